@@ -1,0 +1,31 @@
+PYTHON ?= python3
+SITE ?= demo-site
+BIN := .venv/bin
+
+.PHONY: install demo test lint docs pins
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+demo: install
+	$(BIN)/gridsettle demo "$(SITE)" --grid 1-MV-rural--2-sw
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test: lint
+	$(BIN)/pytest -n 2
+
+docs: install
+	$(BIN)/python -m gridsettle.data_contracts.reference > docs/tables.md
+
+pins: install
+	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
+		--no-header --no-annotate --quiet -o constraints.txt

@@ -1,0 +1,40 @@
+"""What the assets of one Dagster run share: the open site, and one snapshot of its files."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import dagster as dg
+
+from gridsettle.errors import SettlementError
+from gridsettle.operations.workspace import Workspace
+from gridsettle.periods import Month
+from gridsettle.stages.engine import MonthRun
+
+RESOURCE = "site"
+
+
+@dataclass
+class Session:
+    """`on_error` lets the command line show a refusal in its own words."""
+
+    workspace: Workspace
+    on_error: Callable[[BaseException], None]
+    _runs: dict[Month, MonthRun] = field(default_factory=dict)
+
+    def run_of(self, month: Month) -> MonthRun:
+        if month not in self._runs:
+            self._runs[month] = self.workspace.begin(month)
+        return self._runs[month]
+
+
+@contextmanager
+def month_run(context: dg.AssetExecutionContext) -> Iterator[tuple[Session, MonthRun]]:
+    session: Session = getattr(context.resources, RESOURCE)
+    try:
+        yield session, session.run_of(Month.parse(context.partition_key))
+    except BaseException as error:
+        session.on_error(error)
+        if isinstance(error, SettlementError):
+            raise dg.Failure(str(error), allow_retries=False) from None
+        raise

@@ -1,0 +1,127 @@
+"""What all contracts share, and how a frame is held to one."""
+
+import re
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import pandera.polars as pa
+import polars as pl
+from pandera.errors import SchemaErrors
+
+INSTANT = pl.Datetime("us", "UTC")
+SQL_TYPES = {
+    pl.String: "VARCHAR",
+    pl.Float64: "DOUBLE",
+    pl.Int64: "BIGINT",
+    pl.Boolean: "BOOLEAN",
+    pl.Date: "DATE",
+    pl.Datetime: "TIMESTAMPTZ",
+}
+
+
+class Contract(pa.DataFrameModel):
+    """The docstring says what a row is, `Config.name` names the table and `unique` its key."""
+
+
+def column(meaning: str, **rules: Any) -> Any:
+    return pa.Field(description=meaning, **rules)
+
+
+def optional(meaning: str, **rules: Any) -> Any:
+    return column(meaning, nullable=True, **rules)
+
+
+def instant(meaning: str, **rules: Any) -> Any:
+    return column(meaning, dtype_kwargs={"time_unit": "us", "time_zone": "UTC"}, **rules)
+
+
+def decimal(meaning: str, scale: int = 2) -> Any:
+    return column(meaning, dtype_kwargs={"precision": 18, "scale": scale})
+
+
+def one_of(meaning: str, choices: dict[str, str], **rules: Any) -> Any:
+    listed = "; ".join(f"{name}: {text}" for name, text in choices.items())
+    return column(f"{meaning} {listed}.", isin=list(choices), **rules)
+
+
+class Monthly(Contract):
+    month: pl.Date = column("First day of the settlement month, in the site's time zone.")
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    dtype: pl.DataType
+    nullable: bool
+    meaning: str
+    choices: tuple[str, ...]
+
+    @property
+    def sql_type(self) -> str:
+        if isinstance(self.dtype, pl.Decimal):
+            return f"DECIMAL({self.dtype.precision},{self.dtype.scale})"
+        return SQL_TYPES[self.dtype.base_type()]
+
+
+@dataclass(frozen=True)
+class Description:
+    name: str
+    meaning: str
+    key: tuple[str, ...]
+    columns: tuple[Column, ...]
+
+    @property
+    def dtypes(self) -> dict[str, pl.DataType]:
+        return {one.name: one.dtype for one in self.columns}
+
+
+@cache
+def describe(contract: type[Contract]) -> Description:
+    schema = contract.to_schema()
+    columns = tuple(
+        Column(
+            name,
+            pl.Series(dtype=field.dtype.type).dtype,
+            field.nullable,
+            field.description,
+            tuple(v for check in field.checks for v in check.statistics.get("allowed_values", ())),
+        )
+        for name, field in schema.columns.items()
+    )
+    meaning = re.sub(r"\s+", " ", contract.__doc__ or "").strip()
+    return Description(str(contract.Config.name), meaning, tuple(schema.unique or ()), columns)
+
+
+def conform(contract: type[Contract], frame: pl.DataFrame) -> pl.DataFrame:
+    """The contract's columns, in its order and types."""
+    dtypes = describe(contract).dtypes
+    if frame.is_empty():
+        return pl.DataFrame(schema=dtypes)
+    return frame.select(pl.col(name).cast(dtype) for name, dtype in dtypes.items())
+
+
+@dataclass(frozen=True)
+class Violation:
+    column: str | None
+    rule: str
+    value: str | None
+    index: int | None
+
+    def __str__(self) -> str:
+        return f"{self.column or 'key'} breaks {self.rule} with {self.value}"
+
+
+def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]:
+    """Takes a DataFrame, because pandera skips value checks on a LazyFrame."""
+    found = [
+        Violation(series.name, "finite", str(series[index]), index)
+        for series in frame.select(pl.col(pl.Float64))
+        for index in (~series.is_finite()).arg_true().head(20)
+    ]
+    try:
+        contract.validate(frame, lazy=True)
+    except SchemaErrors as errors:
+        cases = errors.failure_cases.select("column", "check", "failure_case", "index")
+        found += [Violation(*case) for case in cases.head(20).iter_rows()]
+    return found

@@ -1,0 +1,76 @@
+"""Charge lines, and the proof that they recover each cost."""
+
+from pandera.engines.polars_engine import Decimal
+
+from gridsettle.data_contracts.base import Monthly, column, decimal, one_of
+
+COMPONENTS = {
+    "energy": "price x energy, for both signs",
+    "loss_active": "locational losses on active energy",
+    "loss_reactive": "locational losses on reactive energy",
+    "loss_shared": "losses shared by demand",
+    "unaccounted_energy": "measured supply that meters and losses do not explain",
+    "network_active": "locational network use by active power",
+    "network_reactive": "locational network use by reactive power",
+    "network_residual": "network cost shared by demand",
+    "network_refund": "loss surplus beyond the network's cost, refunded by demand",
+}
+POTS = {
+    "energy": "the energy component",
+    "losses": "the loss_ components",
+    "unaccounted_energy": "the component of that name",
+    "network": "the network_ components",
+}
+RUN_ID = "The run that calculated it; see lineage.runs."
+
+
+class ChargeLines(Monthly):
+    """The charge lines of one calculation, before a run claims them."""
+
+    account_id: str = column("Who is billed.")
+    meter_id: str = column("The meter.")
+    component: str = one_of("What for.", COMPONENTS)
+    quantity: Decimal = decimal("What the amount is based on. Injection is negative.", scale=6)
+    unit: str = column(
+        "kWh or kvarh; kW or kvar for a charge at the peak.", isin=["kWh", "kvarh", "kW", "kvar"]
+    )
+    amount: Decimal = decimal("Positive when the account owes it.")
+    currency: str = column("The site's currency.")
+    tariff_id: str = column("The tariff version; see lineage.tariffs.")
+
+    class Config:
+        name = "billing.charges"
+        unique = ["month", "account_id", "meter_id", "component", "tariff_id"]
+
+
+class Charges(ChargeLines):
+    """One row per month, account, meter, component and tariff version: the latest calculation.
+
+    A line whose quantity and amount are both zero is left out.
+    """
+
+    run_id: str = column(RUN_ID)
+
+
+class PotBalances(Monthly):
+    """The reconciliation of one calculation, before a run claims it."""
+
+    pot: str = one_of("The cost pot, and the lines that collect it.", POTS)
+    cost: Decimal = decimal("What it cost in the month.")
+    adjustment: Decimal = decimal(
+        "The marginal loss surplus: added to losses, and taken off the network if it is offset."
+    )
+    required: Decimal = decimal("cost plus adjustment.")
+    collected: Decimal = decimal("The sum of its charge lines.")
+    difference: Decimal = decimal("collected less required.")
+    currency: str = column("The site's currency.")
+
+    class Config:
+        name = "billing.reconciliation"
+        unique = ["month", "pot"]
+
+
+class Reconciliation(PotBalances):
+    """One row per month and cost pot, for the latest calculation."""
+
+    run_id: str = column(RUN_ID)

@@ -1,0 +1,38 @@
+"""Every contract, in the order of the reference."""
+
+from gridsettle.data_contracts import billing, grid, lineage, metering, network_files, registry
+from gridsettle.data_contracts.base import Contract
+
+# Copied into the database, so that bills and their lineage stand without the store.
+COPIED: tuple[type[Contract], ...] = (
+    billing.Charges,
+    billing.Reconciliation,
+    lineage.Runs,
+    lineage.Tariffs,
+    lineage.InputFiles,
+    lineage.Stages,
+    lineage.Checks,
+    lineage.Columns,
+)
+
+# Views over the store's Parquet files.
+VIEWED: tuple[type[Contract], ...] = (
+    metering.Intervals,
+    metering.DataQuality,
+    metering.Quarantine,
+    metering.Flags,
+    metering.Superseded,
+    metering.Prices,
+    metering.ScadaIntervals,
+    grid.BusIntervals,
+    grid.BranchIntervals,
+    grid.SystemIntervals,
+    grid.ScadaComparison,
+)
+
+SITE_FILES: tuple[type[Contract], ...] = (
+    registry.Meters,
+    registry.Costs,
+    registry.ScadaTags,
+    *network_files.NETWORK_TABLES.values(),
+)

@@ -1,0 +1,79 @@
+"""Which columns feed which, for every column that money depends on."""
+
+from collections.abc import Iterator
+
+ENERGY = ("metering.intervals:kwh", "metering.intervals:kvarh")
+STATE = ("network/*:*", "grid.bus_intervals:vm_pu", "grid.bus_intervals:va_degree")
+PRICE = "metering.prices:price_per_mwh"
+SCADA = "metering.scada_intervals:value"
+SUPPLY = "grid.system_intervals:supply_mw"
+LOSS = "grid.system_intervals:loss_mw"
+FACTORS = ("grid.bus_intervals:loss_factor_p", "grid.bus_intervals:loss_factor_q")
+
+FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
+    "metering.intervals": {
+        "kwh": ("inbox/meter/*:kwh", SCADA),
+        "kvarh": ("inbox/meter/*:kvarh", "meters.csv:power_factor", "metering.intervals:kwh"),
+        "account_id": ("meters.csv:account_id", "meters.csv:valid_from", "meters.csv:valid_to"),
+        "bus_id": ("meters.csv:bus_id", "meters.csv:valid_from", "meters.csv:valid_to"),
+    },
+    "metering.prices": {"price_per_mwh": ("inbox/prices/*:price_per_mwh",)},
+    "metering.scada_intervals": {
+        "value": ("inbox/scada/*:value", "inbox/scada/*:quality", "scada_tags.csv:*")
+    },
+    "grid.bus_intervals": {
+        **dict.fromkeys(
+            ("vm_pu", "va_degree"), (*ENERGY, "metering.intervals:bus_id", "network/*:*", SCADA)
+        ),
+        **dict.fromkeys(("loss_factor_p", "loss_factor_q"), (*STATE, *ENERGY)),
+        "price_p": (PRICE, FACTORS[0]),
+        "price_q": (PRICE, FACTORS[1]),
+    },
+    "grid.branch_intervals": dict.fromkeys(
+        ("p_from_mw", "q_from_mvar", "current_from_a", "loss_mw", "loading_percent"), STATE
+    ),
+    "grid.system_intervals": {
+        **dict.fromkeys(("supply_mw", "supply_mvar", "loss_mw"), STATE),
+        "no_load_loss_mw": ("network/*:*", SCADA),
+        "surplus": (PRICE, LOSS, *FACTORS, *ENERGY),
+        "reconciliation_factor": (LOSS, "grid.system_intervals:no_load_loss_mw", *FACTORS, *ENERGY),
+        "unaccounted_mw": (SCADA, SUPPLY),
+        "is_peak": (SUPPLY,),
+    },
+    "billing.charges": {
+        "account_id": ("metering.intervals:account_id",),
+        "quantity": (*ENERGY, "grid.system_intervals:is_peak"),
+        "amount": (
+            *ENERGY,
+            *FACTORS,
+            PRICE,
+            LOSS,
+            "grid.branch_intervals:loading_percent",
+            "grid.system_intervals:is_peak",
+            "grid.system_intervals:reconciliation_factor",
+            "grid.system_intervals:unaccounted_mw",
+            "costs.csv:annual_cost",
+            "tariffs/*:*",
+        ),
+    },
+    "billing.reconciliation": {
+        "cost": (
+            PRICE,
+            LOSS,
+            SUPPLY,
+            "grid.system_intervals:unaccounted_mw",
+            "costs.csv:annual_cost",
+        ),
+        "adjustment": ("grid.system_intervals:surplus", "tariffs/*:*"),
+        "required": ("billing.reconciliation:cost", "billing.reconciliation:adjustment"),
+        "collected": ("billing.charges:amount", "billing.charges:component"),
+        "difference": ("billing.reconciliation:collected", "billing.reconciliation:required"),
+    },
+}
+
+
+def edges() -> Iterator[tuple[str, ...]]:
+    """Table, column, source table and source column."""
+    for table, columns in FEEDS.items():
+        for name, sources in columns.items():
+            yield from ((table, name, *source.split(":")) for source in sources)

@@ -1,0 +1,81 @@
+"""Power flow results, loss factors and nodal prices."""
+
+from pandera.engines.polars_engine import DateTime
+
+from gridsettle.data_contracts.base import Monthly, column, instant, optional
+from gridsettle.data_contracts.metering import INTERVAL_START
+
+DEAD = "Null while the bus is de-energised."
+
+
+class BusIntervals(Monthly):
+    """One row per bus and settlement interval. Prices are marginal, whatever the tariff."""
+
+    bus_id: str = column("The bus.")
+    interval_start: DateTime = instant(INTERVAL_START)
+    vm_pu: float = column("Voltage over nominal voltage. Zero while de-energised.", ge=0)
+    va_degree: float = optional(f"Voltage angle. {DEAD}")
+    loss_factor_p: float = optional(f"MW of extra loss per MW withdrawn here. {DEAD}")
+    loss_factor_q: float = optional(f"MW of extra loss per Mvar withdrawn here. {DEAD}")
+    price_p: float = optional(f"Per MWh: the supply price x (1 + loss_factor_p). {DEAD}")
+    price_q: float = optional(f"Per Mvarh: the supply price x loss_factor_q. {DEAD}")
+
+    class Config:
+        name = "grid.bus_intervals"
+        unique = ["bus_id", "interval_start"]
+
+
+class BranchIntervals(Monthly):
+    """One row per branch and settlement interval. All zero while it is out of service."""
+
+    branch_id: str = column("The line or transformer.")
+    interval_start: DateTime = instant(INTERVAL_START)
+    p_from_mw: float = column("Active power into its from end.")
+    q_from_mvar: float = column("Reactive power into its from end.")
+    current_from_a: float = column("Current at its from end.", ge=0)
+    loss_mw: float = column("Active loss, iron loss included.")
+    loading_percent: float = column("Current over rating at its more loaded end.", ge=0)
+
+    class Config:
+        name = "grid.branch_intervals"
+        unique = ["branch_id", "interval_start"]
+
+
+class SystemIntervals(Monthly):
+    """One row per settlement interval."""
+
+    interval_start: DateTime = instant(INTERVAL_START)
+    price_per_mwh: float = column("The price at the supply point.")
+    demand_mw: float = column("The sum over meters that withdraw.", ge=0)
+    generation_mw: float = column("The sum over meters that inject.", ge=0)
+    supply_mw: float = column("Computed net import at all supply points.")
+    supply_mvar: float = column("Computed net reactive import.")
+    loss_mw: float = column("Computed loss in branches and shunts.")
+    no_load_loss_mw: float = column("The loss if no meter drew or gave anything.")
+    surplus: float = column("What marginal loss charges would collect beyond the loss's cost.")
+    reconciliation_factor: float = column("Scales loss factors in the reconciled method.")
+    measured_supply_mw: float = optional("Net import by SCADA. Null where it is not known.")
+    unaccounted_mw: float = optional("measured_supply_mw less supply_mw.")
+    is_peak: bool = column("True in the month's earliest interval of highest supply_mw.")
+    topology: int = column("Numbers the month's distinct switching states, from 1.", ge=1)
+
+    class Config:
+        name = "grid.system_intervals"
+        unique = ["interval_start"]
+
+
+class ScadaComparison(Monthly):
+    """One row per measured branch flow or bus voltage and interval, beside the computed one."""
+
+    tag: str = column("The SCADA point.")
+    measures: str = column("What it measures.")
+    element_id: str = column("The branch or bus.")
+    interval_start: DateTime = instant(INTERVAL_START)
+    measured: float = column("By SCADA.")
+    computed: float = column("By the power flow.")
+    unit: str = column("MW, Mvar, A, kV or pu.")
+    deviation_percent: float = column("Measured less computed, of the rating or nominal voltage.")
+
+    class Config:
+        name = "grid.scada_comparison"
+        unique = ["tag", "interval_start"]

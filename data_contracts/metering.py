@@ -1,0 +1,193 @@
+"""Validated meter, price and SCADA data, and the record of what was done to it."""
+
+from enum import IntEnum
+
+from pandera.engines.polars_engine import DateTime
+
+from gridsettle.data_contracts.base import Monthly, column, instant, one_of, optional
+
+
+class Method(IntEnum):
+    """How a value was obtained, best first. An interval takes the worst of its parts."""
+
+    metered = 0
+    register = 1
+    provider_substitute = 2
+    scada = 3
+    spread = 4
+    provider_estimate = 5
+    register_spread = 6
+    interpolation = 7
+    like_days = 8
+
+    @property
+    def quality(self) -> str:
+        if self <= Method.register:
+            return "measured"
+        return "substituted" if self <= Method.scada else "estimated"
+
+
+METHODS = {
+    "metered": "as delivered",
+    "register": "the difference of two register readings",
+    "provider_substitute": "delivered as a substitute",
+    "scada": "from a SCADA point on the meter",
+    "spread": "a measured reading of up to an hour, divided evenly among shorter intervals",
+    "provider_estimate": "delivered as an estimate",
+    "register_spread": "register readings over an hour apart, divided evenly",
+    "interpolation": "a straight line across a short gap",
+    "like_days": "the average of like days",
+}
+REACTIVE_METHODS = {
+    "metered": "as delivered",
+    "registered_power_factor": "from the power factor in meters.csv",
+    "observed_power_factor": "from the meter's other intervals in the month",
+    "default_power_factor": "from the default in site.toml",
+}
+QUARANTINE_REASONS = {
+    "no_id": "the meter or tag is blank",
+    "bad_time": "the time cannot be read, or does not exist",
+    "bad_value": "the value is not a number, or has the wrong sign for its channel",
+    "no_value": "the value is blank or marked as missing",
+    "bad_shape": "the row has too many or too few cells",
+    "bad_length": "the interval's length is unknown, over an hour, or off the clock's grid",
+    "conflict": "another row of the same file gives another value",
+    "unregistered": "the meter or tag is not registered",
+    "outside_validity": "meters.csv has no row for the meter at that time",
+}
+FLAGS = {
+    "spike": "far above the meter's other intervals, and billed as delivered",
+    "register_rollover": "a register passed its last digit",
+    "register_dropout": "a register fell to zero and came back; the zero is not used",
+    "register_reset": "a register went backwards; the interval is a gap",
+    "meter_change_overlap": "an old and a new meter both have readings",
+    "never_injects": "a generator only withdrew",
+    "unknown_bus": "a meter without energy is on a bus that the network lacks",
+    "scada_missing": "a point has intervals without a usable value",
+    "partial_outage": "a switch that was closed for part of an interval counts as closed",
+    "overload": "a branch is used above its rating",
+    "file_note": "a choice made in reading a file",
+}
+
+INTERVAL_START = "Start of the settlement interval."
+SOURCE_FILE = "The file, from the site's folder; a member of an archive follows its name."
+SOURCE_ROW = "Its row as a spreadsheet counts it, or its line in XML."
+
+
+class Intervals(Monthly):
+    """One row per meter and settlement interval: the energy that is billed."""
+
+    meter_id: str = column("The meter.")
+    account_id: str = column("The account that holds the meter in this interval.")
+    bus_id: str = column("The bus that it is on in this interval.")
+    interval_start: DateTime = instant(INTERVAL_START)
+    kwh: float = column("Active energy. Withdrawal is positive, injection negative.")
+    kvarh: float = column("Reactive energy. Withdrawal is positive.")
+    quality: str = column(
+        "measured, substituted or estimated.", isin=["measured", "substituted", "estimated"]
+    )
+    method: str = one_of("How kwh was obtained.", METHODS)
+    reactive_method: str = one_of("How kvarh was obtained.", REACTIVE_METHODS)
+    source_file: str = optional("The last by name of the files that gave it. Null if none did.")
+
+    class Config:
+        name = "metering.intervals"
+        unique = ["meter_id", "interval_start"]
+
+
+class Superseded(Monthly):
+    """One row per delivered value that a different, revised value replaced."""
+
+    meter_id: str = column("The meter.")
+    channel: str = column("net, import or export, with a number where a meter has several.")
+    interval_start: DateTime = instant("Start of the reading, or when a register was read.")
+    minutes: int = optional("Its length. Null for a register reading.")
+    value: float = column("The value that is not used.")
+    unit: str = column("kWh or kvarh.", isin=["kWh", "kvarh"])
+    source_file: str = column(SOURCE_FILE)
+    source_row: int = column(SOURCE_ROW)
+    superseded_by_file: str = column("The file of the value that replaced it.")
+    superseded_by_row: int = column("The row of that value.")
+
+    class Config:
+        name = "metering.superseded"
+
+
+class Quarantine(Monthly):
+    """One row per delivered row, or cell of a day's row, that could not be used.
+
+    A row without a readable time is listed in every month that its file covers.
+    """
+
+    source_file: str = column(SOURCE_FILE)
+    source_row: int = column(SOURCE_ROW)
+    meter_id: str = optional("The meter, or the SCADA tag, if the row names one.")
+    interval_start: DateTime = instant("Its time, if that can be read.", nullable=True)
+    reason: str = one_of("Why.", QUARANTINE_REASONS)
+    detail: str = column("What the row holds, and what is wrong with it.")
+    resolved: bool = column("True once a file with a later name gives that reading.")
+
+    class Config:
+        name = "metering.quarantine"
+
+
+class Flags(Monthly):
+    """One row per finding that deserves a look but did not stop the run."""
+
+    flag: str = one_of("The finding.", FLAGS)
+    element_id: str = column("The meter, tag, switch, branch or file.")
+    interval_start: DateTime = instant("When, or when first.", nullable=True)
+    detail: str = column("The figures behind it.")
+
+    class Config:
+        name = "metering.flags"
+
+
+class DataQuality(Monthly):
+    """One row per month and registered meter."""
+
+    meter_id: str = column("The meter.")
+    intervals: int = column("Settlement intervals in which it is registered.", gt=0)
+    measured_intervals: int = column("Those that are measured.")
+    substituted_intervals: int = column("Those that are substituted.")
+    estimated_intervals: int = column("Those that are estimated.")
+    derived_reactive_intervals: int = column("Those whose kvarh comes from a power factor.")
+    throughput_kwh: float = column("Withdrawal plus injection.", ge=0)
+    estimated_kwh: float = column("The part of that in estimated intervals.", ge=0)
+    quarantined_rows: int = column("Its unresolved rows in metering.quarantine.")
+    flags: int = column("Its rows in metering.flags.")
+
+    class Config:
+        name = "metering.data_quality"
+        unique = ["month", "meter_id"]
+
+
+class Prices(Monthly):
+    """One row per settlement interval: the price at the supply point."""
+
+    interval_start: DateTime = instant(INTERVAL_START)
+    price_per_mwh: float = column("Time-weighted over the interval. May be negative.")
+    source_file: str = column("The last by name of the files that gave it.")
+
+    class Config:
+        name = "metering.prices"
+        unique = ["interval_start"]
+
+
+class ScadaIntervals(Monthly):
+    """One row per SCADA point and settlement interval."""
+
+    tag: str = column("The point.")
+    measures: str = column("What it measures, as in scada_tags.csv.")
+    element_id: str = column("The bus, switch, branch or meter.")
+    interval_start: DateTime = instant(INTERVAL_START)
+    value: float = optional(
+        "The time-weighted mean of good samples; for a switch, the share of time closed; for a "
+        "tap, the position held longest. Null where too little of the interval is covered."
+    )
+    unit: str = optional("MW, Mvar, A, kV or pu. Null for a switch or tap.")
+    coverage_percent: float = column("How much of the interval good, fresh samples cover.", ge=0)
+
+    class Config:
+        name = "metering.scada_intervals"
+        unique = ["tag", "interval_start"]

@@ -1,0 +1,106 @@
+"""The tables of a network folder. A blank optional cell takes the default that is named."""
+
+from gridsettle.data_contracts.base import Contract, column, optional
+
+IN_SERVICE = "true or false. Blank: true."
+
+
+class Buses(Contract):
+    """One row per bus."""
+
+    bus_id: str = column("The bus.")
+    nominal_kv: float = column("Line-to-line nominal voltage.", gt=0)
+    in_service: bool = optional(IN_SERVICE)
+
+    class Config:
+        name = "buses.csv"
+
+
+class Supplies(Contract):
+    """One row per connection to the upstream grid."""
+
+    bus_id: str = column("The bus whose voltage it holds.")
+    vm_pu: float = optional("Voltage, where SCADA gives none. Blank: 1.", gt=0.5, lt=1.5)
+    va_degree: float = optional("Voltage angle. Blank: 0.")
+
+    class Config:
+        name = "supplies.csv"
+
+
+class Lines(Contract):
+    """One row per line or cable, with totals for its whole length."""
+
+    branch_id: str = column("The branch, as costs.csv names it.")
+    from_bus: str = column("One end.")
+    to_bus: str = column("The other end.")
+    r_ohm: float = column("Series resistance.", ge=0)
+    x_ohm: float = column("Series reactance.")
+    rating_a: float = column("Rated current.", gt=0)
+    b_us: float = optional("Charging susceptance, in microsiemens. Blank: 0.")
+    g_us: float = optional("Shunt conductance, in microsiemens. Blank: 0.", ge=0)
+    in_service: bool = optional(IN_SERVICE)
+
+    class Config:
+        name = "lines.csv"
+
+
+class Transformers(Contract):
+    """One row per two-winding transformer."""
+
+    branch_id: str = column("The branch, as costs.csv names it.")
+    from_bus: str = column("The high-voltage bus.")
+    to_bus: str = column("The low-voltage bus.")
+    rated_mva: float = column("Rated power.", gt=0)
+    hv_kv: float = column("Rated voltage of the high-voltage winding.", gt=0)
+    lv_kv: float = column("Rated voltage of the low-voltage winding.", gt=0)
+    vk_percent: float = column("Short-circuit voltage.")
+    vkr_percent: float = column("Its real part.", ge=0)
+    iron_loss_kw: float = optional("No-load loss. Blank: 0.", ge=0)
+    no_load_current_percent: float = optional("Of rated current. Blank: 0.", ge=0)
+    shift_degree: float = optional("By how much the low-voltage side lags. Blank: 0.")
+    tap_side: str = optional("hv or lv. Blank: hv.", isin=["hv", "lv"])
+    tap_neutral: float = optional("The position of the rated ratio. Blank: 0.")
+    tap_position: float = optional("The position, where SCADA gives none. Blank: neutral.")
+    tap_step_percent: float = optional("Voltage added by one step. Blank: 0.")
+    tap_step_degree: float = optional("The angle of that voltage. Blank: 0.")
+    tap_shifts_phase_only: bool = optional("A step only turns the phase. Blank: false.")
+    rating_factor: float = optional("Usable share of rated power. Blank: 1.", gt=0)
+    in_service: bool = optional(IN_SERVICE)
+
+    class Config:
+        name = "transformers.csv"
+
+
+class Switches(Contract):
+    """One row per switch. It leads from a bus to either another bus or a branch."""
+
+    switch_id: str = column("The switch, as scada_tags.csv names it.")
+    bus_id: str = column("The bus it is at.")
+    closed: bool = column("true or false, where SCADA gives no state.")
+    to_bus: str = optional("The other bus.")
+    branch_id: str = optional("The branch that ends at its bus.")
+
+    class Config:
+        name = "switches.csv"
+
+
+class Shunts(Contract):
+    """One row per capacitor bank or reactor."""
+
+    shunt_id: str = column("The shunt.")
+    bus_id: str = column("Its bus.")
+    q_mvar: float = column("Withdrawn at nominal voltage: negative for a capacitor.")
+    p_mw: float = optional("Its loss at nominal voltage. Blank: 0.", ge=0)
+
+    class Config:
+        name = "shunts.csv"
+
+
+NETWORK_TABLES: dict[str, type[Contract]] = {
+    "buses": Buses,
+    "supplies": Supplies,
+    "lines": Lines,
+    "transformers": Transformers,
+    "switches": Switches,
+    "shunts": Shunts,
+}

@@ -1,0 +1,71 @@
+"""The tables in which a site lists its meters, costs and SCADA points."""
+
+from pandera.engines.polars_engine import DateTime
+
+from gridsettle.data_contracts.base import Contract, column, instant, one_of, optional
+
+MEASURES = {
+    "supply_power": "active import at a supply bus",
+    "supply_voltage": "voltage at a supply bus",
+    "switch_state": "whether a switch is closed",
+    "tap_position": "a transformer's tap",
+    "meter_power": "active withdrawal at a meter",
+    "branch_power": "active power into a branch's from end",
+    "branch_reactive_power": "reactive power into a branch's from end",
+    "branch_current": "current at a branch's from end",
+    "bus_voltage": "line-to-line voltage at a bus",
+}
+
+
+class Meters(Contract):
+    """One row for each time that a meter spends in one account on one bus."""
+
+    meter_id: str = column("The meter, as the inbox files name it.")
+    account_id: str = column("Who is billed.")
+    bus_id: str = column("The bus in the network model.")
+    kind: str = column("load, generator or storage.", isin=["load", "generator", "storage"])
+    valid_from: DateTime = instant("When the row starts to hold. Blank: always.", nullable=True)
+    valid_to: DateTime = instant(
+        "When it stops holding; this day or time is excluded. Blank: never.", nullable=True
+    )
+    power_factor: float = optional(
+        "Gives reactive energy where none is delivered. Positive: kvarh has the sign of kWh.",
+        ge=-1,
+        le=1,
+        ne=0,
+    )
+
+    class Config:
+        name = "meters.csv"
+
+
+class Costs(Contract):
+    """One row for each branch, and one more each time its cost changes."""
+
+    branch_id: str = column("The branch in the network model.")
+    annual_cost: float = column("A full year's cost, in the site's currency.", ge=0, lt=1e13)
+    valid_from: DateTime = instant("When this cost starts. Blank: always.", nullable=True)
+
+    class Config:
+        name = "costs.csv"
+
+
+class ScadaTags(Contract):
+    """One row for each SCADA point that settlement uses."""
+
+    tag: str = column("The point, as the inbox files name it.")
+    measures: str = one_of("What it measures.", MEASURES)
+    element_id: str = column("The bus, switch, branch or meter.")
+    unit: str = optional(
+        "W, kW, MW; var, kvar, Mvar; A, kA; V, kV, pu. Blank for a tap, and for a switch that "
+        "reports 1 when closed and 0 when open; double_point for 2 when closed and 1 when open."
+    )
+    scale: float = optional("Multiplies the values: -1 turns a sign round. Blank: 1.", ne=0)
+    stale_after_minutes: float = optional(
+        "How long a sample holds. Blank: the site's limit, or for ever for a switch or tap.", gt=0
+    )
+    valid_from: DateTime = instant("When the point starts to count. Blank: always.", nullable=True)
+    valid_to: DateTime = instant("When it stops, excluded. Blank: never.", nullable=True)
+
+    class Config:
+        name = "scada_tags.csv"

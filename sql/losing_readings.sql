@@ -1,0 +1,1 @@
+SELECT * REPLACE (value::DOUBLE AS value) FROM verdicts WHERE verdict IN ('superseded', 'conflict')

@@ -1,0 +1,1 @@
+CREATE TEMP VIEW usable AS SELECT * FROM fragments

@@ -1,0 +1,1 @@
+"""Monthly loss and use-of-network settlement from meter and SCADA data."""

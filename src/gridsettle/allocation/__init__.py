@@ -1,0 +1,1 @@
+"""Methods that share loss and network cost among users. Arrays in, arrays out."""

@@ -1,0 +1,7 @@
+"""Postage stamps (Vignolo 2007, 2.2): nothing is locational, so demand shares the whole cost."""
+
+from gridsettle.allocation.study import LossMethod, NetworkMethod
+
+AVERAGE_LOSSES = LossMethod(lambda study: [])
+BY_ENERGY = NetworkMethod(lambda study, branch_cost: [])
+BY_PEAK = NetworkMethod(lambda study, branch_cost: [], at_peak=True)

@@ -1,0 +1,17 @@
+"""The methods that a tariff can name."""
+
+from gridsettle.allocation import amp_mile, marginal, postage
+from gridsettle.allocation.study import LossMethod, NetworkMethod
+
+LOSS_METHODS: dict[str, LossMethod] = {
+    "average": postage.AVERAGE_LOSSES,
+    "marginal": marginal.MARGINAL,
+    "reconciled": marginal.RECONCILED,
+}
+
+NETWORK_METHODS: dict[str, NetworkMethod] = {
+    "postage_energy": postage.BY_ENERGY,
+    "postage_peak": postage.BY_PEAK,
+    "amp_mile_peak": amp_mile.AT_PEAK,
+    "amp_mile_hourly": amp_mile.HOURLY,
+}

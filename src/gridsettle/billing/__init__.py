@@ -1,0 +1,1 @@
+"""From allocated floats to charge lines in cents, and from those to the ledger."""

@@ -1,0 +1,61 @@
+"""Unrounded shares as charge lines in cents."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from gridsettle.allocation.study import Share
+from gridsettle.billing.money import apportion, to_decimal
+
+LINE = ("tariff_id", "component", "account_id", "meter_id", "unit")
+MONEY = pl.Decimal(18, 2)
+QUANTITY = pl.Decimal(18, 6)
+
+
+@dataclass(frozen=True)
+class Pot:
+    """A cost that one tariff version's lines must recover."""
+
+    tariff_id: str
+    pot: str
+    cost_cents: int
+    adjustment_cents: int = 0
+
+    @property
+    def required_cents(self) -> int:
+        return self.cost_cents + self.adjustment_cents
+
+
+def share_rows(shares: Sequence[Share], users: pl.DataFrame, pot: Pot) -> pl.DataFrame:
+    """One row for each meter and account, whatever buses it was on."""
+    frames = (
+        users.select("account_id", "meter_id").with_columns(
+            tariff_id=pl.lit(pot.tariff_id),
+            pot=pl.lit(pot.pot),
+            component=pl.lit(share.component),
+            unit=pl.lit(share.unit),
+            quantity=share.quantity,
+            amount=share.amount,
+        )
+        for share in shares
+    )
+    return pl.concat(frames).group_by("pot", *LINE, maintain_order=True).sum()
+
+
+def charge_lines(shares: pl.DataFrame, pots: Sequence[Pot]) -> pl.DataFrame:
+    frames = []
+    for pot in pots:
+        rows = shares.filter(tariff_id=pot.tariff_id, pot=pot.pot)
+        keys = rows.select("component", "account_id", "meter_id").rows()
+        cents = apportion(pot.required_cents, rows["amount"].to_list(), keys)
+        amount = pl.Series([to_decimal(one) for one in cents], dtype=MONEY)
+        frames.append(
+            rows.with_columns(amount=amount, quantity=pl.col("quantity").round(6).cast(QUANTITY))
+        )
+    return worth_listing(pl.concat(frames).drop("pot"))
+
+
+def worth_listing(lines: pl.DataFrame) -> pl.DataFrame:
+    listed = lines.filter((pl.col("amount") != 0) | (pl.col("quantity") != 0))
+    return listed.sort("account_id", "meter_id", "component", "tariff_id", "unit")

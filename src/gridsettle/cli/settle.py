@@ -1,0 +1,105 @@
+"""Commands that make, check and settle a site. Each imports what it needs when it runs."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridsettle.cli.console import LastMonth, OneMonth, SitePath, month_range, progress, say
+from gridsettle.periods import Month
+
+
+def demo(
+    site: SitePath,
+    grid: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SIMBENCH_CODE",
+            help="A SimBench grid, such as 1-MV-rural--2-sw. Default: a small feeder.",
+        ),
+    ] = None,
+) -> None:
+    """Write an example site and settle its first month."""
+    from gridsettle.demo.sites import FIRST_MONTH, write_demo
+
+    say(write_demo(site, grid, progress))
+    settle_months(site, [FIRST_MONTH])
+
+
+def init(site: SitePath) -> None:
+    """Write an empty site with commented templates."""
+    from gridsettle.operations.init import init_site
+
+    init_site(site)
+    say(
+        f"Wrote {site}. Set the time zone and currency in site.toml; fill in the "
+        "network, costs.csv",
+        "and meters.csv; put readings and prices in inbox/. Then run `gridsettle check`.",
+    )
+
+
+def check(
+    site: SitePath,
+    month: Annotated[
+        str | None, typer.Option(metavar="YYYY-MM", help="Default: every month with readings.")
+    ] = None,
+    to: LastMonth = None,
+) -> None:
+    """Validate the inputs with a trial settlement. Changes nothing."""
+    from gridsettle.operations.check import check_site
+    from gridsettle.site.folder import Site
+
+    first = month or to
+    failed = False
+    for finding in check_site(Site.at(site), month_range(first, to) if first else None, progress):
+        print(finding.text, file=sys.stderr if finding.is_error else sys.stdout, flush=True)
+        failed |= finding.is_error
+    raise typer.Exit(int(failed))
+
+
+def run(site: SitePath, month: OneMonth, to: LastMonth = None) -> None:
+    """Settle months, and publish them in settlement.duckdb."""
+    settle_months(site, month_range(month, to))
+
+
+def settle_months(path: Path, months: Sequence[Month]) -> None:
+    from gridsettle.operations.summary import summary_of
+    from gridsettle.operations.workspace import open_workspace
+    from gridsettle.pipelines.launch import settle
+    from gridsettle.site.folder import Site
+
+    site = Site.at(path)
+    with open_workspace(site) as workspace:
+        for month in settle(site, months, progress):
+            say(*summary_of(workspace.store, workspace.settled(month)), "")
+    say(f"Results are in {site.database}")
+
+
+def ui(site: SitePath, port: Annotated[int, typer.Option(min=1, max=65535)] = 3000) -> None:
+    """Serve the Dagster UI and daemon on this machine's loopback address."""
+    from gridsettle.operations.workspace import open_workspace
+    from gridsettle.pipelines.instance import open_instance
+    from gridsettle.site.folder import Site
+
+    found = Site.at(site)
+    found.settings()
+    with open_workspace(found), open_instance(found):
+        say(f"Starting Dagster at http://127.0.0.1:{port}. Stop it with Ctrl-C.")
+    arguments = [
+        "dev",
+        "--host",
+        "127.0.0.1",
+        "--port",
+        str(port),
+        "-m",
+        "gridsettle.pipelines.definitions",
+    ]
+    # Python imports from its working folder, so that must not be one that receives files.
+    os.chdir(found.dagster_home)
+    environment = {"GRIDSETTLE_SITE": str(found.root), "DAGSTER_HOME": str(found.dagster_home)}
+    os.execve(
+        sys.executable, [sys.executable, "-m", "dagster", *arguments], os.environ | environment
+    )

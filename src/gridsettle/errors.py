@@ -1,0 +1,37 @@
+"""The one error that users are meant to see."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class SettlementError(Exception):
+    """A refusal: what is wrong, where, and what to do about it."""
+
+    def __init__(self, problem: str, remedy: str, where: str = "") -> None:
+        super().__init__(problem, remedy, where)
+        self.problem = problem
+        self.remedy = remedy
+        self.where = where
+
+    def __str__(self) -> str:
+        place = f"{self.where}: " if self.where else ""
+        return f"{place}{self.problem}\n{self.remedy}"
+
+    def within(self, where: str) -> "SettlementError":
+        """The same refusal, placed in a file that the code raising it knew nothing of."""
+        return SettlementError(self.problem, self.remedy, self.where or where)
+
+
+def some(names: Iterable[object], limit: int = 5) -> str:
+    """The first few names, and how many more there are."""
+    listed = [str(name) for name in names]
+    more = f" and {len(listed) - limit:,} more" if len(listed) > limit else ""
+    return ", ".join(listed[:limit]) + more
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A remedy for a word that is not one of the known ones."""
+    choices = list(known)
+    nearest = get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
+    guess = f"Did you mean '{nearest[0]}'? " if nearest else ""
+    return f"{guess}Use one of: {', '.join(choices)}."

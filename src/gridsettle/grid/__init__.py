@@ -1,0 +1,1 @@
+"""Network models, AC power flow and sensitivities. Arrays in, arrays out."""

@@ -1,0 +1,121 @@
+"""A balanced three-phase network in physical units, whatever file it came from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+
+@dataclass(frozen=True)
+class Bus:
+    bus_id: str
+    nominal_kv: float
+    in_service: bool = True
+
+
+@dataclass(frozen=True)
+class Line:
+    """A pi section. Impedance and admittance are totals for the whole length."""
+
+    branch_id: str
+    from_bus: str
+    to_bus: str
+    r_ohm: float
+    x_ohm: float
+    rating_a: float
+    b_us: float = 0.0
+    g_us: float = 0.0
+    in_service: bool = True
+
+
+@dataclass(frozen=True)
+class Transformer:
+    """A two-winding T section, from its high-voltage to its low-voltage bus."""
+
+    branch_id: str
+    from_bus: str
+    to_bus: str
+    rated_mva: float
+    hv_kv: float
+    lv_kv: float
+    vk_percent: float
+    vkr_percent: float
+    iron_loss_kw: float = 0.0
+    no_load_current_percent: float = 0.0
+    shift_degree: float = 0.0
+    tap_side: Literal["hv", "lv"] = "hv"
+    tap_neutral: float = 0.0
+    tap_position: float = 0.0
+    tap_step_percent: float = 0.0
+    tap_step_degree: float = 0.0
+    tap_shifts_phase_only: bool = False
+    rating_factor: float = 1.0
+    in_service: bool = True
+
+
+@dataclass(frozen=True)
+class Switch:
+    """Joins `bus_id` either to another bus or to its end of a branch."""
+
+    switch_id: str
+    bus_id: str
+    closed: bool
+    to_bus: str | None = None
+    branch_id: str | None = None
+
+
+@dataclass(frozen=True)
+class Shunt:
+    """A constant admittance, given by what it withdraws at the bus's nominal voltage."""
+
+    shunt_id: str
+    bus_id: str
+    q_mvar: float
+    p_mw: float = 0.0
+
+
+@dataclass(frozen=True)
+class Supply:
+    """A connection to the upstream grid, which holds its bus's voltage."""
+
+    bus_id: str
+    vm_pu: float = 1.0
+    va_degree: float = 0.0
+
+
+Branch = Line | Transformer
+
+ELEMENT_TYPES: Mapping[str, type] = {
+    "buses": Bus,
+    "supplies": Supply,
+    "lines": Line,
+    "transformers": Transformer,
+    "switches": Switch,
+    "shunts": Shunt,
+}
+
+
+@dataclass(frozen=True)
+class Network:
+    buses: tuple[Bus, ...]
+    supplies: tuple[Supply, ...]
+    lines: tuple[Line, ...] = ()
+    transformers: tuple[Transformer, ...] = ()
+    switches: tuple[Switch, ...] = ()
+    shunts: tuple[Shunt, ...] = ()
+
+    @property
+    def branches(self) -> tuple[Branch, ...]:
+        return self.lines + self.transformers
+
+    def to_records(self) -> dict[str, list[dict[str, Any]]]:
+        return {kind: [vars(one) for one in getattr(self, kind)] for kind in ELEMENT_TYPES}
+
+    @classmethod
+    def from_records(cls, records: Mapping[str, list[dict[str, Any]]]) -> "Network":
+        """Elements are put in order of id, so that the order of a file's rows changes nothing."""
+
+        def elements(kind: str) -> tuple[Any, ...]:
+            built = (ELEMENT_TYPES[kind](**fields) for fields in records.get(kind, ()))
+            return tuple(sorted(built, key=lambda one: next(iter(vars(one).values()))))
+
+        return cls(**{kind: elements(kind) for kind in ELEMENT_TYPES})

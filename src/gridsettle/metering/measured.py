@@ -1,0 +1,156 @@
+"""A month's delivered readings, summed to settlement intervals, and all that was set aside."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import duckdb
+import polars as pl
+
+from gridsettle import sql
+from gridsettle.metering.findings import (
+    Flag,
+    Piece,
+    at_minute,
+    file_name,
+    minute_of,
+    quarantine_rows,
+)
+from gridsettle.metering.registers import RegisterEnergy
+from gridsettle.metering.revisions import usable_readings
+from gridsettle.periods import Period
+
+
+@dataclass(frozen=True)
+class Measured:
+    intervals: pl.DataFrame
+    superseded: pl.DataFrame
+    quarantine: pl.DataFrame
+    flags: list[Flag]
+
+
+def measure(
+    pieces: Sequence[Piece],
+    registers: RegisterEnergy,
+    rejects: pl.DataFrame,
+    users: pl.DataFrame,
+    names: Sequence[str],
+    period: Period,
+    scratch: Path,
+) -> Measured:
+    when = at_minute(period, pl.col("minute")).alias("interval_start")
+    with usable_readings(pieces, registers.readings, period, scratch) as connection:
+        connection.register("users", users.to_arrow())
+        intervals = sql.fetch(connection, "measured_intervals", step=period.minutes)
+        losers = sql.fetch(connection, "losing_readings")
+        strays = sql.fetch(connection, "unregistered_readings").with_columns(when)
+        lengthless = sql.fetch(connection, "readings_without_length").with_columns(when)
+        rejects = _mark_redelivered(connection, rejects, intervals, users, period)
+    if registers.losers.height:
+        of_registers = registers.losers.with_columns(minutes=None).select(losers.columns)
+        losers = pl.concat([losers, of_registers], how="vertical_relaxed")
+    losers = losers.with_columns(when)
+
+    lengthless = lengthless.with_columns(
+        reason=pl.lit("bad_length"),
+        detail=pl.lit("Nothing shows how long its interval is. Declare minutes in site.toml."),
+    )
+    set_aside = [rejects, lengthless, _conflicts(losers), _unregistered(strays, users)]
+    return Measured(
+        intervals.sort("user_index", "slot"),
+        _superseded(losers, names),
+        quarantine_rows(set_aside, names),
+        registers.flags + _meter_changes(strays, intervals, users, period),
+    )
+
+
+def _mark_redelivered(
+    connection: duckdb.DuckDBPyConnection,
+    rejects: pl.DataFrame,
+    intervals: pl.DataFrame,
+    users: pl.DataFrame,
+    period: Period,
+) -> pl.DataFrame:
+    if rejects.is_empty():
+        return rejects
+    rejects = rejects.with_row_index("position").with_columns(minute=minute_of(period))
+    complete = intervals.drop_nulls("kwh").join(
+        users.select("user_index", "meter_id"), on="user_index"
+    )
+    candidates = rejects.with_columns(
+        slot=(pl.col("minute") // period.minutes).cast(pl.Int32)
+    ).join(complete, on=["meter_id", "slot"], how="semi")
+    connection.register("quarantined", candidates.to_arrow())
+    redelivered = sql.fetch(connection, "redelivered_readings")["position"]
+    return rejects.with_columns(resolved=pl.col("position").is_in(redelivered.implode()))
+
+
+def _superseded(losers: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    return (
+        losers.filter(verdict="superseded")
+        .with_columns(
+            source_file=file_name("file_rank", names),
+            superseded_by_file=file_name("rival_rank", names),
+            superseded_by_row="rival_row",
+        )
+        .sort("meter_id", "minute", "channel", "unit", "file_rank", "source_row")
+    )
+
+
+def _conflicts(losers: pl.DataFrame) -> pl.DataFrame:
+    detail = pl.format(
+        "Row {} gives {} {} and row {} gives {}. Neither is used.",
+        *("source_row", "value", "unit", "rival_row", "rival_value"),
+    )
+    return losers.filter(verdict="conflict").with_columns(reason=pl.lit("conflict"), detail=detail)
+
+
+def _unregistered(strays: pl.DataFrame, users: pl.DataFrame) -> pl.DataFrame:
+    known = pl.col("meter_id").is_in(users["meter_id"].implode())
+    holds = pl.concat_str(
+        pl.format("{} kWh", "kwh"),
+        pl.format("{} kvarh", "kvarh"),
+        separator=", ",
+        ignore_nulls=True,
+    )
+    padded = {meter.lstrip("0"): meter for meter in users["meter_id"]}
+    twin = (
+        pl.col("meter_id")
+        .str.strip_chars_start("0")
+        .replace_strict(padded, default=None, return_dtype=pl.String)
+    )
+    hint = pl.when(~known).then(pl.format(" It has '{}': were leading zeros lost?", twin))
+    return strays.with_columns(
+        reason=pl.when(known).then(pl.lit("outside_validity")).otherwise(pl.lit("unregistered")),
+        detail=pl.format(
+            "It holds {}. meters.csv has no row for the meter at that time.{}",
+            holds,
+            hint.fill_null(""),
+        ),
+    )
+
+
+def _meter_changes(
+    strays: pl.DataFrame, intervals: pl.DataFrame, users: pl.DataFrame, period: Period
+) -> list[Flag]:
+    """Two meters of one account, bus and kind report at once, around one's start or end."""
+    partial = users.filter((pl.col("first") > 0) | (pl.col("stop") < period.count))
+    pairs = partial.join(partial, on=["account_id", "bus_id", "kind"], suffix="_new").filter(
+        pl.col("meter_id") != pl.col("meter_id_new"),
+        pl.col("first") < pl.col("first_new"),
+        pl.col("stop") < pl.col("stop_new"),
+    )
+    flags: list[Flag] = []
+    for old, new in (
+        pairs.select("meter_id", "meter_id_new").unique(maintain_order=True).iter_rows()
+    ):
+        reporting = []
+        for meter in (old, new):
+            own = users.filter(meter_id=meter)["user_index"].implode()
+            billed = intervals.filter(pl.col("user_index").is_in(own), pl.col("kwh") != 0)["slot"]
+            stray = strays.filter(pl.col("kwh") != 0, meter_id=meter)["minute"] // period.minutes
+            reporting.append({*billed, *stray})
+        if both := reporting[0] & reporting[1]:
+            detail = f"{old} and {new} both have energy in {len(both):,} intervals."
+            flags.append(("meter_change_overlap", old, period.instant(min(both)), detail))
+    return flags

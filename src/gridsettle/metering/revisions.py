@@ -1,0 +1,62 @@
+"""Choose among overlapping deliveries, in DuckDB."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import duckdb
+import polars as pl
+
+from gridsettle import sql
+from gridsettle.data_contracts.deliveries import READINGS
+from gridsettle.data_contracts.metering import Method
+from gridsettle.metering.findings import Piece
+from gridsettle.periods import Period
+
+
+@contextmanager
+def usable_readings(
+    pieces: Sequence[Piece],
+    register_energy: pl.DataFrame,
+    period: Period,
+    scratch: Path,
+    meters: Sequence[str] | None = None,
+) -> Iterator[duckdb.DuckDBPyConnection]:
+    """A connection in which `usable` holds readings that do not overlap, each within one slot.
+
+    `channel_sums` adds them up, and `verdicts` says what became of those that overlapped.
+    """
+    if not pieces:
+        pieces = [Piece(0, scratch / "no_readings.parquet")]
+        pl.DataFrame(schema=READINGS).write_parquet(pieces[0].path)
+    variables = {
+        "paths": [sql.exact_path(piece.path) for piece in pieces],
+        "ranks": [piece.file_rank for piece in pieces],
+        "origin_minute": int(period.start.timestamp()) // 60,
+        "step": period.minutes,
+        "slots": period.count,
+        "all_meters": meters is None,
+    }
+    with sql.connect(scratch) as connection:
+        for name, value in variables.items():
+            connection.execute(f"SET VARIABLE {name} = ?", [value])
+        wanted = pl.DataFrame({"meter_id": meters or []}, {"meter_id": pl.String})
+        connection.register("wanted_meters", wanted.to_arrow())
+        connection.register("register_energy", register_energy.to_arrow())
+        sql.run(connection, "delivered_readings")
+        sql.run(connection, "borrow_lengths")
+        sql.run(
+            connection,
+            "split_readings",
+            step=period.minutes,
+            slots=period.count,
+            spread=Method.spread.value,
+        )
+        for name in ("reading_fragments", "usable_as_delivered", "sum_channels", "contested_slots"):
+            sql.run(connection, name)
+        sql.run(connection, "contested_readings")
+        sql.run(connection, "judge_candidates")
+        if len(connection.table("contested")):
+            sql.run(connection, "usable_after_revisions")
+            sql.run(connection, "sum_channels")
+        yield connection

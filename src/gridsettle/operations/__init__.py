@@ -1,0 +1,1 @@
+"""What an operator does with settled months: publish, issue, verify, prune."""

@@ -1,0 +1,75 @@
+"""Validate a site by settling it in a temporary store."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+
+from gridsettle.errors import SettlementError
+from gridsettle.metering.findings import read_pieces
+from gridsettle.operations.summary import warnings_of
+from gridsettle.operations.workspace import Workspace, require_readable
+from gridsettle.periods import Month
+from gridsettle.site.folder import Site
+from gridsettle.stages.inbox import Inbox, Progress
+from gridsettle.warehouse.store import open_store
+
+# Files in another time zone spill a few hours into the months around.
+SPILL_HOURS = 25
+
+
+@dataclass(frozen=True)
+class Finding:
+    text: str
+    is_error: bool = False
+
+
+def check_site(site: Site, months: list[Month] | None, progress: Progress) -> Iterator[Finding]:
+    """Every file first, so that one pass names all that cannot be read; then each month."""
+    require_readable(site)
+    with tempfile.TemporaryDirectory() as folder, open_store(Path(folder)) as store:
+        workspace = Workspace(site, store, progress)
+        inbox = workspace.inbox()
+        if errors := list(_file_errors(inbox)):
+            yield from errors
+            return
+        yield Finding(f"All {len(inbox.snapshot.files):,} files can be read.")
+        if not (months or inbox.months("meter")):
+            yield Finding("There are no readings yet in inbox/meter.")
+        for month in months or inbox.months("meter"):
+            if not months and _only_spill(inbox, month):
+                yield Finding(f"{month} has no more than a day of readings, and was not checked.")
+                continue
+            try:
+                run = workspace.begin(month, inbox).record(f"check-{month}")
+            except SettlementError as error:
+                yield Finding(f"{month} cannot be settled. {error}", is_error=True)
+            else:
+                yield Finding("\n  ".join([f"{month} can be settled.", *warnings_of(store, run)]))
+
+
+def _file_errors(inbox: Inbox) -> Iterator[Finding]:
+    snapshot = inbox.snapshot
+    readers: list[Callable[[], object]] = [
+        *(
+            partial(getattr, snapshot, name)
+            for name in ("tariffs", "meters", "costs", "scada_tags")
+        ),
+        *(partial(snapshot.network, name) for name in snapshot.network_names.values()),
+        *(partial(inbox.read, name) for name in snapshot.under("inbox")),
+    ]
+    for read in readers:
+        try:
+            read()
+        except SettlementError as error:
+            yield Finding(str(error), is_error=True)
+
+
+def _only_spill(inbox: Inbox, month: Month) -> bool:
+    own, start = inbox.select("meter", [month]), pl.col("interval_start")
+    rows = pl.concat(read_pieces(own.pieces(kind), kind) for kind in ("readings", "registers"))
+    hours = rows.select((start.max() - start.min()).dt.total_hours()).collect().item()
+    return hours is not None and hours < SPILL_HOURS and len(inbox.months("meter")) > 1

@@ -1,0 +1,106 @@
+"""An open site: what every command starts from."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from gridsettle.errors import SettlementError
+from gridsettle.periods import Month
+from gridsettle.site.folder import Site
+from gridsettle.stages.engine import MonthRun
+from gridsettle.stages.graph import STAGES
+from gridsettle.stages.inbox import Inbox, Progress
+from gridsettle.stages.snapshot import take_snapshot
+from gridsettle.warehouse import database
+from gridsettle.warehouse.records import (
+    CATALOG,
+    Catalog,
+    RunRecord,
+    catalog_of,
+    read_catalog,
+    read_run,
+    write_run,
+)
+from gridsettle.warehouse.store import Store, open_store
+
+
+def silent(text: str) -> None:
+    """Progress that nobody watches."""
+
+
+@dataclass(frozen=True)
+class Workspace:
+    site: Site
+    store: Store
+    progress: Progress = silent
+
+    @property
+    def catalog(self) -> Catalog:
+        return catalog_of(self.store)
+
+    def inbox(self) -> Inbox:
+        """The site's files as they are now."""
+        return Inbox(take_snapshot(self.site, self.store), self.progress)
+
+    def begin(self, month: Month, inbox: Inbox | None = None) -> MonthRun:
+        return MonthRun(STAGES, inbox or self.inbox(), month)
+
+    def latest(self, month: Month) -> RunRecord | None:
+        run_id = self.catalog.latest.get(str(month))
+        return read_run(self.store, run_id) if run_id else None
+
+    def settled(self, month: Month) -> RunRecord:
+        if not (run := self.latest(month)):
+            raise SettlementError(
+                f"{month} has not been settled.",
+                f"Settle it with `gridsettle run SITE --month {month}`.",
+            )
+        return run
+
+    def publish(self, run: RunRecord) -> RunRecord:
+        """Make a run its month's latest. Returns the run that then counts.
+
+        That is the one already there if it is the same in all but name, or if it saw the
+        site's files later than this one did.
+        """
+        with self.store.lock():
+            catalog, current = self.catalog, self.latest(Month.parse(run.month))
+            if current and (
+                _substance(current) == _substance(run)
+                or run.started_at < current.started_at < datetime.now(UTC)
+            ):
+                return current
+            write_run(self.store, run)
+            catalog.runs.append(run.run_id)
+            catalog.latest[run.month] = run.run_id
+            database.publish(self.store, catalog, self.site.database)
+        return run
+
+
+def _substance(run: RunRecord) -> object:
+    return run.files, {
+        name: (stage.fingerprint, stage.tables) for name, stage in run.stages.items()
+    }
+
+
+def require_readable(site: Site) -> None:
+    if read_catalog(site.store) is None and site.database.exists():
+        raise SettlementError(
+            f"There is a {site.database.name}, but store/{CATALOG} is missing.",
+            "Restore the store folder from a backup. To start afresh, delete "
+            f"{site.database.name}.",
+            str(site.root),
+        )
+
+
+@contextmanager
+def open_workspace(site: Site, progress: Progress = silent) -> Iterator[Workspace]:
+    """Republishes first if the site has moved, or if a publication was cut short."""
+    require_readable(site)
+    with open_store(site.store) as store:
+        with store.lock():
+            catalog = catalog_of(store)
+            if catalog.runs and not database.is_current(store, catalog, site.database):
+                database.publish(store, catalog, site.database)
+        yield Workspace(site, store, progress)

@@ -1,0 +1,1 @@
+"""Files as people deliver them, turned into typed tables."""

@@ -1,0 +1,116 @@
+"""From what local clocks showed to instants, and from a run of stamps to interval lengths."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from gridsettle.data_contracts.base import INSTANT
+
+LENGTHS = [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60]
+# Fewer equal steps than this could as well be scattered corrections to a finer series.
+TELLING_STEPS = 3
+
+
+def minutes(count: pl.Expr) -> pl.Expr:
+    return pl.duration(minutes=count)
+
+
+def to_instants(stamps: pl.Series, series: pl.Series, zone: str) -> pl.Series:
+    """Stamps without an offset are in `zone`. A time that its clocks skipped gives null.
+
+    `series` numbers the rows of one meter and channel, whose order resolves the repeated hour.
+    """
+    frame = stamps.struct.unnest().with_columns(series=series)
+    wall = pl.when(pl.col("wall").dt.year().is_between(1900, 2199)).then("wall")
+    fixed = (wall - minutes(pl.col("offset_minutes"))).dt.replace_time_zone("UTC")
+    if not frame["offset_minutes"].has_nulls():
+        return frame.select(fixed).to_series()
+
+    local = frame.select(wall.unique()).with_columns(
+        early=_local(zone, "earliest"), late=_local(zone, "latest")
+    )
+    frame = frame.join(local, on="wall", how="left", maintain_order="left").with_columns(
+        instant=pl.coalesce(fixed, "early")
+    )
+    repeated = pl.col("offset_minutes").is_null() & (pl.col("early") != pl.col("late"))
+    if not frame.select(repeated.any()).item():
+        return frame["instant"]
+    second = _second_pass(frame.with_row_index("index"), repeated)
+    return frame["instant"].scatter(second["index"], second["late"])
+
+
+def _local(zone: str, choice: str) -> pl.Expr:
+    placed = pl.col("wall").dt.replace_time_zone(
+        zone, ambiguous=pl.lit(choice), non_existent="null"
+    )
+    return placed.dt.convert_time_zone("UTC").cast(INSTANT)
+
+
+def _second_pass(frame: pl.DataFrame, repeated: pl.Expr) -> pl.DataFrame:
+    """The rows that belong to the second passage of a repeated hour."""
+    wall, night = pl.col("wall"), ["series", "day"]
+    step = wall.diff().dt.total_seconds().sign()
+    newest_first = (step.sum() < 0).over("series")
+    rows = (
+        frame.with_columns(order=pl.col("index").cast(pl.Int64) * (1 - 2 * newest_first))
+        .filter(repeated)
+        .sort("order")
+        .with_columns(day=wall.dt.date())
+        .with_columns(turn=(step <= 0).fill_null(False).over(night))
+    )
+    # In time order the clock turns back once; sorted by label, each stamp comes twice running.
+    after_turn = pl.col("turn").cum_sum().over(night) > 0
+    second_of_pair = pl.int_range(pl.len()).over("series", "wall") % 2 == 1
+    return rows.filter(
+        pl.when(pl.col("turn").sum().over(night) == 1).then(after_turn).otherwise(second_of_pair)
+    )
+
+
+def series_numbers(frame: pl.DataFrame, keys: Sequence[str]) -> pl.Series:
+    if not keys:
+        return pl.zeros(frame.height, pl.UInt32, eager=True)
+    return frame.with_row_index("index").select(pl.col("index").first().over(keys)).to_series()
+
+
+def infer_lengths(instants: pl.Series, series: pl.Series, zone: str) -> pl.Series:
+    """Each row's interval length in minutes; null where its series does not show one.
+
+    A series has its commonest step. A day keeps a step of its own if that is shorter, or if
+    the day is complete at it: otherwise the longer steps are gaps.
+    """
+    frame = pl.DataFrame({"series": series, "instant": instants})
+    step = pl.col("step")
+    stepped = frame.with_columns(step=pl.col("instant").diff().over("series").dt.total_minutes())
+    steps = stepped["step"].drop_nulls()
+    shortest = frame.group_by("series").len()["len"].min()
+    if steps.n_unique() == 1 and steps[0] in LENGTHS and int(str(shortest)) > TELLING_STEPS:
+        return pl.repeat(steps[0], frame.height, dtype=pl.Int32, eager=True)
+
+    day = pl.col("instant").dt.convert_time_zone(zone).dt.date().alias("day")
+    gaps = (
+        frame.drop_nulls()
+        .unique()
+        .sort("series", "instant")
+        .with_columns(day, step=-pl.col("instant").diff(-1).over("series").dt.total_minutes())
+    )
+    by_series = _commonest(gaps, ["series"]).select("series", usual="step")
+    by_day = _commonest(gaps, ["series", "day"])
+    own = (step < pl.col("usual")) | (step * pl.col("len") >= 22 * 60)
+    return (
+        frame.with_columns(day)
+        .join(by_series, on="series", how="left", maintain_order="left")
+        .join(by_day, on=["series", "day"], how="left", maintain_order="left")
+        .select(pl.when(own).then(step).otherwise("usual").cast(pl.Int32))
+        .to_series()
+    )
+
+
+def _commonest(gaps: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
+    return (
+        gaps.drop_nulls("step")
+        .group_by(*keys, "step")
+        .len()
+        .sort("len", "step", descending=[True, False])
+        .unique(keys, keep="first")
+        .filter(pl.col("len") >= TELLING_STEPS, pl.col("step").is_in(LENGTHS))
+    )

@@ -1,0 +1,167 @@
+"""Open a delivered file: unpack it within limits, and tell its format from its content."""
+
+import gzip
+import re
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import IO, Literal
+
+from gridsettle.errors import SettlementError
+from gridsettle.site.folder import is_litter
+from gridsettle.site.layouts import Layout, layout_for, lines_to_add
+from gridsettle.site.settings import Settings
+from gridsettle.text import decode, marked_encoding
+
+MEGABYTE = 2**20
+MAX_MEMBERS = 20_000
+MAX_ARCHIVE_DEPTH = 3
+DAMAGED = "Check that the file is complete, or ask for it again."
+
+Format = Literal["zip", "gzip", "excel", "parquet", "xml", "text"]
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """`name` is what the user calls the file and `path` is where its bytes are."""
+
+    name: str
+    path: Path
+    settings: Settings
+    scratch: Path
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return layout_for(self.name, self.settings.sources)
+
+    @property
+    def timezone(self) -> str:
+        return self.layout.timezone or self.settings.timezone
+
+    @cached_property
+    def head(self) -> bytes:
+        with self.path.open("rb") as stream:
+            return stream.read(4096)
+
+    @property
+    def head_text(self) -> str:
+        return self.head.decode(marked_encoding(self.head) or "latin-1", "ignore").lstrip("\ufeff")
+
+    @cached_property
+    def format(self) -> Format:
+        if not self.head:
+            raise self.error("The file is empty.", f"{DAMAGED} Remove it if it holds nothing.")
+        if self.head.startswith(b"\xd0\xcf\x11\xe0"):
+            raise self.error(
+                "This is an Excel 97 workbook, or one with a password.", "Save it as plain .xlsx."
+            )
+        if self.head.startswith(b"PK") and self.head[2:4] in (b"\x03\x04", b"\x05\x06"):
+            return self._zip_format()
+        if self.head.startswith(b"\x1f\x8b"):
+            return "gzip"
+        if self.head.startswith(b"PAR1"):
+            return "parquet"
+        return "xml" if re.match(r"\s*<[?!\w]", self.head_text) else "text"
+
+    def _zip_format(self) -> Format:
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                members = archive.infolist()
+        except zipfile.BadZipFile:
+            raise self.error("The archive is damaged.", DAMAGED) from None
+        if len({member.filename for member in members}) < len(members):
+            raise self.error("It holds two files of one name.", "Unpack it and rename one.")
+        if len(members) > MAX_MEMBERS:
+            raise self.error(f"It holds more than {MAX_MEMBERS:,} files.", "Split it.")
+        # zipfile reads no more than a member declares, so the declared sizes are a true bound.
+        _Budget(self).spend(sum(member.file_size for member in members))
+        return "excel" if any(m.filename == "xl/workbook.xml" for m in members) else "zip"
+
+    def text(self) -> str:
+        text, assumed = decode(self.path.read_bytes(), self.name, self.layout.encoding)
+        if assumed:
+            self.notes.append(
+                "It is not UTF-8 and was read as Windows-1252. If that is wrong, declare its "
+                "encoding in site.toml."
+            )
+        return text
+
+    def scratch_path(self) -> Path:
+        return self.scratch / uuid.uuid4().hex
+
+    def error(self, problem: str, remedy: str, row: int | None = None) -> SettlementError:
+        return SettlementError(problem, remedy, self.name + (f", row {row}" if row else ""))
+
+    def undeclared(self, problem: str, *lines: str, row: int | None = None) -> SettlementError:
+        return self.error(problem, lines_to_add(self.name, *lines), row)
+
+
+class _Budget:
+    """What one delivered file may still unpack to, over all its levels."""
+
+    def __init__(self, file: InputFile) -> None:
+        self.file = file
+        self.left = file.settings.limits.max_unpacked_mb * MEGABYTE
+        self.members = 0
+
+    def spend(self, size: int) -> None:
+        self.left -= size
+        if self.left < 0:
+            raise self.file.error(
+                f"It unpacks to more than {self.file.settings.limits.max_unpacked_mb:,} MB.",
+                "Split it, or raise max_unpacked_mb under [limits] in site.toml.",
+            )
+
+    def extract(self, stream: IO[bytes] | gzip.GzipFile, name: str) -> InputFile:
+        self.members += 1
+        if self.members > MAX_MEMBERS:
+            raise self.file.error(f"It holds more than {MAX_MEMBERS:,} files.", "Split it.")
+        # A member's own name is never used as a path.
+        path = self.file.scratch_path()
+        with path.open("wb") as out:
+            while block := stream.read(MEGABYTE):
+                self.spend(len(block))
+                out.write(block)
+        return replace(self.file, name=name, path=path, notes=[])
+
+
+def unpacked(file: InputFile) -> Iterator[InputFile]:
+    """The file itself, or each file inside it, in order of name."""
+    return _unpack(file, _Budget(file), 0)
+
+
+def _unpack(file: InputFile, budget: _Budget, depth: int) -> Iterator[InputFile]:
+    if file.format not in ("zip", "gzip"):
+        yield file
+        return
+    if depth == MAX_ARCHIVE_DEPTH:
+        raise file.error(f"Archives are nested more than {depth} deep.", "Unpack it.")
+    for member in _members(file, budget):
+        yield from _unpack(member, budget, depth + 1)
+        member.path.unlink()
+
+
+def _members(file: InputFile, budget: _Budget) -> Iterator[InputFile]:
+    try:
+        if file.format == "gzip":
+            inner = re.sub(r"(?i)\.gz(ip)?$", "", file.name.rpartition("/")[2])
+            with gzip.open(file.path) as packed:
+                yield budget.extract(packed, f"{file.name}/{inner}")
+            return
+        with zipfile.ZipFile(file.path) as archive:
+            for member in sorted(archive.infolist(), key=lambda member: member.filename):
+                parts = [part for part in member.filename.split("/") if part.strip(".")]
+                if not member.is_dir() and not any(map(is_litter, parts)):
+                    with archive.open(member) as stream:
+                        yield budget.extract(stream, "/".join([file.name, *parts]))
+    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError):
+        raise file.error("The archive is damaged.", DAMAGED) from None
+    except (RuntimeError, NotImplementedError):
+        raise file.error(
+            "The archive has a password, or a compression that is not supported.", "Unpack it."
+        ) from None

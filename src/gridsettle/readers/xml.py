@@ -1,0 +1,56 @@
+"""XML with bounded nesting and no entities."""
+
+import io
+import re
+from typing import Any
+
+from lxml import etree
+
+from gridsettle.readers.files import DAMAGED, MEGABYTE, InputFile
+
+MAX_DEPTH = 64
+MAX_MB = 256
+
+Element = Any
+
+
+def parse_xml(file: InputFile) -> Element:
+    """The root, with namespaces taken off the tags."""
+    if file.path.stat().st_size > MAX_MB * MEGABYTE:
+        raise file.error(f"It is XML of more than {MAX_MB} MB.", "Split it.")
+    raw = file.path.read_bytes()
+    stated = re.match(
+        r"\s*<\?xml[^>]*encoding\s*=\s*[\"'](?!utf|ucs)", file.head_text, re.IGNORECASE
+    )
+    # Editors change the encoding and leave the declaration, so only a code page there is believed.
+    believed = stated and raw.startswith(b"<?xml")
+    if not believed:
+        raw = re.sub(r"^(\s*)<\?xml[^>]*\?>", r"\1", file.text()).encode()
+    events = etree.iterparse(
+        io.BytesIO(raw),
+        events=("start", "end"),
+        resolve_entities=False,
+        load_dtd=False,
+        no_network=True,
+        remove_comments=True,
+        remove_pis=True,
+    )
+    depth = 0
+    try:
+        for event, element in events:
+            depth += 1 if event == "start" else -1
+            if event == "end":
+                element.tag = element.tag.rpartition("}")[2]
+            elif depth == 1 and element.getroottree().docinfo.doctype:
+                raise file.error(
+                    "It has a DOCTYPE, and XML entities are not expanded.", "Remove it."
+                )
+            elif depth > MAX_DEPTH:
+                raise file.error(f"Its XML is nested more than {MAX_DEPTH} deep.", DAMAGED)
+    except etree.XMLSyntaxError as error:
+        raise file.error(f"This is not well-formed XML: {error.msg}.", DAMAGED) from None
+    return events.root
+
+
+def text_of(element: Element, path: str) -> str:
+    return str(element.findtext(path) or "").strip()

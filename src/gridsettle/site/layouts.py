@@ -1,0 +1,96 @@
+"""What site.toml declares about files whose layout cannot be recognised safely."""
+
+import codecs
+import json
+import re
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import AfterValidator, Field
+
+from gridsettle.site.documents import Section
+
+
+def _zone(name: str) -> str:
+    if fixed := re.fullmatch(r"UTC([+-])(\d\d?)(?::00)?", name):
+        # The zone database writes fixed offsets with the opposite sign.
+        name = f"Etc/GMT{'-' if fixed[1] == '+' else '+'}{int(fixed[2])}"
+    try:
+        return ZoneInfo(name).key
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError("Use an IANA zone such as Europe/Berlin, or UTC or UTC+10") from None
+
+
+def _encoding(name: str) -> str:
+    try:
+        b"  ".decode(name, "ignore")
+    except LookupError:
+        raise ValueError("Use an encoding such as utf-8, cp1250 or shift_jis") from None
+    return codecs.lookup(name).name
+
+
+ZoneName = Annotated[str, AfterValidator(_zone)]
+Channel = Annotated[str, Field(pattern=r"^(net|ignore|(import|export)(:\w+)?)$")]
+Unit = Annotated[str, Field(pattern=r"(?i)^[km]?(wh|w|varh|var)$")]
+
+
+class Columns(Section):
+    """The header of the column that plays each role."""
+
+    meter_id: str | None = None
+    tag: str | None = None
+    timestamp: str | None = None
+    date: str | None = None
+    time: str | None = None
+    end: str | None = None
+    minutes: str | None = None
+    value: str | None = None
+    reactive: str | None = None
+    import_value: str | None = None
+    export_value: str | None = None
+    channel: str | None = None
+    unit: str | None = None
+    quality: str | None = None
+    updated_at: str | None = None
+
+
+class Layout(Section):
+    pattern: str
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["day_first", "month_first"] | None = None
+    timezone: ZoneName | None = None
+    sheet: str | None = None
+    columns: Columns = Columns()
+    meter_id: str | None = None
+    stamp: Literal["start", "end"] | None = None
+    minutes: int | None = Field(default=None, ge=1, le=1440)
+    unit: Unit | None = None
+    cumulative: bool | None = None
+    channel: Channel | None = None
+    channels: dict[str, Channel] = Field(default_factory=dict)
+    qualities: dict[str, Literal["measured", "substituted", "estimated", "missing"]] = Field(
+        default_factory=dict
+    )
+    quality_codes: Literal["pi", "opc_ua", "opc_da"] | None = None
+    good_quality: tuple[str, ...] | None = None
+
+
+def layout_for(name: str, layouts: Sequence[Layout]) -> Layout:
+    """Every matching entry applies, later ones last. A pattern may match any tail of the path."""
+    merged: dict[str, object] = {"pattern": name}
+    for layout in layouts:
+        pattern, path = layout.pattern.lower().replace("\\", "/"), f"/{name.lower()}"
+        # The second form lets an archive's name stand for its members.
+        if any(fnmatchcase(path, form) for form in (f"*/{pattern}", f"*/{pattern}/*")):
+            merged |= {key: getattr(layout, key) for key in layout.model_fields_set}
+    return Layout.model_validate(merged)
+
+
+def lines_to_add(name: str, *lines: str) -> str:
+    """A remedy that can be pasted into site.toml."""
+    pattern = json.dumps(re.sub(r"([*?[])", r"[\1]", name), ensure_ascii=False)
+    entry = "\n".join(f"    {line}" for line in ("[[sources]]", f"pattern = {pattern}", *lines))
+    return f"Add this to site.toml (* in the pattern covers later files):\n\n{entry}"

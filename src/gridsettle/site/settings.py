@@ -1,0 +1,49 @@
+"""site.toml."""
+
+from datetime import date
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import Field
+
+from gridsettle.periods import Month, Period
+from gridsettle.site.documents import Section
+from gridsettle.site.layouts import Layout, ZoneName
+
+
+class Validation(Section):
+    max_interpolation_minutes: int = Field(default=120, ge=0, le=1440)
+    like_days: int = Field(default=3, ge=1, le=8)
+    holidays: tuple[date, ...] = ()
+    default_power_factor: float = Field(default=1.0, gt=0, le=1)
+    spike_factor: float = Field(default=3.0, gt=1)
+    spike_min_kwh: float = Field(default=5.0, ge=0)
+    max_estimated_percent: float = Field(default=10.0, ge=0, le=100)
+    max_meter_estimated_percent: float = Field(default=50.0, ge=0, le=100)
+    scada_stale_after_minutes: float = Field(default=120.0, gt=0, le=20_000)
+    scada_min_coverage_percent: float = Field(default=75.0, gt=0, le=100)
+    max_unaccounted_percent: float = Field(default=2.0, ge=0)
+    max_flow_deviation_percent: float = Field(default=5.0, ge=0)
+    max_voltage_deviation_percent: float = Field(default=1.0, ge=0)
+
+
+class Limits(Section):
+    max_file_mb: int = Field(default=2048, ge=1)
+    max_unpacked_mb: int = Field(default=2048, ge=1)
+
+
+class Settings(Section):
+    name: str = Field(min_length=1)
+    timezone: ZoneName
+    currency: str = Field(pattern=r"^[A-Z]{3}$")
+    interval_minutes: Literal[60, 30, 15] = 60
+    sources: tuple[Layout, ...] = ()
+    validation: Validation = Validation()
+    limits: Limits = Limits()
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    def period(self, month: Month) -> Period:
+        return Period.of(month, self.zone, self.interval_minutes)

@@ -1,0 +1,88 @@
+"""The files of an empty site."""
+
+import json
+from pathlib import Path
+
+from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
+from gridsettle.data_contracts.base import Contract, describe
+from gridsettle.errors import SettlementError
+from gridsettle.site.folder import INBOXES, is_litter
+from gridsettle.site.settings import Limits, Validation
+
+SITE = """\
+name = {name}
+timezone = "{timezone}"  # IANA name; months, and times without an offset, are in this zone
+currency = "{currency}"
+interval_minutes = 60  # or 30, 15
+
+# Declare a file's layout only when gridsettle asks: its message gives the lines.
+# [[sources]]
+# pattern = "inbox/meter/provider_*.csv"
+# date_order = "day_first"
+
+# The defaults:
+# [validation]
+{validation}
+# [limits]
+{limits}
+"""
+
+TARIFF = """\
+id = "{year}"
+effective_from = {year}-01-01  # holds until the next version starts
+
+[energy]
+enabled = true  # also bill energy at the supply point's price
+
+[losses]
+method = "marginal"  # {loss_methods}
+offset_surplus = true  # the marginal surplus lowers the network's cost
+
+[network]
+# {network_methods}
+method = "amp_mile_peak"
+"""
+
+
+def site_toml(name: str, timezone: str, currency: str) -> str:
+    def defaults(section: Validation | Limits) -> str:
+        return "\n".join(f"# {k} = {json.dumps(v)}" for k, v in section.model_dump().items())
+
+    return SITE.format(
+        name=json.dumps(name, ensure_ascii=False),
+        timezone=timezone,
+        currency=currency,
+        validation=defaults(Validation()),
+        limits=defaults(Limits()),
+    )
+
+
+def tariff_toml(year: int) -> str:
+    return TARIFF.format(
+        year=year,
+        loss_methods=" | ".join(LOSS_METHODS),
+        network_methods=" | ".join(NETWORK_METHODS),
+    )
+
+
+def table_template(contract: type[Contract]) -> str:
+    """Rows above the header are skipped when it is read, so they can explain it."""
+    table = describe(contract)
+    notes = [table.meaning, *(f"{one.name}: {one.meaning}" for one in table.columns)]
+    return "".join(f'"# {note}"\n' for note in notes) + ",".join(table.dtypes) + "\n"
+
+
+def require_empty(root: Path) -> None:
+    if root.exists() and (
+        not root.is_dir() or any(not is_litter(path.name) for path in root.iterdir())
+    ):
+        raise SettlementError(f"{root} is not empty.", "Choose a new or empty folder.")
+
+
+def write_site(root: Path, files: dict[str, str]) -> None:
+    require_empty(root)
+    for inbox in INBOXES:
+        (root / inbox).mkdir(parents=True, exist_ok=True)
+    for name, text in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(text, encoding="utf-8")

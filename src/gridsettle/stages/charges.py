@@ -1,0 +1,68 @@
+"""Stages: charge lines in cents, and the proof that they recover each cost."""
+
+import polars as pl
+
+from gridsettle import sql
+from gridsettle.billing.charges import Pot, charge_lines
+from gridsettle.data_contracts.billing import ChargeLines, PotBalances
+from gridsettle.stages.code import BILLING
+from gridsettle.stages.engine import Check, MonthRun, Output, Stage
+
+ALLOCATIONS = ("loss_allocation", "network_allocation")
+RECOVERY = Check(
+    "every_pot_is_recovered",
+    "run",
+    "The stored charge lines add up to each cost pot, to the cent.",
+    "This is a defect in gridsettle. Please report it with this message.",
+)
+
+
+def _pots(run: MonthRun) -> list[Pot]:
+    return [pot for stage in ALLOCATIONS for pot in run.results.pots(stage)]
+
+
+def _charges(run: MonthRun) -> Output:
+    shares = pl.concat(run.results.table(stage, "shares") for stage in ALLOCATIONS)
+    lines = charge_lines(shares, _pots(run)).with_columns(
+        currency=pl.lit(run.snapshot.settings.currency)
+    )
+    return Output(
+        {ChargeLines: lines},
+        {"accounts": lines["account_id"].n_unique(), "total": str(lines["amount"].sum())},
+    )
+
+
+def _reconciliation(run: MonthRun) -> Output:
+    store = run.snapshot.store
+    lines = store.table_path(run.passed("charges").tables["billing.charges"])
+    with sql.connect(store.scratch) as connection:
+        connection.register("pots", pl.DataFrame(_pots(run)).to_arrow())
+        balances = sql.fetch(connection, "reconcile", lines=sql.exact_path(lines))
+    detail = "; ".join(
+        f"{pot} requires {required} and collects {collected}"
+        for pot, required, collected in balances.select("pot", "required", "collected").iter_rows()
+    )
+    return Output(
+        {PotBalances: balances.with_columns(currency=pl.lit(run.snapshot.settings.currency))},
+        checks={RECOVERY: (bool((balances["difference"] == 0).all()), f"{detail}.")},
+    )
+
+
+CHARGES = Stage(
+    "charges",
+    "Billing-ready lines: each pot is rounded once and its cents go by largest remainder.",
+    _charges,
+    BILLING,
+    lambda run: {"currency": run.snapshot.settings.currency},
+    upstream=ALLOCATIONS,
+    contracts=(ChargeLines,),
+)
+RECONCILIATION = Stage(
+    "reconciliation",
+    "Each cost pot, required against collected, summed from the stored charge lines.",
+    _reconciliation,
+    BILLING,
+    upstream=(*ALLOCATIONS, "charges"),
+    contracts=(PotBalances,),
+    own_checks=(RECOVERY,),
+)

@@ -1,0 +1,1 @@
+"""The immutable store and the published database."""

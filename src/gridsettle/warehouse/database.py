@@ -1,0 +1,118 @@
+"""Build settlement.duckdb beside the old one, and swap it in.
+
+In DuckDB even a reader blocks a writer in another process, so the published file is never
+written to. It is derived from the catalog, and can be rebuilt at any time.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import duckdb
+import polars as pl
+
+from gridsettle import sql
+from gridsettle.data_contracts.base import Contract, Description, conform, describe, violations
+from gridsettle.data_contracts.billing import Charges, Reconciliation
+from gridsettle.data_contracts.catalogue import COPIED, VIEWED
+from gridsettle.digests import digest
+from gridsettle.warehouse.lineage import lineage_tables
+from gridsettle.warehouse.records import CATALOG, Catalog, RunRecord, read_run
+from gridsettle.warehouse.store import Store, move_into_place
+
+PUBLISHED = "published.json"
+
+
+def _stamp(store: Store, catalog: Catalog) -> str:
+    """Views name their files in full, so the database also depends on where the site is."""
+    shapes = [describe(contract) for contract in (*COPIED, *VIEWED)]
+    return digest(str(store.root), catalog.model_dump(mode="json"), shapes)
+
+
+def is_current(store: Store, catalog: Catalog, database: Path) -> bool:
+    return database.exists() and store.read_json(PUBLISHED) == _stamp(store, catalog)
+
+
+def publish(store: Store, catalog: Catalog, database: Path) -> None:
+    """Call it with the store's lock held.
+
+    Replacing the catalog is the commit. If the process dies after that, the stamp does not
+    match, and the next command finishes the job.
+    """
+    built = store.temporary().with_suffix(".duckdb")
+    _build(store, catalog, built)
+    store.write_json(CATALOG, catalog.model_dump(mode="json"))
+    # An analyst's read-write session may have left a log, which must not replay on the new file.
+    database.with_name(f"{database.name}.wal").unlink(missing_ok=True)
+    move_into_place(built, database)
+    store.write_json(PUBLISHED, _stamp(store, catalog))
+
+
+def _build(store: Store, catalog: Catalog, path: Path) -> None:
+    runs = {run_id: read_run(store, run_id) for run_id in catalog.runs}
+    latest = [runs[run_id] for _, run_id in sorted(catalog.latest.items())]
+    frames = lineage_tables(catalog, list(runs.values()))
+    for contract, frame in frames.items():
+        if broken := violations(contract, frame):
+            raise ValueError(f"{describe(contract).name}: {broken[0]}")
+    for contract in (Charges, Reconciliation):
+        frames[contract] = _claimed(store, contract, latest)
+
+    with sql.connect(store.scratch) as connection:
+        # Named as it will be opened, because views remember the name of their database.
+        connection.execute(
+            f"ATTACH {sql.literal(str(path))} AS settlement (STORAGE_VERSION 'v1.2.0')"
+        )
+        connection.execute("USE settlement; BEGIN")
+        for contract in COPIED:
+            _copy(connection, describe(contract), conform(contract, frames[contract]))
+        for contract in VIEWED:
+            table = describe(contract)
+            paths = [store.table_path(sha) for run in latest for sha in run.tables(table.name)]
+            _view(connection, table, paths)
+        connection.execute("COMMIT; CHECKPOINT settlement; USE memory; DETACH settlement")
+
+
+def _claimed(store: Store, contract: type[Contract], runs: Sequence[RunRecord]) -> pl.DataFrame:
+    name = describe(contract).name
+    frames = [
+        store.get(sha).with_columns(run_id=pl.lit(run.run_id))
+        for run in runs
+        for sha in run.tables(name)
+    ]
+    return pl.concat(frames) if frames else pl.DataFrame()
+
+
+def _copy(connection: duckdb.DuckDBPyConnection, table: Description, frame: pl.DataFrame) -> None:
+    columns = ", ".join(
+        f'"{one.name}" {one.sql_type}{"" if one.nullable else " NOT NULL"}' for one in table.columns
+    )
+    _create(connection, table, "TABLE", f"({columns})")
+    connection.register("staged", frame.to_arrow())
+    connection.execute(f"INSERT INTO {table.name} SELECT * FROM staged")
+    connection.unregister("staged")
+
+
+def _view(connection: duckdb.DuckDBPyConnection, table: Description, paths: Sequence[Path]) -> None:
+    if paths:
+        files = ", ".join(sql.literal(sql.exact_path(path)) for path in paths)
+        names = ", ".join(f'"{one.name}"' for one in table.columns)
+        query = f"SELECT {names} FROM read_parquet([{files}], hive_partitioning = false)"
+    else:
+        nulls = ", ".join(f'NULL::{one.sql_type} AS "{one.name}"' for one in table.columns)
+        query = f"SELECT {nulls} WHERE false"
+    _create(connection, table, "VIEW", f"AS {query}")
+
+
+def _create(
+    connection: duckdb.DuckDBPyConnection, table: Description, kind: str, body: str
+) -> None:
+    statements = [
+        f"CREATE SCHEMA IF NOT EXISTS {table.name.partition('.')[0]}",
+        f"CREATE {kind} {table.name} {body}",
+        f"COMMENT ON {kind} {table.name} IS {sql.literal(table.meaning)}",
+        *(
+            f'COMMENT ON COLUMN {table.name}."{one.name}" IS {sql.literal(one.meaning)}'
+            for one in table.columns
+        ),
+    ]
+    connection.execute(";\n".join(statements))

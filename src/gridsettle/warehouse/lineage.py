@@ -1,0 +1,53 @@
+"""The lineage tables, from the records of runs."""
+
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import polars as pl
+
+from gridsettle.data_contracts import lineage
+from gridsettle.data_contracts.base import Contract, describe
+from gridsettle.data_contracts.column_lineage import edges
+from gridsettle.periods import Month
+from gridsettle.warehouse.records import Catalog, RunRecord
+
+
+def lineage_tables(
+    catalog: Catalog, runs: Sequence[RunRecord]
+) -> dict[type[Contract], pl.DataFrame]:
+    stages = [(run.run_id, stage) for run in runs for stage in run.stages.values()]
+    rows: dict[type[Contract], Iterable[tuple[Any, ...]]] = {
+        lineage.Runs: (
+            (
+                run.run_id,
+                Month.parse(run.month).first_day,
+                catalog.latest[run.month] == run.run_id,
+                run.started_at,
+                run.code_version,
+                json.dumps(run.libraries),
+            )
+            for run in runs
+        ),
+        lineage.Tariffs: (
+            (run.run_id, *tariff.model_dump().values()) for run in runs for tariff in run.tariffs
+        ),
+        lineage.InputFiles: (
+            (run.run_id, path, file.sha256, file.size_bytes)
+            for run in runs
+            for path, file in run.files.items()
+        ),
+        lineage.Stages: (
+            (run_id, stage.name, stage.fingerprint, stage.reused) for run_id, stage in stages
+        ),
+        lineage.Checks: (
+            (run_id, stage.name, check.name, check.severity, check.passed, check.detail)
+            for run_id, stage in stages
+            for check in stage.checks
+        ),
+        lineage.Columns: edges(),
+    }
+    return {
+        contract: pl.DataFrame(list(found), describe(contract).dtypes, orient="row")
+        for contract, found in rows.items()
+    }

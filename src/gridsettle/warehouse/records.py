@@ -1,0 +1,112 @@
+"""What the store remembers of stages, runs and the site as a whole."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from gridsettle.errors import SettlementError
+from gridsettle.warehouse.store import Store, damaged, read_json
+
+FORMAT_VERSION = 1
+CATALOG = "catalog.json"
+
+# What a failed check stops.
+Severity = Literal["run", "issue", "nothing"]
+
+
+class CheckResult(BaseModel):
+    name: str
+    severity: Severity
+    passed: bool
+    detail: str
+    remedy: str
+
+
+class StageResult(BaseModel):
+    """`sources` are the site inputs it used; `digest` is what later stages depend on."""
+
+    name: str
+    fingerprint: str
+    sources: dict[str, str]
+    digest: str
+    tables: dict[str, str]
+    rows: dict[str, int]
+    facts: dict[str, Any]
+    checks: list[CheckResult]
+    reused: bool = False
+
+
+class ArchivedFile(BaseModel):
+    sha256: str
+    size_bytes: int
+
+
+class AppliedTariff(BaseModel):
+    tariff_id: str
+    applies_from: datetime
+    applies_to: datetime
+    path: str
+    tariff_text: str
+
+
+class RunRecord(BaseModel):
+    run_id: str
+    month: str
+    started_at: datetime
+    timezone: str
+    interval_minutes: int
+    currency: str
+    code_version: str
+    libraries: dict[str, str]
+    files: dict[str, ArchivedFile]
+    tariffs: list[AppliedTariff]
+    stages: dict[str, StageResult]
+
+    def tables(self, name: str) -> list[str]:
+        """Several stages add to tables such as the flags."""
+        return [stage.tables[name] for stage in self.stages.values() if name in stage.tables]
+
+    @property
+    def failed_checks(self) -> list[CheckResult]:
+        return [
+            check for stage in self.stages.values() for check in stage.checks if not check.passed
+        ]
+
+
+class Catalog(BaseModel):
+    """`runs` lists every published run that is kept, and `latest` maps each month to one."""
+
+    format_version: int = FORMAT_VERSION
+    runs: list[str] = []
+    latest: dict[str, str] = {}
+
+
+def read_catalog(root: Path) -> Catalog | None:
+    stored = read_json(root / CATALOG)
+    if stored is None:
+        return None
+    if stored["format_version"] > FORMAT_VERSION:
+        raise SettlementError(
+            f"The site is stored in format {stored['format_version']}, and this gridsettle "
+            f"knows formats up to {FORMAT_VERSION}.",
+            "Upgrade gridsettle. Nothing was changed.",
+            str(root.parent),
+        )
+    return Catalog.model_validate(stored)
+
+
+def catalog_of(store: Store) -> Catalog:
+    return read_catalog(store.root) or Catalog()
+
+
+def read_run(store: Store, run_id: str) -> RunRecord:
+    stored = store.read_json(f"runs/{run_id}.json")
+    if stored is None:
+        raise damaged(store.root / "runs" / f"{run_id}.json", "is missing")
+    return RunRecord.model_validate(stored)
+
+
+def write_run(store: Store, run: RunRecord) -> None:
+    store.write_json(f"runs/{run.run_id}.json", run.model_dump(mode="json"))

@@ -1,0 +1,152 @@
+"""The site's store: files that are named by their content and never change.
+
+inputs/SHA256           a copy of each input file
+tables/SHA256.parquet   what the stages wrote
+memos/KEY.json          what was computed from what; safe to lose
+runs/RUN_ID.json        a run's record
+catalog.json            the only file that changes: which runs count
+work/                   scratch folders of running commands
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+from filelock import FileLock, Timeout
+
+from gridsettle.digests import file_digest
+from gridsettle.errors import SettlementError
+
+FOLDERS = ("inputs", "tables", "memos", "runs", "work")
+
+
+def move_into_place(source: Path, target: Path) -> None:
+    """Atomic, and on disk before it can be seen."""
+    with source.open("r+b") as stream:
+        os.fsync(stream.fileno())
+    source.replace(target)
+    if os.name == "posix":
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+@dataclass(frozen=True)
+class Store:
+    """`scratch` is this command's own folder, on the same file system."""
+
+    root: Path
+    scratch: Path
+
+    def lock(self) -> FileLock:
+        """Held to change the catalog or the database. The system frees it if its holder dies."""
+        return _lock(self.root)
+
+    def temporary(self) -> Path:
+        return self.scratch / uuid.uuid4().hex
+
+    def input_path(self, sha256: str) -> Path:
+        return self.root / "inputs" / sha256
+
+    def table_path(self, sha256: str) -> Path:
+        return self.root / "tables" / f"{sha256}.parquet"
+
+    def archive(self, source: Path) -> str:
+        """The hash is the copy's, so it is right even if the source changes meanwhile."""
+        copy, hasher = self.temporary(), hashlib.sha256()
+        with source.open("rb") as stream, copy.open("wb") as out:
+            while block := stream.read(2**20):
+                hasher.update(block)
+                out.write(block)
+        move_into_place(copy, self.input_path(hasher.hexdigest()))
+        return hasher.hexdigest()
+
+    def put(self, frame: pl.DataFrame) -> str:
+        path = self.temporary()
+        with path.open("wb") as stream:
+            frame.write_parquet(stream, compression="snappy", row_group_size=500_000)
+        sha256 = file_digest(path)
+        move_into_place(path, self.table_path(sha256))
+        return sha256
+
+    def get(self, sha256: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
+        if not self.table_path(sha256).exists():
+            raise damaged(self.table_path(sha256), "is missing")
+        return pl.read_parquet(
+            self.table_path(sha256), columns=list(columns) if columns else None, glob=False
+        )
+
+    def write_json(self, name: str, value: object) -> None:
+        path = self.temporary()
+        path.write_text(json.dumps(value, indent=1), encoding="utf-8")
+        move_into_place(path, self.root / name)
+
+    def read_json(self, name: str) -> Any:
+        """None if there is no such file."""
+        return read_json(self.root / name)
+
+    def others_at_work(self) -> bool:
+        """Clears away what killed commands left. Call it with the lock held."""
+        return _sweep(self.root, self.scratch)
+
+
+def damaged(path: Path, fault: str) -> SettlementError:
+    return SettlementError(
+        f"The store's file {fault}.", "Restore the site from a backup.", str(path)
+    )
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_text(encoding="utf-8"))
+    except FileNotFoundError:
+        return None
+    except ValueError:
+        raise damaged(path, "is damaged") from None
+
+
+def _lock(root: Path) -> FileLock:
+    return FileLock(root / "lock", is_singleton=True)
+
+
+def _sweep(root: Path, own: Path) -> bool:
+    busy = False
+    for folder in (root / "work").iterdir():
+        if folder == own:
+            continue
+        try:
+            with FileLock(folder / "alive", blocking=False):
+                pass
+            shutil.rmtree(folder, ignore_errors=True)
+        except Timeout:
+            busy = True
+        except OSError:  # its owner is removing it just now
+            continue
+    return busy
+
+
+@contextmanager
+def open_store(root: Path) -> Iterator[Store]:
+    for folder in FOLDERS:
+        (root / folder).mkdir(parents=True, exist_ok=True)
+    scratch = root / "work" / uuid.uuid4().hex
+    alive = FileLock(scratch / "alive", thread_local=False)
+    with _lock(root):
+        _sweep(root, scratch)
+        scratch.mkdir()
+        alive.acquire()
+    try:
+        yield Store(root, scratch)
+    finally:
+        alive.release()
+        shutil.rmtree(scratch, ignore_errors=True)
