@@ -90,7 +90,7 @@ def describe(contract: type[Contract]) -> Description:
         for name, field in schema.columns.items()
     )
     meaning = re.sub(r"\s+", " ", contract.__doc__ or "").strip()
-    return Description(str(contract.Config.name), meaning, tuple(schema.unique or ()), columns)
+    return Description(str(schema.name), meaning, tuple(schema.unique or ()), columns)
 
 
 def conform(contract: type[Contract], frame: pl.DataFrame) -> pl.DataFrame:

@@ -51,6 +51,9 @@ class Charges(ChargeLines):
 
     run_id: str = column(RUN_ID)
 
+    class Config:
+        name = "billing.charges"
+
 
 class PotBalances(Monthly):
     """The reconciliation of one calculation, before a run claims it."""
@@ -74,3 +77,6 @@ class Reconciliation(PotBalances):
     """One row per month and cost pot, for the latest calculation."""
 
     run_id: str = column(RUN_ID)
+
+    class Config:
+        name = "billing.reconciliation"

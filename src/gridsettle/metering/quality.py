@@ -69,6 +69,7 @@ def data_quality(energy: Energy, quarantine: pl.DataFrame, flags: pl.DataFrame) 
 
 def estimation_verdict(energy: Energy, rules: Validation) -> tuple[bool, str]:
     """Spreading a measured hour over its quarters invents no energy, so it does not count."""
+    limit = rules.max_meter_estimated_percent
     invented = energy.method > Method.spread
     size = np.abs(energy.kwh)
     of_intervals = 100 * invented.sum() / energy.active.sum()
@@ -78,7 +79,7 @@ def estimation_verdict(energy: Energy, rules: Validation) -> tuple[bool, str]:
         .with_columns(invented=invented.sum(axis=1), held=energy.active.sum(axis=1))
         .group_by("meter_id")
         .agg(percent=100 * pl.col("invented").sum() / pl.col("held").sum())
-        .filter(pl.col("percent") > rules.max_meter_estimated_percent)
+        .filter(pl.col("percent") > limit)
         .sort("percent", "meter_id", descending=[True, False])
     )
     detail = (
@@ -87,7 +88,7 @@ def estimation_verdict(energy: Energy, rules: Validation) -> tuple[bool, str]:
     )
     if worst.height:
         listed = some(f"{meter} ({percent:.0f}%)" for meter, percent in worst.iter_rows())
-        detail += f" Above max_meter_estimated_percent of {rules.max_meter_estimated_percent:g}: {listed}."
+        detail += f" Above max_meter_estimated_percent of {limit:g}: {listed}."
     return bool(
         max(of_intervals, of_energy) <= rules.max_estimated_percent and not worst.height
     ), detail

@@ -11,6 +11,7 @@ import duckdb
 import polars as pl
 
 from gridsettle import sql
+from gridsettle.errors import SettlementError
 from gridsettle.readers.excel import read_sheets
 from gridsettle.readers.files import DAMAGED, InputFile
 
@@ -109,20 +110,40 @@ def read_delimited(file: InputFile, score: HeaderScore) -> tuple[pl.DataFrame, s
         "delimiter": delimiter,
         "parallel": '"' not in text,
     }
+    lines = text.count("\n") + 1
     del text
     try:
         with sql.connect(file.scratch) as connection:
             cells = sql.fetch(connection, "read_text_table", **parameters)
     except duckdb.InvalidInputException as error:
         line = re.search(r"Line: (\d+)", str(error))
-        raise file.error(
-            "A quotation mark is not closed or is out of place, or the row is too long.",
-            "Put quotes around the whole cell, and double those inside it.",
-            int(line[1]) if line else None,
-        ) from None
+        raise _stray_quote(file, int(line[1]) if line else None) from None
     finally:
         path.unlink()
+    if cells.height != lines:
+        _require_every_line(file, cells, lines, delimiter)
     return _tidy(cells), delimiter
+
+
+def _require_every_line(file: InputFile, cells: pl.DataFrame, lines: int, delimiter: str) -> None:
+    """A cell may hold a line break, but a stray quote must not swallow the rows after it."""
+    text = pl.all().fill_null("")
+    breaks = cells.select(pl.sum_horizontal(text.str.count_matches("\n"))).to_series()
+    inside = pl.when(text.str.contains("\n")).then(text.str.count_matches(delimiter, literal=True))
+    delimiters = cells.select(pl.max_horizontal(inside)).to_series()
+    usual = cells.select(pl.sum_horizontal(pl.all().is_not_null()).median()).item() or 0
+    if (at := (delimiters >= max(usual - 1, 1)).index_of(True)) is not None:
+        raise _stray_quote(file, at + 1)
+    if cells.height + breaks.sum() != lines:
+        raise _stray_quote(file, cells.height + 1)
+
+
+def _stray_quote(file: InputFile, row: int | None) -> SettlementError:
+    return file.error(
+        "A quotation mark is not closed or is out of place, or the row is too long.",
+        "Put quotes around the whole cell, and double those inside it.",
+        row,
+    )
 
 
 def _delimiter(text: str, score: HeaderScore) -> str:

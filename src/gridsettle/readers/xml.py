@@ -35,7 +35,7 @@ def parse_xml(file: InputFile) -> Element:
         remove_comments=True,
         remove_pis=True,
     )
-    depth = 0
+    depth, too_deep = 0, file.error(f"Its XML is nested more than {MAX_DEPTH} deep.", DAMAGED)
     try:
         for event, element in events:
             depth += 1 if event == "start" else -1
@@ -46,8 +46,10 @@ def parse_xml(file: InputFile) -> Element:
                     "It has a DOCTYPE, and XML entities are not expanded.", "Remove it."
                 )
             elif depth > MAX_DEPTH:
-                raise file.error(f"Its XML is nested more than {MAX_DEPTH} deep.", DAMAGED)
+                raise too_deep
     except etree.XMLSyntaxError as error:
+        if "Excessive depth" in error.msg:  # the parser reads ahead, and has a limit of its own
+            raise too_deep from None
         raise file.error(f"This is not well-formed XML: {error.msg}.", DAMAGED) from None
     return events.root
 

@@ -137,7 +137,7 @@ def _carrying(run: MonthRun) -> arrays.Flags:
 
 
 def _unknown_buses(run: MonthRun, bus_ids: Sequence[str]) -> list[Flag]:
-    users = run.results.users.with_columns(carrying=pl.Series(_carrying(run).any(axis=1)))
+    users = run.results.users.with_columns(carrying=np.asarray(_carrying(run).any(axis=1)))
     lost = users.filter(~pl.col("bus_id").is_in(list(bus_ids)))
     if (loaded := lost.filter("carrying")).height:
         listed = some(

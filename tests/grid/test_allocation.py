@@ -1,0 +1,162 @@
+"""Allocation methods against finite differences, and their invariants on random networks."""
+
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gridsettle.allocation import recovery
+from gridsettle.allocation.marginal import reconciliation_factor
+from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
+from gridsettle.allocation.study import peak_index
+from gridsettle.billing.charges import Pot, charge_lines, share_rows
+from gridsettle.billing.money import apportion, to_cents
+from gridsettle.errors import SettlementError
+from tests.grid.test_power_flow import GRIDS, grid_named
+from tests.networks import converted, random_study, solved, study_of, with_users, withdrawals
+
+
+def slow_amp_mile(network, mva, cost, step):
+    """Vignolo's equations as printed: every du/dP and du/dQ by central differences."""
+    buses = np.flatnonzero(mva[:, 0])
+    nudges = np.zeros((len(mva), 2, len(buses)), complex)
+    nudges[buses, 0, range(len(buses))], nudges[buses, 1, range(len(buses))] = step, step * 1j
+    nudges = nudges.reshape(len(mva), -1)
+    up, down = (solved(network, mva + sign * nudges).branch_flows().use for sign in (1, -1))
+    slopes = ((up - down) / (2 * step)).reshape(len(cost), 2, -1)
+    parts = slopes * np.array([mva[buses, 0].real, mva[buses, 0].imag])
+    use = solved(network, mva).branch_flows().use[:, 0]
+    with np.errstate(all="ignore"):
+        ratio = use / parts.sum(axis=(1, 2))
+    ratio = np.where((ratio >= 0.5) & (ratio <= 2), ratio, 1) * (use >= 1e-9)
+    return buses, np.einsum("l,lkb->kb", cost * ratio, parts)
+
+
+@pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.parametrize("load", [1, 0.03])
+def test_amp_mile_charges_agree_with_finite_differences(name, load):
+    net = grid_named(name)
+    network = converted(net)
+    mva = withdrawals(net, network) * load
+    cost = np.linspace(100, 900, len(network.branches))
+    buses, expected = slow_amp_mile(network, mva, cost, np.abs(mva).max() * 1e-5)
+    study = study_of(network, buses, mva[buses].real * 1000, mva[buses].imag * 1000)
+    found = NETWORK_METHODS["amp_mile_hourly"].allocate(study, cost[:, None])
+    tolerance = {"rel": 1e-4, "abs": 1e-5 * np.abs(expected).max()}
+    assert np.array([share.amount for share in found]) == pytest.approx(expected, **tolerance)
+
+
+def test_reconciled_losses_are_the_thesis_rule_without_shunts():
+    _, study, _ = random_study(1, charging=False)
+    active, reactive, shared = recovery.loss_shares(study, LOSS_METHODS["reconciled"])
+    loss_cost = (study.price_per_mwh * (study.supply_mw - study.kwh.sum(axis=0) / 1000)).sum()
+    assert active.amount.sum() + reactive.amount.sum() == pytest.approx(loss_cost)
+    assert shared.amount == pytest.approx(0, abs=1e-6)
+
+
+def test_iron_loss_at_light_load_is_shared_and_not_scaled_up():
+    net = grid_named("SimBench MV")
+    network = converted(net)
+    mva = np.abs(withdrawals(net, network)) * np.array([0.02, 0])
+    study = study_of(network, np.arange(len(mva)), mva * 1000, mva * 0)
+    assert study.loss_mw[0] / study.linearised_loss_mw[0] > 10
+    assert reconciliation_factor(study) == pytest.approx([0.5, 0.5], abs=0.1)
+    assert (
+        recovery.loss_shares(study, LOSS_METHODS["reconciled"])[-1].amount.sum()
+        > 0.9 * study.loss_cost
+    )
+
+
+def test_postage_stamps_count_withdrawals_only():
+    network, _, cost = random_study(2, intervals=2)
+    kwh = np.array([[100.0, 500], [300, -100], [-50, -50]])
+    study = study_of(network, [1, 2, 3], kwh, 0 * kwh)
+    by_energy, by_peak = (
+        recovery.network_shares(study, NETWORK_METHODS[name], cost, 900)[0]
+        for name in ("postage_energy", "postage_peak")
+    )
+    assert by_energy.amount == pytest.approx([600, 300, 0])
+    peak = study.peak
+    assert by_peak.amount == pytest.approx([[225, 675, 0], [900, 0, 0]][peak])
+    assert (by_peak.unit, peak) == ("kW", study.supply_mw.argmax())
+
+
+def test_the_peak_is_the_earliest_of_a_tie():
+    assert peak_index(np.array([1, 5, 5 + 1e-12, -9])) == 1
+
+
+def test_a_cost_with_no_demand_to_share_it_is_refused():
+    network, _, cost = random_study(2, intervals=1)
+    study = study_of(network, [1], np.array([[-100.0]]), np.zeros((1, 1)))
+    with pytest.raises(SettlementError, match="no meter withdraws"):
+        recovery.network_shares(study, NETWORK_METHODS["postage_energy"], cost, 900)
+
+
+def billed(study, cost, methods, users):
+    """Cents by account and component."""
+    losses = recovery.loss_shares(study, LOSS_METHODS[methods[0]])
+    loss_pot = Pot(
+        "t",
+        "losses",
+        to_cents(recovery.total(losses) if methods[0] == "marginal" else study.loss_cost),
+    )
+    network_pot = Pot("t", "network", to_cents(cost.sum()))
+    network = recovery.network_shares(
+        study, NETWORK_METHODS[methods[1]], cost, network_pot.cost_cents / 100
+    )
+    users = pl.DataFrame(users, ["account_id", "meter_id"], orient="row")
+    shares = pl.concat(
+        [share_rows(losses, users, loss_pot), share_rows(network, users, network_pot)]
+    )
+    lines = charge_lines(shares, [loss_pot, network_pot])
+    for prefix, pot in (("loss", loss_pot), ("network", network_pot)):
+        assert (
+            lines.filter(pl.col("component").str.starts_with(prefix))["amount"].sum() * 100
+            == pot.cost_cents
+        )
+    return (
+        lines.group_by("account_id", "component").agg(pl.col("amount").sum()).sort(pl.all()).rows()
+    )
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    loops=st.integers(0, 3),
+    methods=st.tuples(st.sampled_from(list(LOSS_METHODS)), st.sampled_from(list(NETWORK_METHODS))),
+    part=st.floats(0.05, 0.95),
+)
+def test_cost_is_recovered_and_no_total_moves_with_order_or_a_split_meter(
+    seed, loops, methods, part
+):
+    _, study, cost = random_study(seed, loops=loops)
+    users = [(f"a{user % 6}", f"m{user}") for user in range(len(study.kwh))]
+    totals = billed(study, cost, methods, users)
+
+    order = np.random.default_rng(seed).permutation(len(users))
+    assert billed(with_users(study, order), cost, methods, [users[at] for at in order]) == totals
+
+    scale = np.ones(len(users) + 1)
+    scale[[order[0], -1]] = part, 1 - part
+    split = with_users(study, [*range(len(users)), order[0]], scale)
+    assert billed(split, cost, methods, [*users, (users[order[0]][0], "extra")]) == totals
+
+
+@given(st.lists(st.floats(-1e7, 1e7), min_size=1, max_size=30))
+def test_every_line_is_within_a_cent_and_they_add_up(amounts):
+    keys = [(str(at % 2), str(at % 5), str(at)) for at in range(len(amounts))]
+    total = to_cents(sum(amounts))
+    cents = apportion(total, amounts, keys)
+    assert sum(cents) == total
+    assert np.abs(np.array(cents) - 100 * np.array(amounts)).max() <= 1
+
+
+def test_cents_go_by_largest_remainder_and_ties_by_id():
+    assert apportion(100, [0.334, 0.335, 0.331], [("a",), ("b",), ("c",)]) == [33, 34, 33]
+    assert apportion(100, [1 / 3] * 3, [("c",), ("a",), ("b",)]) == [33, 34, 33]
+    assert [to_cents(amount) for amount in (1.005, -1.005, 2.675, 0.004)] == [101, -101, 268, 0]
+
+
+def test_rounding_cannot_hide_a_shortfall():
+    with pytest.raises(ArithmeticError):
+        apportion(102, [0.5, 0.5], [("a",), ("b",)])

@@ -1,0 +1,101 @@
+"""Networks for the numerical tests: pandapower's, and seeded random ones."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandapower as pp
+
+from gridsettle.allocation.study import Study
+from gridsettle.grid.model import Bus, Line, Network, Supply
+from gridsettle.grid.series import solve_series
+from gridsettle.grid.topology import build_topology
+from gridsettle.grid.validation import validate
+from gridsettle.readers.pandapower_json import from_pandapower
+
+
+def converted(net):
+    plain = net.__class__({key: value for key, value in net.items() if key != "profiles"})
+    network = from_pandapower(json.loads(pp.to_json(plain))["_object"], [])
+    validate(network)
+    return network
+
+
+def withdrawals(net, network):
+    """One interval: what pandapower's loads, static generators and storage draw at each bus."""
+    row = {bus.bus_id: at for at, bus in enumerate(network.buses)}
+    mva = np.zeros((len(row), 1), complex)
+    for table, sign in (("load", 1), ("sgen", -1), ("storage", 1)):
+        for one in net[table][net[table].in_service].itertuples():
+            mva[row[str(one.bus)]] += sign * one.scaling * complex(one.p_mw, one.q_mvar)
+    return mva
+
+
+def solved(network, mva):
+    grid, converged = solve_series([build_topology(network)], np.zeros(mva.shape[1], int), mva)
+    assert converged.all()
+    return grid
+
+
+def random_network(random, buses=12, loops=2, charging=True):
+    pairs = [(int(random.integers(bus)), bus) for bus in range(1, buses)]
+    pairs += [tuple(random.choice(buses, 2, replace=False)) for _ in range(loops)]
+    lines = tuple(
+        Line(
+            f"l{at:02}",
+            f"b{one:02}",
+            f"b{other:02}",
+            *random.uniform(0.2, 2, 2),
+            rating_a=random.uniform(100, 300),
+            b_us=random.uniform(0, 200) * charging,
+        )
+        for at, (one, other) in enumerate(pairs)
+    )
+    return Network(
+        tuple(Bus(f"b{bus:02}", 20) for bus in range(buses)), (Supply("b00", 1.02),), lines
+    )
+
+
+def study_of(network, bus_of_user, kwh, kvarh, price=None):
+    """Hourly intervals."""
+    mva = np.zeros((len(network.buses), kwh.shape[1]), complex)
+    np.add.at(mva, bus_of_user, (kwh + 1j * kvarh) / 1000)
+    grid = solved(network, mva)
+    flows = grid.system_flows()
+    price = np.full(kwh.shape[1], 50.0) if price is None else price
+    return Study(
+        grid,
+        1.0,
+        np.asarray(bus_of_user),
+        kwh,
+        kvarh,
+        price,
+        flows.supply_mva.real,
+        flows.loss_mw,
+        flows.no_load_loss_mw,
+        grid.loss_factors(),
+    )
+
+
+def random_study(seed, intervals=6, users=15, **shape):
+    """The network, a study with loads, generators and prosumers, and each branch's cost."""
+    random = np.random.default_rng(seed)
+    network = random_network(random, **shape)
+    kwh = random.uniform(-100, 400, (users, intervals))
+    kwh[0], kwh[1] = np.abs(kwh[0]), -3 * np.abs(kwh[1])
+    kvarh = kwh * random.uniform(-0.2, 0.5, kwh.shape)
+    buses = random.integers(len(network.buses), size=users)
+    study = study_of(network, buses, kwh, kvarh, random.uniform(-20, 120, intervals))
+    cost = np.repeat(random.uniform(0, 500, (len(network.lines), 1)), intervals, axis=1)
+    return network, study, cost
+
+
+def with_users(study, rows, scale=1.0):
+    """The same flows, with the users repeated, reordered or scaled."""
+    scale = np.reshape(scale, (-1, 1))
+    return replace(
+        study,
+        bus_of_user=study.bus_of_user[rows],
+        kwh=study.kwh[rows] * scale,
+        kvarh=study.kvarh[rows] * scale,
+    )
