@@ -1,8 +1,8 @@
 """Charge lines, and the proof that they recover each cost."""
 
-from pandera.engines.polars_engine import Decimal
+from pandera.engines.polars_engine import DateTime, Decimal
 
-from gridsettle.data_contracts.base import Monthly, column, decimal, one_of
+from gridsettle.data_contracts.base import Monthly, column, decimal, instant, one_of, optional
 
 COMPONENTS = {
     "energy": "price x energy, for both signs",
@@ -46,13 +46,54 @@ class ChargeLines(Monthly):
 class Charges(ChargeLines):
     """One row per month, account, meter, component and tariff version: the latest calculation.
 
-    A line whose quantity and amount are both zero is left out.
+    A line whose quantity and amount are both zero is left out. In the month that closes a year's
+    peak window, a network line has the year's quantity, and the year's amount less earlier months'.
     """
 
     run_id: str = column(RUN_ID)
 
     class Config:
         name = "billing.charges"
+
+
+class Ledger(Charges):
+    """One row per issued line. Rows are only ever added.
+
+    Version 1 holds a month's lines as first issued, and each later version holds differences.
+    """
+
+    version: int = column("The issue of the month that added it; see billing.issues.", ge=1)
+
+    class Config:
+        name = "billing.ledger"
+        unique = [
+            "month",
+            "version",
+            "account_id",
+            "meter_id",
+            "component",
+            "tariff_id",
+            "unit",
+            "currency",
+        ]
+
+
+class Issues(Monthly):
+    """One row per month and issued version."""
+
+    version: int = column("1 for the first issue.", ge=1)
+    run_id: str = column(RUN_ID)
+    issued_at: DateTime = instant("When it was issued.")
+    line_count: int = column("How many rows it added to the ledger.")
+    total: Decimal = decimal("The sum of their amounts.")
+    what_changed: str = optional(
+        "The inputs that differ from the version before. Null in the first."
+    )
+    quarantine_override: str = optional("The reason given for issuing over unresolved quarantine.")
+
+    class Config:
+        name = "billing.issues"
+        unique = ["month", "version"]
 
 
 class PotBalances(Monthly):

@@ -6,10 +6,13 @@ from gridsettle.data_contracts.base import Contract
 # Copied into the database, so that bills and their lineage stand without the store.
 COPIED: tuple[type[Contract], ...] = (
     billing.Charges,
+    billing.Ledger,
+    billing.Issues,
     billing.Reconciliation,
     lineage.Runs,
     lineage.Tariffs,
     lineage.InputFiles,
+    lineage.EarlierRuns,
     lineage.Stages,
     lineage.Checks,
     lineage.Columns,

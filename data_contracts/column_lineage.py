@@ -56,6 +56,7 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
             "tariffs/*:*",
         ),
     },
+    "billing.ledger": {name: (f"billing.charges:{name}",) for name in ("quantity", "amount")},
     "billing.reconciliation": {
         "cost": (
             PRICE,

@@ -51,6 +51,17 @@ class InputFiles(Contract):
         unique = ["run_id", "path"]
 
 
+class EarlierRuns(Contract):
+    """One row per run and run of an earlier month on which its year's peak or true-up rests."""
+
+    run_id: str = column(RUN_ID)
+    earlier_run_id: str = column("The earlier month's run.")
+
+    class Config:
+        name = "lineage.earlier_runs"
+        unique = ["run_id", "earlier_run_id"]
+
+
 class Stages(Contract):
     """One row per run and stage."""
 

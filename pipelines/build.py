@@ -18,6 +18,7 @@ from gridsettle.stages.graph import GROUPS
 from gridsettle.stages.inbox import Progress
 
 JOB = "settle_month"
+job = dg.define_asset_job(JOB, description="Settle one month and publish it.")
 
 
 def monthly(first: Month, last: Month, timezone: str) -> dg.TimeWindowPartitionsDefinition:
@@ -58,7 +59,7 @@ def build_definitions(
             ),
             *publication_assets(months),
         ],
-        jobs=[dg.define_asset_job(JOB, description="Settle one month and publish it.")],
+        jobs=[job],
         resources={RESOURCE: session, "io_manager": dg.mem_io_manager},
         # A process for each asset would cost ten times the work itself.
         executor=dg.in_process_executor,

@@ -7,22 +7,20 @@ from pathlib import Path
 import dagster as dg
 
 from gridsettle.periods import Month
+from gridsettle.pipelines.automation import automation
 from gridsettle.pipelines.build import build_definitions, monthly
 from gridsettle.site.folder import SETTINGS, Site
 
 
-def _load() -> dg.Definitions:
+def site_definitions(path: Path) -> dg.Definitions:
     """Without a site the graph still shows, and a run says what is missing."""
-    path, today = (
-        Path(os.environ.get("GRIDSETTLE_SITE", "demo-site")).resolve(),
-        Month.of(date.today()),
-    )
+    today = Month.of(date.today())
     if not (path / SETTINGS).exists():
         return build_definitions(path, monthly(today, today, "UTC"))
     site = Site.at(path)
-    return build_definitions(
-        path, monthly(min(site.first_month() or today, today), today, site.settings().timezone)
-    )
+    first = min(site.first_month() or today, today.plus(-1))
+    months = monthly(first, today, site.settings().timezone)
+    return dg.Definitions.merge(build_definitions(path, months), automation(site))
 
 
-defs = _load()
+defs = site_definitions(Path(os.environ.get("GRIDSETTLE_SITE", "demo-site")).resolve())

@@ -1,6 +1,6 @@
 """Run the Dagster job in this process."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from gridsettle.periods import Month
 from gridsettle.pipelines.build import JOB, build_definitions, monthly
@@ -11,13 +11,18 @@ from gridsettle.stages.inbox import Progress
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 
-def settle(site: Site, months: Sequence[Month], progress: Progress) -> Iterator[Month]:
+def settle(
+    site: Site,
+    months: Sequence[Month],
+    progress: Progress,
+    wanted: Callable[[Month], bool] = lambda month: True,
+) -> Iterator[Month]:
     """One Dagster run for each month, which is yielded once published. A failure stops all."""
     errors: list[BaseException] = []
     partitions = monthly(min(months), max(months), site.settings().timezone)
     job = build_definitions(site.root, partitions, progress, errors.append).resolve_job_def(JOB)
     with open_instance(site) as instance:
-        for month in months:
+        for month in filter(wanted, months):
             result = job.execute_in_process(QUIET, instance, str(month), raise_on_error=False)
             if errors:
                 raise errors[0] if isinstance(errors[0], Exception) else KeyboardInterrupt()

@@ -26,3 +26,18 @@ def settled(tmp_path_factory):
     site = Folder.small(tmp_path_factory.mktemp("settled"))
     site.settle()
     return site
+
+
+@pytest.fixture(scope="session")
+def _two_months(tmp_path_factory):
+    site = Folder.small(tmp_path_factory.mktemp("two"), ["2016-01", "2016-02"])
+    site.settle("2016-01", "2016-02")
+    return site
+
+
+@pytest.fixture
+def drafts(_two_months, tmp_path):
+    """A copy of the small site with January and February settled."""
+    site = _two_months.copy(tmp_path / "a [copy]")
+    with site.open():
+        return site

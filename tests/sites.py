@@ -1,15 +1,20 @@
 """Small sites to test with, and ways to settle and query them."""
 
+import io
+import shutil
 import subprocess
 import sys
 import uuid
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import duckdb
 import polars as pl
 import pytest
 
+from gridsettle.cli import main
 from gridsettle.errors import SettlementError
+from gridsettle.operations.status import statuses
 from gridsettle.operations.workspace import open_workspace
 from gridsettle.periods import Month
 from gridsettle.site.folder import Site
@@ -133,6 +138,27 @@ class Folder:
     def command(self, name, *arguments, **options):
         command = [sys.executable, "-m", "gridsettle", name, str(self.root), *map(str, arguments)]
         return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+    def cli(self, name, *arguments):
+        """The command line in this process: its exit code or refusal, and its output."""
+        with redirect_stdout(io.StringIO()) as output, pytest.raises(SystemExit) as stopped:
+            main([name, str(self.root), *map(str, arguments)])
+        return stopped.value.code, output.getvalue()
+
+    def ok(self, name, *arguments):
+        code, output = self.cli(name, *arguments)
+        assert code == 0, f"{code}\n{output}"
+        return output
+
+    def status(self):
+        with self.open() as workspace:
+            return {str(one.month): one for one in statuses(workspace)}
+
+    def stale(self):
+        return {month: one.reasons for month, one in self.status().items() if one.state == "stale"}
+
+    def copy(self, root):
+        return Folder(shutil.copytree(self.root, root))
 
     def frame(self, query, *parameters):
         with duckdb.connect(self.root / "settlement.duckdb", read_only=True) as connection:

@@ -1,6 +1,7 @@
 """The one place where bytes become text."""
 
 import codecs
+import re
 
 from gridsettle.errors import SettlementError
 
@@ -10,6 +11,10 @@ MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Western text has an accent here and there. Other scripts, and UTF-8 with a bad byte, do not.
+NOT_WESTERN = re.compile(
+    rb"[\x81-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81-\x83\x8d\x8f\x90\x9d]|[a-zA-Z][\xb3\xb9][a-z]"
 )
 
 
@@ -35,10 +40,18 @@ def decode(raw: bytes, name: str, declared: str | None = None) -> tuple[str, boo
         except UnicodeDecodeError:
             if encoding:
                 raise
+            if foreign := NOT_WESTERN.search(raw):
+                line = raw.count(b"\n", 0, foreign.start()) + 1
+                raise SettlementError(
+                    "It is not UTF-8, and its code page cannot be told.",
+                    'Save it as UTF-8, or declare encoding = "cp1251" or the like for it under '
+                    "[[sources]] in site.toml.",
+                    f"{name}, line {line}",
+                ) from None
             text, assumed = raw.decode("cp1252"), True
     except UnicodeDecodeError as error:
         raise SettlementError(
-            f"Byte {error.start:,} is not text in {encoding or 'UTF-8 or Windows-1252'}.",
+            f"Byte {error.start:,} is not text in {encoding}.",
             "Save the file as UTF-8.",
             name,
         ) from None

@@ -65,7 +65,8 @@ def green_button():
         return (
             f"<e:IntervalReading>"
             f"<e:ReadingQuality><e:quality>{quality}</e:quality></e:ReadingQuality>"
-            f"<e:timePeriod><e:duration>3600</e:duration><e:start>{1452643200 + 3600 * hour}</e:start>"
+            f"<e:timePeriod><e:duration>3600</e:duration>"
+            f"<e:start>{1452643200 + 3600 * hour}</e:start>"
             f"</e:timePeriod><e:value>{value}</e:value></e:IntervalReading>"
         )
 

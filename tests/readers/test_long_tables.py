@@ -82,6 +82,7 @@ def test_a_code_page_is_assumed_aloud_or_declared(read):
         "Müller",
     )
     assert "Windows-1252" in read.notes[0]
+    assert "line 2: It is not UTF-8" in read.refusal(CLEAN.replace("007", "Зима").encode("cp1251"))
     assert read.readings(
         CLEAN.replace("007", "Łódź").encode("cp1250"), "meter_id", encoding="cp1250"
     )[0] == ("Łódź",)

@@ -26,13 +26,18 @@ def loss_shares(study: Study, method: LossMethod) -> list[Share]:
 
 
 def network_shares(
-    study: Study, method: NetworkMethod, branch_cost: Floats, required: float
+    study: Study,
+    method: NetworkMethod,
+    branch_cost: Floats,
+    required: float,
+    other_cost: float = 0.0,
 ) -> list[Share]:
     """Recover `required`, scaling every branch's cost to it pro rata (Vignolo 3.3.1).
 
-    `branch_cost` has one column for each interval of the study.
+    `branch_cost` has one column for each interval of the study. `other_cost` is that of branches
+    which the study's network lacks, and so is residual.
     """
-    cost = branch_cost.sum()
+    cost = branch_cost.sum() + other_cost
     scaled = branch_cost * (required / cost if cost else 0)
     if method.at_peak:
         study = study.select(slice(study.peak, study.peak + 1))

@@ -43,17 +43,25 @@ def share_rows(shares: Sequence[Share], users: pl.DataFrame, pot: Pot) -> pl.Dat
     return pl.concat(frames).group_by("pot", *LINE, maintain_order=True).sum()
 
 
-def charge_lines(shares: pl.DataFrame, pots: Sequence[Pot]) -> pl.DataFrame:
+def charge_lines(
+    shares: pl.DataFrame, pots: Sequence[Pot], billed_before: pl.DataFrame | None = None
+) -> pl.DataFrame:
+    """A pot that trues up has the whole year's shares, and lines that were billed before."""
     frames = []
     for pot in pots:
-        rows = shares.filter(tariff_id=pot.tariff_id, pot=pot.pot)
+        rows = shares.filter(tariff_id=pot.tariff_id, pot=pot.pot).drop("pot")
+        required_cents = pot.required_cents
+        if billed_before is not None:
+            before = billed_before.filter(tariff_id=pot.tariff_id, pot=pot.pot)
+            required_cents += int(before["amount"].sum() * 100)
+            frames.append(
+                before.select(*LINE, quantity=pl.lit(0, QUANTITY), amount=-pl.col("amount"))
+            )
         keys = rows.select("component", "account_id", "meter_id").rows()
-        cents = apportion(pot.required_cents, rows["amount"].to_list(), keys)
+        cents = apportion(required_cents, rows["amount"].to_list(), keys)
         amount = pl.Series([to_decimal(one) for one in cents], dtype=MONEY)
-        frames.append(
-            rows.with_columns(amount=amount, quantity=pl.col("quantity").round(6).cast(QUANTITY))
-        )
-    return worth_listing(pl.concat(frames).drop("pot"))
+        frames.append(rows.select(*LINE, pl.col("quantity").round(6).cast(QUANTITY), amount=amount))
+    return worth_listing(pl.concat(frames).group_by(LINE).sum())
 
 
 def worth_listing(lines: pl.DataFrame) -> pl.DataFrame:

@@ -2,13 +2,17 @@
 
 import sys
 import time
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from gridsettle.errors import SettlementError
 from gridsettle.periods import Month
+
+if TYPE_CHECKING:
+    from gridsettle.operations.workspace import Workspace
 
 SitePath = Annotated[Path, typer.Argument(metavar="SITE", help="The site's folder.")]
 OneMonth = Annotated[str, typer.Option("--month", metavar="YYYY-MM", help="The month.")]
@@ -33,3 +37,10 @@ def month_range(first: str, last: str | None) -> list[Month]:
     if not months:
         raise SettlementError(f"--to {last} is before --month {first}.", "Swap them.")
     return months
+
+
+def opened(site: Path) -> "AbstractContextManager[Workspace]":
+    from gridsettle.operations.workspace import open_workspace
+    from gridsettle.site.folder import Site
+
+    return open_workspace(Site.at(site), progress)

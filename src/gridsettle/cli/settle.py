@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from gridsettle.cli.console import LastMonth, OneMonth, SitePath, month_range, progress, say
+from gridsettle.cli.console import LastMonth, OneMonth, SitePath, month_range, opened, progress, say
 from gridsettle.periods import Month
 
 
@@ -67,26 +67,21 @@ def run(site: SitePath, month: OneMonth, to: LastMonth = None) -> None:
 
 def settle_months(path: Path, months: Sequence[Month]) -> None:
     from gridsettle.operations.summary import summary_of
-    from gridsettle.operations.workspace import open_workspace
     from gridsettle.pipelines.launch import settle
-    from gridsettle.site.folder import Site
 
-    site = Site.at(path)
-    with open_workspace(site) as workspace:
-        for month in settle(site, months, progress):
+    with opened(path) as workspace:
+        for month in settle(workspace.site, months, progress):
             say(*summary_of(workspace.store, workspace.settled(month)), "")
-    say(f"Results are in {site.database}")
+    say(f"Results are in {workspace.site.database}")
 
 
 def ui(site: SitePath, port: Annotated[int, typer.Option(min=1, max=65535)] = 3000) -> None:
     """Serve the Dagster UI and daemon on this machine's loopback address."""
-    from gridsettle.operations.workspace import open_workspace
-    from gridsettle.pipelines.instance import open_instance
-    from gridsettle.site.folder import Site
+    from gridsettle.pipelines.instance import close_abandoned_runs, open_instance
 
-    found = Site.at(site)
-    found.settings()
-    with open_workspace(found), open_instance(found):
+    with opened(site) as workspace, open_instance(found := workspace.site) as instance:
+        found.settings()
+        close_abandoned_runs(instance)
         say(f"Starting Dagster at http://127.0.0.1:{port}. Stop it with Ctrl-C.")
     arguments = [
         "dev",

@@ -14,7 +14,10 @@ from gridsettle.operations.summary import warnings_of
 from gridsettle.operations.workspace import Workspace, require_readable
 from gridsettle.periods import Month
 from gridsettle.site.folder import Site
+from gridsettle.stages.engine import MonthRun
+from gridsettle.stages.graph import STAGES
 from gridsettle.stages.inbox import Inbox, Progress
+from gridsettle.warehouse.records import RunRecord
 from gridsettle.warehouse.store import open_store
 
 # Files in another time zone spill a few hours into the months around.
@@ -31,24 +34,32 @@ def check_site(site: Site, months: list[Month] | None, progress: Progress) -> It
     """Every file first, so that one pass names all that cannot be read; then each month."""
     require_readable(site)
     with tempfile.TemporaryDirectory() as folder, open_store(Path(folder)) as store:
-        workspace = Workspace(site, store, progress)
-        inbox = workspace.inbox()
+        inbox = Workspace(site, store, progress).inbox()
         if errors := list(_file_errors(inbox)):
             yield from errors
             return
         yield Finding(f"All {len(inbox.snapshot.files):,} files can be read.")
         if not (months or inbox.months("meter")):
             yield Finding("There are no readings yet in inbox/meter.")
+        trials: dict[Month, RunRecord] = {}
         for month in months or inbox.months("meter"):
             if not months and _only_spill(inbox, month):
                 yield Finding(f"{month} has no more than a day of readings, and was not checked.")
                 continue
             try:
-                run = workspace.begin(month, inbox).record(f"check-{month}")
+                run = _trial(inbox, month, trials)
             except SettlementError as error:
                 yield Finding(f"{month} cannot be settled. {error}", is_error=True)
             else:
                 yield Finding("\n  ".join([f"{month} can be settled.", *warnings_of(store, run)]))
+
+
+def _trial(inbox: Inbox, month: Month, done: dict[Month, RunRecord]) -> RunRecord:
+    """A year's peak window also tries the earlier months that it needs."""
+    if month not in done:
+        run = MonthRun(STAGES, inbox, month, lambda earlier: _trial(inbox, earlier, done))
+        done[month] = run.record(f"trial-{month}")
+    return done[month]
 
 
 def _file_errors(inbox: Inbox) -> Iterator[Finding]:

@@ -24,6 +24,11 @@ def summary_of(store: Store, run: RunRecord) -> list[str]:
         f"  Losses  {flow['loss_mwh']:,.2f} MWh, {flow['loss_mwh'] / (fed_mwh or 1):.2%} of "
         "withdrawals and losses",
         f"  Peak    {flow['peak_mw']:,.3f} MW at {flow['peak_at']}",
+        *(
+            f"  Tariff {tariff_id} bills on the peak at {peak_at}"
+            for tariff_id, peak_at in run.stages["network_allocation"].facts["peaks"].items()
+            if peak_at != flow["peak_at"]
+        ),
         _pot_line(f"Pot, {run.currency}", "cost", "loss surplus", "required", "collected"),
     ]
     balances = store.get(run.stages["reconciliation"].tables["billing.reconciliation"])
@@ -48,12 +53,11 @@ def warnings_of(store: Store, run: RunRecord) -> list[str]:
         )
     if count := facts["meters_at_default_power_factor"]:
         lines.append(f"Meters without kvarh or a power factor, given the site's default: {count:,}")
-    quarantined = [
-        line for stage in run.stages.values() for line in stage.facts.get("quarantine", ())
-    ]
+    quarantined = run.quarantined
     lines += [f"Quarantined: {line}" for line in quarantined[:MAX_QUARANTINE_LINES]]
     if len(quarantined) > MAX_QUARANTINE_LINES:
         lines.append("Quarantined: more, see metering.quarantine")
+    lines += [f"Note on {name}: {some(notes, 1)}" for name, notes in run.notes.items()]
     flags = pl.concat(store.get(sha256) for sha256 in run.tables("metering.flags"))
     for (flag,), rows in flags.group_by("flag", maintain_order=True):
         if flag == "file_note":

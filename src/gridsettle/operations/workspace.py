@@ -44,7 +44,7 @@ class Workspace:
         return Inbox(take_snapshot(self.site, self.store), self.progress)
 
     def begin(self, month: Month, inbox: Inbox | None = None) -> MonthRun:
-        return MonthRun(STAGES, inbox or self.inbox(), month)
+        return MonthRun(STAGES, inbox or self.inbox(), month, self.latest)
 
     def latest(self, month: Month) -> RunRecord | None:
         run_id = self.catalog.latest.get(str(month))
@@ -96,7 +96,7 @@ def require_readable(site: Site) -> None:
 
 @contextmanager
 def open_workspace(site: Site, progress: Progress = silent) -> Iterator[Workspace]:
-    """Republishes first if the site has moved, or if a publication was cut short."""
+    """Republishes first if the site has moved, the database was edited or a run was cut short."""
     require_readable(site)
     with open_store(site.store) as store:
         with store.lock():

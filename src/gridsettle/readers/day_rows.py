@@ -56,6 +56,8 @@ def find_day_columns(table: Table) -> list[DayColumns]:
 
 
 def _run(table: Table, label: str, clock: bool, run: list[tuple[int, int]]) -> DayColumns:
+    if not clock:
+        run = sorted(run, key=lambda column: column[1])
     columns, marks = [at for at, _ in run], [mark for _, mark in run]
     step = next((m for m in (60, 30, 15, 10, 5) if len(run) * m in (1380, 1440, 1500)), 0)
     by_clock, labels_end = None, False

@@ -83,6 +83,15 @@ class Site:
                     found += [Path(folder, name) for name in files if not is_litter(name)]
         return sorted(path.relative_to(self.root).as_posix() for path in found)
 
+    def signatures(self) -> dict[str, tuple[int, int]]:
+        """Each input's size and time of change, which tell cheaply whether it has been touched."""
+        found = {}
+        for name in self.input_names():
+            with suppress(FileNotFoundError):
+                status = (self.root / name).stat()
+                found[name] = status.st_size, status.st_mtime_ns
+        return found
+
 
 def _fail(error: OSError) -> None:
     """A folder that cannot be listed must not pass for an empty one."""

@@ -32,6 +32,14 @@ class Limits(Section):
     max_unpacked_mb: int = Field(default=2048, ge=1)
 
 
+class Schedule(Section):
+    day: int = Field(default=5, ge=1, le=28)
+    hour: int = Field(default=6, ge=0, le=23)
+    cron: str | None = Field(default=None, pattern=r"^(\S+ ){4}\S+$")
+    poll_seconds: int = Field(default=30, ge=1)
+    quiet_seconds: int = Field(default=60, ge=0)
+
+
 class Settings(Section):
     name: str = Field(min_length=1)
     timezone: ZoneName
@@ -40,6 +48,7 @@ class Settings(Section):
     sources: tuple[Layout, ...] = ()
     validation: Validation = Validation()
     limits: Limits = Limits()
+    schedule: Schedule = Schedule()
 
     @property
     def zone(self) -> ZoneInfo:

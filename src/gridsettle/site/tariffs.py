@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
 from gridsettle.errors import SettlementError, suggest
@@ -39,6 +39,15 @@ class LossRule(Section):
 
 class NetworkRule(Section):
     method: Annotated[str, _named_in(NETWORK_METHODS)]
+    peak_window: Literal["month", "year"] = "month"
+
+    @model_validator(mode="after")
+    def _options_fit_the_method(self) -> Self:
+        if self.peak_window == "year" and not NETWORK_METHODS[self.method].at_peak:
+            raise ValueError(
+                f'peak_window = "year" needs a method that bills at the peak, not {self.method}'
+            )
+        return self
 
 
 class Tariff(Section):

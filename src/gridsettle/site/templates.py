@@ -7,7 +7,7 @@ from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
 from gridsettle.data_contracts.base import Contract, describe
 from gridsettle.errors import SettlementError
 from gridsettle.site.folder import INBOXES, is_litter
-from gridsettle.site.settings import Limits, Validation
+from gridsettle.site.settings import Limits, Schedule, Validation
 
 SITE = """\
 name = {name}
@@ -25,6 +25,8 @@ interval_minutes = 60  # or 30, 15
 {validation}
 # [limits]
 {limits}
+# [schedule]
+{schedule}
 """
 
 TARIFF = """\
@@ -41,12 +43,15 @@ offset_surplus = true  # the marginal surplus lowers the network's cost
 [network]
 # {network_methods}
 method = "amp_mile_peak"
+# peak_window = "year"  # bill on the year's peak so far, and true up in December
 """
 
 
 def site_toml(name: str, timezone: str, currency: str) -> str:
-    def defaults(section: Validation | Limits) -> str:
-        return "\n".join(f"# {k} = {json.dumps(v)}" for k, v in section.model_dump().items())
+    def defaults(section: Validation | Limits | Schedule) -> str:
+        return "\n".join(
+            f"# {k} = {json.dumps(v)}" for k, v in section.model_dump(exclude_none=True).items()
+        )
 
     return SITE.format(
         name=json.dumps(name, ensure_ascii=False),
@@ -54,6 +59,7 @@ def site_toml(name: str, timezone: str, currency: str) -> str:
         currency=currency,
         validation=defaults(Validation()),
         limits=defaults(Limits()),
+        schedule=defaults(Schedule()),
     )
 
 

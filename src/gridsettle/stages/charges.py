@@ -23,7 +23,9 @@ def _pots(run: MonthRun) -> list[Pot]:
 
 def _charges(run: MonthRun) -> Output:
     shares = pl.concat(run.results.table(stage, "shares") for stage in ALLOCATIONS)
-    lines = charge_lines(shares, _pots(run)).with_columns(
+    trues_up = run.results.fact("network_allocation", "trues_up")
+    before = run.results.table("network_allocation", "billed_before") if trues_up else None
+    lines = charge_lines(shares, _pots(run), before).with_columns(
         currency=pl.lit(run.snapshot.settings.currency)
     )
     return Output(

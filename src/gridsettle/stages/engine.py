@@ -70,6 +70,7 @@ class Stage:
     upstream: tuple[str, ...] = ()
     contracts: tuple[type[Contract], ...] = ()
     own_checks: tuple[Check, ...] = ()
+    sources_need_upstream: bool = False
 
     @property
     def checks(self) -> tuple[Check, ...]:
@@ -78,9 +79,13 @@ class Stage:
 
 @dataclass
 class MonthRun:
+    """`find_run` gives the run that counts for another month, if there is one."""
+
     stages: Mapping[str, Stage]
     inbox: Inbox
     month: Month
+    find_run: Callable[[Month], RunRecord | None]
+    uses: dict[Month, RunRecord] = field(default_factory=dict)
     done: dict[str, StageResult] = field(default_factory=dict)
     _consulted: set[str] = field(default_factory=set)
     _memo: dict[object, Any] = field(default_factory=dict)
@@ -122,6 +127,12 @@ class MonthRun:
         selection = self.inbox.select(inbox, months or [self.month], kind)
         self._consulted |= {part.file for part in selection.parts}
         return selection
+
+    def earlier(self, month: Month) -> RunRecord | None:
+        """Looked up once, so that all stages see the same run."""
+        if month not in self.uses and (found := self.find_run(month)):
+            self.uses[month] = found
+        return self.uses.get(month)
 
     def once(self, compute: Callable[["MonthRun"], T]) -> T:
         """For what both a stage's sources and its computation need."""
@@ -220,6 +231,11 @@ class MonthRun:
                 for name, file in snapshot.files.items()
                 if name in self._consulted or not name.startswith("inbox/")
             },
+            notes={
+                name: list(dict.fromkeys(notes))
+                for name, notes in snapshot.notes.items()
+                if notes and not name.startswith("inbox/")
+            },
             tariffs=[
                 AppliedTariff(
                     tariff_id=part.tariff.id,
@@ -230,6 +246,7 @@ class MonthRun:
                 )
                 for part in parts
             ],
+            uses={str(month): run.run_id for month, run in self.uses.items()},
             stages=stages,
         )
 

@@ -23,6 +23,10 @@ class Part:
     notes: list[str]
     months: dict[str, dict[str, str]]
 
+    @property
+    def tables(self) -> list[str]:
+        return [sha256 for kinds in self.months.values() for sha256 in kinds.values()]
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -94,16 +98,18 @@ class Inbox:
         key = digest(name, self.snapshot.files[name].sha256, settings, code_digest(READING))
         return f"memos/{key}.json"
 
-    def read(self, name: str) -> list[Part]:
-        store, memo = self.snapshot.store, self.memo_name(name)
-        if (stored := store.read_json(memo)) is not None:
-            parts = [Part(**part) for part in stored]
-            tables = (
-                sha for part in parts for kinds in part.months.values() for sha in kinds.values()
-            )
-            if all(store.table_path(sha256).exists() for sha256 in tables):
-                return parts
+    def remembered(self, name: str) -> list[Part] | None:
+        store = self.snapshot.store
+        if (stored := store.read_json(self.memo_name(name))) is None:
+            return None
+        parts = [Part(**part) for part in stored]
+        whole = all(store.table_path(sha256).exists() for part in parts for sha256 in part.tables)
+        return parts if whole else None
 
+    def read(self, name: str) -> list[Part]:
+        if (parts := self.remembered(name)) is not None:
+            return parts
+        store = self.snapshot.store
         self.progress(f"reading {name}")
         parts = []
         for file in unpacked(self.snapshot.open(name)):
@@ -112,5 +118,5 @@ class Inbox:
                 for month, pieces in by_month(file, read_delivery(file, name.split("/")[1])).items()
             }
             parts.append(Part(name, file.name, list(dict.fromkeys(file.notes)), months))
-        store.write_json(memo, [vars(part) for part in parts])
+        store.write_json(self.memo_name(name), [vars(part) for part in parts])
         return parts

@@ -140,4 +140,5 @@ STAGE = Stage(
     upstream=("readings", "scada"),
     contracts=(Intervals, DataQuality, Flags),
     own_checks=(ESTIMATION,),
+    sources_need_upstream=True,
 )

@@ -79,12 +79,6 @@ def _compute(run: MonthRun) -> Output:
         raise _divergence(run, np.flatnonzero(~converged))
     system, branches = grid.system_flows(), grid.branch_flows()
     supply_mw, peak = system.supply_mva.real, peak_index(system.supply_mva.real)
-    notes: list[Flag] = [
-        ("file_note", name, None, note)
-        for name, found in run.snapshot.notes.items()
-        if name.startswith(tuple(dated.names))
-        for note in found
-    ]
     return Output(
         {
             BranchIntervals: by_element(
@@ -97,9 +91,7 @@ def _compute(run: MonthRun) -> Output:
                 loss_mw=branches.from_mva.real + branches.to_mva.real,
                 loading_percent=100 * branches.use,
             ),
-            Flags: flag_rows(
-                [*notes, *flags, *outages, *absurd, *_overloads(branches, table, period)]
-            ),
+            Flags: flag_rows([*flags, *outages, *absurd, *_overloads(branches, table, period)]),
             "voltages": pl.DataFrame(
                 {"real": grid.voltage_pu.real.ravel(), "imaginary": grid.voltage_pu.imag.ravel()}
             ),

@@ -48,6 +48,11 @@ class Results:
     def pots(self, stage: str) -> list[Pot]:
         return [Pot(**pot) for pot in self.fact(stage, "pots")]
 
+    def pot(self, stage: str, name: str, tariff_id: str) -> Pot:
+        return next(
+            pot for pot in self.pots(stage) if (pot.pot, pot.tariff_id) == (name, tariff_id)
+        )
+
     @cached_property
     def users(self) -> pl.DataFrame:
         return self.table("intervals", "users")

@@ -12,24 +12,33 @@ import polars as pl
 
 from gridsettle import sql
 from gridsettle.data_contracts.base import Contract, Description, conform, describe, violations
-from gridsettle.data_contracts.billing import Charges, Reconciliation
+from gridsettle.data_contracts.billing import Charges, Issues, Ledger, Reconciliation
 from gridsettle.data_contracts.catalogue import COPIED, VIEWED
 from gridsettle.digests import digest
+from gridsettle.periods import Month
 from gridsettle.warehouse.lineage import lineage_tables
-from gridsettle.warehouse.records import CATALOG, Catalog, RunRecord, read_run
-from gridsettle.warehouse.store import Store, move_into_place
+from gridsettle.warehouse.records import CATALOG, Catalog, Issue, RunRecord, read_run
+from gridsettle.warehouse.store import Store, move_into_place, require_intact
 
 PUBLISHED = "published.json"
 
 
-def _stamp(store: Store, catalog: Catalog) -> str:
-    """Views name their files in full, so the database also depends on where the site is."""
+def _stamp(store: Store, catalog: Catalog, database: Path) -> str:
+    """Views name their files in full, so it matters where the site is. An edit also shows."""
+    status = database.stat()
     shapes = [describe(contract) for contract in (*COPIED, *VIEWED)]
-    return digest(str(store.root), catalog.model_dump(mode="json"), shapes)
+    return digest(
+        str(store.root), catalog.model_dump(mode="json"), shapes, status.st_size, status.st_mtime_ns
+    )
 
 
 def is_current(store: Store, catalog: Catalog, database: Path) -> bool:
-    return database.exists() and store.read_json(PUBLISHED) == _stamp(store, catalog)
+    untouched = database.exists() and not _log_of(database).exists()
+    return untouched and store.read_json(PUBLISHED) == _stamp(store, catalog, database)
+
+
+def _log_of(database: Path) -> Path:
+    return database.with_name(f"{database.name}.wal")
 
 
 def publish(store: Store, catalog: Catalog, database: Path) -> None:
@@ -42,9 +51,9 @@ def publish(store: Store, catalog: Catalog, database: Path) -> None:
     _build(store, catalog, built)
     store.write_json(CATALOG, catalog.model_dump(mode="json"))
     # An analyst's read-write session may have left a log, which must not replay on the new file.
-    database.with_name(f"{database.name}.wal").unlink(missing_ok=True)
+    _log_of(database).unlink(missing_ok=True)
     move_into_place(built, database)
-    store.write_json(PUBLISHED, _stamp(store, catalog))
+    store.write_json(PUBLISHED, _stamp(store, catalog, database))
 
 
 def _build(store: Store, catalog: Catalog, path: Path) -> None:
@@ -56,6 +65,14 @@ def _build(store: Store, catalog: Catalog, path: Path) -> None:
             raise ValueError(f"{describe(contract).name}: {broken[0]}")
     for contract in (Charges, Reconciliation):
         frames[contract] = _claimed(store, contract, latest)
+    frames[Ledger] = ledger_of(store, catalog.issues)
+    frames[Issues] = pl.DataFrame(
+        [
+            issue.model_dump() | {"month": Month.parse(issue.month).first_day}
+            for issue in catalog.issues
+        ],
+        infer_schema_length=None,
+    )
 
     with sql.connect(store.scratch) as connection:
         # Named as it will be opened, because views remember the name of their database.
@@ -70,6 +87,14 @@ def _build(store: Store, catalog: Catalog, path: Path) -> None:
             paths = [store.table_path(sha) for run in latest for sha in run.tables(table.name)]
             _view(connection, table, paths)
         connection.execute("COMMIT; CHECKPOINT settlement; USE memory; DETACH settlement")
+
+
+def ledger_of(store: Store, issues: Sequence[Issue]) -> pl.DataFrame:
+    for issue in issues:
+        require_intact(store.table_path(issue.lines))
+    return pl.concat(
+        [conform(Ledger, pl.DataFrame()), *(store.get(issue.lines) for issue in issues)]
+    )
 
 
 def _claimed(store: Store, contract: type[Contract], runs: Sequence[RunRecord]) -> pl.DataFrame:

@@ -37,6 +37,7 @@ def lineage_tables(
             for run in runs
             for path, file in run.files.items()
         ),
+        lineage.EarlierRuns: ((run.run_id, used) for run in runs for used in run.uses.values()),
         lineage.Stages: (
             (run_id, stage.name, stage.fingerprint, stage.reused) for run_id, stage in stages
         ),

@@ -1,6 +1,7 @@
 """What the store remembers of stages, runs and the site as a whole."""
 
 from datetime import datetime
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, Literal
 
@@ -52,6 +53,8 @@ class AppliedTariff(BaseModel):
 
 
 class RunRecord(BaseModel):
+    """`uses` names the runs of earlier months on which a year's peak or true-up rests."""
+
     run_id: str
     month: str
     started_at: datetime
@@ -61,12 +64,21 @@ class RunRecord(BaseModel):
     code_version: str
     libraries: dict[str, str]
     files: dict[str, ArchivedFile]
+    notes: dict[str, list[str]]
     tariffs: list[AppliedTariff]
+    uses: dict[str, str]
     stages: dict[str, StageResult]
 
     def tables(self, name: str) -> list[str]:
         """Several stages add to tables such as the flags."""
         return [stage.tables[name] for stage in self.stages.values() if name in stage.tables]
+
+    @property
+    def quarantined(self) -> list[str]:
+        """A line for each file and reason with unresolved rows."""
+        return [
+            line for stage in self.stages.values() for line in stage.facts.get("quarantine", ())
+        ]
 
     @property
     def failed_checks(self) -> list[CheckResult]:
@@ -75,12 +87,30 @@ class RunRecord(BaseModel):
         ]
 
 
+class Issue(BaseModel):
+    """One issued version of a month. `lines` is the stored table that it added to the ledger."""
+
+    month: str
+    version: int
+    run_id: str
+    issued_at: datetime
+    lines: str
+    line_count: int
+    total: Decimal
+    what_changed: str | None
+    quarantine_override: str | None
+
+
 class Catalog(BaseModel):
     """`runs` lists every published run that is kept, and `latest` maps each month to one."""
 
     format_version: int = FORMAT_VERSION
     runs: list[str] = []
     latest: dict[str, str] = {}
+    issues: list[Issue] = []
+
+    def issues_of(self, month: object) -> list[Issue]:
+        return [issue for issue in self.issues if issue.month == str(month)]
 
 
 def read_catalog(root: Path) -> Catalog | None:

@@ -106,6 +106,14 @@ def damaged(path: Path, fault: str) -> SettlementError:
     )
 
 
+def require_intact(path: Path) -> None:
+    """A stored file's name is its hash."""
+    if not path.exists():
+        raise damaged(path, "is missing")
+    if file_digest(path) != path.stem:
+        raise damaged(path, "has been altered")
+
+
 def read_json(path: Path) -> Any:
     try:
         return json.loads(path.read_text(encoding="utf-8"))

@@ -1,0 +1,96 @@
+"""Recompute issued versions from their archived inputs."""
+
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from gridsettle.billing.ledger import mismatches
+from gridsettle.errors import SettlementError, some
+from gridsettle.operations.status import charge_lines_of
+from gridsettle.operations.workspace import Workspace
+from gridsettle.periods import Month
+from gridsettle.site.templates import require_empty
+from gridsettle.stages.engine import MonthRun
+from gridsettle.stages.graph import STAGES
+from gridsettle.stages.inbox import Inbox
+from gridsettle.stages.snapshot import Snapshot
+from gridsettle.warehouse.database import ledger_of
+from gridsettle.warehouse.records import Issue, RunRecord, read_run
+from gridsettle.warehouse.store import Store, open_store, require_intact
+
+
+@dataclass(frozen=True)
+class Verification:
+    issue: Issue
+    issued_by: str
+    recomputed_by: str
+    lines: pl.DataFrame
+    mismatches: pl.DataFrame
+
+
+def issued_versions(workspace: Workspace, month: Month, version: int | None = None) -> list[Issue]:
+    issues = workspace.catalog.issues_of(month)
+    if not issues:
+        raise SettlementError(f"{month} has not been issued.", "See `gridsettle status`.")
+    if version is not None and not 1 <= version <= len(issues):
+        raise SettlementError(
+            f"{month} has no version {version}.", f"Use one of: {some(range(1, len(issues) + 1))}."
+        )
+    return issues if version is None else [issues[version - 1]]
+
+
+def verify_month(
+    workspace: Workspace, month: Month, version: int | None = None
+) -> Iterator[Verification]:
+    """Against the ledger up to each version, in an empty store: no stored result is trusted."""
+    wanted, issues = issued_versions(workspace, month, version), workspace.catalog.issues_of(month)
+    with open_store(workspace.store.temporary()) as fresh:
+        done: dict[str, RunRecord] = {}
+        for issue in wanted:
+            again = _recompute(workspace, fresh, issue.run_id, done)
+            lines = charge_lines_of(fresh, again)
+            yield Verification(
+                issue,
+                read_run(workspace.store, issue.run_id).code_version,
+                again.code_version,
+                lines,
+                mismatches(ledger_of(workspace.store, issues[: issue.version]), lines),
+            )
+
+
+def _recompute(
+    workspace: Workspace, fresh: Store, run_id: str, done: dict[str, RunRecord]
+) -> RunRecord:
+    if run_id not in done:
+        original = read_run(workspace.store, run_id)
+        for file in original.files.values():
+            if not fresh.input_path(file.sha256).exists():
+                require_intact(workspace.store.input_path(file.sha256))
+                shutil.copyfile(
+                    workspace.store.input_path(file.sha256), fresh.input_path(file.sha256)
+                )
+
+        def earlier(month: Month) -> RunRecord | None:
+            used = original.uses.get(str(month))
+            return _recompute(workspace, fresh, used, done) if used else None
+
+        inbox = Inbox(Snapshot(fresh, original.files, original.started_at), workspace.progress)
+        done[run_id] = MonthRun(STAGES, inbox, Month.parse(original.month), earlier).record(run_id)
+    return done[run_id]
+
+
+def restore_inputs(workspace: Workspace, issue: Issue, folder: Path) -> None:
+    """The files of an issued version, under their own names: a site of their own."""
+    require_empty(folder)
+    for name, file in read_run(workspace.store, issue.run_id).files.items():
+        source, target = workspace.store.input_path(file.sha256), folder / name
+        require_intact(source)
+        if not target.resolve().is_relative_to(folder.resolve()):
+            raise SettlementError(
+                f"The run's record names '{name}'.", "Restore the site from a backup."
+            )
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, target)
