@@ -12,6 +12,7 @@ from gridsettle.periods import Month
 from gridsettle.stages.engine import MonthRun
 
 RESOURCE = "site"
+USAGE_TAG = "gridsettle/usage"
 
 
 @dataclass
@@ -32,7 +33,9 @@ class Session:
 def month_run(context: dg.AssetExecutionContext) -> Iterator[tuple[Session, MonthRun]]:
     session: Session = getattr(context.resources, RESOURCE)
     try:
-        yield session, session.run_of(Month.parse(context.partition_key))
+        run = session.run_of(Month.parse(context.partition_key))
+        run.wants_usage = context.run.tags.get(USAGE_TAG) == "true"
+        yield session, run
     except BaseException as error:
         session.on_error(error)
         if isinstance(error, SettlementError):

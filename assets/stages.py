@@ -72,6 +72,6 @@ def _metadata(result: StageResult) -> dict[str, Any]:
         **{
             name: fact
             for name, fact in result.facts.items()
-            if fact is not None and name != "states"
+            if fact is not None and name not in ("states", "assessments")
         },
     }

@@ -40,9 +40,12 @@ def decimal(meaning: str, scale: int = 2) -> Any:
     return column(meaning, dtype_kwargs={"precision": 18, "scale": scale})
 
 
+def listing(choices: dict[str, str]) -> str:
+    return "; ".join(f"{name}: {text}" for name, text in choices.items())
+
+
 def one_of(meaning: str, choices: dict[str, str], **rules: Any) -> Any:
-    listed = "; ".join(f"{name}: {text}" for name, text in choices.items())
-    return column(f"{meaning} {listed}.", isin=list(choices), **rules)
+    return column(f"{meaning} {listing(choices)}.", isin=list(choices), **rules)
 
 
 class Monthly(Contract):

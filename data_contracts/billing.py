@@ -2,24 +2,47 @@
 
 from pandera.engines.polars_engine import DateTime, Decimal
 
-from gridsettle.data_contracts.base import Monthly, column, decimal, instant, one_of, optional
+from gridsettle.data_contracts.base import (
+    Monthly,
+    column,
+    decimal,
+    instant,
+    listing,
+    one_of,
+    optional,
+)
 
+CONNECTION_POOLS = ("line_connection", "transformation_connection")
+NETWORK_PARTS = {
+    "active": "locational use by active power",
+    "reactive": "locational use by reactive power",
+    "use": "locational use, on withdrawal plus injection",
+    "residual": "the cost that is not locational",
+    "refund": "loss surplus beyond the cost, refunded by demand",
+}
 COMPONENTS = {
     "energy": "price x energy, for both signs",
     "loss_active": "locational losses on active energy",
     "loss_reactive": "locational losses on reactive energy",
+    "loss_use": "locational losses by Z-bus or tracing",
     "loss_shared": "losses shared by demand",
     "unaccounted_energy": "measured supply that meters and losses do not explain",
-    "network_active": "locational network use by active power",
-    "network_reactive": "locational network use by reactive power",
-    "network_residual": "network cost shared by demand",
-    "network_refund": "loss surplus beyond the network's cost, refunded by demand",
+    **{f"network_{part}": meaning for part, meaning in NETWORK_PARTS.items()},
+    "network_common_service": "costs without a location",
+    "network_entry": "a generator's own connection",
+    "network_exit": "a load's own connection",
+    "network_carry_over": "last year's under- or over-recovery",
 }
+POOL_COMPONENTS = [f"network_{pool}_{part}" for pool in CONNECTION_POOLS for part in NETWORK_PARTS]
 POTS = {
     "energy": "the energy component",
     "losses": "the loss_ components",
     "unaccounted_energy": "the component of that name",
-    "network": "the network_ components",
+    **{
+        pot: f"network_{pot} and its parts" if pot in CONNECTION_POOLS else f"network_{pot}"
+        for pot in (*CONNECTION_POOLS, "common_service", "entry", "exit", "carry_over")
+    },
+    "network": "the other network_ components",
 }
 RUN_ID = "The run that calculated it; see lineage.runs."
 
@@ -29,10 +52,15 @@ class ChargeLines(Monthly):
 
     account_id: str = column("Who is billed.")
     meter_id: str = column("The meter.")
-    component: str = one_of("What for.", COMPONENTS)
+    component: str = column(
+        f"What for. {listing(COMPONENTS)}. A connection pool has the network's five parts under "
+        "its own name, such as network_line_connection_use.",
+        isin=[*COMPONENTS, *POOL_COMPONENTS],
+    )
     quantity: Decimal = decimal("What the amount is based on. Injection is negative.", scale=6)
     unit: str = column(
-        "kWh or kvarh; kW or kvar for a charge at the peak.", isin=["kWh", "kvarh", "kW", "kvar"]
+        "kWh or kvarh; kW, kvar or kVA for a charge at the peak; h for a connection.",
+        isin=["kWh", "kvarh", "kW", "kvar", "kVA", "h"],
     )
     amount: Decimal = decimal("Positive when the account owes it.")
     currency: str = column("The site's currency.")

@@ -1,6 +1,14 @@
 """Every contract, in the order of the reference."""
 
-from gridsettle.data_contracts import billing, grid, lineage, metering, network_files, registry
+from gridsettle.data_contracts import (
+    billing,
+    grid,
+    lineage,
+    metering,
+    network_files,
+    registry,
+    usage,
+)
 from gridsettle.data_contracts.base import Contract
 
 # Copied into the database, so that bills and their lineage stand without the store.
@@ -31,11 +39,15 @@ VIEWED: tuple[type[Contract], ...] = (
     grid.BranchIntervals,
     grid.SystemIntervals,
     grid.ScadaComparison,
+    usage.BranchShares,
+    usage.GenerationToLoad,
 )
 
 SITE_FILES: tuple[type[Contract], ...] = (
     registry.Meters,
     registry.Costs,
+    registry.Assets,
+    registry.AssetBranches,
     registry.ScadaTags,
     *network_files.NETWORK_TABLES.values(),
 )

@@ -53,6 +53,8 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
             "grid.system_intervals:reconciliation_factor",
             "grid.system_intervals:unaccounted_mw",
             "costs.csv:annual_cost",
+            "assets.csv:*",
+            "asset_branches.csv:*",
             "tariffs/*:*",
         ),
     },

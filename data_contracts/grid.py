@@ -51,7 +51,9 @@ class SystemIntervals(Monthly):
     supply_mw: float = column("Computed net import at all supply points.")
     supply_mvar: float = column("Computed net reactive import.")
     loss_mw: float = column("Computed loss in branches and shunts.")
-    no_load_loss_mw: float = column("The loss if no meter drew or gave anything.")
+    no_load_loss_mw: float = optional(
+        "The loss if no meter drew or gave anything. Null if that has no solution."
+    )
     surplus: float = column("What marginal loss charges would collect beyond the loss's cost.")
     reconciliation_factor: float = column("Scales loss factors in the reconciled method.")
     measured_supply_mw: float = optional("Net import by SCADA. Null where it is not known.")

@@ -3,6 +3,7 @@
 from gridsettle.data_contracts.base import Contract, column, optional
 
 IN_SERVICE = "true or false. Blank: true."
+PART_OF = "The three-winding transformer of whose star it is a leg."
 
 
 class Buses(Contract):
@@ -38,6 +39,7 @@ class Lines(Contract):
     rating_a: float = column("Rated current.", gt=0)
     b_us: float = optional("Charging susceptance, in microsiemens. Blank: 0.")
     g_us: float = optional("Shunt conductance, in microsiemens. Blank: 0.", ge=0)
+    length_km: float = optional("Only for splitting an asset's cost.", ge=0)
     in_service: bool = optional(IN_SERVICE)
 
     class Config:
@@ -54,7 +56,7 @@ class Transformers(Contract):
     hv_kv: float = column("Rated voltage of the high-voltage winding.", gt=0)
     lv_kv: float = column("Rated voltage of the low-voltage winding.", gt=0)
     vk_percent: float = column("Short-circuit voltage.")
-    vkr_percent: float = column("Its real part.", ge=0)
+    vkr_percent: float = column("Its real part.")
     iron_loss_kw: float = optional("No-load loss. Blank: 0.", ge=0)
     no_load_current_percent: float = optional("Of rated current. Blank: 0.", ge=0)
     shift_degree: float = optional("By how much the low-voltage side lags. Blank: 0.")
@@ -64,11 +66,49 @@ class Transformers(Contract):
     tap_step_percent: float = optional("Voltage added by one step. Blank: 0.")
     tap_step_degree: float = optional("The angle of that voltage. Blank: 0.")
     tap_shifts_phase_only: bool = optional("A step only turns the phase. Blank: false.")
+    tap_at_star_point: bool = optional("The tap sits at this winding's other end. Blank: false.")
     rating_factor: float = optional("Usable share of rated power. Blank: 1.", gt=0)
+    part_of: str = optional(PART_OF)
     in_service: bool = optional(IN_SERVICE)
 
     class Config:
         name = "transformers.csv"
+
+
+class Impedances(Contract):
+    """One row per branch that is given per unit on 100 MVA: an ideal transformer, then a pi."""
+
+    branch_id: str = column("The branch, as costs.csv names it.")
+    from_bus: str = column("The end with the ideal transformer.")
+    to_bus: str = column("The other end.")
+    r_pu: float = column("Series resistance.")
+    x_pu: float = column("Series reactance.")
+    rating_mva: float = column("Rated power at nominal voltage.", gt=0)
+    g_from_pu: float = optional("Shunt conductance on the from side. Blank: 0.")
+    b_from_pu: float = optional("Shunt susceptance on the from side. Blank: 0.")
+    g_to_pu: float = optional("Shunt conductance on the to side. Blank: 0.")
+    b_to_pu: float = optional("Shunt susceptance on the to side. Blank: 0.")
+    ratio: float = optional("Off-nominal turns ratio. Blank: 1.", gt=0)
+    shift_degree: float = optional("By how much the to side lags. Blank: 0.")
+    part_of: str = optional(PART_OF)
+    in_service: bool = optional(IN_SERVICE)
+
+    class Config:
+        name = "impedances.csv"
+
+
+class Regulators(Contract):
+    """One row per generator that controls a voltage. Its active power comes from its meter."""
+
+    regulator_id: str = column("The generator.")
+    bus_id: str = column("Its bus.")
+    vm_pu: float = column("The voltage that it holds.", gt=0.5, lt=1.5)
+    held_bus: str = optional("Where it holds it. Blank: its own bus.")
+    min_q_mvar: float = optional("The least reactive power that it can inject. Blank: no limit.")
+    max_q_mvar: float = optional("The most. Blank: no limit.")
+
+    class Config:
+        name = "regulators.csv"
 
 
 class Switches(Contract):
@@ -101,6 +141,8 @@ NETWORK_TABLES: dict[str, type[Contract]] = {
     "supplies": Supplies,
     "lines": Lines,
     "transformers": Transformers,
+    "impedances": Impedances,
+    "regulators": Regulators,
     "switches": Switches,
     "shunts": Shunts,
 }

@@ -50,6 +50,54 @@ class Costs(Contract):
         name = "costs.csv"
 
 
+POOLS = {
+    "network": "the shared network, by the tariff's method",
+    "line_connection": "lines that connect stations to it",
+    "transformation_connection": "delivery stations",
+    "common_service": "costs without a location, by postage stamp",
+    "entry": "a generator's own connection, charged to its meter",
+    "exit": "a load's own connection, charged to its meter",
+}
+
+
+class Assets(Contract):
+    """One row per asset, and one more each time its cost changes. It replaces costs.csv."""
+
+    asset_id: str = column("The asset.")
+    pool: str = one_of("Its cost pool. Blank: network.", POOLS, nullable=True)
+    kind: str = optional(
+        "line: split among its branches by length; station: by their flows. Needed if it "
+        "has several.",
+        isin=["line", "station"],
+    )
+    annual_cost: float = optional(
+        "A full year's cost. Blank: from the next columns.", ge=0, lt=1e13
+    )
+    replacement_value: float = optional("What it would cost new.", ge=0, lt=1e14)
+    lifetime_years: float = optional("Over which that value is recovered.", gt=0, le=1000)
+    discount_rate_percent: float = optional("The yearly return on it.", ge=0, le=100)
+    maintenance_percent: float = optional(
+        "Yearly, of the replacement value. Blank: 0.", ge=0, le=100
+    )
+    meter_id: str = optional("Who pays for an entry or exit asset.")
+    valid_from: DateTime = instant("When the row starts to hold. Blank: always.", nullable=True)
+    valid_to: DateTime = instant("When it stops, excluded. Blank: never.", nullable=True)
+
+    class Config:
+        name = "assets.csv"
+
+
+class AssetBranches(Contract):
+    """One row per asset and branch that it is part of. Every branch needs at least one."""
+
+    asset_id: str = column("The asset in assets.csv.")
+    branch_id: str = column("The branch in the network model.")
+    length_km: float = optional("For a line asset. Blank: the length in the network model.", gt=0)
+
+    class Config:
+        name = "asset_branches.csv"
+
+
 class ScadaTags(Contract):
     """One row for each SCADA point that settlement uses."""
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
+from gridsettle.assets.session import USAGE_TAG
 from gridsettle.periods import Month
 from gridsettle.pipelines.build import JOB, build_definitions, monthly
 from gridsettle.pipelines.instance import open_instance
@@ -16,6 +17,7 @@ def settle(
     months: Sequence[Month],
     progress: Progress,
     wanted: Callable[[Month], bool] = lambda month: True,
+    usage: bool = False,
 ) -> Iterator[Month]:
     """One Dagster run for each month, which is yielded once published. A failure stops all."""
     errors: list[BaseException] = []
@@ -23,7 +25,13 @@ def settle(
     job = build_definitions(site.root, partitions, progress, errors.append).resolve_job_def(JOB)
     with open_instance(site) as instance:
         for month in filter(wanted, months):
-            result = job.execute_in_process(QUIET, instance, str(month), raise_on_error=False)
+            result = job.execute_in_process(
+                QUIET,
+                instance,
+                str(month),
+                raise_on_error=False,
+                tags={USAGE_TAG: "true"} if usage else None,
+            )
             if errors:
                 raise errors[0] if isinstance(errors[0], Exception) else KeyboardInterrupt()
             if not result.success:

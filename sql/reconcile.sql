@@ -5,7 +5,10 @@ WITH
         SELECT
             CASE
                 WHEN starts_with(component, 'loss_') THEN 'losses'
-                WHEN starts_with(component, 'network_') THEN 'network'
+                WHEN regexp_full_match(component, 'network_(active|reactive|use|residual|refund)')
+                    THEN 'network'
+                WHEN starts_with(component, 'network_')
+                    THEN regexp_replace(component[9:], '_(active|reactive|use|residual|refund)$', '')
                 ELSE component
             END AS pot,
             sum(amount) AS amount

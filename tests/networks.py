@@ -7,9 +7,9 @@ import numpy as np
 import pandapower as pp
 
 from gridsettle.allocation.study import Study
+from gridsettle.grid.assembly import build_topology
 from gridsettle.grid.model import Bus, Line, Network, Supply
 from gridsettle.grid.series import solve_series
-from gridsettle.grid.topology import build_topology
 from gridsettle.grid.validation import validate
 from gridsettle.readers.pandapower_json import from_pandapower
 
@@ -25,9 +25,11 @@ def withdrawals(net, network):
     """One interval: what pandapower's loads, static generators and storage draw at each bus."""
     row = {bus.bus_id: at for at, bus in enumerate(network.buses)}
     mva = np.zeros((len(row), 1), complex)
-    for table, sign in (("load", 1), ("sgen", -1), ("storage", 1)):
+    for table, sign in (("load", 1), ("sgen", -1), ("storage", 1), ("gen", -1)):
         for one in net[table][net[table].in_service].itertuples():
-            mva[row[str(one.bus)]] += sign * one.scaling * complex(one.p_mw, one.q_mvar)
+            mva[row[str(one.bus)]] += (
+                sign * one.scaling * complex(one.p_mw, getattr(one, "q_mvar", 0))
+            )
     return mva
 
 

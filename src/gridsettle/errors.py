@@ -35,3 +35,10 @@ def suggest(word: str, known: Iterable[str]) -> str:
     nearest = get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
     guess = f"Did you mean '{nearest[0]}'? " if nearest else ""
     return f"{guess}Use one of: {', '.join(choices)}."
+
+
+def missing_extra(extra: str, purpose: str) -> SettlementError:
+    return SettlementError(
+        f"{purpose} needs gridsettle's '{extra}' extra, which is not installed.",
+        f'Run pip install ".[{extra}]" in its source folder.',
+    )

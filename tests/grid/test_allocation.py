@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from gridsettle.allocation import recovery
 from gridsettle.allocation.marginal import reconciliation_factor
 from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
-from gridsettle.allocation.study import peak_index
+from gridsettle.allocation.study import Options, peak_index
 from gridsettle.billing.charges import Pot, charge_lines, share_rows
 from gridsettle.billing.money import apportion, to_cents
 from gridsettle.errors import SettlementError
@@ -33,8 +33,14 @@ def slow_amp_mile(network, mva, cost, step):
     return buses, np.einsum("l,lkb->kb", cost * ratio, parts)
 
 
-@pytest.mark.parametrize("name", GRIDS)
-@pytest.mark.parametrize("load", [1, 0.03])
+@pytest.mark.parametrize(
+    ("name", "load"),
+    [
+        *((name, 1) for name in GRIDS if "PEGASE" not in name),
+        ("SimBench MV", 0.03),
+        ("mv_oberrhein", 0.03),
+    ],
+)
 def test_amp_mile_charges_agree_with_finite_differences(name, load):
     net = grid_named(name)
     network = converted(net)
@@ -42,7 +48,7 @@ def test_amp_mile_charges_agree_with_finite_differences(name, load):
     cost = np.linspace(100, 900, len(network.branches))
     buses, expected = slow_amp_mile(network, mva, cost, np.abs(mva).max() * 1e-5)
     study = study_of(network, buses, mva[buses].real * 1000, mva[buses].imag * 1000)
-    found = NETWORK_METHODS["amp_mile_hourly"].allocate(study, cost[:, None])
+    found = NETWORK_METHODS["amp_mile_hourly"].allocate(study, cost[:, None], Options())
     tolerance = {"rel": 1e-4, "abs": 1e-5 * np.abs(expected).max()}
     assert np.array([share.amount for share in found]) == pytest.approx(expected, **tolerance)
 

@@ -88,6 +88,7 @@ def test_csv_tables_hold_everything_that_a_pandapower_file_does(tmp_path):
     network = converted(every_feature())
     files = []
     for kind, rows in network.to_records().items():
+        assert rows, kind
         lines = [
             rows[0],
             *(["" if value is None else value for value in row.values()] for row in reversed(rows)),

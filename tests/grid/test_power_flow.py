@@ -10,9 +10,9 @@ import pytest
 import simbench
 
 from gridsettle.grid import linear, power_flow
+from gridsettle.grid.assembly import build_topology
 from gridsettle.grid.model import Bus, Line, Network, Supply
 from gridsettle.grid.series import solve_series
-from gridsettle.grid.topology import build_topology
 from tests.networks import converted, solved, withdrawals
 
 
@@ -80,6 +80,42 @@ def every_feature():
     pp.create_switch(net, dead, line(c, dead), "l", closed=False)
     pp.create_switch(net, a, b, "b")
     pp.create_switch(net, mv, d, "b", closed=False)
+    pp.create_impedance(net, a, d, 0.02, 0.05, 10, gf_pu=1e-4, bf_pu=2e-3, gt_pu=2e-4, bt_pu=1e-3)
+    pp.create_gen(net, b, 0, 1.03)
+    for at_star, side in ((False, "mv"), (True, "hv"), (True, "lv")):
+        middle, low = pp.create_bus(net, 30), pp.create_bus(net, 10)
+        three = pp.create_transformer3w_from_parameters(
+            net,
+            hv,
+            middle,
+            low,
+            110,
+            31,
+            10.5,
+            40,
+            25,
+            15,
+            10,
+            6,
+            18,
+            0.3,
+            0.3,
+            0.4,
+            35,
+            0.5,
+            0,
+            150,
+            tap_side=side,
+            tap_neutral=0,
+            tap_pos=2,
+            tap_step_percent=1.2,
+            tap_step_degree=0,
+            tap_changer_type="Ratio",
+            tap_at_star_point=at_star,
+        )
+        pp.create_load(net, middle, 9, 2)
+        pp.create_switch(net, low, three, "t3", closed=at_star)
+        pp.create_load(net, low, 4 * at_star, at_star)
     pp.create_shunt(net, c, q_mvar=-0.5, p_mw=0.002, vn_kv=21, step=2, max_step=3)
     for bus, mw in ((hv, 1), (a, 3), (b, 2), (c, -1.5), (d, 4), (lv, 0.3)):
         pp.create_load(net, bus, mw, mw * 0.3)
@@ -93,6 +129,10 @@ GRIDS = {
     "mv_oberrhein": pn.mv_oberrhein,
     "CIGRE MV": lambda: pn.create_cigre_network_mv(with_der="all"),
     "every feature": every_feature,
+    "IEEE 14": pn.case14,
+    "IEEE 30": pn.case_ieee30,
+    "IEEE 118": pn.case118,
+    "PEGASE 1354": pn.case1354pegase,
 }
 
 
@@ -102,8 +142,13 @@ def grid_named(name):
 
 
 def run_pandapower(net):
-    pp.runpp(net, numba=False, tolerance_mva=1e-9, calculate_voltage_angles=True, init="dc")
-    return net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum() + net.res_shunt.p_mw.sum()
+    pp.runpp(
+        net, numba=False, tolerance_mva=1e-9 * net.sn_mva, calculate_voltage_angles=True, init="dc"
+    )
+    branches = (
+        net[f"res_{table}"].pl_mw.sum() for table in ("line", "trafo", "trafo3w", "impedance")
+    )
+    return sum(branches) + net.res_shunt.p_mw.sum()
 
 
 @pytest.mark.parametrize("name", GRIDS)
@@ -113,14 +158,17 @@ def test_voltages_losses_and_loading_agree_with_pandapower(name):
     grid = solved(network, withdrawals(net, network))
     loss_mw = run_pandapower(net)
 
-    buses = net.res_bus.loc[[int(bus.bus_id) for bus in network.buses]].fillna(0)
+    rows = [at for at, bus in enumerate(network.buses) if bus.bus_id.isdecimal()]
+    buses = net.res_bus.loc[[int(network.buses[at].bus_id) for at in rows]].fillna(0)
     expected = (buses.vm_pu * np.exp(1j * np.radians(buses.va_degree))).to_numpy()
-    assert np.abs(grid.voltage_pu[:, 0] - expected).max() < 1e-6
+    assert np.abs(grid.voltage_pu[rows, 0] - expected).max() < 1e-6
     system, branches = grid.system_flows(), grid.branch_flows()
     assert system.loss_mw[0] == pytest.approx(loss_mw, rel=1e-4)
     assert system.supply_mva[0].real == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-6)
     for row, branch in enumerate(network.branches):
-        table, index = branch.branch_id.split(":")
+        table, index, *leg = branch.branch_id.split(":")
+        if leg or table == "impedance":
+            continue
         result = net[f"res_{table}"].fillna(0).loc[int(index)]
         assert 100 * branches.use[row, 0] == pytest.approx(result.loading_percent, abs=1e-4)
         assert (branches.from_mva + branches.to_mva)[row, 0].real == pytest.approx(

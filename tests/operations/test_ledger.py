@@ -109,7 +109,11 @@ def test_every_version_verifies_after_a_prune_a_move_and_an_emptied_inbox(drafts
 def test_verify_finds_other_figures_and_altered_files(drafts, monkeypatch):
     drafts.ok("issue", *JANUARY)
     with monkeypatch.context() as patch:
-        patch.setattr(recovery, "loss_shares", lambda study, method: method.allocate(study)[:1])
+        patch.setattr(
+            recovery,
+            "loss_shares",
+            lambda study, method, options: method.allocate(study, options)[:1],
+        )
         code, output = drafts.cli("verify", *JANUARY)
     assert code == 1 and "DIFFERS" in output and "mill 007 loss_reactive: issued" in output
 

@@ -107,18 +107,19 @@ def test_a_backfill_lists_its_work_and_resumes_after_a_failure(drafts):
     before = drafts.charges()
     listed = drafts.ok("backfill", "--dry-run")
     assert (
-        "2016-01: tariff: t changed\n  would rerun at most: network_allocation, charges, "
+        "2016-01: tariff: t changed\n  would rerun at most: network_allocation, usage, charges, "
         "reconciliation\n" in listed
     )
     assert drafts.charges() == before
 
     code, output = drafts.cli("backfill")
     assert "does not converge at 2016-02-13 12:00" in code
-    assert output == "2016-01: reran network_allocation, charges, reconciliation\n"
+    assert output == "2016-01: reran network_allocation, usage, charges, reconciliation\n"
     drafts.write("inbox/meter/fix.csv", readings("2016-02"))
     assert (
         drafts.ok("backfill")
-        == "2016-02: reran readings, intervals, network_allocation, charges, reconciliation\n"
+        == "2016-02: reran readings, intervals, network_allocation, usage, charges, "
+        "reconciliation\n"
     )
     assert drafts.stale() == {}
 

@@ -10,7 +10,7 @@ def test_a_run_ends_with_a_summary(site):
     withdrawn = readings()["kwh"].clip(0).sum() / 1000
     assert f"Energy  {withdrawn:,.1f} MWh withdrawn" in output
     assert "at 2016-01-31 23:00+01:00" in output
-    assert "network                 13,764.04" in output
+    assert " network 13,764.04 " in " ".join(output.split())
     assert output.endswith(f"Results are in {site.root / 'settlement.duckdb'}\n")
 
 

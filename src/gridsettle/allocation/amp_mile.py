@@ -1,13 +1,34 @@
 """Amp-mile (Vignolo 2007, 3.2): users pay for the part of each branch's rating that they use."""
 
-from gridsettle.allocation.study import NetworkMethod, Share, Study, at_bus_rates
-from gridsettle.grid.arrays import Floats
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gridsettle.allocation.study import NetworkMethod, Options, Share, Study, at_bus_rates
+from gridsettle.grid.arrays import Floats, Indices
+from gridsettle.grid.sensitivities import amp_mile_weights, voltage_response
 
 
-def _allocate(study: Study, branch_cost: Floats) -> list[Share]:
+def _allocate(study: Study, branch_cost: Floats, options: Options) -> list[Share]:
     rate_per_mw = study.grid.amp_mile_rates(branch_cost)
     return at_bus_rates(study, "network", rate_per_mw / study.interval_hours)
 
 
-AT_PEAK = NetworkMethod(_allocate, at_peak=True)
-HOURLY = NetworkMethod(_allocate)
+def _by_branch(study: Study, branch_cost: Floats, options: Options, users: Indices) -> Any:
+    """One solve for each user, where billing needs one for all."""
+    amounts = np.zeros((len(branch_cost), users.size))
+    for columns, points in study.grid.blocks():
+        weights = amp_mile_weights(points, branch_cost[:, columns])
+        nodes, mva = study.users_at(points, columns)
+        for at, user in enumerate(users):
+            if mva[user].any():
+                own = np.zeros_like(points.withdrawal_mva)
+                own[nodes[user]] = mva[user]
+                moved = points.topology.yend @ voltage_response(points, own)
+                amounts[:, at] += (weights * moved).real.sum(axis=1).reshape(2, -1).sum(axis=0)
+    return sparse.csc_array(amounts)
+
+
+AT_PEAK = NetworkMethod(_allocate, _by_branch, at_peak=True)
+HOURLY = NetworkMethod(_allocate, _by_branch, effort=10)

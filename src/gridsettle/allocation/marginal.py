@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridsettle.allocation.study import LossMethod, Share, Study, at_bus_rates
+from gridsettle.allocation.study import LossMethod, Options, Share, Study, at_bus_rates
 from gridsettle.grid.arrays import Floats
 
 
@@ -18,11 +18,11 @@ def reconciliation_factor(study: Study) -> Floats:
     return np.where((factor >= 0) & (factor <= 1), factor, 0.5)
 
 
-def _marginal(study: Study) -> list[Share]:
+def _marginal(study: Study, options: Options) -> list[Share]:
     return at_bus_rates(study, "loss", study.loss_factors * study.price_per_mwh)
 
 
-def _reconciled(study: Study) -> list[Share]:
+def _reconciled(study: Study, options: Options) -> list[Share]:
     scale = study.price_per_mwh * reconciliation_factor(study)
     return at_bus_rates(study, "loss", study.loss_factors * scale)
 

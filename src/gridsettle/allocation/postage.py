@@ -2,6 +2,6 @@
 
 from gridsettle.allocation.study import LossMethod, NetworkMethod
 
-AVERAGE_LOSSES = LossMethod(lambda study: [])
-BY_ENERGY = NetworkMethod(lambda study, branch_cost: [])
-BY_PEAK = NetworkMethod(lambda study, branch_cost: [], at_peak=True)
+AVERAGE_LOSSES = LossMethod(lambda study, options: [])
+BY_ENERGY = NetworkMethod(lambda study, branch_cost, options: [])
+BY_PEAK = NetworkMethod(lambda study, branch_cost, options: [], at_peak=True)

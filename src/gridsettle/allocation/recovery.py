@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from gridsettle.allocation.study import LossMethod, NetworkMethod, Share, Study, by_demand
+from gridsettle.allocation.study import LossMethod, NetworkMethod, Options, Share, Study, pro_rata
 from gridsettle.grid.arrays import Floats
 
 POWER_UNITS = {"kWh": "kW", "kvarh": "kvar"}
@@ -17,12 +17,12 @@ def energy_shares(study: Study) -> list[Share]:
     return [Share("energy", amount, study.kwh.sum(axis=1), "kWh")]
 
 
-def loss_shares(study: Study, method: LossMethod) -> list[Share]:
+def loss_shares(study: Study, method: LossMethod, options: Options | None = None) -> list[Share]:
     """These add up to the loss cost, unless the method yields a surplus."""
-    shares = method.allocate(study)
+    shares = method.allocate(study, options or Options())
     if method.yields_surplus:
         return shares
-    return [*shares, by_demand("loss_shared", study.loss_cost - total(shares), study.demand_kwh)]
+    return [*shares, pro_rata("loss_shared", study.loss_cost - total(shares), study.demand_kwh)]
 
 
 def network_shares(
@@ -30,20 +30,17 @@ def network_shares(
     method: NetworkMethod,
     branch_cost: Floats,
     required: float,
-    other_cost: float = 0.0,
+    options: Options | None = None,
 ) -> list[Share]:
-    """Recover `required`, scaling every branch's cost to it pro rata (Vignolo 3.3.1).
+    """What the method leaves of `required` is residual.
 
-    `branch_cost` has one column for each interval of the study. `other_cost` is that of branches
-    which the study's network lacks, and so is residual.
+    `branch_cost` has one column for each interval of the study.
     """
-    cost = branch_cost.sum() + other_cost
-    scaled = branch_cost * (required / cost if cost else 0)
     if method.at_peak:
         study = study.select(slice(study.peak, study.peak + 1))
-        scaled = scaled.sum(axis=1, keepdims=True)
-    shares = method.allocate(study, scaled)
-    shares.append(by_demand("network_residual", required - total(shares), study.demand_kwh))
+        branch_cost = branch_cost.sum(axis=1, keepdims=True)
+    shares = method.allocate(study, branch_cost, options or method.defaults)
+    shares.append(method.residual(study, required - total(shares)))
     if not method.at_peak:
         return shares
     return [

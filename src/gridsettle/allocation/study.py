@@ -1,12 +1,15 @@
 """What every allocation method is given, and what it returns."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Complexes, Floats, Indices
+from gridsettle.grid.power_flow import OperatingPoints
 from gridsettle.grid.series import GridSeries
 
 # Imports closer than this are a tie: the difference is the power flow's own tolerance.
@@ -28,7 +31,7 @@ class Study:
     no_load_loss_mw: Floats
     loss_factors: Complexes
 
-    def select(self, intervals: slice) -> "Study":
+    def select(self, intervals: slice | Indices) -> "Study":
         return replace(
             self,
             grid=self.grid.select(intervals),
@@ -40,6 +43,20 @@ class Study:
             no_load_loss_mw=self.no_load_loss_mw[intervals],
             loss_factors=self.loss_factors[:, intervals],
         )
+
+    def most_loaded(self, percent: float) -> "Study":
+        """The intervals of highest demand, and at least one (Rodriguez 3.4)."""
+        if percent >= 100:
+            return self
+        demand = np.maximum(self.kwh, 0).sum(axis=0).round(6)
+        count = math.ceil(round(demand.size * percent / 100, 9))
+        return self.select(np.sort(np.argsort(-demand, kind="stable")[:count]))
+
+    def users_at(self, points: OperatingPoints, columns: Indices) -> tuple[Indices, Complexes]:
+        """Each user's node, and its MVA in a block. One on a dead bus has none, and any node."""
+        nodes = np.maximum(points.topology.node_of_bus[self.bus_of_user], 0)
+        kvah: Any = self.kwh[:, columns] + 1j * self.kvarh[:, columns]
+        return nodes, kvah / (1000 * self.interval_hours)
 
     @property
     def peak(self) -> int:
@@ -73,22 +90,59 @@ class Share:
 
 
 @dataclass(frozen=True)
+class Options:
+    """What a tariff can set. A method lists those that it heeds."""
+
+    generator_share: float = 0.0
+    top_hours_percent: float = 100.0
+
+
+@dataclass(frozen=True)
 class LossMethod:
     """`allocate` gives the locational shares. What they leave is shared, or is a surplus."""
 
-    allocate: Callable[[Study], list[Share]]
+    allocate: Callable[[Study, Options], list[Share]]
     yields_surplus: bool = False
+    options: tuple[str, ...] = ()
+
+
+ByBranch = Callable[[Study, Floats, Options, Indices], Any]
+
+
+def _residual_by_demand(study: Study, amount: float) -> Share:
+    return pro_rata("network_residual", amount, study.demand_kwh)
 
 
 @dataclass(frozen=True)
 class NetworkMethod:
     """`allocate` gives the locational shares of a cost for each branch and interval.
 
-    A method `at_peak` is given the peak interval alone, with the whole period's cost.
+    `by_branch` gives the same for some users, as a sparse matrix of branches by those users;
+    `effort` says how dear that is. A method `at_peak` is given the peak interval alone, with the
+    whole period's cost.
     """
 
-    allocate: Callable[[Study, Floats], list[Share]]
+    allocate: Callable[[Study, Floats, Options], list[Share]]
+    by_branch: ByBranch | None = None
+    residual: Callable[[Study, float], Share] = _residual_by_demand
     at_peak: bool = False
+    options: tuple[str, ...] = ()
+    defaults: Options = Options()
+    effort: int = 1
+
+
+def from_branches(by_branch: ByBranch) -> NetworkMethod:
+    """A method that has no quicker way to bill than branch by branch."""
+
+    def allocate(study: Study, branch_cost: Floats, options: Options) -> list[Share]:
+        everyone = np.arange(len(study.kwh))
+        return [use_share(study, by_branch(study, branch_cost, options, everyone).sum(axis=0))]
+
+    return NetworkMethod(allocate, by_branch)
+
+
+def use_share(study: Study, amount: Floats) -> Share:
+    return Share("network_use", amount, np.abs(study.kwh).sum(axis=1), "kWh")
 
 
 def peak_index(supply_mw: Floats) -> int:
@@ -106,14 +160,14 @@ def at_bus_rates(study: Study, prefix: str, rate_per_mwh: Complexes) -> list[Sha
     ]
 
 
-def by_demand(component: str, amount: float, demand_kwh: Floats) -> Share:
-    total = demand_kwh.sum()
+def pro_rata(component: str, amount: float, quantity: Floats, unit: str = "kWh") -> Share:
+    total = quantity.sum()
     if total > 0:
-        return Share(component, amount * demand_kwh / total, demand_kwh, "kWh")
+        return Share(component, amount * quantity / total, quantity, unit)
     if abs(amount) >= 0.005:
         raise SettlementError(
             f"{component} of {amount:,.2f} is shared by demand, and no meter withdraws energy "
             "in the intervals that count.",
             "Check the sign of the readings: withdrawal is positive and injection negative.",
         )
-    return Share(component, np.zeros_like(demand_kwh), demand_kwh, "kWh")
+    return Share(component, np.zeros_like(quantity), quantity, unit)

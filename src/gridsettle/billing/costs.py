@@ -1,52 +1,164 @@
-"""What each branch costs in each interval."""
+"""From assets to the cost of each pool, branch and connection (Rodriguez 2000, chapters 5, 6)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
+from gridsettle.billing.register import BRANCH_POOLS, Register
 from gridsettle.errors import SettlementError, some
-from gridsettle.grid.arrays import Flags, Floats
-from gridsettle.periods import Period
+from gridsettle.grid.arrays import Floats
+from gridsettle.grid.model import Line, Network
+
+# `element_id` is a branch, the meter of a connection, or null. `cost` is for one interval.
+STEPS = {
+    "pool": pl.String,
+    "element_id": pl.String,
+    "cost": pl.Float64,
+    "first": pl.Int64,
+    "stop": pl.Int64,
+}
 
 
-def check_costs(costs: pl.DataFrame, name: str) -> None:
-    repeated = costs.filter(pl.struct("branch_id", "valid_from").is_duplicated())
-    if repeated.height:
-        branch_id = repeated["branch_id"][0]
-        rows = repeated.filter(branch_id=branch_id)["source_row"]
+@dataclass(frozen=True)
+class Moment:
+    """A time at which the assets in force and the network model are both fixed."""
+
+    label: str
+    network: Network
+    flow_mw: Mapping[str, float]
+    allowed_revenue: float | None
+
+
+def split_among_branches(parts: pl.DataFrame) -> pl.DataFrame:
+    """Each asset's annual cost by its branches' `weight`; in equal parts if all are zero (6.4)."""
+    weight = pl.col("weight")
+    share = (weight / weight.sum().over("asset_id")).fill_nan(1 / pl.len().over("asset_id"))
+    return parts.with_columns(pl.col("annual_cost") * share)
+
+
+def annual_costs(register: Register, assets: pl.DataFrame, moment: Moment) -> pl.DataFrame:
+    """pool, element_id and annual_cost, for the `assets` of the register that are in force."""
+    parts = _on_branches(register, assets, moment)
+    located = pl.col("pool").is_in(BRANCH_POOLS)
+    in_model = pl.col("asset_id").is_in(parts["asset_id"].implode())
+    if not register.follows_model and (absent := assets.filter(located, ~in_model)).height:
         raise SettlementError(
-            f"Branch {branch_id} has more than one cost from the same date.",
-            "Keep one, or give each its own valid_from.",
-            f"{name}, rows {some(rows)}",
+            f"Asset {some(absent['asset_id'])} has no branch in the network model at "
+            f"{moment.label}.",
+            "Give it a valid_from or valid_to, or correct asset_branches.csv.",
+            register.name,
         )
-
-
-def costs_in(costs: pl.DataFrame, period: Period) -> pl.DataFrame:
-    """The rows that hold at some time in the period, each with its `first` interval."""
-    first = [0 if start is None else period.index(start) for start in costs["valid_from"]]
+    assets = _scaled(assets.filter(~located | in_model), moment.allowed_revenue, register.name)
+    on_branches = split_among_branches(
+        assets.filter(located).join(
+            parts.select("asset_id", "branch_id", "weight"),
+            on="asset_id",
+            maintain_order="left_right",
+        )
+    )
+    rows = pl.concat(
+        [
+            on_branches.select("pool", "annual_cost", element_id="branch_id"),
+            assets.filter(~located).select("pool", "annual_cost", element_id="meter_id"),
+        ]
+    )
     return (
-        costs.with_columns(first=pl.Series(first, dtype=pl.Int32))
-        .filter(pl.col("first") < period.count)
-        .sort("branch_id", "valid_from")
-        .unique(["branch_id", "first"], keep="last", maintain_order=True)
-        .select("branch_id", "first", "annual_cost")
+        rows.group_by("pool", "element_id")
+        .agg(pl.col("annual_cost").sort().sum())
+        .sort("pool", "element_id")
     )
 
 
-def branch_costs(
-    costs: pl.DataFrame, branch_ids: list[str], exists: Flags, period: Period
-) -> Floats:
-    """Branches by intervals. A branch costs money while it is in the model, in service or not."""
-    row_of = {branch_id: row for row, branch_id in enumerate(branch_ids)}
-    annual = np.full(exists.shape, np.nan)
-    for branch_id, first, annual_cost in costs.iter_rows():
-        if branch_id in row_of:
-            annual[row_of[branch_id], first:] = annual_cost
-    annual[~exists] = 0
-    if (lacking := np.flatnonzero(np.isnan(annual).any(axis=1))).size:
-        raise SettlementError(
-            f"There is no cost for branch {some(branch_ids[row] for row in lacking)} at "
-            f"{period.label(int(np.isnan(annual[lacking[0]]).argmax()))}.",
-            "Add a row for each. Write 0 for a branch that costs nothing.",
-            "costs.csv",
+def _on_branches(register: Register, assets: pl.DataFrame, moment: Moment) -> pl.DataFrame:
+    """Each asset's branches in the model, with weights. A three-winding unit is its legs."""
+    network = moment.network
+    legs = [
+        (one.branch_id, one.branch_id, 1.0, one.length_km if isinstance(one, Line) else None)
+        for one in network.branches
+    ]
+    legs += [
+        (whole, leg, share, None)
+        for whole, shares in network.windings.items()
+        for leg, share in shares.items()
+    ]
+    schema = {"branch_id": pl.String, "leg": pl.String, "share": pl.Float64, "model_km": pl.Float64}
+    flow = pl.col("branch_id").replace_strict(
+        dict(moment.flow_mw), default=0, return_dtype=pl.Float64
+    )
+    several = pl.col("branch_id").n_unique().over("asset_id") > 1
+    parts = (
+        register.branches.join(
+            assets.select("asset_id", "kind", "pool"), on="asset_id", maintain_order="left"
         )
-    return annual / period.intervals_in_year
+        .join(pl.DataFrame(legs, schema, orient="row"), on="branch_id", maintain_order="left_right")
+        .with_columns(by_length=several & (pl.col("kind") == "line"), branch_id="leg")
+        .with_columns(
+            weight=pl.when("by_length")
+            .then(pl.coalesce("length_km", "model_km") * pl.col("share"))
+            .when(kind="station")
+            .then(flow)
+            .otherwise("share")
+        )
+    )
+    if lacking := sorted({one.branch_id for one in network.branches} - set(parts["branch_id"])):
+        raise SettlementError(
+            f"There is no cost for branch {some(lacking)} at {moment.label}.",
+            "Add a row for each. Write 0 for a branch that costs nothing."
+            if register.follows_model
+            else "Put each in asset_branches.csv, under an asset that may cost 0.",
+            register.name,
+        )
+    for row in parts.filter(
+        pl.col("weight").is_null(), pl.col("pool").is_in(BRANCH_POOLS)
+    ).iter_rows(named=True):
+        raise SettlementError(
+            f"Asset {row['asset_id']} is split by length, and branch {row['branch_id']} has none.",
+            "Give it a length_km.",
+            "asset_branches.csv",
+        )
+    return parts
+
+
+def _scaled(assets: pl.DataFrame, allowed: float | None, name: str) -> pl.DataFrame:
+    """An allowed revenue is shared by annual cost or, if no asset has one, by replacement value."""
+    by_value = allowed is not None and assets["annual_cost"].is_null().all()
+    basis = assets["replacement_value" if by_value else "annual_cost"]
+    if basis.has_nulls():
+        raise SettlementError(
+            f"Asset {some(assets.filter(basis.is_null())['asset_id'])} has only a "
+            "replacement value.",
+            "Give it a lifetime and a discount rate; or give no asset a yearly cost, and the "
+            "tariff an allowed revenue.",
+            name,
+        )
+    total = basis.to_numpy().sum()
+    if allowed and not total:
+        raise SettlementError(
+            "Every cost is zero, so the allowed revenue cannot be shared.",
+            "Give the assets their costs.",
+            name,
+        )
+    return assets.with_columns(
+        annual_cost=basis if allowed is None else basis * (allowed / (total or 1))
+    )
+
+
+def cost_matrix(steps: pl.DataFrame, ids: list[str], intervals: slice) -> Floats:
+    """`ids` by intervals. Steps of other elements are left out."""
+    matrix = np.zeros((len(ids), intervals.stop - intervals.start))
+    row = pl.col("element_id").replace_strict(
+        ids, range(len(ids)), default=None, return_dtype=pl.Int64
+    )
+    for (first, stop), step in (
+        steps.with_columns(row=row).drop_nulls("row").group_by("first", "stop")
+    ):
+        matrix[step["row"].to_numpy(), first - intervals.start : stop - intervals.start] += step[
+            "cost"
+        ].to_numpy()[:, None]
+    return matrix
+
+
+def total_cost(steps: pl.DataFrame) -> float:
+    return float((steps["cost"] * (steps["stop"] - steps["first"])).to_numpy().sum())

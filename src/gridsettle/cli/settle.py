@@ -60,17 +60,24 @@ def check(
     raise typer.Exit(int(failed))
 
 
-def run(site: SitePath, month: OneMonth, to: LastMonth = None) -> None:
+def run(
+    site: SitePath,
+    month: OneMonth,
+    to: LastMonth = None,
+    usage: Annotated[
+        bool, typer.Option("--usage", help="Compute the usage tables, however large the grid.")
+    ] = False,
+) -> None:
     """Settle months, and publish them in settlement.duckdb."""
-    settle_months(site, month_range(month, to))
+    settle_months(site, month_range(month, to), usage)
 
 
-def settle_months(path: Path, months: Sequence[Month]) -> None:
+def settle_months(path: Path, months: Sequence[Month], usage: bool = False) -> None:
     from gridsettle.operations.summary import summary_of
     from gridsettle.pipelines.launch import settle
 
     with opened(path) as workspace:
-        for month in settle(workspace.site, months, progress):
+        for month in settle(workspace.site, months, progress, usage=usage):
             say(*summary_of(workspace.store, workspace.settled(month)), "")
     say(f"Results are in {workspace.site.database}")
 

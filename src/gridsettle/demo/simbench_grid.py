@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
-from gridsettle.errors import SettlementError
+from gridsettle.errors import SettlementError, missing_extra
 from gridsettle.grid.arrays import Floats
 from gridsettle.metering.findings import interval_starts
 from gridsettle.periods import Month, Period
@@ -36,11 +36,7 @@ class SimBench:
         try:
             import simbench
         except ImportError:
-            raise SettlementError(
-                "The SimBench grids are not installed.",
-                'Install gridsettle with its simbench extra: pip install ".[simbench]" in its '
-                "source folder.",
-            ) from None
+            raise missing_extra("simbench", "A SimBench grid") from None
         if code not in simbench.collect_all_simbench_codes():
             raise SettlementError(
                 f"'{code}' is not a SimBench code.", "Use one like 1-MV-rural--2-sw."

@@ -24,12 +24,16 @@ class Line:
     rating_a: float
     b_us: float = 0.0
     g_us: float = 0.0
+    length_km: float | None = None
     in_service: bool = True
 
 
 @dataclass(frozen=True)
 class Transformer:
-    """A two-winding T section, from its high-voltage to its low-voltage bus."""
+    """A two-winding T section, from its high-voltage to its low-voltage bus.
+
+    A three-winding transformer is three of these around a star bus, each `part_of` it.
+    """
 
     branch_id: str
     from_bus: str
@@ -48,8 +52,45 @@ class Transformer:
     tap_step_percent: float = 0.0
     tap_step_degree: float = 0.0
     tap_shifts_phase_only: bool = False
+    tap_at_star_point: bool = False
     rating_factor: float = 1.0
+    part_of: str | None = None
     in_service: bool = True
+
+
+@dataclass(frozen=True)
+class Impedance:
+    """A branch as transmission formats give it, per unit on 100 MVA.
+
+    An ideal transformer at the from end is followed by a pi section.
+    """
+
+    branch_id: str
+    from_bus: str
+    to_bus: str
+    r_pu: float
+    x_pu: float
+    rating_mva: float
+    g_from_pu: float = 0.0
+    b_from_pu: float = 0.0
+    g_to_pu: float = 0.0
+    b_to_pu: float = 0.0
+    ratio: float = 1.0
+    shift_degree: float = 0.0
+    part_of: str | None = None
+    in_service: bool = True
+
+
+@dataclass(frozen=True)
+class Regulator:
+    """A generator's voltage control. Its active power comes from a meter, like anyone's."""
+
+    regulator_id: str
+    bus_id: str
+    vm_pu: float
+    held_bus: str | None = None
+    min_q_mvar: float | None = None
+    max_q_mvar: float | None = None
 
 
 @dataclass(frozen=True)
@@ -82,13 +123,15 @@ class Supply:
     va_degree: float = 0.0
 
 
-Branch = Line | Transformer
+Branch = Line | Transformer | Impedance
 
 ELEMENT_TYPES: Mapping[str, type] = {
     "buses": Bus,
     "supplies": Supply,
     "lines": Line,
     "transformers": Transformer,
+    "impedances": Impedance,
+    "regulators": Regulator,
     "switches": Switch,
     "shunts": Shunt,
 }
@@ -102,10 +145,25 @@ class Network:
     transformers: tuple[Transformer, ...] = ()
     switches: tuple[Switch, ...] = ()
     shunts: tuple[Shunt, ...] = ()
+    impedances: tuple[Impedance, ...] = ()
+    regulators: tuple[Regulator, ...] = ()
 
     @property
     def branches(self) -> tuple[Branch, ...]:
-        return self.lines + self.transformers
+        return self.lines + self.transformers + self.impedances
+
+    @property
+    def windings(self) -> dict[str, dict[str, float]]:
+        """For each three-winding transformer, its branches and their shares of its rating."""
+        rated: dict[str, dict[str, float]] = {}
+        for one in self.branches:
+            if not isinstance(one, Line) and one.part_of:
+                mva = one.rated_mva if isinstance(one, Transformer) else one.rating_mva
+                rated.setdefault(one.part_of, {})[one.branch_id] = mva
+        return {
+            whole: {branch_id: mva / sum(parts.values()) for branch_id, mva in parts.items()}
+            for whole, parts in rated.items()
+        }
 
     def to_records(self) -> dict[str, list[dict[str, Any]]]:
         return {kind: [vars(one) for one in getattr(self, kind)] for kind in ELEMENT_TYPES}

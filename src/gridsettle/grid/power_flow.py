@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from gridsettle.grid.arrays import Complexes, Flags, Floats
-from gridsettle.grid.linear import MAX_ITERATIONS, solve_directly
+from gridsettle.grid.newton import AT_LIMIT_MVAR, Jacobian, holding, solve_newton
 from gridsettle.grid.topology import Topology
 
 TOLERANCE_MVA = 1e-10
-NEWTON_STEPS = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +30,7 @@ class OperatingPoints:
         current: Complexes = self.topology.yend @ self.voltage_pu
         return current
 
-    @property
+    @cached_property
     def end_power_mva(self) -> Complexes:
         """Into each branch end. An open end has no current, so its node does not matter."""
         return self.voltage_pu[self.topology.node_of_end] * self.end_current_pu.conj()
@@ -50,9 +49,20 @@ class OperatingPoints:
         return total
 
     @property
+    def node_supply_mw(self) -> Floats:
+        """Each node's import from upstream: zero but at the supply points."""
+        imported = (self.voltage_pu * self.node_current_pu.conj() + self.withdrawal_mva).real
+        imported[: self.topology.free] = 0
+        return imported
+
+    @property
     def loss_mw(self) -> Floats:
         loss: Floats = (self.voltage_pu * self.node_current_pu.conj()).real.sum(axis=0)
         return loss
+
+    def jacobian(self, columns: Flags | slice) -> Jacobian:
+        voltage = self.voltage_pu[:, columns]
+        return Jacobian.at(self.topology, voltage, holding(self.topology, voltage))
 
     @property
     def converged(self) -> Flags:
@@ -60,8 +70,17 @@ class OperatingPoints:
         free = self.topology.free
         with np.errstate(all="ignore"):
             mismatch = self.voltage_pu * self.node_current_pu.conj() + self.withdrawal_mva
+        regulators = self.topology.regulators
+        q_mvar = mismatch[regulators.node].imag
+        to_limit = np.minimum(
+            np.abs(q_mvar - regulators.min_q_mvar), np.abs(q_mvar - regulators.max_q_mvar)
+        )
+        explained = holding(self.topology, self.voltage_pu) | (to_limit <= AT_LIMIT_MVAR)
+        mismatch[regulators.node] -= 1j * np.where(explained, q_mvar, 0)
         # A very short branch makes the mismatch a difference of huge terms: allow their rounding.
-        rounding = 64 * np.finfo(float).eps * np.abs(self.topology.ybus.diagonal())
+        # Elimination carries it on to the neighbours.
+        size = abs(self.topology.ybus)
+        rounding = 64 * np.finfo(float).eps * ((size > 0) @ size.diagonal())
         within = np.abs(mismatch[:free]) <= 10 * TOLERANCE_MVA + rounding[:free, None]
         return np.asarray(within.all(axis=0))
 
@@ -71,41 +90,28 @@ def solve(
 ) -> OperatingPoints:
     """Fixed-point iteration from the no-load voltages, then Newton for what has not settled.
 
-    The caller must look at `converged`.
+    With voltage control it is Newton throughout. The caller must look at `converged`.
     """
-    free, admittance = topology.free, topology.admittance
-    injection = -withdrawal_mva[:free]
-    no_load = admittance.solve(-(topology.ybus[:free, free:] @ supply_voltage_pu))
-    voltage = no_load.copy()
-    pending = np.arange(voltage.shape[1])
-    with np.errstate(all="ignore"):
-        for _ in range(MAX_ITERATIONS):
-            previous = voltage[:, pending]
-            per_volt = injection[:, pending] / previous
-            current = no_load[:, pending] + admittance.solve(per_volt.conj())
-            voltage[:, pending] = current
-            mismatch = np.abs(per_volt * (current - previous)).max(axis=0, initial=0)
-            pending = pending[~(mismatch <= TOLERANCE_MVA)]
-            if not pending.size:
-                break
-        else:
-            voltage[:, pending] = _newton(topology, injection[:, pending], no_load[:, pending])
-    return OperatingPoints(topology, withdrawal_mva, np.vstack([voltage, supply_voltage_pu]))
-
-
-def _newton(topology: Topology, injection: Complexes, no_load: Complexes) -> Complexes:
-    """Newton-Raphson on the current balance Y (v - w) = conj(s / v)."""
-    admittance = topology.admittance.matrix
-    voltage = no_load.copy()
-    pending = np.arange(voltage.shape[1])
-    for _ in range(NEWTON_STEPS):
-        v, s = voltage[:, pending], injection[:, pending]
-        imbalance = (s / v).conj() - admittance @ (v - no_load[:, pending])
-        step = solve_directly(admittance, (s / v**2).conj(), imbalance)
-        voltage[:, pending] += step
-        size = np.abs(step).max(axis=0)
-        # A column that has run away would spoil the system it shares with the others.
-        pending = pending[(size > 1e-13) & (size < 1e3)]
-        if not pending.size:
-            break
-    return voltage
+    free, injection = topology.free, -withdrawal_mva[: topology.free]
+    if topology.regulators.node.size:
+        angles = topology.paths.angles(
+            np.angle(topology.supply_voltage_pu), np.nan_to_num(injection.real)
+        )
+        level = topology.paths.between(
+            topology.regulators.held_node,
+            topology.regulators.vm_pu,
+            np.abs(supply_voltage_pu[:, :1]),
+        )
+        voltage = np.vstack([level * np.exp(1j * angles[:free]), supply_voltage_pu])
+        pending = np.ones(injection.shape[1], bool)
+    else:
+        no_load = topology.admittance.solve(-(topology.ybus[:free, free:] @ supply_voltage_pu))
+        found, settled = topology.admittance.solve_voltages(injection, no_load, TOLERANCE_MVA)
+        voltage, pending = (
+            np.vstack([np.where(settled, found, no_load), supply_voltage_pu]),
+            ~settled,
+        )
+    if pending.any():
+        with np.errstate(all="ignore"):
+            voltage[:, pending] = solve_newton(topology, injection[:, pending], voltage[:, pending])
+    return OperatingPoints(topology, withdrawal_mva, voltage)

@@ -38,7 +38,7 @@ class GridSeries:
     withdrawal_mva: Complexes
     voltage_pu: Complexes
 
-    def select(self, intervals: slice) -> "GridSeries":
+    def select(self, intervals: slice | Indices) -> "GridSeries":
         return replace(
             self,
             topology_index=self.topology_index[intervals],
@@ -46,8 +46,8 @@ class GridSeries:
             voltage_pu=self.voltage_pu[:, intervals],
         )
 
-    def blocks(self) -> Iterator[tuple[Indices, OperatingPoints]]:
-        for columns, topology in _blocks(self.topologies, self.topology_index):
+    def blocks(self, values: int = BLOCK_VALUES) -> Iterator[tuple[Indices, OperatingPoints]]:
+        for columns, topology in _blocks(self.topologies, self.topology_index, values):
             withdrawal = topology.sum_at_nodes(self.withdrawal_mva[:, columns])
             voltage = self.voltage_pu[np.ix_(topology.bus_of_node, columns)]
             yield columns, OperatingPoints(topology, withdrawal, voltage)
@@ -62,7 +62,10 @@ class GridSeries:
             distinct, which = np.unique(held, axis=1, return_inverse=True)
             nothing = np.zeros((points.voltage_pu.shape[0], distinct.shape[1]), complex)
             idle = power_flow.solve(points.topology, nothing, distinct)
-            flows.no_load_loss_mw[columns] = idle.loss_mw[which.ravel()]
+            # A transmission grid may have no solution without its load.
+            flows.no_load_loss_mw[columns] = np.where(idle.converged, idle.loss_mw, np.nan)[
+                which.ravel()
+            ]
         return flows
 
     def branch_flows(self) -> BranchFlows:
@@ -134,10 +137,10 @@ def _supply_voltages(
 
 
 def _blocks(
-    topologies: Sequence[Topology], topology_index: Indices
+    topologies: Sequence[Topology], topology_index: Indices, values: int = BLOCK_VALUES
 ) -> Iterator[tuple[Indices, Topology]]:
     for index, topology in enumerate(topologies):
         columns = np.flatnonzero(topology_index == index)
-        width = max(BLOCK_VALUES // topology.node_of_bus.size, 1)
+        width = max(values // topology.node_of_bus.size, 1)
         for start in range(0, columns.size, width):
             yield columns[start : start + width], topology

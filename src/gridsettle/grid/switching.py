@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gridsettle.grid.arrays import Floats, Indices
+from gridsettle.grid.assembly import Switching, build_topology
 from gridsettle.grid.model import Network
-from gridsettle.grid.topology import Switching, Topology, build_topology
+from gridsettle.grid.topology import Topology
 
 State = tuple[int, tuple[tuple[str, bool], ...], tuple[tuple[str, float], ...]]
 

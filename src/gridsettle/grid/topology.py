@@ -1,30 +1,30 @@
 """A network in one switching state, reduced to electrical nodes and sparse admittances."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Complexes, Floats, Indices
 from gridsettle.grid.linear import Factorised
-from gridsettle.grid.model import Branch, Line, Network, Supply
-from gridsettle.grid.two_ports import TwoPort, line_two_port, transformer_two_port
+from gridsettle.grid.model import Supply
+from gridsettle.grid.series_paths import SeriesPaths
 
 DEAD = -1
 
 
-@dataclass(frozen=True)
-class Switching:
-    """Switch states and tap positions, by id, that replace those of the network model."""
+@dataclass(frozen=True, eq=False)
+class Regulators:
+    """Voltage control, one row per regulating node. Figures are columns, to broadcast."""
 
-    closed: Mapping[str, bool] = field(default_factory=dict)
-    tap_position: Mapping[str, float] = field(default_factory=dict)
+    node: Indices
+    held_node: Indices
+    vm_pu: Floats
+    min_q_mvar: Floats
+    max_q_mvar: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,8 @@ class Topology:
     yend: Any
     end_rating_pu: Floats
     end_base_a: Floats
+    regulators: Regulators
+    paths: SeriesPaths
 
     @property
     def free(self) -> int:
@@ -63,6 +65,13 @@ class Topology:
     def supply_voltage_pu(self) -> Complexes:
         return np.array([s.vm_pu * np.exp(1j * np.radians(s.va_degree)) for s in self.supplies])
 
+    @cached_property
+    def frame(self) -> Complexes:
+        """Each node's no-load phase. Dividing by it takes transformers' shifts out of a phasor."""
+        return np.exp(
+            1j * self.paths.angles(np.angle(self.supply_voltage_pu), np.zeros((self.free, 1)))
+        )
+
     def sum_at_nodes(self, at_buses: Complexes) -> Complexes:
         live = np.flatnonzero(self.node_of_bus != DEAD)
         shape = (self.ybus.shape[0], len(self.node_of_bus))
@@ -79,132 +88,3 @@ class Topology:
         """One bus of each node."""
         nodes, first_bus = np.unique(self.node_of_bus, return_index=True)
         return first_bus[nodes != DEAD]
-
-
-def build_topology(
-    network: Network,
-    switching: Switching | None = None,
-    bus_ids: Sequence[str] | None = None,
-    branch_ids: Sequence[str] | None = None,
-) -> Topology:
-    """The id lists fix the order of rows. They may name elements that this network lacks."""
-    switching = switching or Switching()
-    bus_ids = bus_ids or [bus.bus_id for bus in network.buses]
-    branch_ids = branch_ids or [branch.branch_id for branch in network.branches]
-    row_of_bus = {bus_id: row for row, bus_id in enumerate(bus_ids)}
-    row_of_branch = {branch_id: row for row, branch_id in enumerate(branch_ids)}
-    nominal_kv = {bus.bus_id: bus.nominal_kv for bus in network.buses}
-    in_service = {bus.bus_id for bus in network.buses if bus.in_service}
-
-    ties, open_ends = [], set()
-    for switch in network.switches:
-        closed = switching.closed.get(switch.switch_id, switch.closed)
-        if switch.to_bus is None and not closed:
-            open_ends.add((switch.branch_id, switch.bus_id))
-        elif switch.to_bus is not None and closed and {switch.bus_id, switch.to_bus} <= in_service:
-            ties.append((row_of_bus[switch.bus_id], row_of_bus[switch.to_bus]))
-
-    count = len(branch_ids)
-    bus_of_end = np.full((2, count), DEAD)
-    ports = np.zeros((4, count), complex)
-    base_a, rating_a = np.ones((2, count)), np.ones((2, count))
-    for branch in network.branches:
-        row, ends = row_of_branch[branch.branch_id], (branch.from_bus, branch.to_bus)
-        base_a[:, row] = [_amperes(1, nominal_kv[end]) for end in ends]
-        rating_a[:, row] = _ratings_a(branch)
-        # As in pandapower, a line to a bus out of service stays charged; a transformer does not.
-        if not branch.in_service or not (isinstance(branch, Line) or set(ends) <= in_service):
-            continue
-        joined = [end in in_service and (branch.branch_id, end) not in open_ends for end in ends]
-        bus_of_end[:, row] = [
-            row_of_bus[end] if on else DEAD for end, on in zip(ends, joined, strict=True)
-        ]
-        ports[:, row] = _two_port(branch, nominal_kv, switching).connected(*joined)
-
-    supplies = [supply for supply in network.supplies if supply.bus_id in in_service]
-    node_of_bus, supplies = _number_nodes(row_of_bus, ties, bus_of_end, supplies)
-    node_of_end = np.where(bus_of_end == DEAD, DEAD, node_of_bus[bus_of_end])
-    shunt_pu = np.zeros(node_of_bus.max() + 1, complex)
-    for shunt in network.shunts:
-        if (node := node_of_bus[row_of_bus[shunt.bus_id]]) != DEAD:
-            shunt_pu[node] += complex(shunt.p_mw, -shunt.q_mvar)
-    ybus, yend = _admittances(node_of_end, ports, shunt_pu)
-    return Topology(
-        node_of_bus=node_of_bus,
-        node_of_end=node_of_end.ravel(),
-        supplies=tuple(supplies),
-        ybus=ybus,
-        yend=yend,
-        end_rating_pu=(rating_a / base_a).ravel(),
-        end_base_a=base_a.ravel(),
-    )
-
-
-def _amperes(mva: float, kv: float) -> float:
-    return 1000 * mva / (math.sqrt(3) * kv)
-
-
-def _ratings_a(branch: Branch) -> tuple[float, float]:
-    if isinstance(branch, Line):
-        return branch.rating_a, branch.rating_a
-    mva = branch.rated_mva * branch.rating_factor
-    return _amperes(mva, branch.hv_kv), _amperes(mva, branch.lv_kv)
-
-
-def _two_port(branch: Branch, nominal_kv: Mapping[str, float], switching: Switching) -> TwoPort:
-    if isinstance(branch, Line):
-        return line_two_port(branch, nominal_kv[branch.from_bus])
-    position = switching.tap_position.get(branch.branch_id, branch.tap_position)
-    return transformer_two_port(
-        branch, nominal_kv[branch.from_bus], nominal_kv[branch.to_bus], position
-    )
-
-
-def _components(size: int, pairs: Indices) -> Indices:
-    graph = sparse.coo_array((np.ones(pairs.shape[1]), (pairs[0], pairs[1])), (size, size))
-    labels: Indices = connected_components(graph, directed=False)[1]
-    return labels
-
-
-def _number_nodes(
-    row_of_bus: Mapping[str, int],
-    ties: list[tuple[int, int]],
-    bus_of_end: Indices,
-    supplies: list[Supply],
-) -> tuple[Indices, list[Supply]]:
-    """Each bus's node, and the supply point of each supply node."""
-    tied = np.array(ties, dtype=np.int64).reshape(-1, 2).T
-    group = _components(len(row_of_bus), tied)
-    through = bus_of_end[:, (bus_of_end != DEAD).all(axis=0)]
-    island = _components(len(row_of_bus), np.hstack([tied, through]))
-
-    supply_of_group: dict[int, Supply] = {}
-    for supply in supplies:
-        first = supply_of_group.setdefault(int(group[row_of_bus[supply.bus_id]]), supply)
-        if (first.vm_pu, first.va_degree) != (supply.vm_pu, supply.va_degree):
-            raise SettlementError(
-                f"The supply points at buses {first.bus_id} and {supply.bus_id} are joined "
-                "without impedance but hold different voltages.",
-                "Give them one voltage, or open the switch between them.",
-            )
-    if not supply_of_group:
-        raise SettlementError("No supply point is on a bus in service.", "Put one in service.")
-
-    energised = np.isin(island, island[[row_of_bus[supply.bus_id] for supply in supplies]])
-    free_groups = np.setdiff1d(group[energised], list(supply_of_group))
-    ordered = np.concatenate([free_groups, list(supply_of_group)])
-    node_of_group = np.full(group.max() + 1, DEAD)
-    node_of_group[ordered] = np.arange(ordered.size)
-    return node_of_group[group], list(supply_of_group.values())
-
-
-def _admittances(node_of_end: Indices, ports: Complexes, shunt_pu: Complexes) -> tuple[Any, Any]:
-    """Matrices from node voltages to currents: into the network, and into each branch end."""
-    ends = np.arange(node_of_end.size).reshape(node_of_end.shape)
-    rows, columns = ends[[0, 0, 1, 1]], node_of_end[[0, 1, 0, 1]]
-    at_node = node_of_end[[0, 0, 1, 1]]
-    live = (columns != DEAD) & (at_node != DEAD)
-    nodes = shunt_pu.size
-    yend = sparse.csr_array((ports[live], (rows[live], columns[live])), (ends.size, nodes))
-    ybus = sparse.csr_array((ports[live], (at_node[live], columns[live])), (nodes, nodes))
-    return sparse.csr_array(ybus + sparse.diags_array(shunt_pu)), yend

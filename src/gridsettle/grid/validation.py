@@ -27,6 +27,17 @@ def validate(network: Network) -> None:
         _line(line, nominal_kv)
     for transformer in network.transformers:
         _transformer(transformer, nominal_kv)
+    for branch in network.impedances:
+        _positive(f"Branch {branch.branch_id}", "rating", branch.rating_mva)
+        _positive(f"Branch {branch.branch_id}", "ratio", branch.ratio)
+        _has_impedance(f"Branch {branch.branch_id}", branch.r_pu, branch.x_pu)
+    for regulator in network.regulators:
+        _positive(f"Generator {regulator.regulator_id}", "voltage", regulator.vm_pu)
+        low, high = regulator.min_q_mvar, regulator.max_q_mvar
+        if low is not None and high is not None and low > high:
+            raise SettlementError(
+                f"Generator {regulator.regulator_id} has min_q_mvar above max_q_mvar.", "Swap them."
+            )
     _switches(network, nominal_kv)
 
 
@@ -48,6 +59,11 @@ def _buses_exist(network: Network, nominal_kv: dict[str, float]) -> None:
         *((f"Branch {b.branch_id}", e) for b in network.branches for e in (b.from_bus, b.to_bus)),
         *((f"Switch {s.switch_id}", e) for s in network.switches for e in (s.bus_id, s.to_bus)),
         *((f"Shunt {shunt.shunt_id}", shunt.bus_id) for shunt in network.shunts),
+        *(
+            (f"Generator {r.regulator_id}", e)
+            for r in network.regulators
+            for e in (r.bus_id, r.held_bus)
+        ),
         *(("A supply point", supply.bus_id) for supply in network.supplies),
     ]
     for element, bus_id in references:
@@ -75,7 +91,11 @@ def _line(line: Line, nominal_kv: dict[str, float]) -> None:
     _positive(name, "rating", line.rating_a)
     if line.r_ohm < 0:
         raise SettlementError(f"{name} has a negative resistance.", "Correct its resistance.")
-    if math.hypot(line.r_ohm, line.x_ohm) < 1e-9:
+    _has_impedance(name, line.r_ohm, line.x_ohm)
+
+
+def _has_impedance(name: str, resistance: float, reactance: float) -> None:
+    if not math.hypot(resistance, reactance) >= 1e-9:
         raise SettlementError(
             f"{name} has zero impedance, so the flow on it cannot be computed.",
             "Give it its real impedance, or replace it with a closed switch between its buses.",
@@ -86,9 +106,9 @@ def _transformer(transformer: Transformer, nominal_kv: dict[str, float]) -> None
     name = f"Branch {transformer.branch_id}"
     _positive(name, "rating", transformer.rated_mva)
     _positive(name, "rating factor", transformer.rating_factor)
-    if not 0 <= transformer.vkr_percent <= transformer.vk_percent or transformer.vk_percent == 0:
+    if abs(transformer.vkr_percent) > abs(transformer.vk_percent) or transformer.vk_percent == 0:
         raise SettlementError(
-            f"{name} has zero impedance, or a resistance outside 0 to vk_percent.",
+            f"{name} has zero impedance, or a resistance above its impedance.",
             "Give it the vk_percent and vkr_percent of its nameplate.",
         )
     for bus_id, winding_kv in (

@@ -67,7 +67,7 @@ def _file_errors(inbox: Inbox) -> Iterator[Finding]:
     readers: list[Callable[[], object]] = [
         *(
             partial(getattr, snapshot, name)
-            for name in ("tariffs", "meters", "costs", "scada_tags")
+            for name in ("tariffs", "meters", "register", "scada_tags")
         ),
         *(partial(snapshot.network, name) for name in snapshot.network_names.values()),
         *(partial(inbox.read, name) for name in snapshot.under("inbox")),

@@ -36,11 +36,13 @@ def summary_of(store: Store, run: RunRecord) -> list[str]:
         "pot", "cost", "adjustment", "required", "collected"
     ).rows():
         lines.append(_pot_line(pot, *(f"{amount:,}" for amount in amounts)))
+    if not run.stages["usage"].facts["computed"]:
+        lines.append("  The usage tables are large here; `run --usage` computes them.")
     return [*lines, *(f"  {line}" for line in warnings_of(store, run))]
 
 
 def _pot_line(pot: str, *cells: str) -> str:
-    return f"  {pot:<18}" + "".join(f" {cell:>14}" for cell in cells)
+    return f"  {pot:<25}" + "".join(f" {cell:>14}" for cell in cells)
 
 
 def warnings_of(store: Store, run: RunRecord) -> list[str]:

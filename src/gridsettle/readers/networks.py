@@ -1,32 +1,42 @@
 """Read one dated network model, in whatever format it has."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from gridsettle.errors import SettlementError
 from gridsettle.grid.model import Network
 from gridsettle.grid.validation import validate
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.matpower import is_matpower, read_matpower
 from gridsettle.readers.network_tables import read_network_tables
 from gridsettle.readers.pandapower_json import read_pandapower
+from gridsettle.readers.powsybl import is_raw, read_cgmes, read_raw
 
 
 def read_network(name: str, files: Sequence[InputFile]) -> Network:
     """`name` is a file, or a folder that holds `files`."""
     try:
-        network = (
-            _read_file(files[0]) if files[0].name == name else read_network_tables(name, files)
-        )
+        network = _read(name, files)
         validate(network)
     except SettlementError as error:
         raise error.within(name) from None
     return network
 
 
-def _read_file(file: InputFile) -> Network:
+def _read(name: str, files: Sequence[InputFile]) -> Network:
+    file = files[0]
+    if file.format in ("xml", "zip", "gzip"):
+        return read_cgmes(replace(file, name=name), files)
+    if file.name != name:
+        return read_network_tables(name, files)
     if file.format == "text" and file.head_text.lstrip().startswith("{"):
         return read_pandapower(file)
+    if is_matpower(file):
+        return read_matpower(file)
+    if is_raw(file):
+        return read_raw(file)
     raise file.error(
         "This is not a network in a supported format.",
-        "Use pandapower JSON, or a folder of CSV tables. Pickle files can run code and "
-        "are never read.",
+        "Use a folder of CSV tables, pandapower JSON, MATPOWER, PSS/E RAW or CGMES. Pickle files "
+        "can run code and are never read.",
     )

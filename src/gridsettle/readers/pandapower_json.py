@@ -7,65 +7,28 @@ tables as plain data, so a network file cannot run code.
 import json
 import math
 from collections.abc import Callable
-from typing import Any
 
 from gridsettle.errors import SettlementError, some
 from gridsettle.grid.model import Network
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.pandapower_rows import Record, Row
+from gridsettle.readers.pandapower_transformers import three_winding, two_winding
 
 # Meters supply the injections, so these tables are not needed.
 INJECTIONS = {"load", "sgen", "storage", "motor", "asymmetric_load", "asymmetric_sgen"}
-MODELLED = {"bus", "line", "trafo", "switch", "shunt", "ext_grid"}
+MODELLED = {"bus", "line", "trafo", "switch", "shunt", "ext_grid", "gen", "trafo3w", "impedance"}
 NOT_MODELLED = "Replace it with modelled elements and meters, or set it out of service."
-
-Record = dict[str, Any]
-
-
-class Row:
-    """One element. A missing or null cell is refused unless a default is given."""
-
-    def __init__(self, table: str, index: Any, cells: Record) -> None:
-        self.index = _id(index)
-        self.name = f"{table}:{self.index}"
-        self.cells = {k: v for k, v in cells.items() if v is not None and v == v}
-
-    def get(self, field: str, default: Any = None) -> Any:
-        if field not in self.cells and default is None:
-            raise SettlementError(f"{self.name} has no {field}.", f"Give it a {field}.")
-        return self.cells.get(field, default)
-
-    def number(self, field: str, default: float | None = None) -> float:
-        value = self.get(field, default)
-        if isinstance(value, str | list | dict) or not math.isfinite(value):
-            raise SettlementError(f"{self.name} has {field} = {value}.", "Give it a finite number.")
-        return float(value)
-
-    def bus(self, field: str) -> str:
-        return _id(self.get(field))
-
-    def flag(self, field: str, default: bool | None = None) -> bool:
-        value = self.get(field, default)
-        if value not in (True, False):
-            raise SettlementError(f"{self.name} has {field} = {value}.", "Use true or false.")
-        return bool(value)
-
-    @property
-    def in_service(self) -> bool:
-        return self.flag("in_service", True)
-
-    def refuse(self, feature: str, remedy: str) -> SettlementError:
-        return SettlementError(f"{self.name} has {feature}, which is not modelled.", remedy)
-
-
-def _id(value: Any) -> str:
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def read_pandapower(file: InputFile) -> Network:
     try:
         document = json.loads(file.text())
         net = document.get("_object", document)
-        return from_pandapower(json.loads(net) if isinstance(net, str) else net, file.notes)
+        return from_pandapower(
+            json.loads(net) if isinstance(net, str) else net,
+            file.notes,
+            bool(file.layout.reactive_limits),
+        )
     except json.JSONDecodeError as error:
         raise file.error(
             f"This is not valid JSON: {error}.", "Write it again with pandapower.to_json."
@@ -76,7 +39,7 @@ def read_pandapower(file: InputFile) -> Network:
         ) from None
 
 
-def from_pandapower(net: Record, notes: list[str]) -> Network:
+def from_pandapower(net: Record, notes: list[str], reactive_limits: bool = False) -> Network:
     tables = {
         name: _rows(name, entry)
         for name, entry in net.items()
@@ -94,15 +57,28 @@ def from_pandapower(net: Record, notes: list[str]) -> Network:
     def each(table: str, convert: Callable[[Row], Record], all_rows: bool = True) -> list[Record]:
         return [convert(row) for row in tables.get(table, ()) if all_rows or row.in_service]
 
+    generators = [row for row in tables.get("gen", ()) if row.in_service]
+    records = {
+        "buses": each("bus", _bus),
+        "supplies": each("ext_grid", _supply, all_rows=False)
+        + [_supply(row) for row in generators if row.flag("slack", False)],
+        "regulators": [_regulator(row, reactive_limits) for row in generators],
+        "lines": each("line", lambda row: _line(row, frequency_hz)),
+        "transformers": each("trafo", lambda row: two_winding(row, notes)),
+        "impedances": each("impedance", _impedance),
+        "shunts": each("shunt", lambda row: _shunt(row, nominal_kv), all_rows=False),
+    }
+    for row in tables.get("trafo3w", ()):
+        for kind, parts in three_winding(row, nominal_kv, notes).items():
+            records[kind] += parts
+    legs = {
+        (leg["part_of"], leg[end]): leg["branch_id"]
+        for leg in records["transformers"]
+        for end in ("from_bus", "to_bus")
+        if "part_of" in leg
+    }
     return Network.from_records(
-        {
-            "buses": each("bus", _bus),
-            "supplies": each("ext_grid", _supply, all_rows=False),
-            "lines": each("line", lambda row: _line(row, frequency_hz)),
-            "transformers": each("trafo", lambda row: _transformer(row, notes)),
-            "switches": [_switch(row) for row in tables.get("switch", ()) if row.get("et") != "t3"],
-            "shunts": each("shunt", lambda row: _shunt(row, nominal_kv), all_rows=False),
-        }
+        records | {"switches": each("switch", lambda row: _switch(row, legs))}
     )
 
 
@@ -152,62 +128,48 @@ def _line(row: Row, frequency_hz: float) -> Record:
         "b_us": 2 * math.pi * frequency_hz * row.number("c_nf_per_km") / 1000 * km * parallel,
         "g_us": row.number("g_us_per_km", 0) * km * parallel,
         "rating_a": 1000 * row.number("max_i_ka", 0) * row.number("df", 1) * parallel,
+        "length_km": km,
         "in_service": row.in_service,
     }
 
 
-def _transformer(row: Row, notes: list[str]) -> Record:
-    if row.flag("tap_dependency_table", False) or row.flag("tap_dependent_impedance", False):
-        raise row.refuse("a tap-dependent impedance", "Give it the values of its usual tap.")
-    if row.number("tap2_pos", 0) != row.number("tap2_neutral", 0):
-        raise row.refuse("a second tap changer", "Fold its position into the rated voltage.")
-    if any(
-        row.number(f"leakage_{part}_ratio_hv", 0.5) != 0.5 for part in ("resistance", "reactance")
-    ):
-        raise row.refuse("an uneven leakage impedance", "Set both leakage ratios to 0.5.")
-    parallel = row.number("parallel", 1)
+def _impedance(row: Row) -> Record:
+    if any(row.number(f"{part}ft_pu") != row.number(f"{part}tf_pu") for part in "rx"):
+        raise row.refuse("a different impedance each way", "Make both ways equal.")
+    per_unit = 100 / row.number("sn_mva")
+    shunts = {
+        f"{part}_{side}_pu": row.number(f"{part}{side[0]}_pu", 0) / per_unit
+        for part in "gb"
+        for side in ("from", "to")
+    }
     return {
         "branch_id": row.name,
-        "from_bus": row.bus("hv_bus"),
-        "to_bus": row.bus("lv_bus"),
-        "rated_mva": row.number("sn_mva", 0) * parallel,
-        "hv_kv": row.number("vn_hv_kv"),
-        "lv_kv": row.number("vn_lv_kv"),
-        "vk_percent": row.number("vk_percent"),
-        "vkr_percent": row.number("vkr_percent"),
-        "iron_loss_kw": row.number("pfe_kw") * parallel,
-        "no_load_current_percent": row.number("i0_percent"),
-        "shift_degree": row.number("shift_degree", 0),
-        "rating_factor": row.number("df", 1),
+        "from_bus": row.bus("from_bus"),
+        "to_bus": row.bus("to_bus"),
+        "r_pu": row.number("rft_pu") * per_unit,
+        "x_pu": row.number("xft_pu") * per_unit,
+        "rating_mva": row.number("sn_mva"),
         "in_service": row.in_service,
-        **_tap(row, notes),
+        **shunts,
     }
 
 
-def _tap(row: Row, notes: list[str]) -> Record:
-    if row.get("tap_side", "") not in ("hv", "lv"):
-        return {}
-    kind = row.get("tap_changer_type", "")
-    if not kind and "tap_phase_shifter" in row.cells:  # as written before pandapower 3
-        kind = "Ideal" if row.flag("tap_phase_shifter") else "Ratio"
-    if kind not in ("", "Ratio", "Symmetrical", "Ideal"):
-        raise row.refuse(f"a tap changer of type {kind}", "Use Ratio, Symmetrical or Ideal.")
-    neutral = row.number("tap_neutral", row.number("tap_pos", 0))
-    position = row.number("tap_pos", neutral)
-    if not kind and position != neutral:
-        notes.append(f"{row.name} has no tap_changer_type, so as in pandapower its tap is neutral.")
+def _regulator(row: Row, reactive_limits: bool) -> Record:
+    limits = [
+        name for name in ("min_q_mvar", "max_q_mvar") if reactive_limits and name in row.cells
+    ]
     return {
-        "tap_side": row.get("tap_side"),
-        "tap_neutral": neutral,
-        "tap_position": position if kind else neutral,
-        "tap_step_percent": row.number("tap_step_percent", 0),
-        "tap_step_degree": row.number("tap_step_degree", 0),
-        "tap_shifts_phase_only": kind == "Ideal",
+        "regulator_id": row.name,
+        "bus_id": row.bus("bus"),
+        "vm_pu": row.number("vm_pu"),
+        **{name: row.number(name) for name in limits},
     }
 
 
-def _switch(row: Row) -> Record:
+def _switch(row: Row, legs: dict[tuple[str, str], str]) -> Record:
     switch = {"switch_id": row.name, "bus_id": row.bus("bus"), "closed": row.flag("closed")}
+    if row.get("et") == "t3":
+        return switch | {"branch_id": legs[f"trafo3w:{row.bus('element')}", row.bus("bus")]}
     if row.get("et") != "b":
         table = {"l": "line", "t": "trafo"}[row.get("et")]
         return switch | {"branch_id": f"{table}:{row.bus('element')}"}

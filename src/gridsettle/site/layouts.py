@@ -76,6 +76,9 @@ class Layout(Section):
     )
     quality_codes: Literal["pi", "opc_ua", "opc_da"] | None = None
     good_quality: tuple[str, ...] | None = None
+    reactive_limits: bool | None = None
+    default_rating_mva: float | None = Field(default=None, gt=0)
+    supply_buses: tuple[str, ...] | None = None
 
 
 def layout_for(name: str, layouts: Sequence[Layout]) -> Layout:

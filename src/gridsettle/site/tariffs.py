@@ -1,7 +1,7 @@
 """Tariff versions, and which of them covers which part of a month."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from datetime import date
 from itertools import pairwise
 from typing import Annotated, Literal, Self
@@ -9,6 +9,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
+from gridsettle.allocation.study import Options
 from gridsettle.errors import SettlementError, suggest
 from gridsettle.periods import Period
 from gridsettle.site.documents import Section
@@ -32,22 +33,72 @@ class EnergyRule(Section):
     enabled: bool = True
 
 
-class LossRule(Section):
+class _Rule(Section):
+    method: str
+    generator_share: float | None = Field(default=None, ge=0, le=1)
+
+    def _given(self, heeded: Sequence[str]) -> dict[str, float]:
+        given = {
+            one.name: value
+            for one in fields(Options)
+            if (value := getattr(self, one.name, None)) is not None
+        }
+        if unheeded := sorted(set(given) - set(heeded)):
+            raise ValueError(f"The method {self.method} has no {unheeded[0]}. Remove it")
+        return given
+
+
+class LossRule(_Rule):
     method: Annotated[str, _named_in(LOSS_METHODS)]
     offset_surplus: bool = True
 
-
-class NetworkRule(Section):
-    method: Annotated[str, _named_in(NETWORK_METHODS)]
-    peak_window: Literal["month", "year"] = "month"
+    @property
+    def options(self) -> Options:
+        return Options(**self._given(LOSS_METHODS[self.method].options))
 
     @model_validator(mode="after")
-    def _options_fit_the_method(self) -> Self:
-        if self.peak_window == "year" and not NETWORK_METHODS[self.method].at_peak:
+    def _fits_the_method(self) -> Self:
+        self._given(LOSS_METHODS[self.method].options)
+        return self
+
+
+class NetworkRule(_Rule):
+    method: Annotated[str, _named_in(NETWORK_METHODS)]
+    peak_window: Literal["month", "year"] = "month"
+    top_hours_percent: float | None = Field(default=None, gt=0, le=100)
+
+    @property
+    def options(self) -> Options:
+        method = NETWORK_METHODS[self.method]
+        return replace(method.defaults, **self._given(method.options))
+
+    @model_validator(mode="after")
+    def _fits_the_method(self) -> Self:
+        method = NETWORK_METHODS[self.method]
+        self._given(method.options)
+        if self.peak_window == "year" and not method.at_peak:
             raise ValueError(
                 f'peak_window = "year" needs a method that bills at the peak, not {self.method}'
             )
         return self
+
+
+class PostageRule(NetworkRule):
+    method: Literal["postage_energy", "postage_peak"] = "postage_energy"
+
+
+class Pools(Section):
+    """A connection pool without a rule of its own follows [network]."""
+
+    line_connection: NetworkRule | None = None
+    transformation_connection: NetworkRule | None = None
+    common_service: PostageRule = PostageRule()
+
+
+class Revenue(Section):
+    allowed: float | None = Field(default=None, ge=0, lt=1e13)
+    # By the year that recovers it, so that a version which runs on does not recover it twice.
+    carried_in: dict[int, Annotated[float, Field(gt=-1e13, lt=1e13)]] = Field(default_factory=dict)
 
 
 class Tariff(Section):
@@ -57,6 +108,17 @@ class Tariff(Section):
     energy: EnergyRule = EnergyRule()
     losses: LossRule
     network: NetworkRule
+    pools: Pools = Pools()
+    revenue: Revenue = Revenue()
+
+    def rule_of(self, pool: str) -> NetworkRule:
+        return getattr(self.pools, pool, None) or self.network
+
+    @property
+    def bills_on_the_year(self) -> bool:
+        return any(
+            self.rule_of(pool).peak_window == "year" for pool in ("network", *Pools.model_fields)
+        )
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 import gridsettle
 from gridsettle.digests import digest, file_digest
 
-SHARED = ("data_contracts", "site", "stages", "periods.py", "text.py")
+SHARED = ("data_contracts", "site", "stages", "annuity.py", "periods.py", "text.py")
 READING = (*SHARED, "readers", "metering", "sql")
 SOLVING = (*SHARED, "readers", "grid")
 BILLING = (*SOLVING, "allocation", "billing", "sql")

@@ -1,7 +1,5 @@
 """Stage: what SCADA measured, against what the meters and the model explain."""
 
-import math
-
 import numpy as np
 import polars as pl
 
@@ -9,7 +7,6 @@ from gridsettle.data_contracts.grid import ScadaComparison
 from gridsettle.digests import digest
 from gridsettle.errors import SettlementError, some
 from gridsettle.grid.arrays import Floats
-from gridsettle.grid.model import Line
 from gridsettle.stages.code import SOLVING
 from gridsettle.stages.engine import Check, MonthRun, Output, Stage, frame_digest
 from gridsettle.stages.results import Results
@@ -56,7 +53,6 @@ def _comparison(results: Results) -> pl.DataFrame:
     if not results.fact("scada", "points"):
         return pl.DataFrame()
     nominal_kv = {bus.bus_id: bus.nominal_kv for one in results.networks for bus in one.buses}
-    branches = {branch.branch_id: branch for one in results.networks for branch in one.branches}
     found: list[tuple[pl.DataFrame, Floats, float]] = []
     for bus_id, rows in results.scada("bus_voltage").items():
         if bus_id in nominal_kv:
@@ -65,18 +61,23 @@ def _comparison(results: Results) -> pl.DataFrame:
                 (rows, np.abs(results.grid.voltage_pu[results.bus_ids.index(bus_id)]) * base, base)
             )
     for measures, column in BRANCH_COLUMNS.items():
-        points = {name: rows for name, rows in results.scada(measures).items() if name in branches}
+        points = {
+            name: rows
+            for name, rows in results.scada(measures).items()
+            if name in results.branch_ids
+        }
         computed = (
             results.matrix("power_flow", "grid.branch_intervals", column) if points else np.empty(0)
         )
         for branch_id, rows in points.items():
-            branch = branches[branch_id]
-            mva_per_a = math.sqrt(3) * nominal_kv[branch.from_bus] / 1000
-            rated_mva = (
-                branch.rating_a * mva_per_a if isinstance(branch, Line) else branch.rated_mva
+            row = results.branch_ids.index(branch_id)
+            topology = results.grid.topologies[
+                results.grid.topology_index[results.branch_exists[row].argmax()]
+            ]
+            base = topology.end_rating_pu[row] * (
+                topology.end_base_a[row] if measures == "branch_current" else 1
             )
-            base = rated_mva / mva_per_a if measures == "branch_current" else rated_mva
-            found.append((rows, computed[results.branch_ids.index(branch_id)], base))
+            found.append((rows, computed[row], base))
     frames = [
         rows.with_columns(measured="value", computed=values)
         .with_columns(deviation_percent=100 * (pl.col("measured") - pl.col("computed")) / base)

@@ -60,7 +60,10 @@ class Output:
 
 @dataclass(frozen=True)
 class Stage:
-    """`sources` hashes, under labels that users read, each site input that `compute` uses."""
+    """`sources` hashes, under labels that users read, each site input that `compute` uses.
+
+    `suffices` may turn down a stored result, by its facts, when more is asked for.
+    """
 
     name: str
     description: str
@@ -71,6 +74,7 @@ class Stage:
     contracts: tuple[type[Contract], ...] = ()
     own_checks: tuple[Check, ...] = ()
     sources_need_upstream: bool = False
+    suffices: Callable[["MonthRun", dict[str, Any]], bool] = lambda run, facts: True
 
     @property
     def checks(self) -> tuple[Check, ...]:
@@ -85,6 +89,7 @@ class MonthRun:
     inbox: Inbox
     month: Month
     find_run: Callable[[Month], RunRecord | None]
+    wants_usage: bool = False
     uses: dict[Month, RunRecord] = field(default_factory=dict)
     done: dict[str, StageResult] = field(default_factory=dict)
     _consulted: set[str] = field(default_factory=set)
@@ -157,7 +162,10 @@ class MonthRun:
             sources = self.sources(name)
             fingerprint = digest(name, str(self.month), sources, upstream)
             stored = store.read_json(f"memos/{fingerprint}.json")
-            if stored and all(store.table_path(sha).exists() for sha in stored["tables"].values()):
+            whole = stored and all(
+                store.table_path(sha).exists() for sha in stored["tables"].values()
+            )
+            if whole and stage.suffices(self, stored["facts"]):
                 self.done[name] = StageResult.model_validate(stored | {"reused": True})
             else:
                 self.inbox.progress(f"{self.month} {name.replace('_', ' ')}")

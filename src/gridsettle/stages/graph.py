@@ -11,12 +11,13 @@ from gridsettle.stages import (
     readings,
     scada,
     sensitivities,
+    usage,
 )
 
 GROUPS = {
     "metering": (readings.STAGE, prices.STAGE, scada.STAGE, intervals.STAGE),
     "grid": (power_flow.STAGE, energy_balance.STAGE, sensitivities.STAGE),
-    "allocation": (loss_allocation.STAGE, network_allocation.STAGE),
+    "allocation": (loss_allocation.STAGE, network_allocation.STAGE, usage.STAGE),
     "billing": (charges.CHARGES, charges.RECONCILIATION),
 }
 STAGES = {stage.name: stage for stages in GROUPS.values() for stage in stages}

@@ -5,7 +5,7 @@ import polars as pl
 
 from gridsettle.allocation import recovery
 from gridsettle.allocation.registry import LOSS_METHODS
-from gridsettle.allocation.study import Share, Study, by_demand
+from gridsettle.allocation.study import Share, Study, pro_rata
 from gridsettle.billing.charges import Pot, share_rows
 from gridsettle.billing.money import to_cents
 from gridsettle.digests import digest
@@ -18,7 +18,11 @@ from gridsettle.stages.engine import MonthRun, Output, Stage
 def _sources(run: MonthRun) -> dict[str, str]:
     return {
         f"tariff: {part.tariff.id}": digest(
-            part.first, part.stop, part.tariff.energy.enabled, part.tariff.losses.method
+            part.first,
+            part.stop,
+            part.tariff.energy.enabled,
+            part.tariff.losses.method,
+            part.tariff.losses.options,
         )
         for part in run.tariff_parts
     }
@@ -26,7 +30,10 @@ def _sources(run: MonthRun) -> dict[str, str]:
 
 def _pots(study: Study, tariff: Tariff, unaccounted_mw: Floats) -> dict[Pot, list[Share]]:
     method = LOSS_METHODS[tariff.losses.method]
-    losses, cost_cents = recovery.loss_shares(study, method), to_cents(study.loss_cost)
+    losses, cost_cents = (
+        recovery.loss_shares(study, method, tariff.losses.options),
+        to_cents(study.loss_cost),
+    )
     surplus_cents = to_cents(recovery.total(losses)) - cost_cents if method.yields_surplus else 0
     pots = {Pot(tariff.id, "losses", cost_cents, surplus_cents): losses}
     if tariff.energy.enabled:
@@ -35,7 +42,7 @@ def _pots(study: Study, tariff: Tariff, unaccounted_mw: Floats) -> dict[Pot, lis
         pots[Pot(tariff.id, "energy", to_cents(cost))] = recovery.energy_shares(study)
     if not np.isnan(unaccounted_mw).all():
         cost = float(np.nansum(study.price_per_mwh * unaccounted_mw)) * study.interval_hours
-        share = by_demand("unaccounted_energy", cost, study.demand_kwh)
+        share = pro_rata("unaccounted_energy", cost, study.demand_kwh)
         pots[Pot(tariff.id, "unaccounted_energy", to_cents(cost))] = [share]
     return pots
 

@@ -1,150 +1,222 @@
-"""Stage: the cost of the network."""
+"""Stage: the cost of the network, pool by pool."""
 
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
 
 from gridsettle.allocation import recovery
 from gridsettle.allocation.registry import NETWORK_METHODS
-from gridsettle.allocation.study import by_demand
+from gridsettle.allocation.study import Share, pro_rata
 from gridsettle.billing.charges import LINE, Pot, share_rows
-from gridsettle.billing.costs import branch_costs, costs_in
-from gridsettle.billing.money import to_cents
+from gridsettle.billing.costs import cost_matrix, total_cost
+from gridsettle.billing.money import apportion, to_cents
+from gridsettle.billing.register import BRANCH_POOLS, DIRECT_POOLS
 from gridsettle.digests import digest
-from gridsettle.errors import SettlementError, some
-from gridsettle.grid.arrays import Floats
-from gridsettle.site.tariffs import Tariff, TariffPart
+from gridsettle.errors import SettlementError
+from gridsettle.metering.registry import active
+from gridsettle.site.tariffs import TariffPart
+from gridsettle.stages.assessments import STAGE_NAME, Assessment
 from gridsettle.stages.code import BILLING
-from gridsettle.stages.engine import MonthRun, Output, Stage, frame_digest
-from gridsettle.stages.network_model import BRANCHES, in_no_network
-from gridsettle.stages.peak_window import Stretch, Window, window_of, window_sources
-
-NAME = "network_allocation"
+from gridsettle.stages.cost_steps import cost_steps, costs_digest
+from gridsettle.stages.engine import MonthRun, Output, Stage
+from gridsettle.stages.peak_window import Window, window_of, window_sources
 
 
-@dataclass(frozen=True)
-class _Allocation:
-    pot: Pot
-    tables: dict[str, pl.DataFrame]
-    peak_at: str | None
+@dataclass
+class _Found:
+    pots: list[Pot] = field(default_factory=list)
+    assessed: list[Assessment] = field(default_factory=list)
+    tables: dict[str, list[pl.DataFrame]] = field(default_factory=lambda: defaultdict(list))
+
+    def add(self, pot: Pot, shares: list[Share], users: pl.DataFrame) -> None:
+        named = [replace(share, component=_component(pot.pot, share.component)) for share in shares]
+        self.tables["shares"].append(share_rows(named, users, pot))
+
+
+def _component(pool: str, name: str) -> str:
+    if pool not in BRANCH_POOLS:
+        return f"network_{pool}"
+    return name if pool == "network" else name.replace("network", f"network_{pool}")
 
 
 def _sources(run: MonthRun) -> dict[str, str]:
-    sources = {"costs": frame_digest(costs_in(run.snapshot.costs, run.period))}
+    sources = {"costs": costs_digest(run)}
     for part in run.tariff_parts:
-        rules = part.tariff.network.model_dump(), part.tariff.losses.offset_surplus
-        sources[f"tariff: {part.tariff.id}"] = digest(part.first, part.stop, rules)
+        tariff = part.tariff
+        rules = tariff.model_dump(include={"network", "pools"}), tariff.losses.offset_surplus
+        revenue = tariff.revenue.allowed, tariff.revenue.carried_in.get(run.month.year)
+        sources[f"tariff: {tariff.id}"] = digest(part.first, part.stop, rules, revenue)
         sources |= window_sources(run, part)
     return sources
 
 
-def _offset_cents(stretch: Stretch, tariff: Tariff) -> int:
-    surplus = stretch.results.pot("loss_allocation", "losses", tariff.id).adjustment_cents
-    return -surplus if tariff.losses.offset_surplus else 0
-
-
-def _allocate(run: MonthRun, part: TariffPart, cost: Floats) -> _Allocation:
-    tariff, window = part.tariff, window_of(run, part)
-    method = NETWORK_METHODS[tariff.network.method]
-    own_costs = pl.DataFrame(
-        {
-            "tariff_id": tariff.id,
-            "branch_id": run.results.branch_ids,
-            "cost": cost[:, part.intervals].sum(axis=1),
-        },
-        schema_overrides={"branch_id": pl.String},
+def _offsets(surplus_cents: int, cents: dict[str, int]) -> dict[str, int]:
+    """The surplus lowers every branch's cost pro rata. The network pot refunds any excess."""
+    pools = [pool for pool in BRANCH_POOLS if cents.get(pool)]
+    total = sum(cents[pool] for pool in pools)
+    covered = min(surplus_cents, total) if total else 0
+    parts = apportion(
+        covered,
+        [covered * cents[pool] / total / 100 for pool in pools],
+        [(pool,) for pool in pools],
     )
-    tables = {"branch_costs": own_costs}
-    if window.closes:
-        counted = [*window.earlier, window.own]
-        costs, whole, pot, tables["billed_before"] = _true_up(window, tariff, own_costs)
-    else:
-        # Rounded at the part's edges, so that the parts add up to the month.
-        cents = to_cents(float(cost[:, : part.stop].sum())) - to_cents(
-            float(cost[:, : part.first].sum())
-        )
-        counted, costs = [window.own], own_costs
-        whole = pot = Pot(tariff.id, "network", cents, _offset_cents(window.own, tariff))
+    offsets = dict(zip(pools, parts, strict=True))
+    return offsets | {"network": offsets.get("network", 0) + surplus_cents - covered}
 
-    required = whole.required_cents / 100
-    holder, peak = window.peak
-    if method.at_peak:
-        at_peak = holder.results.study.select(slice(peak, peak + 1))
-        cost_of = dict(costs.group_by("branch_id").agg(pl.col("cost").sort().sum()).iter_rows())
-        known = np.array([cost_of.pop(branch_id, 0) for branch_id in holder.results.branch_ids])
-        shares = recovery.network_shares(
-            at_peak, method, known[:, None], max(required, 0), sum(sorted(cost_of.values()))
+
+def _connections(run: MonthRun, part: TariffPart, pot: Pot, steps: pl.DataFrame) -> Share:
+    """Whoever holds the meter in an interval pays for that interval."""
+    users, meters = run.results.users, steps["element_id"].unique(maintain_order=True).to_list()
+    cost, held = (
+        cost_matrix(steps, meters, part.intervals),
+        active(users, run.period.count)[:, part.intervals],
+    )
+    amount, hours = np.zeros((2, users.height))
+    for meter_id, own in zip(meters, cost, strict=True):
+        rows = (users["meter_id"] == meter_id).to_numpy()
+        if (unheld := (own > 0) & ~held[rows].any(axis=0)).any():
+            raise SettlementError(
+                f"Meter {meter_id} has an {pot.pot} asset, and no account at "
+                f"{run.period.label(part.first + unheld.argmax())}.",
+                "Correct the asset's meter_id or dates.",
+                "assets.csv",
+            )
+        amount[rows], hours[rows] = (
+            held[rows] @ own,
+            held[rows] @ (own > 0).astype(float) * run.period.interval_hours,
         )
-    else:
-        study = run.results.study.select(part.intervals)
-        shares = recovery.network_shares(study, method, cost[:, part.intervals], max(required, 0))
-    rows = [share_rows(shares, holder.results.users, pot)]
-    if required < 0:
-        demand = np.concatenate(
-            [one.results.study.select(one.intervals).demand_kwh for one in counted]
-        )
-        users = pl.concat(one.results.users for one in counted)
-        rows.append(share_rows([by_demand("network_refund", required, demand)], users, pot))
-    peak_at = holder.results.period.label(peak) if method.at_peak else None
-    return _Allocation(pot, tables | {"shares": pl.concat(rows)}, peak_at)
+    return Share("", amount * (pot.cost_cents / 100 / (amount.sum() or 1)), hours, "h")
 
 
 def _true_up(
-    window: Window, tariff: Tariff, own_costs: pl.DataFrame
-) -> tuple[pl.DataFrame, Pot, Pot, pl.DataFrame]:
-    """The year's branch costs and pot, what is left of that pot, and the lines billed so far."""
-    earlier = [one.results for one in window.earlier]
-    costs = pl.concat([*(one.table(NAME, "branch_costs") for one in earlier), own_costs]).filter(
-        tariff_id=tariff.id
+    window: Window, pot: Pot, steps: pl.DataFrame, found: _Found
+) -> tuple[Pot, pl.DataFrame, int]:
+    """What is left of the year's pot, the year's costs, and the cents that the year requires."""
+    earlier, own = (
+        [one.results for one in window.earlier],
+        {"tariff_id": pot.tariff_id, "pool": pot.pot},
     )
-    offset = sum(_offset_cents(one, tariff) for one in (*window.earlier, window.own))
-    whole = Pot(tariff.id, "network", to_cents(float(costs["cost"].to_numpy().sum())), offset)
-    pots = [one.pot(NAME, "network", tariff.id) for one in earlier]
-    left = Pot(
-        tariff.id,
-        "network",
-        whole.cost_cents - sum(pot.cost_cents for pot in pots),
-        whole.adjustment_cents - sum(pot.adjustment_cents for pot in pots),
-    )
-    billed = (
+    steps = pl.concat([*(one.table(STAGE_NAME, "costs").filter(**own) for one in earlier), steps])
+    pots = [one.pot(STAGE_NAME, pot.pot, pot.tariff_id) for one in earlier]
+    year_cents = to_cents(total_cost(steps))
+    left = replace(pot, cost_cents=year_cents - sum(one.cost_cents for one in pots))
+    components = [
+        _component(pot.pot, f"network_{part}")
+        for part in ("active", "reactive", "use", "residual", "refund")
+    ]
+    found.tables["billed_before"].append(
         pl.concat(one.table("charges", "billing.charges") for one in earlier)
-        .filter(pl.col("component").str.starts_with("network_"), tariff_id=tariff.id)
-        .select(*LINE, "amount", pot=pl.lit("network"))
+        .filter(pl.col("component").is_in(components), tariff_id=pot.tariff_id)
+        .select(*LINE, "amount", pot=pl.lit(pot.pot))
     )
-    return costs, whole, left, billed
+    return left, steps, left.required_cents + sum(one.required_cents for one in pots)
+
+
+def _by_method(
+    part: TariffPart, window: Window, pot: Pot, steps: pl.DataFrame, found: _Found
+) -> Pot:
+    rule = part.tariff.rule_of(pot.pot)
+    window = window if rule.peak_window == "year" else window.month_alone
+    counted, required_cents = [window.own], pot.required_cents
+    if window.closes:
+        counted = [*window.earlier, window.own]
+        pot, steps, required_cents = _true_up(window, pot, steps, found)
+
+    required, total = max(required_cents, 0) / 100, total_cost(steps)
+    steps = steps.with_columns(pl.col("cost") * (required / total if total else 0))
+    holder, intervals = window.own, part.intervals
+    if NETWORK_METHODS[rule.method].at_peak:
+        holder, peak = window.peak
+        intervals = slice(peak, peak + 1)
+        whole = (pl.col("cost") * (pl.col("stop") - pl.col("first"))).sort().sum()
+        steps = (
+            steps.group_by("pool", "element_id", "tariff_id", maintain_order=True)
+            .agg(cost=whole, first=pl.lit(peak, pl.Int64), stop=pl.lit(peak + 1, pl.Int64))
+            .select(steps.columns)
+        )
+    one = Assessment(
+        pot.tariff_id,
+        pot.pot,
+        rule.method,
+        rule.options,
+        holder.month,
+        holder.results,
+        intervals,
+        steps,
+    )
+    found.assessed.append(one)
+    found.add(
+        pot,
+        recovery.network_shares(one.study, one.method, one.cost, required, one.options),
+        holder.results.users,
+    )
+    if required_cents < 0:
+        demand = np.concatenate(
+            [month.results.study.select(month.intervals).demand_kwh for month in counted]
+        )
+        users = pl.concat(month.results.users for month in counted)
+        found.add(pot, [pro_rata("network_refund", required_cents / 100, demand)], users)
+    return pot
 
 
 def _compute(run: MonthRun) -> Output:
-    results, costs = run.results, costs_in(run.snapshot.costs, run.period)
-    if unknown := in_no_network(
-        run, costs.filter(pl.col("annual_cost") > 0)["branch_id"], BRANCHES[1]
-    ):
-        raise SettlementError(
-            f"Branch {some(unknown)} has a cost, but is in no network model.",
-            "Correct its id, or remove the row. From a pandapower file, ids look like line:3.",
-            "costs.csv",
+    found, results = _Found(), run.results
+    so_far: dict[str, float] = defaultdict(float)
+    for part in run.tariff_parts:
+        tariff, window = part.tariff, window_of(run, part)
+        steps = cost_steps(run, part).with_columns(tariff_id=pl.lit(tariff.id))
+        found.tables["costs"].append(steps)
+        # A pool that the year's earlier months had is trued up, even if it is gone now.
+        before = (
+            pot.pot
+            for one in window.earlier * window.closes
+            for pot in one.results.pots(STAGE_NAME)
         )
-    cost = branch_costs(costs, results.branch_ids, results.branch_exists, run.period)
-    parts = [_allocate(run, part, cost) for part in run.tariff_parts]
-    names = dict.fromkeys(name for part in parts for name in part.tables)
+        cents = {}
+        for pool in dict.fromkeys(["network", *steps["pool"], *before]):
+            # Rounded at the part's edges, so that the parts add up to the month.
+            start, so_far[pool] = so_far[pool], so_far[pool] + total_cost(steps.filter(pool=pool))
+            cents[pool] = to_cents(so_far[pool]) - to_cents(start)
+        surplus = results.pot("loss_allocation", "losses", tariff.id).adjustment_cents
+        offsets = _offsets(surplus if tariff.losses.offset_surplus else 0, cents)
+
+        for pool, cost_cents in cents.items():
+            pot, own = (
+                Pot(tariff.id, pool, cost_cents, -offsets.get(pool, 0)),
+                steps.filter(pool=pool),
+            )
+            if pool in DIRECT_POOLS:
+                found.add(pot, [_connections(run, part, pot, own)], results.users)
+            elif pool == "carry_over":
+                demand = results.study.select(part.intervals).demand_kwh
+                found.add(
+                    pot, [pro_rata("network_carry_over", cost_cents / 100, demand)], results.users
+                )
+            else:
+                pot = _by_method(part, window, pot, own, found)
+            found.pots.append(pot)
+
+    found.tables["assessed_costs"] = [one.steps for one in found.assessed]
+    at_peak = (one for one in found.assessed if one.method.at_peak)
     return Output(
+        {name: pl.concat(frames) for name, frames in found.tables.items()},
         {
-            name: pl.concat(part.tables[name] for part in parts if name in part.tables)
-            for name in names
-        },
-        {
-            "pots": [vars(part.pot) for part in parts],
-            "method": ", ".join(part.tariff.network.method for part in run.tariff_parts),
-            "peaks": {part.pot.tariff_id: part.peak_at for part in parts if part.peak_at},
-            "trues_up": "billed_before" in names,
+            "pots": [vars(pot) for pot in found.pots],
+            "assessments": [one.facts() for one in found.assessed],
+            "method": ", ".join(dict.fromkeys(one.method_name for one in found.assessed)),
+            "peaks": {
+                one.tariff_id: one.results.period.label(one.intervals.start) for one in at_peak
+            },
+            "trues_up": "billed_before" in found.tables,
         },
     )
 
 
 STAGE = Stage(
-    NAME,
-    "Each meter's unrounded share of the network's cost, net of any loss surplus.",
+    STAGE_NAME,
+    "Each meter's unrounded share of each pool of network cost, net of any loss surplus.",
     _compute,
     BILLING,
     _sources,

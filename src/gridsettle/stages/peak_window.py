@@ -34,6 +34,10 @@ class Window:
     own: Stretch
     closes: bool
 
+    @property
+    def month_alone(self) -> "Window":
+        return Window([], self.own, closes=False)
+
     @cached_property
     def peak(self) -> tuple[Stretch, int]:
         """The stretch that holds the peak so far, and the peak's interval in that month."""
@@ -45,7 +49,7 @@ class Window:
 
 
 def earlier_months(run: MonthRun, part: TariffPart) -> list[Month]:
-    if part.tariff.network.peak_window != "year":
+    if not part.tariff.bills_on_the_year:
         return []
     first = Month.of(max(part.tariff.effective_from, date(run.month.year, 1, 1)))
     return first.through(run.month.plus(-1))

@@ -103,7 +103,7 @@ def _compute(run: MonthRun) -> Output:
                     "supply_mw": supply_mw,
                     "supply_mvar": system.supply_mva.imag,
                     "loss_mw": system.loss_mw,
-                    "no_load_loss_mw": system.no_load_loss_mw,
+                    "no_load_loss_mw": pl.Series(system.no_load_loss_mw).fill_nan(None),
                     "network": network_index,
                     "topology": state_index + 1,
                 }

@@ -14,9 +14,9 @@ from scipy import sparse
 from gridsettle.allocation.study import Study
 from gridsettle.billing.charges import Pot
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
+from gridsettle.grid.assembly import Switching, build_topology
 from gridsettle.grid.model import Network
 from gridsettle.grid.series import GridSeries
-from gridsettle.grid.topology import Switching, build_topology
 from gridsettle.metering.registry import active
 from gridsettle.periods import Month, Period
 from gridsettle.warehouse.records import RunRecord, StageResult
@@ -49,9 +49,8 @@ class Results:
         return [Pot(**pot) for pot in self.fact(stage, "pots")]
 
     def pot(self, stage: str, name: str, tariff_id: str) -> Pot:
-        return next(
-            pot for pot in self.pots(stage) if (pot.pot, pot.tariff_id) == (name, tariff_id)
-        )
+        found = (pot for pot in self.pots(stage) if (pot.pot, pot.tariff_id) == (name, tariff_id))
+        return next(found, Pot(tariff_id, name, 0))
 
     @cached_property
     def users(self) -> pl.DataFrame:

@@ -9,9 +9,9 @@ from pathlib import PurePosixPath
 
 import polars as pl
 
-from gridsettle.billing.costs import check_costs
+from gridsettle.billing.register import Register, register_from_assets, register_from_costs
 from gridsettle.data_contracts.base import Contract
-from gridsettle.data_contracts.registry import Costs, Meters, ScadaTags
+from gridsettle.data_contracts.registry import AssetBranches, Assets, Costs, Meters, ScadaTags
 from gridsettle.errors import SettlementError, some
 from gridsettle.grid.model import Network
 from gridsettle.metering.registry import check_registry
@@ -73,10 +73,16 @@ class Snapshot:
         return records
 
     @cached_property
-    def costs(self) -> pl.DataFrame:
-        records, name = self._records("costs", Costs)
-        check_costs(records, name)
-        return records
+    def register(self) -> Register:
+        if not self.table_name("assets"):
+            return register_from_costs(*self._records("costs", Costs))
+        if self.table_name("costs"):
+            raise SettlementError(
+                "The site has both costs.csv and assets.csv.", "Keep one of them."
+            )
+        return register_from_assets(
+            self._records("assets", Assets)[0], self._records("asset_branches", AssetBranches)[0]
+        )
 
     @cached_property
     def scada_tags(self) -> pl.DataFrame | None:

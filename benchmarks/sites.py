@@ -1,0 +1,82 @@
+"""Sites to measure on, and the cost of a command."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gridsettle.demo.simbench_grid import SimBench
+from gridsettle.periods import Month
+
+JANUARY = Month(2016, 1)
+REFERENCE_GRID = "1-MVLV-rural-all-0-sw"
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    peak_gb: float
+
+
+def pegase():
+    """PEGASE 1354 in SimBench's shape, with one invented daily profile for everything."""
+    import pandapower.networks
+
+    net = pandapower.networks.case1354pegase()
+    net.sgen = pd.concat([net.sgen, net.gen[["bus", "p_mw"]]], ignore_index=True)
+    steps = np.arange(35136)
+    shape = 0.87 + 0.1 * np.sin(steps * np.pi / 48) + 0.03 * np.sin(steps * np.pi / 336)
+    net["profiles"] = {"all": pd.DataFrame(dict.fromkeys(["day", "day_pload", "day_qload"], shape))}
+    for table in (net.load, net.sgen, net.storage):
+        table["profile"] = "day"
+    return SimBench(net)
+
+
+def load_grid(name):
+    return pegase() if name == "pegase1354" else SimBench.load(name)
+
+
+def write_site(root, name, grid=None):
+    """January, without faults or SCADA."""
+    grid = grid or load_grid(name)
+    grid.write(root, name)
+    grid.readings(JANUARY).write_parquet(root / "inbox/meter/2016-01.parquet")
+    return root
+
+
+def set_methods(site, losses, network):
+    text = f'id = "2016"\neffective_from = 2016-01-01\n[losses]\nmethod = "{losses}"\n'
+    (site / "tariffs/2016.toml").write_text(f'{text}[network]\nmethod = "{network}"\n')
+
+
+def command(*arguments):
+    """In a process of its own, which reports its own peak memory."""
+    script = (
+        "import atexit, re, sys; from gridsettle.cli import main; "
+        "atexit.register(lambda: print(re.findall(r'VmHWM:\\s*(\\d+)', "
+        "open('/proc/self/status').read())[0])); "
+        "main(sys.argv[1:])"
+    )
+    started = time.perf_counter()
+    result = subprocess.run(
+        [sys.executable, "-c", script, *map(os.fspath, arguments)],
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    if result.returncode:
+        raise SystemExit(result.stderr)
+    return Cost(time.perf_counter() - started, int(result.stdout.split()[-1]) * 1024 / 1e9)
+
+
+def first_run(site, *options):
+    """Nothing is kept from an earlier run, not even Dagster's instance."""
+    for name in ("store", ".dagster"):
+        shutil.rmtree(site / name, ignore_errors=True)
+    (site / "settlement.duckdb").unlink(missing_ok=True)
+    return command("run", site, "--month", str(JANUARY), *options)

@@ -1,0 +1,179 @@
+"""Proportional sharing on the active power flows of several intervals at once.
+
+Nodes and branches are numbered through all intervals, so one sparse system serves them all.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from gridsettle.grid.arrays import Flags, Floats, Indices
+
+NOISE_MW = 1e-9
+MAX_HOPS = 300
+NEGLIGIBLE = 1e-15
+# Makes a loop that nothing drains solvable. What enters it is never passed on.
+LEAK = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class FlowGraph:
+    """Seen from the side that pays: a branch's cost travels on to where its power ends.
+
+    For the load side, `end_mw` is the power into each branch end and `user_mw` is demand. For
+    the generator side both are turned round. `other_mw` is the supply points' part at each node.
+    """
+
+    node_of_end: Indices
+    end_mw: Floats
+    node_of_user: Indices
+    user_mw: Floats
+    other_mw: Floats
+    carries_on: Flags | bool = True
+
+    @classmethod
+    def of(
+        cls,
+        node_of_end: Indices,
+        end_mw: Floats,
+        node_of_user: Indices,
+        user_mw: Floats,
+        other_mw: Floats,
+    ) -> "FlowGraph":
+        """From nodes that are numbered within one interval, and signed powers."""
+        count = end_mw.shape[1]
+        ends, users = (
+            np.maximum(nodes, 0)[:, None] * count + np.arange(count)
+            for nodes in (node_of_end, node_of_user)
+        )
+        quiet = np.where(np.abs(end_mw) > NOISE_MW, end_mw, 0)
+        other = np.where(other_mw > NOISE_MW, other_mw, 0).ravel()
+        return cls(ends, quiet, users, np.maximum(user_mw, 0), other)
+
+    @property
+    def _size(self) -> tuple[int, int]:
+        return self.other_mw.size, self.end_mw.size // 2
+
+    def _at_ends(self, weight: Floats) -> Any:
+        """Nodes by branches."""
+        at = np.flatnonzero(weight)
+        return sparse.csr_array(
+            (weight.ravel()[at], (self.node_of_end.ravel()[at], at % self._size[1])), self._size
+        )
+
+    @cached_property
+    def _leaving_mw(self) -> Floats:
+        return np.maximum(self.end_mw, 0) * self.carries_on
+
+    @cached_property
+    def _per_mw(self) -> Floats:
+        """One over all that leaves each node."""
+        total = self.other_mw.copy()
+        for nodes, mw in ((self.node_of_end, self._leaving_mw), (self.node_of_user, self.user_mw)):
+            total += np.bincount(nodes.ravel(), mw.ravel(), total.size)
+        return np.divide(1, total, out=np.zeros_like(total), where=total > 0)
+
+    @cached_property
+    def _delivery(self) -> Any:
+        """Nodes by branches: where each branch's power arrives."""
+        arriving = np.maximum(-self.end_mw, 0)
+        both = np.tile(np.add(*np.split(arriving, 2)), (2, 1))
+        return self._at_ends(np.divide(arriving, both, out=np.zeros_like(both), where=both > 0))
+
+    @cached_property
+    def _hop(self) -> Any:
+        """Nodes by nodes: what the second passes on to the first."""
+        passed = self._at_ends(self._leaving_mw * self._per_mw[self.node_of_end])
+        return sparse.csr_array(self._delivery @ passed.T)
+
+    def amounts(self, branch_cost: Floats) -> Floats:
+        """What each user pays of a cost for each branch and interval."""
+        reaching = _propagate(self._hop, self._delivery @ branch_cost.ravel())
+        return ((reaching * self._per_mw)[self.node_of_user] * self.user_mw).sum(axis=1)
+
+    def node_shares(self, users: Indices) -> Any:
+        """Nodes by `users`: the share of what passes each node that ends at each user."""
+        nodes = self.node_of_user[users]
+        own = self.user_mw[users] * self._per_mw[nodes]
+        column, interval = np.nonzero(own)
+        ending = sparse.csr_array(
+            (own[column, interval], (nodes[column, interval], column)), (self._size[0], users.size)
+        )
+        return _propagate(sparse.csr_array(self._hop.T), ending)
+
+    def by_branch(self, branch_cost: Floats, users: Indices) -> Any:
+        branch = np.arange(branch_cost.size)
+        shape = len(branch_cost), branch_cost.size
+        summing = sparse.csr_array(
+            (branch_cost.ravel(), (branch // branch_cost.shape[1], branch)), shape
+        )
+        return (summing @ self._delivery.T) @ self.node_shares(users)
+
+    def in_commons(self) -> "FlowGraph":
+        """The generator side with each common as one node (Rodriguez 4.4).
+
+        A common is a set of adjoining buses that the same generators reach.
+        """
+        fed, feeding = self._hop.T.nonzero()
+        count = self.end_mw.shape[1]
+        generating = np.union1d(self.node_of_user[self.user_mw > 0], np.flatnonzero(self.other_mw))
+        # One bit for each generating bus. Intervals are not connected, so they share the bits.
+        bit = np.unique(generating // count, return_inverse=True)[1]
+        reach = np.zeros((self._size[0], bit.max(initial=0) // 64 + 1), np.uint64)
+        reach[generating, bit // 64] = np.uint64(1) << (bit % 64).astype(np.uint64)
+        changed = np.ones(self._size[0], bool)
+        while (news := np.flatnonzero(changed[feeding])).size:
+            news = news[(reach[feeding[news]] & ~reach[fed[news]]).any(axis=1)]
+            np.bitwise_or.at(reach, fed[news], reach[feeding[news]])
+            changed = np.zeros_like(changed)
+            changed[fed[news]] = True
+
+        alike = (reach[fed] == reach[feeding]).all(axis=1)
+        joined = sparse.coo_array(
+            (np.ones(alike.sum()), (fed[alike], feeding[alike])), self._hop.shape
+        )
+        common = connected_components(joined, directed=False)[1]
+        ends = common[self.node_of_end]
+        is_link = np.tile(np.not_equal(*np.split(ends, 2)), (2, 1))
+        return FlowGraph(
+            ends,
+            self.end_mw,
+            common[self.node_of_user],
+            self.user_mw,
+            np.bincount(common, self.other_mw).astype(float),
+            is_link,
+        )
+
+
+def _propagate(hop: Any, start: Any) -> Any:
+    """(1 - hop)^-1 start, for a vector or a sparse matrix.
+
+    Without loops the series ends after the longest path. What still circles then is solved for.
+    """
+    terms, term = [start], start
+    small = NEGLIGIBLE * abs(start).max() if start.size else 0
+    for _ in range(MAX_HOPS):
+        term = hop @ term
+        if not term.size or abs(term).max() <= small:
+            break
+        terms.append(term)
+        # Pairs are added as they come, so no term is copied more than a few times.
+        while len(terms) > 1 and terms[-1].size * 2 >= terms[-2].size:
+            terms.append(terms.pop() + terms.pop())
+    else:
+        factors = splu(sparse.csc_array(sparse.eye_array(hop.shape[0]) * (1 + LEAK) - hop))
+        rest = hop @ term
+        if sparse.issparse(rest):
+            rest = sparse.csc_array(rest)
+            chunks = (rest[:, at : at + 32].toarray() for at in range(0, rest.shape[1], 32))
+            terms.append(
+                sparse.hstack([sparse.csr_array(factors.solve(chunk)) for chunk in chunks])
+            )
+        else:
+            terms.append(factors.solve(rest))
+    return sum(terms[1:], terms[0])

@@ -1,0 +1,133 @@
+"""What the network costs a year, asset by asset. costs.csv is a register of one asset a branch."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from gridsettle.annuity import capital_recovery_factor
+from gridsettle.errors import SettlementError, some
+
+BRANCH_POOLS = ("network", "line_connection", "transformation_connection")
+DIRECT_POOLS = ("entry", "exit")
+COLUMNS = (
+    "asset_id",
+    "pool",
+    "kind",
+    "annual_cost",
+    "replacement_value",
+    "meter_id",
+    "valid_from",
+    "valid_to",
+)
+
+
+@dataclass(frozen=True)
+class Register:
+    """`annual_cost` is null for an asset that has only a replacement value.
+
+    With `follows_model`, an asset costs nothing while its branch is not in the network model.
+    """
+
+    assets: pl.DataFrame
+    branches: pl.DataFrame
+    name: str
+    follows_model: bool
+
+
+def register_from_costs(costs: pl.DataFrame, name: str) -> Register:
+    repeated = costs.filter(pl.struct("branch_id", "valid_from").is_duplicated())
+    if repeated.height:
+        branch_id = repeated["branch_id"][0]
+        raise SettlementError(
+            f"Branch {branch_id} has more than one cost from the same date.",
+            "Keep one, or give each its own valid_from.",
+            f"{name}, rows {some(repeated.filter(branch_id=branch_id)['source_row'])}",
+        )
+    assets = costs.sort("branch_id", "valid_from").with_columns(
+        asset_id="branch_id",
+        pool=pl.lit("network"),
+        kind=pl.lit(None, pl.String),
+        replacement_value=pl.lit(None, pl.Float64),
+        meter_id=pl.lit(None, pl.String),
+        valid_to=pl.col("valid_from").shift(-1).over("branch_id"),
+    )
+    branches = assets.select("asset_id", "branch_id", length_km=pl.lit(None, pl.Float64)).unique(
+        maintain_order=True
+    )
+    return Register(assets.select(COLUMNS), branches, name, follows_model=True)
+
+
+def register_from_assets(assets: pl.DataFrame, branches: pl.DataFrame) -> Register:
+    assets = assets.sort("asset_id", "valid_from").with_columns(
+        pl.col("pool").fill_null("network"),
+        branch_count=pl.col("asset_id").replace_strict(
+            dict(branches["asset_id"].value_counts().iter_rows()), default=0, return_dtype=pl.Int64
+        ),
+    )
+    _check_assets(assets)
+    for broken, problem in (
+        (~pl.col("asset_id").is_in(assets["asset_id"].implode()), "is not in assets.csv"),
+        (pl.struct("asset_id", "branch_id").is_duplicated(), "has this branch twice"),
+    ):
+        for row in branches.filter(broken).iter_rows(named=True):
+            raise SettlementError(
+                f"Asset {row['asset_id']} {problem}.",
+                "Correct the row.",
+                f"asset_branches.csv, row {row['source_row']}",
+            )
+
+    terms = assets.select("discount_rate_percent", "lifetime_years").iter_rows()
+    recovery = pl.Series(
+        [capital_recovery_factor(*pair) if pair[1] else None for pair in terms], dtype=pl.Float64
+    )
+    derived = pl.col("replacement_value") * (
+        pl.lit(recovery) + pl.col("maintenance_percent").fill_null(0) / 100
+    )
+    assets = assets.with_columns(pl.col("annual_cost").fill_null(derived))
+    branches = branches.drop("source_row").sort("asset_id", "branch_id")
+    return Register(assets.select(COLUMNS), branches, "assets.csv", follows_model=False)
+
+
+def _check_assets(assets: pl.DataFrame) -> None:
+    blank = {name: pl.col(name).is_null() for name in assets.columns}
+    direct, count = pl.col("pool").is_in(DIRECT_POOLS), pl.col("branch_count")
+    follows = pl.col("asset_id") == pl.col("asset_id").shift()
+    for broken, problem, remedy in (
+        (
+            blank["annual_cost"] & blank["replacement_value"],
+            "has no cost",
+            "Give it an annual_cost or a replacement_value.",
+        ),
+        (
+            blank["lifetime_years"] != blank["discount_rate_percent"],
+            "has only one of lifetime_years and discount_rate_percent",
+            "Give it both.",
+        ),
+        (
+            direct == blank["meter_id"],
+            "has the wrong meter_id for its pool",
+            "Name a meter for entry and exit assets, and for no others.",
+        ),
+        (
+            pl.col("pool").is_in(BRANCH_POOLS) & (count == 0),
+            "is on no branch",
+            "Add it to asset_branches.csv, or make it a common_service.",
+        ),
+        (
+            pl.col("pool").is_in(BRANCH_POOLS) & (count > 1) & blank["kind"],
+            "has several branches and no kind",
+            "Make it a line or a station.",
+        ),
+        (pl.col("valid_to") <= pl.col("valid_from"), "ends before it starts", "Correct its dates."),
+        (
+            follows & (pl.col("valid_from") < pl.col("valid_to").shift()).fill_null(True),
+            "overlaps another of its rows",
+            "End each row at the next one's valid_from.",
+        ),
+    ):
+        for row in assets.filter(broken).iter_rows(named=True):
+            raise SettlementError(
+                f"Asset {row['asset_id']} {problem}.",
+                remedy,
+                f"assets.csv, row {row['source_row']}",
+            )

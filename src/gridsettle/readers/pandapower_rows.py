@@ -1,0 +1,48 @@
+"""One element of a pandapower table."""
+
+import math
+from typing import Any
+
+from gridsettle.errors import SettlementError
+
+Record = dict[str, Any]
+
+
+class Row:
+    """One element. A missing or null cell is refused unless a default is given."""
+
+    def __init__(self, table: str, index: Any, cells: Record) -> None:
+        self.index = _id(index)
+        self.name = f"{table}:{self.index}"
+        self.cells = {k: v for k, v in cells.items() if v is not None and v == v}
+
+    def get(self, field: str, default: Any = None) -> Any:
+        if field not in self.cells and default is None:
+            raise SettlementError(f"{self.name} has no {field}.", f"Give it a {field}.")
+        return self.cells.get(field, default)
+
+    def number(self, field: str, default: float | None = None) -> float:
+        value = self.get(field, default)
+        if isinstance(value, str | list | dict) or not math.isfinite(value):
+            raise SettlementError(f"{self.name} has {field} = {value}.", "Give it a finite number.")
+        return float(value)
+
+    def bus(self, field: str) -> str:
+        return _id(self.get(field))
+
+    def flag(self, field: str, default: bool | None = None) -> bool:
+        value = self.get(field, default)
+        if value not in (True, False):
+            raise SettlementError(f"{self.name} has {field} = {value}.", "Use true or false.")
+        return bool(value)
+
+    @property
+    def in_service(self) -> bool:
+        return self.flag("in_service", True)
+
+    def refuse(self, feature: str, remedy: str) -> SettlementError:
+        return SettlementError(f"{self.name} has {feature}, which is not modelled.", remedy)
+
+
+def _id(value: Any) -> str:
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)

@@ -1,0 +1,21 @@
+"""Transmission cases often leave ratings out."""
+
+from typing import Any
+
+from gridsettle.errors import some
+from gridsettle.readers.files import InputFile
+
+
+def with_ratings(file: InputFile, branches: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    unrated = [branch for branch in branches if not branch["rating_mva"] > 0]
+    if unrated and not file.layout.default_rating_mva:
+        raise file.undeclared(
+            f"Branch {some(branch['branch_id'] for branch in unrated)} has no rating. Give each "
+            "its own in the file, or declare one for all that lack it.",
+            "default_rating_mva = 100",
+        )
+    if unrated:
+        file.notes.append(f"{len(unrated):,} branches have the default rating from site.toml.")
+    for branch in unrated:
+        branch["rating_mva"] = file.layout.default_rating_mva
+    return branches
