@@ -72,7 +72,7 @@ def study_of(network, bus_of_user, kwh, kvarh, price=None):
         kwh,
         kvarh,
         price,
-        flows.supply_mva.real,
+        flows.supply_mw,
         flows.loss_mw,
         flows.no_load_loss_mw,
         grid.loss_factors(),

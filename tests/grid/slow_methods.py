@@ -13,6 +13,10 @@ def ends(network):
     return [(row[line.from_bus], row[line.to_bus]) for line in network.lines]
 
 
+def to_mw(flows):
+    return flows.loss_mw - flows.from_mw
+
+
 def series_admittance(network):
     matrix = np.zeros((len(network.buses),) * 2, complex)
     for line, (one, other) in zip(network.lines, ends(network), strict=True):
@@ -62,7 +66,7 @@ def traced_shares(network, study, at, side):
     legs = [
         [
             (bus, side * mva[row, at].real)
-            for bus, mva in zip(pair, (flows.from_mva, flows.to_mva), strict=True)
+            for bus, mva in zip(pair, (flows.from_mw, to_mw(flows)), strict=True)
         ]
         for row, pair in enumerate(ends(network))
     ]
@@ -101,7 +105,7 @@ def busiest(study, percent):
 
 def tracing(network, study, cost, generator_share, percent):
     flows = study.grid.branch_flows()
-    weight = np.maximum(np.abs(flows.from_mva.real), np.abs(flows.to_mva.real))
+    weight = np.maximum(np.abs(flows.from_mw), np.abs(to_mw(flows)))
     chosen = busiest(study, percent)
     summed = sum(
         weight[:, [at]] * part * traced_shares(network, study, at, side)
@@ -156,12 +160,9 @@ def vpx(network, study, cost, percent):
         )
         factor = 1 + (up.system_flows().loss_mw - down.system_flows().loss_mw) / 2e-3
         standing, up, down = (one.branch_flows() for one in (standing, up, down))
-        forward = standing.from_mva.real > standing.to_mva.real
-        slope = (
-            np.where(forward, (up.from_mva - down.from_mva).real, (up.to_mva - down.to_mva).real)
-            / 2e-3
-        )
-        slope *= np.minimum(standing.from_mva.real, standing.to_mva.real) < -1e-9
+        forward = standing.from_mw > to_mw(standing)
+        slope = np.where(forward, up.from_mw - down.from_mw, to_mw(up) - to_mw(down)) / 2e-3
+        slope *= np.minimum(standing.from_mw, to_mw(standing)) < -1e-9
         for bus in np.flatnonzero(load):
             added = slope[:, bus] * load[bus] - slope @ (allocation[bus] * factor[bus] / factor)
             added = np.where(added > 1e-9, added, 0)

@@ -61,11 +61,7 @@ def test_loss_methods_and_sources_agree_with_their_slow_twins(seed, loops):
                 * (resistance[np.ix_(study.bus_of_user, study.bus_of_user)] @ current)
             ).real
         )
-        traced += (
-            price
-            * (flows.from_mva + flows.to_mva)[:, at].real
-            @ slow.traced_shares(network, study, at, 1)
-        )
+        traced += price * flows.loss_mw[:, at] @ slow.traced_shares(network, study, at, 1)
         supplied += np.maximum(study.kwh[:, at], 0)
     use, shared = recovery.loss_shares(study, LOSS_METHODS["zbus"])
     assert (use.amount, shared.amount.sum()) == (pytest.approx(zbus), pytest.approx(0, abs=1e-6))

@@ -164,16 +164,14 @@ def test_voltages_losses_and_loading_agree_with_pandapower(name):
     assert np.abs(grid.voltage_pu[rows, 0] - expected).max() < 1e-6
     system, branches = grid.system_flows(), grid.branch_flows()
     assert system.loss_mw[0] == pytest.approx(loss_mw, rel=1e-4)
-    assert system.supply_mva[0].real == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-6)
+    assert system.supply_mw[0] == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-6)
     for row, branch in enumerate(network.branches):
         table, index, *leg = branch.branch_id.split(":")
         if leg or table == "impedance":
             continue
         result = net[f"res_{table}"].fillna(0).loc[int(index)]
         assert 100 * branches.use[row, 0] == pytest.approx(result.loading_percent, abs=1e-4)
-        assert (branches.from_mva + branches.to_mva)[row, 0].real == pytest.approx(
-            result.pl_mw, abs=1e-7
-        )
+        assert branches.loss_mw[row, 0] == pytest.approx(result.pl_mw, abs=1e-7)
 
 
 @pytest.mark.parametrize("name", GRIDS)
@@ -242,5 +240,5 @@ def test_a_long_feeder_needs_no_dense_matrix():
     )
     grid = solved(network, np.full((count, 2), 1e-4 + 0j))
     flows = grid.system_flows()
-    assert flows.supply_mva.real == pytest.approx(3 + flows.loss_mw)
+    assert flows.supply_mw == pytest.approx(3 + flows.loss_mw)
     assert (grid.loss_factors().real[1:] > 0).all()

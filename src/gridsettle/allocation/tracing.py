@@ -46,9 +46,8 @@ def _graphs(
 def _by_flow(study: Study, branch_cost: Floats, options: Options) -> tuple[Study, Floats]:
     """The intervals that count, and each branch's whole cost spread over them by its flow (5.5)."""
     study = study.most_loaded(options.top_hours_percent)
-    flow = np.zeros((len(branch_cost), study.supply_mw.size))
-    for columns, points in study.grid.blocks():
-        flow[:, columns] = np.maximum(*np.split(np.abs(points.end_power_mva.real), 2))
+    flows = study.grid.branch_flows()
+    flow = np.maximum(np.abs(flows.from_mw), np.abs(flows.loss_mw - flows.from_mw))
     total = flow.sum(axis=1, keepdims=True)
     flow *= np.divide(
         branch_cost.sum(axis=1, keepdims=True), total, out=np.zeros_like(total), where=total > 0
@@ -79,8 +78,7 @@ def _method(commons: bool, options: tuple[str, ...]) -> NetworkMethod:
 
 
 def _losses(study: Study, options: Options) -> list[Share]:
-    flows = study.grid.branch_flows()
-    cost = (flows.from_mva.real + flows.to_mva.real) * study.price_per_mwh * study.interval_hours
+    cost = study.grid.branch_flows().loss_mw * study.price_per_mwh * study.interval_hours
     return [Share("loss_use", _traced(study, cost, options), study.kwh.sum(axis=1), "kWh")]
 
 

@@ -87,6 +87,8 @@ def build_topology(
         supplies=tuple(supplies),
         ybus=ybus,
         yend=yend,
+        ports=ports[:4]
+        * ((node_of_end[[0, 0, 1, 1]] != DEAD) & (node_of_end[[0, 1, 0, 1]] != DEAD)),
         end_rating_pu=(rating_a / base_a).ravel(),
         end_base_a=base_a.ravel(),
         regulators=_regulators(network, dict(zip(bus_ids, node_of_bus, strict=True)), free),

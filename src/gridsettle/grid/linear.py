@@ -11,6 +11,8 @@ from gridsettle.grid.arrays import Complexes, Flags
 
 MAX_ITERATIONS = 60
 RELATIVE_TOLERANCE = 1e-12
+# Pivot on the diagonal wherever that is stable, as it nearly always is in an admittance matrix.
+SYMMETRIC = {"SymmetricMode": True}
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,9 @@ class Factorised:
     @classmethod
     def of(cls, matrix: Any) -> "Factorised":
         matrix = sparse.csc_array(matrix, dtype=complex)
-        return cls(splu(matrix, permc_spec="MMD_AT_PLUS_A") if matrix.shape[0] else None)
+        return cls(
+            splu(matrix, "MMD_AT_PLUS_A", 0.01, options=SYMMETRIC) if matrix.shape[0] else None
+        )
 
     def transpose(self) -> "Factorised":
         return Factorised(self.factors, not self.transposed)

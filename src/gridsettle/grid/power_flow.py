@@ -77,12 +77,14 @@ class OperatingPoints:
         )
         explained = holding(self.topology, self.voltage_pu) | (to_limit <= AT_LIMIT_MVAR)
         mismatch[regulators.node] -= 1j * np.where(explained, q_mvar, 0)
-        # A very short branch makes the mismatch a difference of huge terms: allow their rounding.
-        # Elimination carries it on to the neighbours.
-        size = abs(self.topology.ybus)
-        rounding = 64 * np.finfo(float).eps * ((size > 0) @ size.diagonal())
-        within = np.abs(mismatch[:free]) <= 10 * TOLERANCE_MVA + rounding[:free, None]
+        within = np.abs(mismatch[:free]) <= allowed_mismatch_mva(self.topology)[:free, None]
         return np.asarray(within.all(axis=0))
+
+
+def allowed_mismatch_mva(topology: Topology) -> Floats:
+    """At and beside a very short branch the mismatch is a difference of huge, rounded terms."""
+    size = abs(topology.ybus)
+    return 10 * TOLERANCE_MVA + 64 * np.finfo(float).eps * ((size > 0) @ size.diagonal())
 
 
 def solve(

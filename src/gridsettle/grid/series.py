@@ -1,7 +1,12 @@
-"""The grid over a run of intervals, through every change of topology."""
+"""The grid over a run of intervals, through every change of topology.
+
+Each result comes from the compiled kernel where that applies and settles, and from the plain
+scipy code for the intervals that are left.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,15 +21,17 @@ BLOCK_VALUES = 250_000
 
 @dataclass(frozen=True, eq=False)
 class SystemFlows:
-    supply_mva: Complexes
+    supply_mw: Floats
+    supply_mvar: Floats
     loss_mw: Floats
     no_load_loss_mw: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class BranchFlows:
-    from_mva: Complexes
-    to_mva: Complexes
+    from_mw: Floats
+    from_mvar: Floats
+    loss_mw: Floats
     from_current_a: Floats
     use: Floats
 
@@ -37,6 +44,7 @@ class GridSeries:
     topology_index: Indices
     withdrawal_mva: Complexes
     voltage_pu: Complexes
+    use_kernel: bool = True
 
     def select(self, intervals: slice | Indices) -> "GridSeries":
         return replace(
@@ -46,52 +54,98 @@ class GridSeries:
             voltage_pu=self.voltage_pu[:, intervals],
         )
 
-    def blocks(self, values: int = BLOCK_VALUES) -> Iterator[tuple[Indices, OperatingPoints]]:
-        for columns, topology in _blocks(self.topologies, self.topology_index, values):
+    def blocks(
+        self, values: int = BLOCK_VALUES, wanted: Flags | bool = True
+    ) -> Iterator[tuple[Indices, OperatingPoints]]:
+        for columns, topology in self._columns(values, wanted):
             withdrawal = topology.sum_at_nodes(self.withdrawal_mva[:, columns])
             voltage = self.voltage_pu[np.ix_(topology.bus_of_node, columns)]
             yield columns, OperatingPoints(topology, withdrawal, voltage)
 
+    def _columns(
+        self, values: int | None, wanted: Flags | bool
+    ) -> Iterator[tuple[Indices, Topology]]:
+        for index, topology in enumerate(self.topologies):
+            columns = np.flatnonzero((self.topology_index == index) & wanted)
+            width = max(values // topology.node_of_bus.size if values else columns.size, 1)
+            for start in range(0, columns.size, width):
+                yield columns[start : start + width], topology
+
+    def _left_by_kernel(self, name: str, output: Any, *inputs: Any) -> Flags:
+        done = np.zeros(self.topology_index.size, bool)
+        if self.use_kernel:
+            from gridsettle.grid import tuned  # importing numba takes a second
+
+            # Another memory layout would be compiled all over again.
+            inputs = tuple(np.require(one, requirements="CW") for one in inputs)
+            for columns, topology in self._columns(None, True):
+                tuned.run(name, topology, columns, inputs, output, done)
+        return ~done
+
     def system_flows(self) -> SystemFlows:
-        count = self.topology_index.size
-        flows = SystemFlows(np.zeros(count, complex), np.zeros(count), np.zeros(count))
-        for columns, points in self.blocks():
-            flows.supply_mva[columns] = points.supply_mva
-            flows.loss_mw[columns] = points.loss_mw
-            held = points.voltage_pu[points.topology.free :]
-            distinct, which = np.unique(held, axis=1, return_inverse=True)
-            nothing = np.zeros((points.voltage_pu.shape[0], distinct.shape[1]), complex)
-            idle = power_flow.solve(points.topology, nothing, distinct)
-            # A transmission grid may have no solution without its load.
-            flows.no_load_loss_mw[columns] = np.where(idle.converged, idle.loss_mw, np.nan)[
-                which.ravel()
-            ]
-        return flows
+        flows = np.empty((4, self.topology_index.size))
+        left = self._left_by_kernel("system_flows", flows[:3], self.withdrawal_mva, self.voltage_pu)
+        for columns, points in self.blocks(wanted=left):
+            flows[:3, columns] = points.supply_mva.real, points.supply_mva.imag, points.loss_mw
+        for columns, topology in self._columns(None, True):
+            held = self.voltage_pu[np.ix_(topology.bus_of_node[topology.free :], columns)]
+            flows[3, columns] = _no_load_loss_mw(topology, held)
+        return SystemFlows(*flows)
 
     def branch_flows(self) -> BranchFlows:
-        shape = (self.topologies[0].node_of_end.size // 2, self.topology_index.size)
-        flows = BranchFlows(
-            np.zeros(shape, complex), np.zeros(shape, complex), np.zeros(shape), np.zeros(shape)
-        )
-        for columns, points in self.blocks():
-            flows.from_mva[:, columns], flows.to_mva[:, columns] = np.split(points.end_power_mva, 2)
-            current_a = np.abs(points.end_current_pu) * points.topology.end_base_a[:, None]
-            flows.from_current_a[:, columns] = current_a[: shape[0]]
-            flows.use[:, columns] = np.maximum(*np.split(points.end_use, 2))
-        return flows
+        branches = self.topologies[0].node_of_end.size // 2
+        flows = np.empty((5, branches, self.topology_index.size))
+        for columns, points in self.blocks(
+            wanted=self._left_by_kernel("branch_flows", flows, self.voltage_pu)
+        ):
+            sent, received = np.split(points.end_power_mva, 2)
+            current_a = (
+                np.abs(points.end_current_pu[:branches])
+                * points.topology.end_base_a[:branches, None]
+            )
+            flows[:, :, columns] = (
+                sent.real,
+                sent.imag,
+                (sent + received).real,
+                current_a,
+                np.maximum(*np.split(points.end_use, 2)),
+            )
+        return BranchFlows(*flows)
 
     def loss_factors(self) -> Complexes:
-        factors = np.zeros_like(self.voltage_pu)
-        for columns, points in self.blocks():
+        factors = np.empty(self.voltage_pu.shape, complex)
+        left = self._left_by_kernel("loss_factors", factors, self.withdrawal_mva, self.voltage_pu)
+        for columns, points in self.blocks(wanted=left):
             factors[:, columns] = points.topology.copy_to_buses(sensitivities.loss_factors(points))
         return factors
 
     def amp_mile_rates(self, branch_cost: Floats) -> Complexes:
-        rates = np.zeros_like(self.voltage_pu)
-        for columns, points in self.blocks():
+        rates = np.empty(self.voltage_pu.shape, complex)
+        left = self._left_by_kernel(
+            "amp_mile_rates", rates, self.withdrawal_mva, self.voltage_pu, branch_cost
+        )
+        for columns, points in self.blocks(wanted=left):
             at_nodes = sensitivities.amp_mile_rates(points, branch_cost[:, columns])
             rates[:, columns] = points.topology.copy_to_buses(at_nodes)
         return rates
+
+    def solve(self, measured_vm_pu: Sequence[tuple[int, Floats]]) -> Flags:
+        """Fills in the voltages, and says which intervals converged."""
+        held = np.zeros(
+            (max(len(one.supplies) for one in self.topologies), self.topology_index.size), complex
+        )
+        for columns, topology in self._columns(None, True):
+            held[: len(topology.supplies), columns] = _supply_voltages(
+                topology, columns, measured_vm_pu
+            )
+        left = self._left_by_kernel("power_flow", self.voltage_pu, self.withdrawal_mva, held)
+        converged = ~left
+        for columns, topology in self._columns(BLOCK_VALUES, left):
+            withdrawal = topology.sum_at_nodes(self.withdrawal_mva[:, columns])
+            points = power_flow.solve(topology, withdrawal, held[: len(topology.supplies), columns])
+            self.voltage_pu[:, columns] = topology.copy_to_buses(points.voltage_pu)
+            converged[columns] = points.converged
+        return converged
 
 
 def energised(topologies: Sequence[Topology], topology_index: Indices) -> Flags:
@@ -105,20 +159,30 @@ def solve_series(
     topology_index: Indices,
     withdrawal_mva: Complexes,
     measured_vm_pu: Sequence[tuple[int, Floats]] = (),
+    use_kernel: bool = True,
 ) -> tuple[GridSeries, Flags]:
     """The solved series, and which of its intervals converged.
 
     `measured_vm_pu` pairs the row of a supply bus with its voltage in each interval. Where that
     is NaN the model's set point holds.
     """
-    voltage = np.zeros_like(withdrawal_mva)
-    converged = np.zeros(topology_index.size, bool)
-    for columns, topology in _blocks(topologies, topology_index):
-        held = _supply_voltages(topology, columns, measured_vm_pu)
-        points = power_flow.solve(topology, topology.sum_at_nodes(withdrawal_mva[:, columns]), held)
-        voltage[:, columns] = topology.copy_to_buses(points.voltage_pu)
-        converged[columns] = points.converged
-    return GridSeries(tuple(topologies), topology_index, withdrawal_mva, voltage), converged
+    voltage = np.empty(withdrawal_mva.shape, complex)
+    grid = GridSeries(tuple(topologies), topology_index, withdrawal_mva, voltage, use_kernel)
+    return grid, grid.solve(measured_vm_pu)
+
+
+def _no_load_loss_mw(topology: Topology, held: Complexes) -> Floats:
+    """NaN where there is no solution, as a transmission grid may have none without its load."""
+    distinct, which = np.unique(held, axis=1, return_inverse=True)
+    losses = []
+    for chunk in np.array_split(
+        distinct, -(-distinct.shape[1] * topology.free // BLOCK_VALUES) or 1, axis=1
+    ):
+        idle = power_flow.solve(
+            topology, np.zeros((topology.ybus.shape[0], chunk.shape[1]), complex), chunk
+        )
+        losses.append(np.where(idle.converged, idle.loss_mw, np.nan))
+    return np.concatenate(losses)[which.ravel()]
 
 
 def _supply_voltages(
@@ -134,13 +198,3 @@ def _supply_voltages(
     scale = np.where(count > 0, total / np.maximum(count, 1) / np.abs(set_point), 1)
     held: Complexes = set_point * scale
     return held
-
-
-def _blocks(
-    topologies: Sequence[Topology], topology_index: Indices, values: int = BLOCK_VALUES
-) -> Iterator[tuple[Indices, Topology]]:
-    for index, topology in enumerate(topologies):
-        columns = np.flatnonzero(topology_index == index)
-        width = max(values // topology.node_of_bus.size, 1)
-        for start in range(0, columns.size, width):
-            yield columns[start : start + width], topology

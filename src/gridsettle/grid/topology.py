@@ -40,6 +40,7 @@ class Topology:
     supplies: tuple[Supply, ...]
     ybus: Any
     yend: Any
+    ports: Complexes
     end_rating_pu: Floats
     end_base_a: Floats
     regulators: Regulators

@@ -12,7 +12,7 @@ SHARED = ("data_contracts", "site", "stages", "annuity.py", "periods.py", "text.
 READING = (*SHARED, "readers", "metering", "sql")
 SOLVING = (*SHARED, "readers", "grid")
 BILLING = (*SOLVING, "allocation", "billing", "sql")
-LIBRARIES = ("duckdb", "numpy", "pandera", "polars", "scipy", "tzdata")
+LIBRARIES = ("duckdb", "numba", "numpy", "pandera", "polars", "scipy", "tzdata")
 
 
 @cache

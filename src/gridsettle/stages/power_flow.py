@@ -78,17 +78,17 @@ def _compute(run: MonthRun) -> Output:
     if not converged.all():
         raise _divergence(run, np.flatnonzero(~converged))
     system, branches = grid.system_flows(), grid.branch_flows()
-    supply_mw, peak = system.supply_mva.real, peak_index(system.supply_mva.real)
+    supply_mw, peak = system.supply_mw, peak_index(system.supply_mw)
     return Output(
         {
             BranchIntervals: by_element(
                 "branch_id",
                 table.branch_ids,
                 period,
-                p_from_mw=branches.from_mva.real,
-                q_from_mvar=branches.from_mva.imag,
+                p_from_mw=branches.from_mw,
+                q_from_mvar=branches.from_mvar,
                 current_from_a=branches.from_current_a,
-                loss_mw=branches.from_mva.real + branches.to_mva.real,
+                loss_mw=branches.loss_mw,
                 loading_percent=100 * branches.use,
             ),
             Flags: flag_rows([*flags, *outages, *absurd, *_overloads(branches, table, period)]),
@@ -101,7 +101,7 @@ def _compute(run: MonthRun) -> Output:
             "system": pl.DataFrame(
                 {
                     "supply_mw": supply_mw,
-                    "supply_mvar": system.supply_mva.imag,
+                    "supply_mvar": system.supply_mvar,
                     "loss_mw": system.loss_mw,
                     "no_load_loss_mw": pl.Series(system.no_load_loss_mw).fill_nan(None),
                     "network": network_index,

@@ -1,0 +1,123 @@
+"""The same power flows in power-grid-model and pandapower."""
+
+import copy
+import time
+
+import numpy as np
+import pandapower
+import power_grid_model as pgm
+
+PGM_METHODS = ("iterative_current", "newton_raphson")
+TOLERANCE = 1e-9
+
+
+def _table(kind, count, first_id, dataset="input", **columns):
+    table = pgm.initialize_array(dataset, kind, count)
+    table["id"] = first_id + np.arange(np.atleast_1d(count)[-1])
+    for name, values in columns.items():
+        table[name] = values
+    return table
+
+
+def power_grid_model(topology, withdrawal_mva):
+    """A function that solves every interval by a named method, giving bus voltage magnitudes.
+
+    The peer is given the easiest form of the job: buses already merged, one load a node, every
+    branch as its two-port, and only voltage magnitudes to return.
+    """
+    nodes, (one, other) = topology.ybus.shape[0], topology.node_of_end.reshape(2, -1)
+    _, ft, tf, _ = topology.ports
+    through = (one >= 0) & (other >= 0)
+    # Each two-port as a phase shift, a series impedance, and a shunt at each end.
+    shift = topology.paths.shift_rad[through]
+    series = -(ft[through] * np.exp(-1j * shift))
+    assert np.allclose(series, -tf[through] * np.exp(1j * shift))
+    shunt = topology.ybus.diagonal()
+    for end in (one, other):
+        np.subtract.at(shunt, end[through], series)
+    loaded = np.flatnonzero((at_nodes := topology.sum_at_nodes(withdrawal_mva)).any(axis=1))
+    supply = topology.supply_voltage_pu
+    tables = {
+        "node": (nodes, {"u_rated": 1000}),  # with 1 MVA, ohms are then per unit
+        "generic_branch": (
+            through.sum(),
+            {
+                "from_node": one[through],
+                "to_node": other[through],
+                "from_status": 1,
+                "to_status": 1,
+                "r1": (1 / series).real,
+                "x1": (1 / series).imag,
+                "g1": 0,
+                "b1": 0,
+                "k": 1,
+                "theta": shift,
+            },
+        ),
+        "shunt": (
+            nodes,
+            {"node": np.arange(nodes), "status": 1, "g1": shunt.real, "b1": shunt.imag},
+        ),
+        "source": (
+            supply.size,
+            {
+                "node": np.arange(topology.free, nodes),
+                "status": 1,
+                "u_ref": abs(supply),
+                "u_ref_angle": np.angle(supply),
+                "sk": 1e40,
+            },
+        ),
+        "sym_load": (
+            loaded.size,
+            {
+                "node": loaded,
+                "status": 1,
+                "type": pgm.LoadGenType.const_power,
+                "p_specified": 0,
+                "q_specified": 0,
+            },
+        ),
+    }
+    model = pgm.PowerGridModel(
+        {
+            kind: _table(kind, count, at * 10**6, **columns)
+            for at, (kind, (count, columns)) in enumerate(tables.items())
+        }
+    )
+    watts = 1e6 * at_nodes[loaded].T
+    update = {
+        "sym_load": {
+            "p_specified": np.ascontiguousarray(watts.real),
+            "q_specified": np.ascontiguousarray(watts.imag),
+        }
+    }
+
+    def solve(method, threads):
+        result = model.calculate_power_flow(
+            update_data=update,
+            calculation_method=method,
+            error_tolerance=TOLERANCE,
+            max_iterations=60,
+            threading=threads,
+            output_component_types={"node": ["u_pu"]},
+        )
+        return result["node"]["u_pu"].T
+
+    return solve
+
+
+def pandapower_loop(net, kwh, kvarh):
+    """Seconds for a bare loop with recycling and no result tables, and the last bus voltages."""
+    net, loads = copy.deepcopy(net), len(net.load)
+    recycle = {"bus_pq": True, "trafo": False, "gen": False}
+    # The first call compiles, and fixes the options that recycling keeps.
+    pandapower.runpp(net, calculate_voltage_angles=True, recycle=recycle, only_v_results=True)
+    started = time.perf_counter()
+    for hour in range(kwh.shape[1]):
+        net.load["p_mw"], net.load["q_mvar"] = kwh[:loads, hour] / 1000, kvarh[:loads, hour] / 1000
+        net.sgen["p_mw"] = -kwh[loads:, hour] / 1000
+        pandapower.runpp(net, calculate_voltage_angles=True, recycle=recycle, only_v_results=True)
+    seconds = time.perf_counter() - started
+    pandapower.runpp(net, calculate_voltage_angles=True)
+    return seconds, net.res_bus.vm_pu
