@@ -30,5 +30,5 @@ docs: install
 	$(BIN)/python -m gridsettle.data_contracts.reference > docs/tables.md
 
 pins: install
-	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
+	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
 		--no-header --no-annotate --quiet -o constraints.txt

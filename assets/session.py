@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import dagster as dg
 
 from gridsettle.errors import SettlementError
+from gridsettle.operations.cluster import Cluster
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.stages.engine import MonthRun
@@ -21,11 +22,15 @@ class Session:
 
     workspace: Workspace
     on_error: Callable[[BaseException], None]
+    cluster: Cluster | None = None
     _runs: dict[Month, MonthRun] = field(default_factory=dict)
 
     def run_of(self, month: Month) -> MonthRun:
         if month not in self._runs:
             self._runs[month] = self.workspace.begin(month)
+            if self.cluster:
+                self._runs[month].elsewhere = self.cluster
+                self.cluster.read(self._runs[month].inbox)
         return self._runs[month]
 
 

@@ -57,10 +57,10 @@ def set_methods(site, losses, network):
 def command(*arguments):
     """In a process of its own, which reports its own peak memory."""
     script = (
-        "import atexit, re, sys; from gridsettle.cli import main; "
+        "import atexit, re, sys; from gridsettle.__main__ import main; "
         "atexit.register(lambda: print(re.findall(r'VmHWM:\\s*(\\d+)', "
         "open('/proc/self/status').read())[0])); "
-        "main(sys.argv[1:])"
+        "main()"
     )
     started = time.perf_counter()
     result = subprocess.run(

@@ -1,6 +1,7 @@
 """What all contracts share, and how a frame is held to one."""
 
 import re
+from copy import copy
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -115,6 +116,24 @@ class Violation:
         return f"{self.column or 'key'} breaks {self.rule} with {self.value}"
 
 
+@cache
+def _without_key(contract: type[Contract]) -> Any:
+    schema = copy(contract.to_schema())
+    schema.unique = None
+    return schema
+
+
+def _in_key_order(contract: type[Contract], frame: pl.DataFrame) -> bool:
+    """Time that rises within each element's one run of rows proves the key, without hashing it."""
+    key = describe(contract).key
+    if key[1:] != ("interval_start",) or frame.is_empty():
+        return False
+    element = frame[key[0]]
+    starts_run = element.ne_missing(element.shift())
+    rises = (frame["interval_start"].to_physical().diff() > 0).fill_null(False)
+    return (starts_run | rises).all() and element.filter(starts_run).is_unique().all()
+
+
 def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]:
     """Takes a DataFrame, because pandera skips value checks on a LazyFrame."""
     found = [
@@ -123,7 +142,9 @@ def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]
         for index in (~series.is_finite()).arg_true().head(20)
     ]
     try:
-        contract.validate(frame, lazy=True)
+        (
+            _without_key(contract) if _in_key_order(contract, frame) else contract.to_schema()
+        ).validate(frame, lazy=True)
     except SchemaErrors as errors:
         cases = errors.failure_cases.select("column", "check", "failure_case", "index")
         found += [Violation(*case) for case in cases.head(20).iter_rows()]

@@ -16,14 +16,14 @@ READINGS: Schema = {
     "kvarh": pl.Float64,
     "method": pl.Int8,
     "updated_at": INSTANT,
-    "source_row": pl.Int64,
+    "source_row": pl.UInt32,
 }
 PRICES: Schema = {
     "interval_start": INSTANT,
     "minutes": pl.Int32,
     "price_per_mwh": pl.Float64,
     "updated_at": INSTANT,
-    "source_row": pl.Int64,
+    "source_row": pl.UInt32,
 }
 # `value` is null for a bad sample. `state` is the value of a cell that says open or closed.
 SAMPLES: Schema = {
@@ -31,10 +31,10 @@ SAMPLES: Schema = {
     "interval_start": INSTANT,
     "value": pl.Float64,
     "state": pl.Boolean,
-    "source_row": pl.Int64,
+    "source_row": pl.UInt32,
 }
 REJECTS: Schema = {
-    "source_row": pl.Int64,
+    "source_row": pl.UInt32,
     "meter_id": pl.String,
     "interval_start": INSTANT,
     "reason": pl.String,

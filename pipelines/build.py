@@ -11,6 +11,7 @@ import dagster as dg
 from gridsettle.assets.publication import publication_assets
 from gridsettle.assets.session import RESOURCE, Session
 from gridsettle.assets.stages import stage_asset
+from gridsettle.operations.cluster import Cluster, connected
 from gridsettle.operations.workspace import open_workspace, silent
 from gridsettle.periods import Month
 from gridsettle.site.folder import Site
@@ -37,6 +38,7 @@ def build_definitions(
     months: dg.TimeWindowPartitionsDefinition,
     progress: Progress = silent,
     on_error: Callable[[BaseException], None] = lambda error: None,
+    cluster: Cluster | None = None,
 ) -> dg.Definitions:
     warnings.filterwarnings("ignore", category=dg.PreviewWarning)  # partitioned asset checks
 
@@ -45,10 +47,12 @@ def build_definitions(
         with ExitStack() as stack:
             try:
                 workspace = stack.enter_context(open_workspace(Site.at(site), progress))
+                address = workspace.site.settings().dask.scheduler
+                own = cluster or stack.enter_context(connected(address))
             except Exception as error:
                 on_error(error)
                 raise
-            yield Session(workspace, on_error)
+            yield Session(workspace, on_error, own)
 
     return dg.Definitions(
         assets=[

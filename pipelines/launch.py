@@ -3,27 +3,42 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from gridsettle.assets.session import USAGE_TAG
+from gridsettle.operations.cluster import connected
+from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.pipelines.build import JOB, build_definitions, monthly
 from gridsettle.pipelines.instance import open_instance
 from gridsettle.site.folder import Site
-from gridsettle.stages.inbox import Progress
 
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 
+def prepare(site: Site) -> None:
+    """Create the site's Dagster instance, if this is its first run."""
+    if not site.dagster_home.exists():
+        open_instance(site).dispose()
+
+
 def settle(
-    site: Site,
+    workspace: Workspace,
     months: Sequence[Month],
-    progress: Progress,
     wanted: Callable[[Month], bool] = lambda month: True,
     usage: bool = False,
+    scheduler: str | None = None,
 ) -> Iterator[Month]:
     """One Dagster run for each month, which is yielded once published. A failure stops all."""
+    site, settings = workspace.site, workspace.site.settings()
     errors: list[BaseException] = []
-    partitions = monthly(min(months), max(months), site.settings().timezone)
-    job = build_definitions(site.root, partitions, progress, errors.append).resolve_job_def(JOB)
-    with open_instance(site) as instance:
+    partitions = monthly(min(months), max(months), settings.timezone)
+    with (
+        connected(scheduler or settings.dask.scheduler) as cluster,
+        open_instance(site) as instance,
+    ):
+        if cluster:
+            cluster.start(workspace.inbox(), months)
+        job = build_definitions(
+            site.root, partitions, workspace.progress, errors.append, cluster
+        ).resolve_job_def(JOB)
         for month in filter(wanted, months):
             result = job.execute_in_process(
                 QUIET,

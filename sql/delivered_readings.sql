@@ -13,4 +13,5 @@ FROM (
         SELECT * FROM register_energy
     )
 )
-WHERE getvariable('all_meters') OR meter_id IN (SELECT meter_id FROM wanted_meters)
+WHERE meter_id >= getvariable('first_meter') AND meter_id < getvariable('stop_meter')
+    AND (getvariable('all_meters') OR meter_id IN (SELECT meter_id FROM wanted_meters))

@@ -12,7 +12,7 @@ WITH
             b.updated_at > a.updated_at AS newer,
             b.file_rank > a.file_rank AS later_file,
             (b.source_row, b.id) < (a.source_row, a.id) AS earlier_row,
-            a.channel = b.channel AND a.mask = b.mask AND a.value = b.value AS same
+            a.channel = b.channel AND a.mask = b.mask AND abs(a.value - b.value) < 5e-10 AS same
         FROM numbered AS a
         JOIN numbered AS b USING (meter_id, unit, slot)
         WHERE a.id <> b.id
@@ -48,5 +48,5 @@ SELECT
     coalesce(verdict, 'wins') AS verdict,
     against.file_rank AS rival_rank,
     against.source_row AS rival_row,
-    against.value::DOUBLE AS rival_value
+    round(against.value, 9) AS rival_value
 FROM numbered LEFT JOIN losers USING (id)

@@ -1,1 +1,1 @@
-SELECT * REPLACE (value::DOUBLE AS value) FROM verdicts WHERE verdict IN ('superseded', 'conflict')
+SELECT * REPLACE (round(value, 9) AS value) FROM verdicts WHERE verdict IN ('superseded', 'conflict')

@@ -2,7 +2,7 @@
 -- A bit of the mask stands for each minute of the slot that the reading covers.
 CREATE TEMP VIEW fragments AS
 SELECT
-    * REPLACE (kwh::DECIMAL(18, 9) AS kwh, kvarh::DECIMAL(18, 9) AS kvarh),
+    *,
     minute // getvariable('step') AS slot,
     ((1::BIGINT << minutes) - 1) << (minute % getvariable('step')) AS mask
 FROM (

@@ -102,13 +102,13 @@ def test_a_sensor_waits_for_a_file_that_is_still_being_copied(drafts):
     assert tick() == []
 
 
-def until(condition, what):
+def until(condition, what, pause=0.5):
     deadline = time.monotonic() + 240
     while time.monotonic() < deadline:
         with suppress(OSError):
             if found := condition():
                 return found
-        time.sleep(0.5)
+        time.sleep(pause)
     pytest.fail(f"timed out waiting for {what}")
 
 

@@ -12,7 +12,7 @@ from gridsettle.grid.sensitivities import amp_mile_weights, voltage_response
 
 def _allocate(study: Study, branch_cost: Floats, options: Options) -> list[Share]:
     rate_per_mw = study.grid.amp_mile_rates(branch_cost)
-    return at_bus_rates(study, "network", rate_per_mw / study.interval_hours)
+    return at_bus_rates(study, "network", rate_per_mw, 1 / study.interval_hours)
 
 
 def _by_branch(study: Study, branch_cost: Floats, options: Options, users: Indices) -> Any:

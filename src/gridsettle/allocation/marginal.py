@@ -19,12 +19,12 @@ def reconciliation_factor(study: Study) -> Floats:
 
 
 def _marginal(study: Study, options: Options) -> list[Share]:
-    return at_bus_rates(study, "loss", study.loss_factors * study.price_per_mwh)
+    return at_bus_rates(study, "loss", study.loss_factors, study.price_per_mwh)
 
 
 def _reconciled(study: Study, options: Options) -> list[Share]:
     scale = study.price_per_mwh * reconciliation_factor(study)
-    return at_bus_rates(study, "loss", study.loss_factors * scale)
+    return at_bus_rates(study, "loss", study.loss_factors, scale)
 
 
 MARGINAL = LossMethod(_marginal, yields_surplus=True)

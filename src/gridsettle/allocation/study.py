@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,18 +66,19 @@ class Study:
     @property
     def demand_kwh(self) -> Floats:
         """Each user's withdrawals alone: injecting in one interval offsets nothing in another."""
-        demand: Floats = np.maximum(self.kwh, 0).sum(axis=1)
-        return demand
+        return self.kwh.sum(axis=1, where=self.kwh > 0)
 
     @property
     def loss_cost(self) -> float:
         return float((self.price_per_mwh * self.loss_mw).sum() * self.interval_hours)
 
-    @property
+    @cached_property
     def linearised_loss_mw(self) -> Floats:
         """What marginal loss factors would charge for (Vignolo 3.1.9)."""
-        loss: Floats = (self.loss_factors.conj() * self.grid.withdrawal_mva).real.sum(axis=0)
-        return loss
+        factors, mva = self.loss_factors, self.grid.withdrawal_mva
+        return np.einsum("bt,bt->t", factors.real, mva.real) + np.einsum(
+            "bt,bt->t", factors.imag, mva.imag
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,10 +152,16 @@ def peak_index(supply_mw: Floats) -> int:
     return int(np.argmax(supply_mw >= supply_mw.max() - PEAK_TIE_MW))
 
 
-def at_bus_rates(study: Study, prefix: str, rate_per_mwh: Complexes) -> list[Share]:
+def at_bus_rates(
+    study: Study, prefix: str, rate: Complexes, to_per_mwh: Floats | float
+) -> list[Share]:
     """Charge active energy at each bus's real rate, and reactive energy at its imaginary rate."""
-    active = (rate_per_mwh.real[study.bus_of_user] * study.kwh).sum(axis=1) / 1000
-    reactive = (rate_per_mwh.imag[study.bus_of_user] * study.kvarh).sum(axis=1) / 1000
+    scale = np.broadcast_to(to_per_mwh, study.supply_mw.shape) / 1000
+    active, reactive = np.empty((2, len(study.kwh)))
+    for users in (slice(first, first + 256) for first in range(0, active.size, 256)):
+        own = rate[study.bus_of_user[users]] * scale
+        active[users] = (own.real * study.kwh[users]).sum(axis=1)
+        reactive[users] = (own.imag * study.kvarh[users]).sum(axis=1)
     return [
         Share(f"{prefix}_active", active, study.kwh.sum(axis=1), "kWh"),
         Share(f"{prefix}_reactive", reactive, study.kvarh.sum(axis=1), "kvarh"),

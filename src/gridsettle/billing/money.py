@@ -3,18 +3,18 @@
 import math
 from collections.abc import Sequence
 from decimal import Decimal
-from fractions import Fraction
 from itertools import groupby
 
 # Amounts count to a millionth of a cent, so that float noise decides no tie.
 GRAINS_PER_CENT = 10**6
 
 
-def _grains(amount: float | Fraction) -> int:
-    return round(Fraction(amount) * 100 * GRAINS_PER_CENT)
+def _grains(amount: float) -> int:
+    whole, fraction = divmod(amount, 1)
+    return int(whole) * 100 * GRAINS_PER_CENT + round(fraction * 100 * GRAINS_PER_CENT)
 
 
-def to_cents(amount: float | Fraction) -> int:
+def to_cents(amount: float) -> int:
     """Half a cent rounds away from zero."""
     grains = _grains(amount)
     cents = (abs(grains) + GRAINS_PER_CENT // 2) // GRAINS_PER_CENT

@@ -20,6 +20,10 @@ LastMonth = Annotated[
     str | None, typer.Option("--to", metavar="YYYY-MM", help="The last month, for several.")
 ]
 
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, in place of site.toml's.")
+]
+
 _STARTED = time.monotonic()
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gridsettle.cli.console import OneMonth, SitePath, opened, progress, say
+from gridsettle.cli.console import OneMonth, Scheduler, SitePath, opened, say
 from gridsettle.errors import some
 from gridsettle.periods import Month
 
@@ -42,7 +42,7 @@ def _detail(one: "MonthStatus") -> str:
     return "; ".join(notes)
 
 
-def backfill(site: SitePath, dry_run: DryRun = False) -> None:
+def backfill(site: SitePath, dry_run: DryRun = False, scheduler: Scheduler = None) -> None:
     """Rerun the stale stages of the stale months. It can be interrupted and run again."""
     from gridsettle.operations.status import statuses
     from gridsettle.operations.summary import warnings_of
@@ -66,7 +66,7 @@ def backfill(site: SitePath, dry_run: DryRun = False) -> None:
             """One that rested on an earlier month is fresh if that month's peak did not move."""
             return month == min(stale) or statuses(workspace, [month])[0].state == "stale"
 
-        for month in settle(workspace.site, list(stale), progress, still_stale):
+        for month in settle(workspace, list(stale), still_stale, scheduler=scheduler):
             run = workspace.settled(month)
             reran = [name for name, stage in run.stages.items() if not stage.reused]
             say(f"{month}: reran {', '.join(reran) or 'nothing; stored results served'}")

@@ -3,12 +3,22 @@
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from gridsettle.cli.console import LastMonth, OneMonth, SitePath, month_range, opened, progress, say
+from gridsettle.cli.console import (
+    LastMonth,
+    OneMonth,
+    Scheduler,
+    SitePath,
+    month_range,
+    opened,
+    progress,
+    say,
+)
 from gridsettle.periods import Month
 
 
@@ -67,17 +77,27 @@ def run(
     usage: Annotated[
         bool, typer.Option("--usage", help="Compute the usage tables, however large the grid.")
     ] = False,
+    scheduler: Scheduler = None,
 ) -> None:
     """Settle months, and publish them in settlement.duckdb."""
-    settle_months(site, month_range(month, to), usage)
+    settle_months(site, month_range(month, to), usage, scheduler)
 
 
-def settle_months(path: Path, months: Sequence[Month], usage: bool = False) -> None:
+def settle_months(
+    path: Path, months: Sequence[Month], usage: bool = False, scheduler: str | None = None
+) -> None:
     from gridsettle.operations.summary import summary_of
-    from gridsettle.pipelines.launch import settle
 
     with opened(path) as workspace:
-        for month in settle(workspace.site, months, progress, usage=usage):
+        with (
+            nullcontext()
+            if scheduler or workspace.site.settings().dask.scheduler
+            else workspace.reading_ahead()
+        ):
+            from gridsettle.pipelines.launch import prepare, settle
+
+            prepare(workspace.site)
+        for month in settle(workspace, months, usage=usage, scheduler=scheduler):
             say(*summary_of(workspace.store, workspace.settled(month)), "")
     say(f"Results are in {workspace.site.database}")
 

@@ -4,7 +4,7 @@ Each result comes from the compiled kernel where that applies and settles, and f
 scipy code for the intervals that are left.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,13 +38,17 @@ class BranchFlows:
 
 @dataclass(frozen=True, eq=False)
 class GridSeries:
-    """Bus withdrawals and solved voltages. A de-energised bus has zero voltage."""
+    """Bus withdrawals and solved voltages. A de-energised bus has zero voltage.
+
+    `remote` runs a function on blocks of the intervals elsewhere, and joins its arrays.
+    """
 
     topologies: tuple[Topology, ...]
     topology_index: Indices
     withdrawal_mva: Complexes
     voltage_pu: Complexes
     use_kernel: bool = True
+    remote: "Remote | None" = None
 
     def select(self, intervals: slice | Indices) -> "GridSeries":
         return replace(
@@ -113,6 +117,8 @@ class GridSeries:
         return BranchFlows(*flows)
 
     def loss_factors(self) -> Complexes:
+        if self.remote:
+            return self.remote(_loss_factors, self)[0]
         factors = np.empty(self.voltage_pu.shape, complex)
         left = self._left_by_kernel("loss_factors", factors, self.withdrawal_mva, self.voltage_pu)
         for columns, points in self.blocks(wanted=left):
@@ -120,6 +126,8 @@ class GridSeries:
         return factors
 
     def amp_mile_rates(self, branch_cost: Floats) -> Complexes:
+        if self.remote:
+            return self.remote(_amp_mile_rates, self, branch_cost)[0]
         rates = np.empty(self.voltage_pu.shape, complex)
         left = self._left_by_kernel(
             "amp_mile_rates", rates, self.withdrawal_mva, self.voltage_pu, branch_cost
@@ -129,15 +137,11 @@ class GridSeries:
             rates[:, columns] = points.topology.copy_to_buses(at_nodes)
         return rates
 
-    def solve(self, measured_vm_pu: Sequence[tuple[int, Floats]]) -> Flags:
-        """Fills in the voltages, and says which intervals converged."""
-        held = np.zeros(
-            (max(len(one.supplies) for one in self.topologies), self.topology_index.size), complex
-        )
-        for columns, topology in self._columns(None, True):
-            held[: len(topology.supplies), columns] = _supply_voltages(
-                topology, columns, measured_vm_pu
-            )
+    def solve(self, held: Complexes) -> Flags:
+        """Fills in the voltages from those of the supply nodes, and says which converged."""
+        if self.remote:
+            self.voltage_pu[:], converged = self.remote(_voltages, self, held)
+            return converged
         left = self._left_by_kernel("power_flow", self.voltage_pu, self.withdrawal_mva, held)
         converged = ~left
         for columns, topology in self._columns(BLOCK_VALUES, left):
@@ -146,6 +150,22 @@ class GridSeries:
             self.voltage_pu[:, columns] = topology.copy_to_buses(points.voltage_pu)
             converged[columns] = points.converged
         return converged
+
+
+Remote = Callable[..., list[Any]]
+
+
+def _loss_factors(grid: GridSeries) -> list[Any]:
+    return [grid.loss_factors()]
+
+
+def _amp_mile_rates(grid: GridSeries, branch_cost: Floats) -> list[Any]:
+    return [grid.amp_mile_rates(branch_cost)]
+
+
+def _voltages(grid: GridSeries, held: Complexes) -> list[Any]:
+    converged = grid.solve(held)
+    return [grid.voltage_pu, converged]
 
 
 def energised(topologies: Sequence[Topology], topology_index: Indices) -> Flags:
@@ -160,6 +180,7 @@ def solve_series(
     withdrawal_mva: Complexes,
     measured_vm_pu: Sequence[tuple[int, Floats]] = (),
     use_kernel: bool = True,
+    remote: Remote | None = None,
 ) -> tuple[GridSeries, Flags]:
     """The solved series, and which of its intervals converged.
 
@@ -167,8 +188,16 @@ def solve_series(
     is NaN the model's set point holds.
     """
     voltage = np.empty(withdrawal_mva.shape, complex)
-    grid = GridSeries(tuple(topologies), topology_index, withdrawal_mva, voltage, use_kernel)
-    return grid, grid.solve(measured_vm_pu)
+    grid = GridSeries(
+        tuple(topologies), topology_index, withdrawal_mva, voltage, use_kernel, remote
+    )
+    held = np.zeros((max(len(one.supplies) for one in topologies), topology_index.size), complex)
+    for index, topology in enumerate(topologies):
+        columns = np.flatnonzero(topology_index == index)
+        held[: len(topology.supplies), columns] = _supply_voltages(
+            topology, columns, measured_vm_pu
+        )
+    return grid, grid.solve(held)
 
 
 def _no_load_loss_mw(topology: Topology, held: Complexes) -> Floats:

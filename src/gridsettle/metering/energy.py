@@ -1,5 +1,6 @@
 """Each user's energy in each interval, with how it was obtained."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,16 +33,16 @@ class Energy:
         return np.array([one.quality == quality for one in Method])[self.method] & self.active
 
 
-def gaps_in(measured: pl.DataFrame, users: pl.DataFrame, count: int) -> pl.DataFrame:
+def gaps_in(measured: Iterable[pl.DataFrame], users: pl.DataFrame, count: int) -> pl.DataFrame:
     missing = active(users, count)
-    known = measured.select("user_index", "slot", "kwh").drop_nulls()
-    missing[known["user_index"].to_numpy(), known["slot"].to_numpy()] = False
+    for known in map(pl.DataFrame.drop_nulls, measured):
+        missing[known["user_index"].to_numpy(), known["slot"].to_numpy()] = False
     user, slot = np.nonzero(missing)
     return users[user].select("user_index", "meter_id", slot=pl.Series(slot))
 
 
 def assemble(
-    measured: pl.DataFrame,
+    measured: Iterable[pl.DataFrame],
     estimates: pl.DataFrame,
     users: pl.DataFrame,
     count: int,
@@ -50,10 +51,11 @@ def assemble(
     held = active(users, count)
     kwh, kvarh = np.zeros(held.shape), np.where(held, np.nan, 0)
     method, file_rank = np.zeros(held.shape, np.int8), np.full(held.shape, NO_FILE, np.int32)
-    at = measured["user_index"].to_numpy(), measured["slot"].to_numpy()
-    kwh[at], kvarh[at] = measured["kwh"].to_numpy(), measured["kvarh"].to_numpy()
-    method[at] = measured["method"].fill_null(0).to_numpy()
-    file_rank[at] = measured["file_rank"].fill_null(NO_FILE).to_numpy()
+    for part in measured:
+        at = part["user_index"].to_numpy(), part["slot"].to_numpy()
+        kwh[at], kvarh[at] = part["kwh"].to_numpy(), part["kvarh"].to_numpy()
+        method[at] = part["method"].fill_null(0).to_numpy()
+        file_rank[at] = part["file_rank"].fill_null(NO_FILE).to_numpy()
 
     ratio, source = _reactive_ratios(
         kwh, kvarh, users["power_factor"].to_numpy(), default_power_factor
@@ -86,8 +88,9 @@ def _reactive_ratios(
     return ratio, np.select(choices, [REGISTERED, OBSERVED], DEFAULT).astype(np.int8)
 
 
-def interval_rows(energy: Energy, names: list[str], period: Period) -> pl.DataFrame:
+def interval_rows(energy: Energy, names: list[str], period: Period, users: slice) -> pl.DataFrame:
     """In order of user and time, so that `active` puts a column back into its matrix."""
+    energy = Energy(*(field[users] for field in vars(energy).values()))
     held = energy.active
     user, slot = np.nonzero(held)
     method = energy.method[held]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import duckdb
@@ -17,13 +18,15 @@ from gridsettle.metering.findings import (
     quarantine_rows,
 )
 from gridsettle.metering.registers import RegisterEnergy
-from gridsettle.metering.revisions import usable_readings
+from gridsettle.metering.revisions import EVERY_METER, usable_readings
 from gridsettle.periods import Period
+
+BATCH_INTERVALS = 4_500_000
 
 
 @dataclass(frozen=True)
 class Measured:
-    intervals: pl.DataFrame
+    intervals: list[pl.DataFrame]
     superseded: pl.DataFrame
     quarantine: pl.DataFrame
     flags: list[Flag]
@@ -38,28 +41,51 @@ def measure(
     period: Period,
     scratch: Path,
 ) -> Measured:
+    """Meters go through in batches, by ranges of id, which bounds the memory."""
     when = at_minute(period, pl.col("minute")).alias("interval_start")
-    with usable_readings(pieces, registers.readings, period, scratch) as connection:
-        connection.register("users", users.to_arrow())
-        intervals = sql.fetch(connection, "measured_intervals", step=period.minutes)
-        losers = sql.fetch(connection, "losing_readings")
-        strays = sql.fetch(connection, "unregistered_readings").with_columns(when)
-        lengthless = sql.fetch(connection, "readings_without_length").with_columns(when)
-        rejects = _mark_redelivered(connection, rejects, intervals, users, period)
+    edges = (
+        users["meter_id"]
+        .gather_every(max(BATCH_INTERVALS // period.count, 1))
+        .unique(maintain_order=True)[1:]
+    )
+    batches = []
+    for between in pairwise([EVERY_METER[0], *edges, EVERY_METER[1]]):
+        with usable_readings(
+            pieces, registers.readings, period, scratch, between=between
+        ) as connection:
+            connection.register("users", users.to_arrow())
+            sql.run(connection, "unregistered_slots")
+            found = sql.fetch(connection, "measured_intervals", step=period.minutes).sort(
+                "user_index", "slot"
+            )
+            own = rejects.filter(
+                pl.col("meter_id").fill_null("").is_between(*map(pl.lit, between), closed="left")
+            )
+            set_aside = ("losing_readings", "unregistered_readings", "readings_without_length")
+            batches.append(
+                (
+                    found,
+                    _mark_redelivered(connection, own, found, users, period),
+                    *(sql.fetch(connection, name).with_columns(when) for name in set_aside),
+                )
+            )
+    intervals, rejects, losers, strays, lengthless = (
+        pl.concat(frames, how="diagonal") for frames in zip(*batches, strict=True)
+    )
     if registers.losers.height:
-        of_registers = registers.losers.with_columns(minutes=None).select(losers.columns)
+        of_registers = registers.losers.with_columns(when, minutes=None).select(losers.columns)
         losers = pl.concat([losers, of_registers], how="vertical_relaxed")
-    losers = losers.with_columns(when)
 
     lengthless = lengthless.with_columns(
         reason=pl.lit("bad_length"),
         detail=pl.lit("Nothing shows how long its interval is. Declare minutes in site.toml."),
     )
-    set_aside = [rejects, lengthless, _conflicts(losers), _unregistered(strays, users)]
     return Measured(
-        intervals.sort("user_index", "slot"),
+        [batch[0] for batch in batches],
         _superseded(losers, names),
-        quarantine_rows(set_aside, names),
+        quarantine_rows(
+            [rejects, lengthless, _conflicts(losers), _unregistered(strays, users)], names
+        ),
         registers.flags + _meter_changes(strays, intervals, users, period),
     )
 
@@ -72,7 +98,7 @@ def _mark_redelivered(
     period: Period,
 ) -> pl.DataFrame:
     if rejects.is_empty():
-        return rejects
+        return rejects.with_columns(resolved=False)
     rejects = rejects.with_row_index("position").with_columns(minute=minute_of(period))
     complete = intervals.drop_nulls("kwh").join(
         users.select("user_index", "meter_id"), on="user_index"

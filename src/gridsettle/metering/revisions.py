@@ -13,6 +13,8 @@ from gridsettle.data_contracts.metering import Method
 from gridsettle.metering.findings import Piece
 from gridsettle.periods import Period
 
+EVERY_METER = ("", "\U0010ffff")
+
 
 @contextmanager
 def usable_readings(
@@ -21,6 +23,7 @@ def usable_readings(
     period: Period,
     scratch: Path,
     meters: Sequence[str] | None = None,
+    between: tuple[str, str] = EVERY_METER,
 ) -> Iterator[duckdb.DuckDBPyConnection]:
     """A connection in which `usable` holds readings that do not overlap, each within one slot.
 
@@ -35,6 +38,8 @@ def usable_readings(
         "origin_minute": int(period.start.timestamp()) // 60,
         "step": period.minutes,
         "slots": period.count,
+        "first_meter": between[0],
+        "stop_meter": between[1],
         "all_meters": meters is None,
     }
     with sql.connect(scratch) as connection:

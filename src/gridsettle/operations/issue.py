@@ -61,7 +61,8 @@ def issue_month(
 
 def _require_fit(workspace: Workspace, run: RunRecord, override: str | None) -> bool:
     """Returns whether the override was needed."""
-    require_intact(workspace.store.table_path(run.stages["charges"].tables["billing.charges"]))
+    for sha256 in run.tables("billing.charges"):
+        require_intact(workspace.store.table_path(sha256))
     for file in run.files.values():
         require_intact(workspace.store.input_path(file.sha256))
     for check in run.failed_checks:

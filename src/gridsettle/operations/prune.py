@@ -62,7 +62,7 @@ def _kept_runs(workspace: Workspace) -> dict[str, RunRecord]:
 def _needed_files(workspace: Workspace, runs: list[RunRecord]) -> set[Path]:
     store, inbox = workspace.store, workspace.inbox()
     stages = [stage for run in runs for stage in run.stages.values()]
-    tables = [sha256 for stage in stages for sha256 in stage.tables.values()]
+    tables = [sha256 for stage in stages for sha256 in stage.files]
     tables += [issue.lines for issue in workspace.catalog.issues]
     names = [f"runs/{run.run_id}.json" for run in runs] + [
         f"memos/{stage.fingerprint}.json" for stage in stages

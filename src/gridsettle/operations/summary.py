@@ -1,7 +1,5 @@
 """A run in a few lines."""
 
-import polars as pl
-
 from gridsettle.errors import some
 from gridsettle.warehouse.records import RunRecord
 from gridsettle.warehouse.store import Store
@@ -60,7 +58,7 @@ def warnings_of(store: Store, run: RunRecord) -> list[str]:
     if len(quarantined) > MAX_QUARANTINE_LINES:
         lines.append("Quarantined: more, see metering.quarantine")
     lines += [f"Note on {name}: {some(notes, 1)}" for name, notes in run.notes.items()]
-    flags = pl.concat(store.get(sha256) for sha256 in run.tables("metering.flags"))
+    flags = store.get(run.tables("metering.flags"))
     for (flag,), rows in flags.group_by("flag", maintain_order=True):
         if flag == "file_note":
             lines += [

@@ -1,7 +1,8 @@
 """An open site: what every command starts from."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -42,6 +43,18 @@ class Workspace:
     def inbox(self) -> Inbox:
         """The site's files as they are now."""
         return Inbox(take_snapshot(self.site, self.store), self.progress)
+
+    @contextmanager
+    def reading_ahead(self) -> Iterator[None]:
+        """Read new meter files on another core meanwhile. The run reports any that is bad."""
+
+        def read() -> None:
+            with suppress(SettlementError, OSError):
+                self.inbox().parts("meter")
+
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(read)
+            yield
 
     def begin(self, month: Month, inbox: Inbox | None = None) -> MonthRun:
         return MonthRun(STAGES, inbox or self.inbox(), month, self.latest)

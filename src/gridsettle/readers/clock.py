@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 
 from gridsettle.data_contracts.base import INSTANT
@@ -21,6 +22,9 @@ def to_instants(stamps: pl.Series, series: pl.Series, zone: str) -> pl.Series:
     `series` numbers the rows of one meter and channel, whose order resolves the repeated hour.
     """
     frame = stamps.struct.unnest().with_columns(series=series)
+    in_range = pl.col("wall").min().dt.year().ge(1900) & pl.col("wall").max().dt.year().le(2199)
+    if frame.select(in_range & pl.col("offset_minutes").eq_missing(0).all()).item():
+        return frame["wall"].cast(INSTANT)
     wall = pl.when(pl.col("wall").dt.year().is_between(1900, 2199)).then("wall")
     fixed = (wall - minutes(pl.col("offset_minutes"))).dt.replace_time_zone("UTC")
     if not frame["offset_minutes"].has_nulls():
@@ -67,9 +71,20 @@ def _second_pass(frame: pl.DataFrame, repeated: pl.Expr) -> pl.DataFrame:
 
 
 def series_numbers(frame: pl.DataFrame, keys: Sequence[str]) -> pl.Series:
-    if not keys:
+    if not keys or frame.is_empty():
         return pl.zeros(frame.height, pl.UInt32, eager=True)
-    return frame.with_row_index("index").select(pl.col("index").first().over(keys)).to_series()
+    # Rows of one series mostly come together, so only the first of each run is looked up.
+    starts_run = (
+        frame.select(pl.any_horizontal(pl.col(keys).ne_missing(pl.col(keys).shift())))
+        .to_series()
+        .scatter(0, True)
+    )
+    firsts = frame.select(keys).filter(starts_run).with_row_index("index")
+    return (
+        firsts.select(pl.col("index").first().over(keys))
+        .to_series()
+        .gather(starts_run.cum_sum() - 1)
+    )
 
 
 def infer_lengths(instants: pl.Series, series: pl.Series, zone: str) -> pl.Series:
@@ -80,11 +95,8 @@ def infer_lengths(instants: pl.Series, series: pl.Series, zone: str) -> pl.Serie
     """
     frame = pl.DataFrame({"series": series, "instant": instants})
     step = pl.col("step")
-    stepped = frame.with_columns(step=pl.col("instant").diff().over("series").dt.total_minutes())
-    steps = stepped["step"].drop_nulls()
-    shortest = frame.group_by("series").len()["len"].min()
-    if steps.n_unique() == 1 and steps[0] in LENGTHS and int(str(shortest)) > TELLING_STEPS:
-        return pl.repeat(steps[0], frame.height, dtype=pl.Int32, eager=True)
+    if only := _only_step(instants, series):
+        return pl.repeat(only, frame.height, dtype=pl.Int32, eager=True)
 
     day = pl.col("instant").dt.convert_time_zone(zone).dt.date().alias("day")
     gaps = (
@@ -102,6 +114,22 @@ def infer_lengths(instants: pl.Series, series: pl.Series, zone: str) -> pl.Serie
         .join(by_day, on=["series", "day"], how="left", maintain_order="left")
         .select(pl.when(own).then(step).otherwise("usual").cast(pl.Int32))
         .to_series()
+    )
+
+
+def _only_step(instants: pl.Series, series: pl.Series) -> int | None:
+    """The step, in the usual case that every series is in order and has no other."""
+    if instants.has_nulls() or instants.len() <= TELLING_STEPS:
+        return None
+    numbers, steps = series.to_numpy(), np.diff(instants.to_physical().to_numpy())
+    breaks = np.flatnonzero(numbers[1:] != numbers[:-1])
+    steps[breaks] = steps[0]
+    lengths = np.diff(breaks, prepend=-1, append=steps.size)
+    step = steps[0] / 60e6
+    return (
+        int(step)
+        if step in LENGTHS and lengths.min() > TELLING_STEPS and (steps == steps[0]).all()
+        else None
     )
 
 

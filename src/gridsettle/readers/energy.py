@@ -17,7 +17,7 @@ TO_KILO = {
 
 def in_kilo_units(value: pl.Expr, unit: str) -> dict[str, pl.Expr]:
     """`kwh` and `kvarh`, one of them null. Average power is multiplied by its interval."""
-    energy = value * TO_KILO[unit]
+    energy = value if TO_KILO[unit] == 1 else value * TO_KILO[unit]
     if not unit.endswith("h"):
         energy = energy * pl.col("minutes") / 60
     nothing = pl.lit(None, pl.Float64)
@@ -30,7 +30,8 @@ def meter_delivery(
     """Import and export channels come as magnitudes, and leave with their signs."""
     kwh, kvarh, length = pl.col("kwh"), pl.col("kvarh"), pl.col("minutes")
     exports = pl.col("channel").str.starts_with("export")
-    for name in ("kwh", "kvarh"):
+    has_exports = frame.select(exports.any()).item()
+    for name in ("kwh", "kvarh") if has_exports else ():
         # Some systems sign their export channel already.
         signed = pl.col(name).filter(exports).max() <= 0
         if frame.select(signed).item():
@@ -53,12 +54,14 @@ def meter_delivery(
         frame = judged(frame, rules)
         return delivery(registers=accepted(frame), rejects=rejected(frame, table))
 
-    starts = frame["interval_start"].unique()
-    whole_hours = starts.dt.convert_time_zone(zone).dt.minute().equals(starts.dt.minute())
-    minute = pl.col("interval_start").dt.minute()
-    local = (
-        minute if whole_hours else pl.col("interval_start").dt.convert_time_zone(zone).dt.minute()
+    off_utc_grid = (
+        pl.col("interval_start").to_physical() % (length.cast(pl.Int64) * 60_000_000) != 0
     )
+    off_grid = pl.repeat(False, pl.len())
+    if frame.select(off_utc_grid.any()).item():
+        off_grid = off_utc_grid & (
+            pl.col("interval_start").dt.convert_time_zone(zone).dt.minute() % length != 0
+        )
     frame = judged(
         frame,
         [
@@ -69,12 +72,14 @@ def meter_delivery(
                 f"An interval must last from 1 to {MAX_MINUTES} minutes.",
             ),
             Rule(
-                (minute % length != 0) & (local % length != 0),
+                off_grid,
                 "bad_length",
                 "It starts between two of its series' intervals.",
             ),
         ],
     )
     sign = pl.when(exports).then(-1.0).otherwise(1.0)
-    readings = accepted(frame).with_columns(kwh * sign, kvarh * sign)
+    readings = (
+        accepted(frame).with_columns(kwh * sign, kvarh * sign) if has_exports else accepted(frame)
+    )
     return delivery(readings=readings, rejects=rejected(frame, table))

@@ -31,14 +31,21 @@ def by_month(file: InputFile, delivered: Delivery) -> dict[Month, Delivery]:
     for kind, frame in delivered.items():
         last = start
         if kind in ("readings", "prices"):
-            last = start + pl.duration(minutes=pl.col("minutes").fill_null(1) - 1)
-        edges = frame.select(pl.concat([start.unique(), last.unique()]).drop_nulls()).to_series()
-        found = {Month.of(day) for day in edges.dt.convert_time_zone(zone.key).dt.date().unique()}
-        if kind == "prices" and found:
-            found = set(min(found).through(max(found)))
-        for month in sorted(found):
+            lasts_us = (pl.col("minutes").fill_null(1) - 1).cast(pl.Int64) * 60_000_000
+            last = start + lasts_us.cast(pl.Duration("us"))
+        earliest, latest, untimed = frame.select(
+            first=start.min(), last=last.max(), untimed=start.has_nulls()
+        ).row(0)
+        if earliest is None:
+            continue
+        found = Month.of(earliest.astimezone(zone)).through(Month.of(latest.astimezone(zone)))
+        for month in found:
             period = file.settings.period(month)
-            rows = frame.filter(start < period.end, last >= period.start)
+            rows = (
+                frame.filter(start < period.end, last >= period.start)
+                if untimed or len(found) > 1
+                else frame
+            )
             if rows.height:
                 months.setdefault(month, {})[kind] = rows
 

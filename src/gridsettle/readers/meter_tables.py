@@ -111,7 +111,7 @@ def _long_frames(
         rows = labels.with_columns(interval_start=start, minutes=pl.lit(None, pl.Int32))
     else:
         timing = read_timing(table, roles, series)
-        units = {one.unit for one in quantities} | set(labels["unit"].unique())
+        units = {one.unit for one in quantities} | set(labels["unit"].drop_nulls().unique())
         if any(unit and not unit.endswith("h") for unit in units):
             require_lengths(table, timing.start, timing.minutes)
         rows = labels.with_columns(interval_start=timing.start, minutes=timing.minutes)

@@ -28,6 +28,8 @@ def judged(frame: pl.DataFrame, rules: Sequence[Rule]) -> pl.DataFrame:
         frame = frame.with_columns(reason=pl.lit(None, pl.String), why=pl.lit(None, pl.String))
     broken = frame.select(rule.broken.any().alias(str(at)) for at, rule in enumerate(rules)).row(0)
     rules = [rule for rule, any_row in zip(rules, broken, strict=True) if any_row]
+    if not rules:
+        return frame
     return frame.with_columns(
         reason=pl.coalesce("reason", *(pl.when(r.broken).then(pl.lit(r.reason)) for r in rules)),
         why=pl.coalesce("why", *(pl.when(r.broken).then(pl.lit(r.why)) for r in rules)),
@@ -46,4 +48,4 @@ def rejected(frame: pl.DataFrame, table: Table | None = None) -> pl.DataFrame:
 
 
 def accepted(frame: pl.DataFrame) -> pl.DataFrame:
-    return frame.filter(pl.col("reason").is_null())
+    return frame.filter(pl.col("reason").is_null()) if frame["reason"].count() else frame

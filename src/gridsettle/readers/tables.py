@@ -53,7 +53,7 @@ class Table:
         cells = cells.cast(pl.String)
         changed = {
             text: label
-            for text in cells.unique().drop_nulls()
+            for text in cells.filter(cells.ne_missing(cells.shift())).unique().drop_nulls()
             if (label := self._label(text)) != text
         }
         return cells.replace(changed) if changed else cells
@@ -159,8 +159,14 @@ def _delimiter(text: str, score: HeaderScore) -> str:
 
 
 def _tidy(cells: pl.DataFrame) -> pl.DataFrame:
-    trimmed = pl.col(pl.String).str.strip_chars(BLANKS).replace("", None)
-    numbered = cells.with_columns(trimmed).with_row_index(ROW, 1).cast({ROW: pl.Int64})
+    # Ids come in long runs, so looking at the first of each run is much the quicker way.
+    text = pl.col(pl.String)
+    firsts = text.filter(text.ne_missing(text.shift()))
+    padded = cells.select(((firsts.str.strip_chars(BLANKS) != firsts) | (firsts == "")).any())
+    trimmed = (
+        pl.col(one.name).str.strip_chars(BLANKS).replace("", None) for one in padded if one[0]
+    )
+    numbered = cells.with_columns(trimmed).with_row_index(ROW, 1)
     blank = numbered.select(pl.all_horizontal(pl.exclude(ROW).is_null())).to_series()
     return numbered.filter(~blank) if blank.any() else numbered
 

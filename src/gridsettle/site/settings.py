@@ -40,6 +40,10 @@ class Schedule(Section):
     quiet_seconds: int = Field(default=60, ge=0)
 
 
+class Dask(Section):
+    scheduler: str | None = None
+
+
 class Settings(Section):
     name: str = Field(min_length=1)
     timezone: ZoneName
@@ -49,6 +53,7 @@ class Settings(Section):
     validation: Validation = Validation()
     limits: Limits = Limits()
     schedule: Schedule = Schedule()
+    dask: Dask = Dask()
 
     @property
     def zone(self) -> ZoneInfo:

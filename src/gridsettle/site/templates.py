@@ -27,6 +27,10 @@ interval_minutes = 60  # or 30, 15
 {limits}
 # [schedule]
 {schedule}
+
+# To run the heavy stages on a cluster that shares this folder:
+# [dask]
+# scheduler = "tcp://127.0.0.1:8786"
 """
 
 TARIFF = """\

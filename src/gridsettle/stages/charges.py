@@ -36,10 +36,13 @@ def _charges(run: MonthRun) -> Output:
 
 def _reconciliation(run: MonthRun) -> Output:
     store = run.snapshot.store
-    lines = store.table_path(run.passed("charges").tables["billing.charges"])
+    lines = [
+        sql.exact_path(store.table_path(part))
+        for part in run.passed("charges").tables["billing.charges"]
+    ]
     with sql.connect(store.scratch) as connection:
         connection.register("pots", pl.DataFrame(_pots(run)).to_arrow())
-        balances = sql.fetch(connection, "reconcile", lines=sql.exact_path(lines))
+        balances = sql.fetch(connection, "reconcile", lines=lines)
     detail = "; ".join(
         f"{pot} requires {required} and collects {collected}"
         for pot, required, collected in balances.select("pot", "required", "collected").iter_rows()

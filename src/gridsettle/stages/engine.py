@@ -1,9 +1,11 @@
 """Run a month's stages, reusing each result whose fingerprint is already in the store."""
 
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import polars as pl
 
@@ -49,10 +51,11 @@ CONTRACTS = Check(
 class Output:
     """Tables under a contract are published; those under a plain name are for later stages.
 
+    A large table comes in parts, no two of which share a value of its first key column.
     `digest` may narrow what later stages depend on, which is otherwise all of it.
     """
 
-    tables: Mapping[type[Contract] | str, pl.DataFrame]
+    tables: Mapping[type[Contract] | str, pl.DataFrame | Iterable[pl.DataFrame]]
     facts: dict[str, Any] = field(default_factory=dict)
     checks: Mapping[Check, tuple[bool, str]] = field(default_factory=dict)
     digest: str | None = None
@@ -81,6 +84,16 @@ class Stage:
         return (CONTRACTS, *self.own_checks) if self.contracts else self.own_checks
 
 
+class Elsewhere(Protocol):
+    """A place that computes stages into the same store."""
+
+    def finished(self, month: Month) -> list[StageResult]:
+        """What it was asked for ahead of this run, once that is done."""
+
+    def compute(self, run: "MonthRun", name: str) -> StageResult | None:
+        """None for a stage that is not worth sending."""
+
+
 @dataclass
 class MonthRun:
     """`find_run` gives the run that counts for another month, if there is one."""
@@ -90,6 +103,7 @@ class MonthRun:
     month: Month
     find_run: Callable[[Month], RunRecord | None]
     wants_usage: bool = False
+    elsewhere: Elsewhere | None = None
     uses: dict[Month, RunRecord] = field(default_factory=dict)
     done: dict[str, StageResult] = field(default_factory=dict)
     _consulted: set[str] = field(default_factory=set)
@@ -157,20 +171,26 @@ class MonthRun:
     def result(self, name: str) -> StageResult:
         """Whatever its own checks say."""
         if name not in self.done:
-            stage, store = self.stages[name], self.snapshot.store
+            stage = self.stages[name]
             upstream = [self.passed(other).digest for other in stage.upstream]
             sources = self.sources(name)
             fingerprint = digest(name, str(self.month), sources, upstream)
-            stored = store.read_json(f"memos/{fingerprint}.json")
-            whole = stored and all(
-                store.table_path(sha).exists() for sha in stored["tables"].values()
-            )
-            if whole and stage.suffices(self, stored["facts"]):
-                self.done[name] = StageResult.model_validate(stored | {"reused": True})
-            else:
+            if not (found := self._stored(stage, fingerprint)):
                 self.inbox.progress(f"{self.month} {name.replace('_', ' ')}")
-                self.done[name] = self._store(stage, stage.compute(self), fingerprint, sources)
+                found = self.elsewhere.compute(self, name) if self.elsewhere else None
+            self.done[name] = found or self._store(stage, stage.compute(self), fingerprint, sources)
         return self.done[name]
+
+    def _stored(self, stage: Stage, fingerprint: str) -> StageResult | None:
+        store, ahead = (
+            self.snapshot.store,
+            self.elsewhere.finished(self.month) if self.elsewhere else [],
+        )
+        stored = next((one for one in ahead if one.fingerprint == fingerprint), None)
+        if not stored and (memo := store.read_json(f"memos/{fingerprint}.json")):
+            stored = StageResult.model_validate(memo | {"reused": True})
+        whole = stored and all(store.table_path(sha256).exists() for sha256 in stored.files)
+        return stored if stored and whole and stage.suffices(self, stored.facts) else None
 
     def passed(self, name: str) -> StageResult:
         result = self.result(name)
@@ -184,16 +204,27 @@ class MonthRun:
     def _store(
         self, stage: Stage, output: Output, fingerprint: str, sources: dict[str, str]
     ) -> StageResult:
-        tables, rows, broken = {}, {}, []
-        for key, frame in output.tables.items():
-            name = key if isinstance(key, str) else describe(key).name
-            if not isinstance(key, str):
-                frame = conform(
-                    key, frame.with_columns(month=self.month.first_day) if frame.height else frame
-                )
-                broken += [f"{name}: {violation}" for violation in violations(key, frame)]
-                rows[name] = frame.height
-            tables[name] = self.snapshot.store.put(frame)
+        writing: dict[str, list[Future[str]]] = defaultdict(list)
+        rows: dict[str, int] = defaultdict(int)
+        broken = []
+        # A part is written while it is validated, and no more than one waits in memory.
+        with ThreadPoolExecutor(1) as writer:
+            for key, content in output.tables.items():
+                name = key if isinstance(key, str) else describe(key).name
+                for frame in [content] if isinstance(content, pl.DataFrame) else content:
+                    if not isinstance(key, str):
+                        frame = conform(
+                            key,
+                            frame.with_columns(month=self.month.first_day)
+                            if frame.height
+                            else frame,
+                        )
+                    wait(writing[name])
+                    writing[name].append(writer.submit(self.snapshot.store.put, frame))
+                    if not isinstance(key, str):
+                        broken += [f"{name}: {violation}" for violation in violations(key, frame)]
+                        rows[name] += frame.height
+        tables = {name: [part.result() for part in parts] for name, parts in writing.items()}
         verdicts = {
             CONTRACTS: (not broken, some(broken) or f"{sum(rows.values()):,} rows conform."),
             **output.checks,

@@ -19,6 +19,7 @@ from gridsettle.metering.registers import register_energy
 from gridsettle.metering.revisions import usable_readings
 from gridsettle.stages.code import READING
 from gridsettle.stages.engine import Check, MonthRun, Output, Stage, frame_digest
+from gridsettle.stages.long_tables import by_meter
 
 ESTIMATION = Check(
     "estimation_within_limit",
@@ -39,7 +40,7 @@ RULES = {
 def _estimates(run: MonthRun) -> pl.DataFrame:
     """Only meters with gaps are looked up in the months around."""
     period, scratch = run.period, run.snapshot.store.scratch
-    measured = run.results.table("readings", "measured", ["user_index", "slot", "kwh"])
+    measured = run.results.parts("readings", "measured", ["user_index", "slot", "kwh"])
     gaps = gaps_in(measured, run.users, period.count)
     if gaps.is_empty():
         return pl.DataFrame(schema=ESTIMATES)
@@ -95,7 +96,7 @@ def _compute(run: MonthRun) -> Output:
             "inbox/meter",
         )
     energy = assemble(
-        results.table("readings", "measured"),
+        results.parts("readings", "measured"),
         estimates,
         users,
         period.count,
@@ -108,10 +109,14 @@ def _compute(run: MonthRun) -> Output:
         pl.concat([flags, results.table("readings", "metering.flags").drop("month")]),
     )
     within_limit, detail = estimation_verdict(energy, rules)
+    results.remember(energy=(energy.kwh, energy.kvarh))
     values = [hashlib.sha256(matrix.data).hexdigest() for matrix in (energy.kwh, energy.kvarh)]
     return Output(
         {
-            Intervals: interval_rows(energy, results.fact("readings", "files"), period),
+            Intervals: (
+                interval_rows(energy, results.fact("readings", "files"), period, part)
+                for part in by_meter(users, period)
+            ),
             DataQuality: quality,
             Flags: flags,
             "users": users,

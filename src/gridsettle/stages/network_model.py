@@ -60,7 +60,9 @@ def in_no_network(
 ) -> list[str]:
     """Models of other dates are read only if this month's lack some id."""
     left = set(ids)
-    for name in (*dated_networks(run).names, *run.snapshot.network_names.values()):
+    for network in run.results.networks:
+        left -= set(listing(network))
+    for name in run.snapshot.network_names.values():
         if left:
             left -= set(listing(run.snapshot.network(name)))
     return sorted(left)

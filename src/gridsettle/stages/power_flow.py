@@ -14,10 +14,11 @@ from gridsettle.errors import SettlementError, some
 from gridsettle.grid import arrays
 from gridsettle.grid.series import BranchFlows, GridSeries, energised, solve_series
 from gridsettle.grid.switching import State, StateTable
-from gridsettle.metering.findings import Flag, flag_rows, interval_starts
+from gridsettle.metering.findings import Flag, flag_rows
 from gridsettle.periods import Period
 from gridsettle.stages.code import SOLVING
 from gridsettle.stages.engine import Check, MonthRun, Output, Stage
+from gridsettle.stages.long_tables import by_element, in_parts
 from gridsettle.stages.network_model import (
     check_tags,
     dated_networks,
@@ -34,27 +35,10 @@ VOLTAGES = Check(
 )
 
 
-def by_element(
-    name: str, ids: Sequence[str], period: Period, **matrices: arrays.Floats
-) -> pl.DataFrame:
-    """Matrices of elements by intervals as one long table."""
-    return pl.DataFrame(
-        {
-            name: pl.Series(ids, dtype=pl.String).gather(
-                np.repeat(np.arange(len(ids)), period.count)
-            ),
-            "interval_start": interval_starts(period).gather(
-                np.tile(np.arange(period.count), len(ids))
-            ),
-            **{column: matrix.ravel() for column, matrix in matrices.items()},
-        }
-    )
-
-
 def _sources(run: MonthRun) -> dict[str, str]:
     dated = dated_networks(run)
     return {
-        f"network: {name}": digest(first, run.snapshot.network(name).to_records())
+        f"network: {name}": digest(first, run.snapshot.network_digest(name))
         for name, first in zip(dated.names, dated.first, strict=True)
     }
 
@@ -63,6 +47,7 @@ def _compute(run: MonthRun) -> Output:
     period, dated = run.period, dated_networks(run)
     networks = [run.snapshot.network(name) for name in dated.names]
     network_index = dated.index(period.count)
+    run.results.remember(networks=networks)
     check_tags(run)
     table = StateTable(networks, bus_ids_of(networks), branch_ids_of(networks))
     flags = _unknown_buses(run, table.bus_ids)
@@ -74,9 +59,12 @@ def _compute(run: MonthRun) -> Output:
         state_index,
         run.results.withdrawal_mva(table.bus_ids),
         [(table.bus_ids.index(bus_id), vm_pu) for bus_id, vm_pu in voltages.items()],
+        remote=run.results.remote,
     )
     if not converged.all():
         raise _divergence(run, np.flatnonzero(~converged))
+    # What later stages would read back, bit for bit.
+    run.results.remember(grid=grid)
     system, branches = grid.system_flows(), grid.branch_flows()
     supply_mw, peak = system.supply_mw, peak_index(system.supply_mw)
     return Output(
@@ -85,15 +73,23 @@ def _compute(run: MonthRun) -> Output:
                 "branch_id",
                 table.branch_ids,
                 period,
-                p_from_mw=branches.from_mw,
-                q_from_mvar=branches.from_mvar,
-                current_from_a=branches.from_current_a,
-                loss_mw=branches.loss_mw,
-                loading_percent=100 * branches.use,
+                lambda part: {
+                    "p_from_mw": branches.from_mw[part],
+                    "q_from_mvar": branches.from_mvar[part],
+                    "current_from_a": branches.from_current_a[part],
+                    "loss_mw": branches.loss_mw[part],
+                    "loading_percent": 100 * branches.use[part],
+                },
             ),
             Flags: flag_rows([*flags, *outages, *absurd, *_overloads(branches, table, period)]),
-            "voltages": pl.DataFrame(
-                {"real": grid.voltage_pu.real.ravel(), "imaginary": grid.voltage_pu.imag.ravel()}
+            "voltages": (
+                pl.DataFrame(
+                    {
+                        "real": grid.voltage_pu[part].real.ravel(),
+                        "imaginary": grid.voltage_pu[part].imag.ravel(),
+                    }
+                )
+                for part in in_parts(len(table.bus_ids), period)
             ),
             "networks": pl.DataFrame(
                 {"records": [json.dumps(one.to_records()) for one in networks]}
@@ -223,9 +219,10 @@ def _overloads(branches: BranchFlows, table: StateTable, period: Period) -> list
 
 def _voltage_verdict(grid: GridSeries, table: StateTable, period: Period) -> tuple[bool, str]:
     vm_pu = np.abs(grid.voltage_pu)
-    off = np.where(vm_pu > 0, np.abs(vm_pu - 1), -1)
-    bus, at = np.unravel_index(off.argmax(), off.shape)
-    return bool(off[bus, at] <= 0.2), (
+    vm_pu[vm_pu == 0] = 1
+    extremes = (np.unravel_index(at, vm_pu.shape) for at in (vm_pu.argmin(), vm_pu.argmax()))
+    bus, at = max(extremes, key=lambda where: abs(vm_pu[where] - 1))
+    return bool(abs(vm_pu[bus, at] - 1) <= 0.2), (
         f"The furthest from nominal is {vm_pu[bus, at]:.4f} pu, at bus {table.bus_ids[bus]} on "
         f"{period.label(int(at))}."
     )

@@ -1,7 +1,7 @@
 """A month's stored results, as the arrays that the numerics take."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from gridsettle.billing.charges import Pot
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
 from gridsettle.grid.assembly import Switching, build_topology
 from gridsettle.grid.model import Network
-from gridsettle.grid.series import GridSeries
+from gridsettle.grid.series import GridSeries, Remote
 from gridsettle.metering.registry import active
 from gridsettle.periods import Month, Period
 from gridsettle.warehouse.records import RunRecord, StageResult
@@ -28,6 +28,7 @@ class Results:
     store: Store
     period: Period
     stage: Callable[[str], StageResult]
+    remote: Remote | None = None
 
     @classmethod
     def of(cls, store: Store, run: RunRecord) -> "Results":
@@ -37,6 +38,11 @@ class Results:
     def table(self, stage: str, name: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
         return self.store.get(self.stage(stage).tables[name], columns)
 
+    def parts(
+        self, stage: str, name: str, columns: Sequence[str] | None = None
+    ) -> Iterator[pl.DataFrame]:
+        return (self.store.get([part], columns) for part in self.stage(stage).tables[name])
+
     def fact(self, stage: str, name: str) -> Any:
         return self.stage(stage).facts[name]
 
@@ -44,6 +50,10 @@ class Results:
         """A column of a table that has every element in every interval, element by element."""
         values = self.table(stage, name, [column])[column].fill_null(0).to_numpy()
         return values.reshape(-1, self.period.count)
+
+    def remember(self, **computed: object) -> None:
+        """Spare later stages from reading back what a stage still has in memory."""
+        vars(self).update(computed)
 
     def pots(self, stage: str) -> list[Pot]:
         return [Pot(**pot) for pot in self.fact(stage, "pots")]
@@ -125,6 +135,7 @@ class Results:
             self.system["topology"].to_numpy() - 1,
             self.withdrawal_mva(self.bus_ids),
             self._complex("power_flow", "voltages", "real", "imaginary"),
+            remote=self.remote,
         )
 
     def _complex(self, stage: str, name: str, real: str, imaginary: str) -> Complexes:

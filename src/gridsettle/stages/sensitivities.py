@@ -5,28 +5,35 @@ import polars as pl
 
 from gridsettle.allocation.marginal import reconciliation_factor
 from gridsettle.data_contracts.grid import BusIntervals, SystemIntervals
+from gridsettle.grid.arrays import Floats
 from gridsettle.metering.findings import interval_starts
 from gridsettle.stages.code import BILLING
 from gridsettle.stages.engine import MonthRun, Output, Stage
-from gridsettle.stages.power_flow import by_element
+from gridsettle.stages.long_tables import by_element
 
 
 def _compute(run: MonthRun) -> Output:
     results, period = run.results, run.period
     study = results.study_with(results.grid.loss_factors())
     factors, price, voltage = study.loss_factors, study.price_per_mwh, study.grid.voltage_pu
-    buses = by_element(
-        "bus_id",
-        results.bus_ids,
-        period,
-        vm_pu=np.abs(voltage),
-        va_degree=np.angle(voltage, deg=True),
-        loss_factor_p=factors.real,
-        loss_factor_q=factors.imag,
-        price_p=price * (1 + factors.real),
-        price_q=price * factors.imag,
-    ).with_columns(
-        pl.when(pl.col("vm_pu") > 0).then(pl.exclude("bus_id", "interval_start", "vm_pu"))
+    results.remember(study=study)
+
+    def columns(part: slice) -> dict[str, Floats]:
+        return {
+            "vm_pu": np.abs(voltage[part]),
+            "va_degree": np.angle(voltage[part], deg=True),
+            "loss_factor_p": factors[part].real,
+            "loss_factor_q": factors[part].imag,
+            "price_p": price * (1 + factors[part].real),
+            "price_q": price * factors[part].imag,
+        }
+
+    if_energised = pl.when(pl.col("vm_pu") > 0).then(
+        pl.exclude("bus_id", "interval_start", "vm_pu")
+    )
+    buses = (
+        frame if frame["vm_pu"].gt(0).all() else frame.with_columns(if_energised)
+        for frame in by_element("bus_id", results.bus_ids, period, columns)
     )
 
     to_mw = 1 / 1000 / period.interval_hours

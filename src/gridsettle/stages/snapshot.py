@@ -12,6 +12,7 @@ import polars as pl
 from gridsettle.billing.register import Register, register_from_assets, register_from_costs
 from gridsettle.data_contracts.base import Contract
 from gridsettle.data_contracts.registry import AssetBranches, Assets, Costs, Meters, ScadaTags
+from gridsettle.digests import digest
 from gridsettle.errors import SettlementError, some
 from gridsettle.grid.model import Network
 from gridsettle.metering.registry import check_registry
@@ -22,6 +23,7 @@ from gridsettle.site.documents import parse_document
 from gridsettle.site.folder import INBOXES, SETTINGS, Site, parse_settings
 from gridsettle.site.settings import Settings
 from gridsettle.site.tariffs import Tariff, TariffFile, in_order
+from gridsettle.stages.code import SOLVING, code_digest
 from gridsettle.warehouse.records import ArchivedFile
 from gridsettle.warehouse.store import Store
 
@@ -119,6 +121,21 @@ class Snapshot:
             files = [self.open(file) for file in self.under(name) or [name]]
             self._networks[name] = read_network(name, files)
         return self._networks[name]
+
+    def network_digest(self, name: str) -> str:
+        """By content, so reformatting changes nothing. Remembered, as parsing is slow."""
+        files = self.under(name) or [name]
+        hashes = {file: self.files[file].sha256 for file in files}
+        layouts = self.settings.model_dump(include={"sources"})
+        memo = f"memos/{digest(hashes, layouts, code_digest(SOLVING))}.json"
+        if not (known := self.store.read_json(memo)):
+            known = (
+                digest(self.network(name).to_records()),
+                {file: self.notes[file] for file in files},
+            )
+            self.store.write_json(memo, known)
+        self.notes |= known[1]
+        return known[0]
 
 
 def take_snapshot(site: Site, store: Store) -> Snapshot:

@@ -93,14 +93,14 @@ def ledger_of(store: Store, issues: Sequence[Issue]) -> pl.DataFrame:
     for issue in issues:
         require_intact(store.table_path(issue.lines))
     return pl.concat(
-        [conform(Ledger, pl.DataFrame()), *(store.get(issue.lines) for issue in issues)]
+        [conform(Ledger, pl.DataFrame()), *(store.get([issue.lines]) for issue in issues)]
     )
 
 
 def _claimed(store: Store, contract: type[Contract], runs: Sequence[RunRecord]) -> pl.DataFrame:
     name = describe(contract).name
     frames = [
-        store.get(sha).with_columns(run_id=pl.lit(run.run_id))
+        store.get([sha]).with_columns(run_id=pl.lit(run.run_id))
         for run in runs
         for sha in run.tables(name)
     ]

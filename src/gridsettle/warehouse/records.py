@@ -26,17 +26,24 @@ class CheckResult(BaseModel):
 
 
 class StageResult(BaseModel):
-    """`sources` are the site inputs it used; `digest` is what later stages depend on."""
+    """`sources` are the site inputs it used; `digest` is what later stages depend on.
+
+    A large table is stored in several files.
+    """
 
     name: str
     fingerprint: str
     sources: dict[str, str]
     digest: str
-    tables: dict[str, str]
+    tables: dict[str, list[str]]
     rows: dict[str, int]
     facts: dict[str, Any]
     checks: list[CheckResult]
     reused: bool = False
+
+    @property
+    def files(self) -> list[str]:
+        return [sha256 for parts in self.tables.values() for sha256 in parts]
 
 
 class ArchivedFile(BaseModel):
@@ -71,7 +78,7 @@ class RunRecord(BaseModel):
 
     def tables(self, name: str) -> list[str]:
         """Several stages add to tables such as the flags."""
-        return [stage.tables[name] for stage in self.stages.values() if name in stage.tables]
+        return [sha256 for stage in self.stages.values() for sha256 in stage.tables.get(name, ())]
 
     @property
     def quarantined(self) -> list[str]:

@@ -79,12 +79,15 @@ class Store:
         move_into_place(path, self.table_path(sha256))
         return sha256
 
-    def get(self, sha256: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
-        if not self.table_path(sha256).exists():
-            raise damaged(self.table_path(sha256), "is missing")
-        return pl.read_parquet(
-            self.table_path(sha256), columns=list(columns) if columns else None, glob=False
-        )
+    def get(self, parts: Sequence[str], columns: Sequence[str] | None = None) -> pl.DataFrame:
+        frames = []
+        for path in map(self.table_path, parts):
+            if not path.exists():
+                raise damaged(path, "is missing")
+            frames.append(
+                pl.read_parquet(path, columns=list(columns) if columns else None, glob=False)
+            )
+        return pl.concat(frames)
 
     def write_json(self, name: str, value: object) -> None:
         path = self.temporary()

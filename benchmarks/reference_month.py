@@ -1,0 +1,200 @@
+"""The reference month against its peers. Every target is a ratio within this one run.
+
+python -m benchmarks.reference_month [kernel] [run] [scale] [history]
+"""
+
+import json
+import shutil
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numba
+import numpy as np
+import polars as pl
+
+from benchmarks import peers
+from benchmarks.sites import (
+    JANUARY,
+    REFERENCE_GRID,
+    command,
+    first_run,
+    load_grid,
+    set_methods,
+    write_site,
+)
+from gridsettle.grid.assembly import build_topology
+from gridsettle.grid.series import solve_series
+from gridsettle.operations.workspace import open_workspace
+from gridsettle.site.folder import Site
+
+COPIES = 10
+
+
+def fastest(work, repeats=5):
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def report(work, ours, peer, target):
+    print(f"| {work} | {ours} | {peer} | {target} |", flush=True)
+
+
+def agree(ours, theirs, peer):
+    if not (gap := np.abs(ours - theirs).max()) < 1e-6:
+        raise SystemExit(f"{peer} differs by {gap} pu, so the times cannot be compared.")
+
+
+def network_of(site):
+    with open_workspace(Site.at(site)) as workspace:
+        return workspace.inbox().snapshot.network("network/2016-01-01.json")
+
+
+def hourly_job(grid, network):
+    kwh, kvarh = (energy.reshape(len(energy), -1, 4).sum(axis=2) for energy in grid.energy(JANUARY))
+    row = {bus.bus_id: at for at, bus in enumerate(network.buses)}
+    mva = np.zeros((len(row), kwh.shape[1]), complex)
+    np.add.at(mva, [row[bus] for bus in grid.meters["bus_id"]], (kwh + 1j * kvarh) / 1000)
+    return kwh, kvarh, mva
+
+
+def kernel(network, mva):
+    topology, threads = build_topology(network), numba.config.NUMBA_NUM_THREADS
+    cost = np.ones((len(network.branches), mva.shape[1]))
+
+    def flows():
+        # A copy has no factors yet, so factorising is timed too, as it is for the peer.
+        solved, converged = solve_series([replace(topology)], np.zeros(mva.shape[1], int), mva)
+        assert converged.all()
+        return solved
+
+    def everything():
+        solved = flows()
+        return solved.loss_factors(), solved.amp_mile_rates(cost)
+
+    ours, solved = fastest(flows)
+    peer, times = peers.power_grid_model(topology, mva), {}
+    for method in peers.PGM_METHODS:
+        times[method], vm_pu = fastest(lambda method=method: peer(method, threads), 3)
+        agree(
+            np.abs(solved.voltage_pu[topology.bus_of_node]), vm_pu, f"power-grid-model's {method}"
+        )
+    method = min(times, key=times.get)
+    theirs, both = times[method], fastest(everything)[0]
+    name = f"power-grid-model, {method}, {threads} threads: {theirs:.2f} s"
+    report("744 power flows", f"{ours:.3f} s", name, f"{theirs / ours:.1f} times faster; target 5")
+    report(
+        "with loss factors and Amp-mile rates",
+        f"{both:.2f} s",
+        "the same",
+        f"{both / theirs:.2f} of it; target 1",
+    )
+
+
+def whole_run(site, grid, network, kwh, kvarh, mva):
+    theirs, vm_pu = peers.pandapower_loop(grid.net, kwh, kvarh)
+    solved, _ = solve_series([build_topology(network)], np.zeros(1, int), mva[:, -1:])
+    agree(
+        np.abs(solved.voltage_pu[:, 0]),
+        vm_pu[[int(bus.bus_id) for bus in network.buses]],
+        "pandapower",
+    )
+    first = first_run(site)
+    report(
+        "the whole run",
+        f"{first.seconds:.1f} s, {first.peak_gb:.1f} GB",
+        f"pandapower's loop: {theirs:.1f} s",
+        f"{first.seconds / theirs:.2f} of it; target 1, and 3 GB",
+    )
+    set_methods(site, "reconciled", "amp_mile_hourly")
+    rerun = command("run", site, "--month", str(JANUARY))
+    set_methods(site, "marginal", "amp_mile_hourly")
+    report(
+        "a tariff-only rerun",
+        f"{rerun.seconds:.1f} s",
+        "the first run",
+        f"{rerun.seconds / first.seconds:.2f} of it; target 0.5",
+    )
+    return first
+
+
+def tenfold(site, network, first):
+    """Ten copies of the grid, each with its own supply point and file of readings."""
+    large = site.with_name("large")
+    shutil.copytree(
+        site,
+        large,
+        ignore=shutil.ignore_patterns("store", ".dagster", "*.duckdb", "*.json", "*.parquet"),
+    )
+    ids = pl.col(r"^(.*_id|.*_bus)$")
+
+    def copies(frame):
+        return [frame.with_columns(f"{copy}/" + ids.cast(pl.String)) for copy in range(COPIES)]
+
+    (large / "network/2016-01-01").mkdir()
+    for kind, rows in network.to_records().items():
+        if rows:
+            table = pl.concat(copies(pl.DataFrame(rows, infer_schema_length=None)))
+            table.write_csv(large / f"network/2016-01-01/{kind}.csv")
+    for name in ("meters.csv", "costs.csv"):
+        pl.concat(copies(pl.read_csv(site / name, infer_schema=False))).write_csv(large / name)
+    readings = pl.scan_parquet(site / "inbox/meter/2016-01.parquet")
+    for copy, frame in enumerate(copies(readings)):
+        frame.sink_parquet(large / f"inbox/meter/{copy}.parquet")
+    cost = first_run(large)
+    report(
+        "ten times the meters and buses",
+        f"{cost.seconds:.0f} s, {cost.peak_gb:.1f} GB",
+        "the whole run",
+        f"{cost.seconds / first.seconds:.1f} times it; target 12, and 8 GB",
+    )
+
+
+def history(site):
+    """January's stored results stand in for 36 months, since only their size matters here."""
+    with open_workspace(Site.at(site)) as workspace:
+        january, times = workspace.settled(JANUARY), []
+        (workspace.store.root / "catalog.json").write_text(json.dumps({"format_version": 1}))
+        for step in range(36):
+            run = january.model_copy(
+                update={"run_id": f"copy-{step}", "month": str(JANUARY.plus(step))}
+            )
+            times.append(fastest(lambda run=run: workspace.publish(run), 1)[0])
+    early, late = min(times[:2]), min(times[-2:])
+    report(
+        "publishing month 36",
+        f"{late:.2f} s",
+        f"month 1: {early:.2f} s",
+        f"{late / early:.1f} times it; target about 1",
+    )
+
+
+def main(parts):
+    print("| Work | gridsettle | Compared with | Ratio |\n|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        grid = load_grid(REFERENCE_GRID)
+        site = write_site(Path(folder) / "site", REFERENCE_GRID, grid)
+        set_methods(site, "marginal", "amp_mile_hourly")
+        network = network_of(site)
+        kwh, kvarh, mva = hourly_job(grid, network)
+        if "kernel" in parts:
+            kernel(network, mva)
+        if parts == ["kernel"]:
+            return
+        first = (
+            whole_run(site, grid, network, kwh, kvarh, mva) if "run" in parts else first_run(site)
+        )
+        if "history" in parts:
+            history(site)
+        if "scale" in parts:
+            tenfold(site, network, first)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["kernel", "run", "history", "scale"])
