@@ -16,6 +16,7 @@ install: .venv/installed
 
 demo: install
 	$(BIN)/gridsettle demo "$(SITE)" --grid 1-MV-rural--2-sw
+	$(BIN)/gridsettle report "$(SITE)" --month 2016-01 --out "$(SITE)/report.html"
 
 lint: install
 	$(BIN)/ruff check .

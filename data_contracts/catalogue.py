@@ -1,6 +1,7 @@
 """Every contract, in the order of the reference."""
 
 from gridsettle.data_contracts import (
+    analysis,
     billing,
     grid,
     lineage,
@@ -29,6 +30,7 @@ COPIED: tuple[type[Contract], ...] = (
 # Views over the store's Parquet files.
 VIEWED: tuple[type[Contract], ...] = (
     metering.Intervals,
+    metering.Meters,
     metering.DataQuality,
     metering.Quarantine,
     metering.Flags,
@@ -42,6 +44,16 @@ VIEWED: tuple[type[Contract], ...] = (
     usage.BranchShares,
     usage.GenerationToLoad,
 )
+
+# Views over those.
+DERIVED: tuple[type[Contract], ...] = (
+    analysis.AccountBills,
+    analysis.MonthOnMonth,
+    analysis.EstimatedShare,
+    analysis.BranchLoading,
+    analysis.GeneratorRevenue,
+)
+PUBLISHED = (*COPIED, *VIEWED, *DERIVED)
 
 SITE_FILES: tuple[type[Contract], ...] = (
     registry.Meters,

@@ -95,6 +95,21 @@ class Intervals(Monthly):
         unique = ["meter_id", "interval_start"]
 
 
+class Meters(Monthly):
+    """One row per month and row of meters.csv that holds in it."""
+
+    meter_id: str = column("The meter.")
+    account_id: str = column("Its account.")
+    bus_id: str = column("Its bus.")
+    kind: str = column("load, generator or storage.")
+    valid_from: DateTime = instant("Start of its first interval in the month.")
+    valid_to: DateTime = instant("End of its last.")
+
+    class Config:
+        name = "metering.meters"
+        unique = ["meter_id", "valid_from"]
+
+
 class Superseded(Monthly):
     """One row per delivered value that a different, revised value replaced."""
 

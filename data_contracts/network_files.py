@@ -12,6 +12,8 @@ class Buses(Contract):
     bus_id: str = column("The bus.")
     nominal_kv: float = column("Line-to-line nominal voltage.", gt=0)
     in_service: bool = optional(IN_SERVICE)
+    x: float = optional("Longitude or easting, for the report's diagram.")
+    y: float = optional("Latitude or northing.")
 
     class Config:
         name = "buses.csv"

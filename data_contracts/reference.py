@@ -1,7 +1,7 @@
 """Print the table reference, docs/tables.md."""
 
 from gridsettle.data_contracts.base import Contract, describe
-from gridsettle.data_contracts.catalogue import COPIED, SITE_FILES, VIEWED
+from gridsettle.data_contracts.catalogue import PUBLISHED, SITE_FILES
 
 HEAD = """\
 # Tables
@@ -10,8 +10,9 @@ Generated from the data contracts by `make docs`. The same text is in the databa
 `SELECT * FROM duckdb_columns()`. Instants are stored in UTC, and DuckDB shows them in the zone
 of `SET TimeZone`.
 
-`billing` and `lineage` are tables inside `settlement.duckdb`. `metering` and `grid` are views of
-Parquet files in the site's `store` folder, for the latest run of each month.
+`billing`, `lineage` and `planning` are tables inside `settlement.duckdb`. `metering`, `grid` and
+`allocation` are views of Parquet files in the site's `store` folder, for the latest run of each
+month. `analysis` holds views over the others.
 """
 
 
@@ -31,7 +32,7 @@ def reference() -> str:
         [
             HEAD,
             "## The database\n",
-            *(_section(contract, ", nullable") for contract in (*COPIED, *VIEWED)),
+            *(_section(contract, ", nullable") for contract in PUBLISHED),
             "## Site files\n",
             *(_section(contract, ", optional") for contract in SITE_FILES),
         ]

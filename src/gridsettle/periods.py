@@ -98,3 +98,12 @@ class Period:
 
     def local(self, instant: datetime) -> str:
         return instant.astimezone(self.zone).isoformat(sep=" ", timespec="minutes")
+
+
+def month_range(first: str, last: str | None) -> list[Month]:
+    months = Month.parse(first).through(Month.parse(last or first))
+    if not months:
+        raise SettlementError(
+            f"The last month, {last}, is before the first, {first}.", "Swap them."
+        )
+    return months

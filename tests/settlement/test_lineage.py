@@ -2,7 +2,7 @@ import hashlib
 
 import gridsettle.data_contracts.reference
 from gridsettle.data_contracts.base import describe
-from gridsettle.data_contracts.catalogue import COPIED, VIEWED
+from gridsettle.data_contracts.catalogue import PUBLISHED
 from tests.sites import REPOSITORY, readings, tariff
 
 
@@ -35,7 +35,7 @@ def test_every_table_and_column_has_a_comment_and_its_contracts_type(settled):
     assert settled.rows(
         "SELECT DISTINCT length(comment) > 3 FROM duckdb_columns() WHERE NOT internal"
     ) == [(True,)]
-    for table in map(describe, (*COPIED, *VIEWED)):
+    for table in map(describe, PUBLISHED):
         found = settled.rows(f"SELECT column_name, column_type FROM (DESCRIBE {table.name})")
         zoned = "TIMESTAMP WITH TIME ZONE"
         assert found == [

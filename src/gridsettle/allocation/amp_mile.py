@@ -6,12 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from gridsettle.allocation.study import NetworkMethod, Options, Share, Study, at_bus_rates
-from gridsettle.grid.arrays import Floats, Indices
+from gridsettle.grid.arrays import Complexes, Floats, Indices
 from gridsettle.grid.sensitivities import amp_mile_weights, voltage_response
 
 
+def _rates(study: Study, branch_cost: Floats) -> Complexes:
+    return study.grid.amp_mile_rates(branch_cost)
+
+
 def _allocate(study: Study, branch_cost: Floats, options: Options) -> list[Share]:
-    rate_per_mw = study.grid.amp_mile_rates(branch_cost)
+    rate_per_mw = _rates(study, branch_cost)
     return at_bus_rates(study, "network", rate_per_mw, 1 / study.interval_hours)
 
 
@@ -30,5 +34,5 @@ def _by_branch(study: Study, branch_cost: Floats, options: Options, users: Indic
     return sparse.csc_array(amounts)
 
 
-AT_PEAK = NetworkMethod(_allocate, _by_branch, at_peak=True)
-HOURLY = NetworkMethod(_allocate, _by_branch, effort=10)
+AT_PEAK = NetworkMethod(_allocate, _by_branch, at_peak=True, rates=_rates)
+HOURLY = NetworkMethod(_allocate, _by_branch, effort=10, rates=_rates)

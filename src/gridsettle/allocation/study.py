@@ -121,7 +121,7 @@ class NetworkMethod:
 
     `by_branch` gives the same for some users, as a sparse matrix of branches by those users;
     `effort` says how dear that is. A method `at_peak` is given the peak interval alone, with the
-    whole period's cost.
+    whole period's cost. `rates`, where a method has them, are per MW and Mvar at each bus.
     """
 
     allocate: Callable[[Study, Floats, Options], list[Share]]
@@ -131,6 +131,7 @@ class NetworkMethod:
     options: tuple[str, ...] = ()
     defaults: Options = Options()
     effort: int = 1
+    rates: Callable[[Study, Floats], Complexes] | None = None
 
 
 def from_branches(by_branch: ByBranch) -> NetworkMethod:

@@ -10,6 +10,7 @@ from gridsettle.allocation.flow_graph import FlowGraph
 from gridsettle.allocation.study import LossMethod, NetworkMethod, Options, Share, Study, use_share
 from gridsettle.grid.arrays import Floats, Indices
 from gridsettle.grid.power_flow import OperatingPoints
+from gridsettle.grid.series import BLOCK_VALUES
 
 LOADS, GENERATORS = 1, -1
 # Smaller blocks where each user's whole path is held.
@@ -28,7 +29,7 @@ def flow_graph(study: Study, points: OperatingPoints, columns: Indices, side: in
 
 
 def _graphs(
-    study: Study, options: Options, commons: bool, **size: int
+    study: Study, options: Options, commons: bool, values: int = BLOCK_VALUES
 ) -> Iterator[tuple[Indices, float, FlowGraph]]:
     """Each block of intervals, for each side that pays, with that side's share."""
     shares = (
@@ -36,7 +37,7 @@ def _graphs(
         if commons
         else {LOADS: 1 - options.generator_share, GENERATORS: options.generator_share}
     )
-    for columns, points in study.grid.blocks(**size):
+    for columns, points in study.grid.blocks(values):
         for side, share in shares.items():
             if share:
                 graph = flow_graph(study, points, columns, side)

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from gridsettle.cli import operate, settle
+from gridsettle.cli import analyse, operate, settle
 from gridsettle.errors import SettlementError
 
 DISK_FULL = "No space left on device|File too large|Disk quota exceeded|disk is full|disk I/O error"
@@ -28,6 +28,10 @@ for command in (
     operate.issue,
     operate.verify,
     operate.prune,
+    analyse.explain,
+    analyse.compare,
+    analyse.report,
+    analyse.export,
     settle.ui,
 ):
     app.command()(command)

@@ -14,12 +14,11 @@ from gridsettle.cli.console import (
     OneMonth,
     Scheduler,
     SitePath,
-    month_range,
     opened,
     progress,
     say,
 )
-from gridsettle.periods import Month
+from gridsettle.periods import Month, month_range
 
 
 def demo(

@@ -10,6 +10,8 @@ class Bus:
     bus_id: str
     nominal_kv: float
     in_service: bool = True
+    x: float | None = None
+    y: float | None = None
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,7 @@ class GridSeries:
             from gridsettle.grid import tuned  # importing numba takes a second
 
             # Another memory layout would be compiled all over again.
-            inputs = tuple(np.require(one, requirements="CW") for one in inputs)
+            inputs = tuple(np.require(one, requirements=["C", "W"]) for one in inputs)
             for columns, topology in self._columns(None, True):
                 tuned.run(name, topology, columns, inputs, output, done)
         return ~done

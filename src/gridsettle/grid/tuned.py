@@ -108,6 +108,6 @@ def run(
         for block in blocks:
             getattr(kernel, name)(layout, *inputs, block, space, output, done)
 
-    threads = min(numba.config.NUMBA_NUM_THREADS, -(-columns.size // kernel.WIDTH))  # type: ignore[attr-defined]
+    threads = min(numba.config.NUMBA_NUM_THREADS, -(-columns.size // kernel.WIDTH))
     with ThreadPoolExecutor(max(threads, 1)) as pool:
         list(pool.map(work, range(threads)))

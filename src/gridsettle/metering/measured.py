@@ -59,7 +59,9 @@ def measure(
                 "user_index", "slot"
             )
             own = rejects.filter(
-                pl.col("meter_id").fill_null("").is_between(*map(pl.lit, between), closed="left")
+                pl.col("meter_id")
+                .fill_null("")
+                .is_between(pl.lit(between[0]), pl.lit(between[1]), "left")
             )
             set_aside = ("losing_readings", "unregistered_readings", "readings_without_length")
             batches.append(

@@ -7,6 +7,7 @@ tables as plain data, so a network file cannot run code.
 import json
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 from gridsettle.errors import SettlementError, some
 from gridsettle.grid.model import Network
@@ -106,7 +107,11 @@ def _refuse_unmodelled(tables: dict[str, list[Row]]) -> None:
 
 
 def _bus(row: Row) -> Record:
-    return {"bus_id": row.index, "nominal_kv": row.number("vn_kv"), "in_service": row.in_service}
+    bus = {"bus_id": row.index, "nominal_kv": row.number("vn_kv"), "in_service": row.in_service}
+    with suppress(KeyError, TypeError, ValueError):  # coordinates only serve the diagram
+        x, y = map(float, json.loads(row.cells["geo"])["coordinates"][:2])
+        bus |= {"x": x, "y": y} if math.isfinite(x + y) else {}
+    return bus
 
 
 def _supply(row: Row) -> Record:

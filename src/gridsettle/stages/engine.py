@@ -96,7 +96,10 @@ class Elsewhere(Protocol):
 
 @dataclass
 class MonthRun:
-    """`find_run` gives the run that counts for another month, if there is one."""
+    """`find_run` gives the run that counts for another month, if there is one.
+
+    A meter that is `switched_off` counts as zero, to see what difference it made.
+    """
 
     stages: Mapping[str, Stage]
     inbox: Inbox
@@ -104,6 +107,7 @@ class MonthRun:
     find_run: Callable[[Month], RunRecord | None]
     wants_usage: bool = False
     elsewhere: Elsewhere | None = None
+    switched_off: str | None = None
     uses: dict[Month, RunRecord] = field(default_factory=dict)
     done: dict[str, StageResult] = field(default_factory=dict)
     _consulted: set[str] = field(default_factory=set)

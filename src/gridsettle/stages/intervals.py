@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 from gridsettle import sql
-from gridsettle.data_contracts.metering import DataQuality, Flags, Intervals
+from gridsettle.data_contracts.metering import DataQuality, Flags, Intervals, Meters
 from gridsettle.digests import digest
 from gridsettle.errors import SettlementError, some
 from gridsettle.metering.energy import DEFAULT, assemble, gaps_in, interval_rows
 from gridsettle.metering.estimation import ESTIMATES, Estimator
-from gridsettle.metering.findings import flag_rows, read_pieces
+from gridsettle.metering.findings import at_minute, flag_rows, read_pieces
 from gridsettle.metering.quality import data_quality, energy_flags, estimation_verdict
 from gridsettle.metering.registers import register_energy
 from gridsettle.metering.revisions import usable_readings
@@ -69,6 +69,7 @@ def _sources(run: MonthRun) -> dict[str, str]:
     # Hashing the estimates, not the files around, leaves the month fresh unless they move.
     return {
         "estimates": frame_digest(run.once(_estimates)),
+        **({"without": run.switched_off} if run.switched_off else {}),
         "registry": frame_digest(run.users),
         "validation rules": digest(run.snapshot.settings.validation.model_dump(include=RULES)),
     }
@@ -102,6 +103,8 @@ def _compute(run: MonthRun) -> Output:
         period.count,
         rules.default_power_factor,
     )
+    off = users["meter_id"].eq_missing(run.switched_off).to_numpy()
+    energy.kwh[off] = energy.kvarh[off] = 0
     flags = flag_rows(energy_flags(energy, period, rules))
     quality = data_quality(
         energy,
@@ -120,6 +123,10 @@ def _compute(run: MonthRun) -> Output:
             DataQuality: quality,
             Flags: flags,
             "users": users,
+            Meters: users.with_columns(
+                valid_from=at_minute(period, pl.col("first") * period.minutes),
+                valid_to=at_minute(period, pl.col("stop") * period.minutes),
+            ),
         },
         {
             "meters": quality.height,
@@ -143,7 +150,7 @@ STAGE = Stage(
     READING,
     _sources,
     upstream=("readings", "scada"),
-    contracts=(Intervals, DataQuality, Flags),
+    contracts=(Intervals, Meters, DataQuality, Flags),
     own_checks=(ESTIMATION,),
     sources_need_upstream=True,
 )

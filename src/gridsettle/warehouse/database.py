@@ -13,20 +13,20 @@ import polars as pl
 from gridsettle import sql
 from gridsettle.data_contracts.base import Contract, Description, conform, describe, violations
 from gridsettle.data_contracts.billing import Charges, Issues, Ledger, Reconciliation
-from gridsettle.data_contracts.catalogue import COPIED, VIEWED
+from gridsettle.data_contracts.catalogue import COPIED, DERIVED, PUBLISHED, VIEWED
 from gridsettle.digests import digest
 from gridsettle.periods import Month
 from gridsettle.warehouse.lineage import lineage_tables
 from gridsettle.warehouse.records import CATALOG, Catalog, Issue, RunRecord, read_run
 from gridsettle.warehouse.store import Store, move_into_place, require_intact
 
-PUBLISHED = "published.json"
+STAMP = "published.json"
 
 
 def _stamp(store: Store, catalog: Catalog, database: Path) -> str:
     """Views name their files in full, so it matters where the site is. An edit also shows."""
     status = database.stat()
-    shapes = [describe(contract) for contract in (*COPIED, *VIEWED)]
+    shapes = [describe(contract) for contract in PUBLISHED]
     return digest(
         str(store.root), catalog.model_dump(mode="json"), shapes, status.st_size, status.st_mtime_ns
     )
@@ -34,7 +34,7 @@ def _stamp(store: Store, catalog: Catalog, database: Path) -> str:
 
 def is_current(store: Store, catalog: Catalog, database: Path) -> bool:
     untouched = database.exists() and not _log_of(database).exists()
-    return untouched and store.read_json(PUBLISHED) == _stamp(store, catalog, database)
+    return untouched and store.read_json(STAMP) == _stamp(store, catalog, database)
 
 
 def _log_of(database: Path) -> Path:
@@ -53,7 +53,7 @@ def publish(store: Store, catalog: Catalog, database: Path) -> None:
     # An analyst's read-write session may have left a log, which must not replay on the new file.
     _log_of(database).unlink(missing_ok=True)
     move_into_place(built, database)
-    store.write_json(PUBLISHED, _stamp(store, catalog, database))
+    store.write_json(STAMP, _stamp(store, catalog, database))
 
 
 def _build(store: Store, catalog: Catalog, path: Path) -> None:
@@ -86,6 +86,12 @@ def _build(store: Store, catalog: Catalog, path: Path) -> None:
             table = describe(contract)
             paths = [store.table_path(sha) for run in latest for sha in run.tables(table.name)]
             _view(connection, table, paths)
+        for table in map(describe, DERIVED):
+            typed = ", ".join(
+                f'"{one.name}"::{one.sql_type} AS "{one.name}"' for one in table.columns
+            )
+            query = sql.statement(f"view_{table.name.partition('.')[2]}")
+            _create(connection, table, "VIEW", f"AS SELECT {typed} FROM ({query})")
         connection.execute("COMMIT; CHECKPOINT settlement; USE memory; DETACH settlement")
 
 

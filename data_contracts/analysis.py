@@ -1,0 +1,70 @@
+"""Views for everyday questions. Each is defined by sql/view_NAME.sql."""
+
+from pandera.engines.polars_engine import DateTime, Decimal
+
+from gridsettle.data_contracts.base import Monthly, column, decimal, instant, optional
+
+
+class AccountBills(Monthly):
+    """One row per month and account: its latest bill, and what has been issued of it."""
+
+    account_id: str = column("The account.")
+    energy: Decimal = decimal("Energy, with unaccounted energy.")
+    losses: Decimal = decimal("The loss_ components.")
+    network: Decimal = decimal("The network_ components.")
+    total: Decimal = decimal("The whole bill. Positive when the account owes it.")
+    issued: Decimal = decimal("The sum of its ledger lines so far.")
+
+    class Config:
+        name = "analysis.account_bills"
+
+
+class MonthOnMonth(Monthly):
+    """One row per account and month, for months whose previous month is settled too."""
+
+    account_id: str = column("The account.")
+    total: Decimal = decimal("This month's bill.")
+    previous_total: Decimal = decimal("The previous month's.")
+    change: Decimal = decimal("total less previous_total.")
+
+    class Config:
+        name = "analysis.month_on_month"
+
+
+class EstimatedShare(Monthly):
+    """One row per month and account."""
+
+    account_id: str = column("The account.")
+    throughput_kwh: float = column("Withdrawal plus injection.")
+    estimated_kwh: float = column("The part of that in estimated intervals.")
+    estimated_percent: float = optional("Their ratio. Null without any energy.")
+
+    class Config:
+        name = "analysis.estimated_share"
+
+
+class BranchLoading(Monthly):
+    """One row per month and branch."""
+
+    branch_id: str = column("The branch.")
+    max_loading_percent: float = column("Its highest current over rating.")
+    max_loading_at: DateTime = instant("When that was.")
+    mean_loading_percent: float = column("Its mean over the month.")
+    overloaded_intervals: int = column("Intervals above its rating.")
+
+    class Config:
+        name = "analysis.branch_loading"
+
+
+class GeneratorRevenue(Monthly):
+    """One row per month, account and generator or storage meter. Positive when it is paid."""
+
+    account_id: str = column("The account.")
+    meter_id: str = column("The meter.")
+    energy: Decimal = decimal("For energy at the supply point's price.")
+    losses: Decimal = decimal("For its effect on losses.")
+    network: Decimal = decimal("For its effect on the network.")
+    total: Decimal = decimal("All of its lines.")
+
+    class Config:
+        name = "analysis.generator_revenue"

@@ -1,0 +1,1 @@
+"""Take a bill apart, compare tariffs, and export."""

@@ -1,0 +1,209 @@
+"""Settle the same months under other tariffs, or without a meter. Nothing is published."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from gridsettle.errors import SettlementError, some
+from gridsettle.operations.workspace import Workspace
+from gridsettle.periods import Month
+from gridsettle.site.documents import parse_document
+from gridsettle.site.tariffs import LossRule, NetworkRule, Pools, Tariff, TariffFile
+from gridsettle.stages.engine import MonthRun
+from gridsettle.stages.graph import STAGES
+from gridsettle.stages.inbox import Inbox
+from gridsettle.stages.results import Results
+from gridsettle.text import decode
+from gridsettle.warehouse.records import RunRecord
+
+BILLING_STAGES = {name: stage for name, stage in STAGES.items() if name != "usage"}
+# From averaged to cost-causality tariffs, one change at a time (Vignolo 2007, chapter 5).
+STEPS = {
+    "averaged": ("average", "postage_energy"),
+    "peak": ("average", "postage_peak"),
+    "locational": ("average", "amp_mile_peak"),
+    "reconciled_losses": ("reconciled", "amp_mile_peak"),
+    "marginal_losses": ("marginal", "amp_mile_peak"),
+}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A `case` is a tariff, or the site without a meter. `baseline` is the tariff in force.
+
+    `decomposition` has each account's averaged bill, the four steps, and their sum as `change`.
+    `effects` is empty unless a meter is left out.
+    """
+
+    by_account: pl.DataFrame
+    by_kind: pl.DataFrame
+    decomposition: pl.DataFrame
+    effects: pl.DataFrame
+
+
+def compare(
+    workspace: Workspace,
+    months: Sequence[Month],
+    tariffs: Sequence[str | Path] = (),
+    without: str | None = None,
+) -> Comparison:
+    inbox = workspace.inbox()
+    candidates = [_find_tariff(workspace, inbox, name) for name in tariffs]
+    base = _settle(workspace, inbox, months)
+    cases = {}
+    for name, tariff in zip(tariffs, candidates, strict=True):
+        label = tariff.id if [one.id for one in candidates].count(tariff.id) == 1 else str(name)
+        cases[label] = _settle(workspace, inbox, months, tariff)
+    effects = pl.DataFrame()
+    if without is not None:
+        if not any(without in run.users["meter_id"] for run in base):
+            raise SettlementError(
+                f"There is no meter '{without}' in these months.", "Check the id in meters.csv."
+            )
+        cases[f"without {without}"] = absent = _settle(
+            workspace, inbox, months, without=(without, base)
+        )
+        effects = _effects(base, absent, without)
+
+    baseline = _amounts(base, "baseline")
+    changes = pl.concat(
+        pl.concat([baseline, _amounts(runs, "amount")], how="diagonal").with_columns(
+            case=pl.lit(label)
+        )
+        for label, runs in (cases or {"in force": base}).items()
+    )
+
+    def summed(key: str) -> pl.DataFrame:
+        totals = changes.group_by("case", key, maintain_order=True).agg(
+            pl.col("baseline", "amount").sum()
+        )
+        return totals.with_columns(change=pl.col("amount") - pl.col("baseline")).sort(
+            "case", "change", key
+        )
+
+    return Comparison(
+        summed("account_id"),
+        summed("kind"),
+        _decomposition(workspace, inbox, months, base[0].tariff_parts[0].tariff),
+        effects,
+    )
+
+
+def _find_tariff(workspace: Workspace, inbox: Inbox, name: str | Path) -> Tariff:
+    for path in (Path(name), workspace.site.root / name):
+        if path.is_file():
+            return parse_document(Tariff, decode(path.read_bytes(), str(name))[0], str(name))
+    own = {file.tariff.id: file.tariff for file in inbox.snapshot.tariffs}
+    if name not in own:
+        raise SettlementError(
+            f"'{name}' is neither a tariff file nor a tariff's id.", f"The site has {some(own)}."
+        )
+    return own[str(name)]
+
+
+def _settle(
+    workspace: Workspace,
+    inbox: Inbox,
+    months: Sequence[Month],
+    tariff: Tariff | None = None,
+    without: tuple[str, list[MonthRun]] | None = None,
+) -> list[MonthRun]:
+    """A tariff holds throughout the months, whatever its own dates."""
+    if tariff:
+        inbox = copy(inbox)
+        inbox.snapshot = copy(inbox.snapshot)
+        dated = tariff.model_copy(
+            update={"effective_from": months[0].first_day, "effective_to": None}
+        )
+        inbox.snapshot.tariffs = [TariffFile(tariff.id, "", dated)]
+    records: dict[Month, RunRecord] = {}
+    runs = []
+    for at, month in enumerate(months):
+        run = MonthRun(
+            BILLING_STAGES,
+            inbox,
+            month,
+            lambda other: records.get(other) or workspace.latest(other),
+        )
+        if without:
+            run.switched_off = without[0]
+            # SCADA saw the grid as it was, so unaccounted energy stays what it was.
+            run.done["energy_balance"] = without[1][at].passed("energy_balance")
+        records[month] = run.record(f"comparison-{month}")
+        run.results = Results.of(workspace.store, records[month])  # lets go of the month's arrays
+        runs.append(run)
+    return runs
+
+
+def _amounts(runs: Sequence[MonthRun], name: str) -> pl.DataFrame:
+    kinds = runs[0].snapshot.meters.unique("meter_id", keep="last").select("meter_id", "kind")
+    lines = pl.concat(run.results.table("charges", "billing.charges") for run in runs)
+    return (
+        lines.join(kinds, on="meter_id")
+        .group_by("account_id", "kind")
+        .agg(pl.col("amount").sum().alias(name))
+    )
+
+
+def _decomposition(
+    workspace: Workspace, inbox: Inbox, months: Sequence[Month], like: Tariff
+) -> pl.DataFrame:
+    frames = []
+    for step, (losses, network) in STEPS.items():
+        rules = {
+            "losses": LossRule(method=losses),
+            "network": NetworkRule(method=network),
+            "pools": Pools(),
+        }
+        frames.append(
+            _amounts(_settle(workspace, inbox, months, like.model_copy(update=rules)), step)
+        )
+    bills = pl.concat(frames, how="diagonal").group_by("account_id").agg(pl.col(STEPS).sum())
+    return bills.select(
+        "account_id",
+        "averaged",
+        *(pl.col(later) - pl.col(earlier) for earlier, later in pairwise(STEPS)),
+        change=pl.col("marginal_losses") - pl.col("averaged"),
+    ).sort("change", "account_id")
+
+
+def _effects(base: Sequence[MonthRun], absent: Sequence[MonthRun], meter_id: str) -> pl.DataFrame:
+    def measures(runs: Sequence[MonthRun]) -> dict[str, float]:
+        def highest(column: str) -> float:
+            return max(
+                run.results.matrix("power_flow", "grid.branch_intervals", column).max(initial=0)
+                for run in runs
+            )
+
+        return {
+            "losses_mwh": sum(run.results.fact("power_flow", "loss_mwh") for run in runs),
+            "peak_supply_mw": max(run.results.fact("power_flow", "peak_mw") for run in runs),
+            "peak_current_a": highest("current_from_a"),
+            "highest_loading_percent": highest("loading_percent"),
+        }
+
+    at_supply = at_node = 0.0
+    for run in base:
+        study, own = run.results.study, (run.users["meter_id"] == meter_id).to_numpy()
+        mvah = (study.kwh[own] + 1j * study.kvarh[own]) / 1000
+        at_supply -= float((mvah.real * study.price_per_mwh).sum())
+        at_node -= float(
+            (
+                np.real(mvah * (1 + study.loss_factors[study.bus_of_user[own]].conj()))
+                * study.price_per_mwh
+            ).sum()
+        )
+    before, after = measures(absent), measures(base)
+    rows = [(name, "without the meter", before[name], after[name]) for name in before]
+    rows.append(("revenue_at_nodal_prices", "at the supply price", at_supply, at_node))
+    frame = pl.DataFrame(rows, ["measure", "compared_with", "reference", "actual"], orient="row")
+    return frame.with_columns(
+        change_percent=pl.when(pl.col("reference") != 0).then(
+            100 * (pl.col("actual") / pl.col("reference") - 1)
+        )
+    )

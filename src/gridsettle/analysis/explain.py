@@ -1,0 +1,177 @@
+"""Why a meter or an account owes what it does."""
+
+import json
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from gridsettle.analysis.calculation import LOCATIONAL, Calculation
+from gridsettle.billing.charges import MONEY
+from gridsettle.errors import SettlementError
+from gridsettle.stages.assessments import Assessment
+
+BRANCHES: dict[str, Any] = {
+    "tariff_id": pl.String,
+    "pool": pl.String,
+    "meter_id": pl.String,
+    "part": pl.String,
+    "branch_id": pl.String,
+    "share": pl.Float64,
+    "amount": MONEY,
+}
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """`lines` add up to `total`, and `branches` to the locational network lines among them."""
+
+    month: str
+    status: str
+    run_id: str
+    currency: str
+    total: Decimal
+    lines: pl.DataFrame
+    tariffs: pl.DataFrame
+    peaks: pl.DataFrame
+    branches: pl.DataFrame
+    quality: pl.DataFrame
+    source_files: pl.DataFrame
+
+    def to_json(self) -> str:
+        """Money is text, so that no reader turns it into a float unasked."""
+        plain = {
+            name: value.to_dicts() if isinstance(value, pl.DataFrame) else value
+            for name, value in vars(self).items()
+        }
+        return json.dumps(plain, indent=2, default=str)
+
+
+def explain(
+    calculation: Calculation, meter: str | None = None, account: str | None = None
+) -> Explanation:
+    if meter is None and account is None:
+        raise SettlementError("There is nothing to explain.", "Name a meter or an account.")
+    named = {
+        key: value
+        for key, value in (("meter_id", meter), ("account_id", account))
+        if value is not None
+    }
+    run, lines = calculation.run, calculation.lines.filter(**named)
+    if lines.is_empty() and calculation.results.users.filter(**named).is_empty():
+        subject = " in ".join(
+            f"{key.removesuffix('_id')} '{value}'" for key, value in named.items()
+        )
+        raise SettlementError(f"{run.month} has no {subject}.", "Check the id in meters.csv.")
+
+    intervals = calculation.scan("metering.intervals").filter(**named).collect()
+    size = pl.col("kwh").abs()
+    quality = (
+        intervals.group_by("meter_id", "quality", "method")
+        .agg(intervals=pl.len(), kwh=size.sum())
+        .with_columns(
+            percent=(100 * pl.col("kwh") / pl.col("kwh").sum().over("meter_id")).fill_nan(0)
+        )
+        .sort("meter_id", "intervals", "method", descending=[False, True, False])
+    )
+    delivered = set(intervals["source_file"].drop_nulls())
+    files = [
+        (name, file.sha256)
+        for name, file in run.files.items()
+        if not name.startswith("inbox/meter/")
+        or any(f"{source}/".startswith(f"{name}/") for source in delivered)
+    ]
+    assessed = list(calculation.assessments())
+    peaks = [
+        (
+            one.tariff_id,
+            one.pool,
+            one.results.period.label(one.intervals.start + one.study.peak),
+            one.study.supply_mw.max(),
+        )
+        for one in assessed
+        if one.method.at_peak or "kVA" in lines["unit"]
+    ]
+    rate = pl.when(pl.col("quantity") != 0).then(
+        pl.col("amount").cast(pl.Float64) / pl.col("quantity").cast(pl.Float64)
+    )
+    return Explanation(
+        month=run.month,
+        status=calculation.status,
+        run_id=run.run_id,
+        currency=run.currency,
+        total=Decimal(lines["amount"].sum()),
+        lines=lines.select(
+            "account_id",
+            "meter_id",
+            "tariff_id",
+            "component",
+            "quantity",
+            "unit",
+            rate.alias("rate"),
+            "amount",
+        ),
+        tariffs=pl.DataFrame([tariff.model_dump() for tariff in run.tariffs]),
+        peaks=pl.DataFrame(
+            peaks, ["tariff_id", "pool", "interval_start", "supply_mw"], orient="row"
+        ),
+        branches=pl.concat(
+            [
+                pl.DataFrame(schema=BRANCHES),
+                *(_branches(calculation, one, named) for one in assessed),
+            ]
+        ),
+        quality=quality,
+        source_files=pl.DataFrame(files, ["path", "sha256"], orient="row"),
+    )
+
+
+def _branches(
+    calculation: Calculation, assessed: Assessment, named: dict[str, Any]
+) -> pl.DataFrame:
+    """Each branch to the cent, then what makes them add up to the billed lines."""
+    users = assessed.results.users.filter(**named)["user_index"].to_numpy().astype(np.int64)
+    prefix = "network_" if assessed.pool == "network" else f"network_{assessed.pool}_"
+    own = LOCATIONAL & pl.col("component").str.strip_prefix(prefix).is_in(
+        ["active", "reactive", "use"]
+    )
+    own &= pl.col("tariff_id") == assessed.tariff_id
+    parts = [pl.DataFrame(schema=BRANCHES)]
+    if users.size and (shares := assessed.branch_shares(users)).height:
+        parts.append(
+            shares.group_by("meter_id", "branch_id")
+            .agg(pl.col("share", "amount").sum())
+            .with_columns(pl.col("amount").round(2).cast(MONEY), part=pl.lit("branch"))
+            .filter(pl.col("amount") != 0)
+            .sort(pl.col("amount").abs(), "meter_id", "branch_id", descending=[True, False, False])
+        )
+    if calculation.results.fact("network_allocation", "trues_up"):
+        before = calculation.results.table("network_allocation", "billed_before").filter(
+            own, **named
+        )
+        parts.append(
+            before.group_by("meter_id")
+            .agg(-pl.col("amount").sum())
+            .with_columns(part=pl.lit("billed in earlier months"))
+        )
+    listed = pl.concat(parts, how="diagonal_relaxed")
+    rest = (
+        pl.concat(
+            [
+                calculation.lines.filter(own, **named).select("meter_id", "amount"),
+                listed.select("meter_id", -pl.col("amount")),
+            ],
+            how="vertical_relaxed",
+        )
+        .group_by("meter_id", maintain_order=True)
+        .sum()
+        .filter(pl.col("amount") != 0)
+        .with_columns(part=pl.lit("rounding, and branches under half a cent"))
+    )
+    return (
+        pl.concat([listed, rest], how="diagonal_relaxed")
+        .with_columns(tariff_id=pl.lit(assessed.tariff_id), pool=pl.lit(assessed.pool))
+        .select(pl.col(name).cast(dtype) for name, dtype in BRANCHES.items())
+    )

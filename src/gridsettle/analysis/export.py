@@ -1,0 +1,122 @@
+"""Charge lines for a billing system, and bus rates for publication."""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import polars as pl
+
+from gridsettle.analysis.calculation import Calculation
+from gridsettle.errors import SettlementError
+from gridsettle.operations.verify import issued_versions
+from gridsettle.operations.workspace import Workspace
+from gridsettle.periods import Month
+from gridsettle.warehouse.database import ledger_of
+
+EXCEL_ROWS = 1_048_575
+# A spreadsheet runs a cell that starts like this.
+FORMULA = r"^([=+\-@\t\r])"
+
+
+def charge_export(
+    workspace: Workspace, months: Sequence[Month], issued: bool = False, version: int | None = None
+) -> pl.DataFrame:
+    """The latest calculation, or else the ledger's rows: of one version, or of all."""
+    frames = []
+    for month in months:
+        if issued or version is not None:
+            ledger = ledger_of(workspace.store, issued_versions(workspace, month, version))
+            frames.append(ledger.with_columns(status=pl.lit("issued")))
+        else:
+            latest = Calculation.of(workspace, month)
+            frames.append(
+                latest.lines.with_columns(
+                    run_id=pl.lit(latest.run.run_id),
+                    version=pl.lit(latest.version, pl.Int64),
+                    status=pl.lit("issued" if latest.version else "draft"),
+                )
+            )
+    return pl.concat(frames)
+
+
+def control_totals(lines: pl.DataFrame) -> pl.DataFrame:
+    """For each month and version: each component, and then all of them."""
+    key, amount = ["month", "status", "version", "currency"], pl.col("amount")
+    sums = {
+        "lines": pl.len(),
+        "accounts": pl.col("account_id").n_unique(),
+        "debits": amount.filter(amount > 0).sum(),
+        "credits": amount.filter(amount < 0).sum(),
+        "amount": amount.sum(),
+    }
+    by_component = lines.group_by(*key, "component").agg(**sums).sort("component")
+    overall = lines.with_columns(component=pl.lit("total")).group_by(*key, "component").agg(**sums)
+    return pl.concat([by_component, overall]).sort(key, maintain_order=True)
+
+
+def write_whole(path: Path, write: Callable[[Path], object]) -> None:
+    """Whoever polls the folder never sees half a file."""
+    if not path.parent.is_dir():
+        raise SettlementError(f"There is no folder {path.parent}.", "Create it.")
+    partial = path.with_name(f".{path.name}.part")
+    try:
+        write(partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_tables(
+    path: Path, name: str, frame: pl.DataFrame, totals: pl.DataFrame | None = None
+) -> list[Path]:
+    """Totals go on a second sheet, or into NAME.totals.csv beside the file."""
+    suffix = path.suffix.lower()
+    if suffix == ".xlsx":
+        sheets = {name: frame} | ({} if totals is None else {"control totals": totals})
+        write_whole(path, lambda target: _workbook(target, sheets))
+        return [path]
+    if suffix not in (".csv", ".parquet"):
+        raise SettlementError(
+            f"Cannot write '{path.name}'.", "End its name in .csv, .xlsx or .parquet."
+        )
+    write_whole(path, frame.write_parquet if suffix == ".parquet" else _as_text(frame).write_csv)
+    if totals is None:
+        return [path]
+    write_whole(beside := path.with_suffix(".totals.csv"), _as_text(totals).write_csv)
+    return [path, beside]
+
+
+def _as_text(frame: pl.DataFrame) -> pl.DataFrame:
+    return frame.with_columns(pl.col(pl.String).str.replace(FORMULA, "'$1"))
+
+
+def _workbook(path: Path, sheets: dict[str, pl.DataFrame]) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    book = Workbook(write_only=True)
+    for name, frame in sheets.items():
+        if frame.height > EXCEL_ROWS:
+            raise SettlementError(
+                f"{frame.height:,} rows do not fit on a sheet.", "Export CSV or Parquet."
+            )
+        sheet = book.create_sheet(name)
+        sheet.freeze_panes = "A2"
+        for letter, column in zip("ABCDEFGHIJKLMNOPQRSTUVWXYZ", frame.columns, strict=False):
+            sheet.column_dimensions[letter].width = max(len(column) + 2, 16)
+        sheet.append(frame.columns)
+        for row in frame.iter_rows():
+            cells = []
+            for value in row:
+                if isinstance(value, str):
+                    # XML cannot hold control characters; this is Excel's own escape for them.
+                    value = WriteOnlyCell(
+                        sheet,
+                        re.sub(
+                            r"[\x00-\x08\x0b\x0c\x0e-\x1f]", lambda m: f"_x{ord(m[0]):04X}_", value
+                        ),
+                    )
+                    value.data_type = "s"
+                cells.append(value)
+            sheet.append(cells)
+    book.save(path)

@@ -1,0 +1,139 @@
+"""gridsettle from Python. `site` is a site's folder, and a month is text like "2016-01".
+
+Tables come back as polars frames. Bad input raises `SettlementError`.
+"""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+import duckdb
+import polars as pl
+
+from gridsettle.analysis import bus_rates as _bus_rates
+from gridsettle.analysis import compare as _compare
+from gridsettle.analysis import explain as _explain
+from gridsettle.analysis import export as _export
+from gridsettle.analysis.calculation import Calculation
+from gridsettle.analysis.compare import Comparison
+from gridsettle.analysis.explain import Explanation
+from gridsettle.errors import SettlementError
+from gridsettle.operations.workspace import Workspace, open_workspace
+from gridsettle.periods import Month, month_range
+from gridsettle.report.pages import month_report, statement
+from gridsettle.site.folder import Site
+
+__all__ = [
+    "Comparison",
+    "Explanation",
+    "SettlementError",
+    "bus_rates",
+    "charges",
+    "compare",
+    "explain",
+    "export",
+    "query",
+    "report",
+]
+
+
+def _opened(site: str | Path) -> AbstractContextManager[Workspace]:
+    return open_workspace(Site.at(site))
+
+
+def query(site: str | Path, sql: str, parameters: Sequence[object] = ()) -> pl.DataFrame:
+    """Run SQL on the published database, read-only, with instants shown in the site's zone."""
+    with _opened(site) as workspace:
+        if not workspace.site.database.exists():
+            raise SettlementError("Nothing has been settled yet.", "Run `gridsettle run` first.")
+        with duckdb.connect(workspace.site.database, read_only=True) as connection:
+            connection.execute("SET TimeZone = ?", [workspace.site.settings().timezone])
+            return connection.sql(sql, params=list(parameters) or None).pl()
+
+
+def charges(
+    site: str | Path,
+    month: str,
+    to: str | None = None,
+    *,
+    issued: bool = False,
+    version: int | None = None,
+) -> pl.DataFrame:
+    """The latest charge lines, marked draft or issued; or the ledger's, of one or all versions."""
+    with _opened(site) as workspace:
+        return _export.charge_export(workspace, month_range(month, to), issued, version)
+
+
+def bus_rates(site: str | Path, month: str, to: str | None = None) -> pl.DataFrame:
+    """Time- and energy-weighted loss factors, nodal prices and locational rates for each bus."""
+    with _opened(site) as workspace:
+        return pl.concat(
+            _bus_rates.bus_rates(Calculation.of(workspace, one)) for one in month_range(month, to)
+        )
+
+
+def explain(
+    site: str | Path,
+    month: str,
+    *,
+    meter: str | None = None,
+    account: str | None = None,
+    version: int | None = None,
+) -> Explanation:
+    """Take apart a meter's or an account's latest bill, or that of an issued version."""
+    with _opened(site) as workspace:
+        return _explain.explain(
+            Calculation.of(workspace, Month.parse(month), version), meter, account
+        )
+
+
+def compare(
+    site: str | Path,
+    month: str,
+    to: str | None = None,
+    *,
+    tariffs: Sequence[str | Path] = (),
+    without: str | None = None,
+) -> Comparison:
+    """Settle under other tariffs (files, or ids), or without a meter. Billing is not touched."""
+    with _opened(site) as workspace:
+        return _compare.compare(workspace, month_range(month, to), tariffs, without)
+
+
+def report(
+    site: str | Path,
+    month: str,
+    out: str | Path,
+    *,
+    account: str | None = None,
+    version: int | None = None,
+) -> Path:
+    """Write the month's report, or one account's statement, as one HTML file."""
+    if Path(out).suffix.lower() not in (".html", ".htm"):
+        raise SettlementError(f"Cannot write '{Path(out).name}'.", "End its name in .html.")
+    with _opened(site) as workspace:
+        calculation = Calculation.of(workspace, Month.parse(month), version)
+        page = month_report(calculation) if account is None else statement(calculation, account)
+    _export.write_whole(Path(out), lambda path: path.write_text(page, encoding="utf-8"))
+    return Path(out)
+
+
+def export(
+    site: str | Path,
+    month: str,
+    out: str | Path,
+    *,
+    to: str | None = None,
+    issued: bool = False,
+    version: int | None = None,
+    rates: bool = False,
+) -> list[Path]:
+    """Write `charges` with control totals, or `bus_rates`, as .csv, .xlsx or .parquet."""
+    if rates and (issued or version is not None):
+        raise SettlementError(
+            "Bus rates are those of the latest calculation.", "Leave out the version."
+        )
+    if rates:
+        return _export.write_tables(Path(out), "bus rates", bus_rates(site, month, to))
+    lines = charges(site, month, to, issued=issued, version=version)
+    return _export.write_tables(Path(out), "charges", lines, _export.control_totals(lines))

@@ -1,0 +1,1 @@
+"""Self-contained HTML: a month's report, and a customer's statement."""

@@ -1,0 +1,84 @@
+"""The data behind the report's charts, as plain lists."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from gridsettle.analysis.calculation import Calculation
+from gridsettle.metering.findings import interval_starts
+from gridsettle.report.diagram import links, map_layout, tree_layout
+
+HEATMAP_BUSES = 40
+
+
+def _rounded(values: Any, digits: int = 4) -> list[Any]:
+    return pl.Series(values, dtype=pl.Float64).fill_nan(None).round(digits).to_list()
+
+
+def network_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any]:
+    results = calculation.results
+    network = results.networks[-1]
+    ids = [bus.bus_id for bus in network.buses]
+    place = {bus_id: at for at, bus_id in enumerate(ids)}
+    rates = pl.DataFrame({"bus_id": ids}).join(
+        rates, on="bus_id", how="left", maintain_order="left"
+    )
+    loading = results.matrix("power_flow", "grid.branch_intervals", "loading_percent").max(axis=1)
+    highest = dict(zip(results.branch_ids, _rounded(loading, 1), strict=True))
+    layouts = {"Map": map_layout(network), "Tree": tree_layout(network)}
+    return {
+        "buses": ids,
+        "supplies": [place[supply.bus_id] for supply in network.supplies],
+        "layouts": {
+            name: [points[bus_id] for bus_id in ids] for name, points in layouts.items() if points
+        },
+        "links": [
+            (name, place[one], place[other], closed, highest.get(name or ""))
+            for name, one, other, closed in links(network)
+        ],
+        "price": _rounded(rates["price_per_mwh_time_weighted"]),
+        "rate": _rounded(
+            rates["locational_rate_per_mwh_time_weighted"].fill_null(
+                rates["locational_rate_per_mwh_energy_weighted"]
+            )
+        ),
+    }
+
+
+def price_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any]:
+    """Mean nodal prices by hour of day, for buses spread evenly from cheapest to dearest."""
+    results = calculation.results
+    ranked = (
+        rates.with_row_index()
+        .drop_nulls("price_per_mwh_time_weighted")
+        .sort("price_per_mwh_time_weighted", "bus_id")
+    )
+    shown = ranked[np.unique(np.linspace(0, ranked.height - 1, HEATMAP_BUSES).round().astype(int))]
+    study, rows = results.study, shown["index"].to_numpy()
+    hour = (
+        interval_starts(results.period)
+        .dt.convert_time_zone(results.period.zone.key)
+        .dt.hour()
+        .to_numpy()
+    )
+    extra = study.price_per_mwh * study.loss_factors.real[rows]
+    return {
+        "buses": shown["bus_id"].to_list(),
+        "of": ranked.height,
+        "supply": [round(float(study.price_per_mwh[hour == at].mean()), 3) for at in range(24)],
+        "extra": np.column_stack([extra[:, hour == at].mean(axis=1) for at in range(24)])
+        .round(4)
+        .tolist(),
+    }
+
+
+def system_figure(calculation: Calculation) -> dict[str, Any]:
+    system = calculation.scan("grid.system_intervals").collect()
+    local = system["interval_start"].dt.convert_time_zone(calculation.run.timezone)
+    return {
+        "time": local.dt.to_string("%Y-%m-%d %H:%M").to_list(),
+        "supply": _rounded(system["supply_mw"]),
+        "loss": _rounded(system["loss_mw"] * 1000, 2),
+        "peak": system["is_peak"].index_of(True),
+    }

@@ -1,0 +1,120 @@
+"""Fill the templates. Jinja escapes every value, and the script writes only text."""
+
+from decimal import Decimal
+from functools import cache
+from typing import Any
+
+import jinja2
+import polars as pl
+
+from gridsettle.analysis.bus_rates import bus_rates
+from gridsettle.analysis.calculation import Calculation
+from gridsettle.analysis.explain import explain
+from gridsettle.data_contracts.billing import COMPONENTS
+from gridsettle.operations.status import charge_lines_of
+from gridsettle.operations.summary import warnings_of
+from gridsettle.periods import Month
+from gridsettle.report import figures
+
+LARGEST_CHANGES = 10
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("gridsettle.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    templates.filters["number"] = lambda value, digits=2: (
+        "" if value is None else f"{value:,.{digits}f}"
+    )
+    return templates
+
+
+def _render(name: str, calculation: Calculation, **values: Any) -> str:
+    site = calculation.workspace.site.settings().name
+    month = Month.parse(calculation.run.month).first_day
+    return (
+        _templates()
+        .get_template(name)
+        .render(
+            site=site,
+            month=f"{month:%B %Y}",
+            status=calculation.status,
+            run=calculation.run,
+            **values,
+        )
+    )
+
+
+def _bills(lines: pl.DataFrame) -> pl.DataFrame:
+    amount, component = pl.col("amount"), pl.col("component")
+    return (
+        lines.group_by("account_id")
+        .agg(
+            meters=pl.col("meter_id").unique().sort(),
+            energy=amount.filter(component.str.contains("energy$")).sum(),
+            losses=amount.filter(component.str.starts_with("loss_")).sum(),
+            network=amount.filter(component.str.starts_with("network_")).sum(),
+            total=amount.sum(),
+        )
+        .sort(pl.col("total").abs(), "account_id", descending=[True, False])
+    )
+
+
+def _changes(calculation: Calculation, bills: pl.DataFrame) -> list[dict[str, Any]] | None:
+    workspace = calculation.workspace
+    if not (earlier := workspace.latest(Month.parse(calculation.run.month).plus(-1))):
+        return None
+    before = _bills(charge_lines_of(workspace.store, earlier)).select("account_id", before="total")
+    both = (
+        bills.select("account_id", "total")
+        .join(before, on="account_id", how="full", coalesce=True)
+        .fill_null(Decimal(0))
+    )
+    changes = both.with_columns(change=pl.col("total") - pl.col("before"))
+    return (
+        changes.sort(pl.col("change").abs(), "account_id", descending=[True, False])
+        .head(LARGEST_CHANGES)
+        .to_dicts()
+    )
+
+
+def month_report(calculation: Calculation) -> str:
+    from plotly.offline import get_plotlyjs
+
+    run, rates, bills = calculation.run, bus_rates(calculation), _bills(calculation.lines)
+    quality = calculation.scan("metering.data_quality").collect()
+    return _render(
+        "month.html",
+        calculation,
+        facts={name: stage.facts for name, stage in run.stages.items()},
+        pots=calculation.scan("billing.reconciliation").collect().to_dicts(),
+        checks=[check for stage in run.stages.values() for check in stage.checks],
+        quality=quality.drop("month", "meter_id").sum().row(0, named=True),
+        warnings=warnings_of(calculation.workspace.store, run),
+        changes=_changes(calculation, bills),
+        plotly=get_plotlyjs(),
+        data={
+            "currency": run.currency,
+            "network": figures.network_figure(calculation, rates),
+            "prices": figures.price_figure(calculation, rates),
+            "system": figures.system_figure(calculation),
+            "accounts": [
+                (account, meters, *(f"{one:,}" for one in amounts))
+                for account, meters, *amounts in bills.rows()
+            ],
+        },
+    )
+
+
+def statement(calculation: Calculation, account: str) -> str:
+    """Leaves out file names and system figures too, which could tell of other customers."""
+    return _render(
+        "statement.html",
+        calculation,
+        account=account,
+        bill=explain(calculation, account=account),
+        meanings=COMPONENTS,
+    )
