@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import dagster as dg
 
@@ -11,6 +12,8 @@ from gridsettle.operations.cluster import Cluster
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.stages.engine import MonthRun
+from gridsettle.studies.publication import begin_study
+from gridsettle.studies.run import StudyRun
 
 RESOURCE = "site"
 USAGE_TAG = "gridsettle/usage"
@@ -33,16 +36,26 @@ class Session:
                 self.cluster.read(self._runs[month].inbox)
         return self._runs[month]
 
+    @cached_property
+    def study(self) -> StudyRun:
+        return begin_study(self.workspace)
+
 
 @contextmanager
-def month_run(context: dg.AssetExecutionContext) -> Iterator[tuple[Session, MonthRun]]:
+def refusals(context: dg.AssetExecutionContext) -> Iterator[Session]:
     session: Session = getattr(context.resources, RESOURCE)
     try:
-        run = session.run_of(Month.parse(context.partition_key))
-        run.wants_usage = context.run.tags.get(USAGE_TAG) == "true"
-        yield session, run
+        yield session
     except BaseException as error:
         session.on_error(error)
         if isinstance(error, SettlementError):
             raise dg.Failure(str(error), allow_retries=False) from None
         raise
+
+
+@contextmanager
+def month_run(context: dg.AssetExecutionContext) -> Iterator[tuple[Session, MonthRun]]:
+    with refusals(context) as session:
+        run = session.run_of(Month.parse(context.partition_key))
+        run.wants_usage = context.run.tags.get(USAGE_TAG) == "true"
+        yield session, run

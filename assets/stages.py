@@ -31,7 +31,10 @@ def stage_asset(
         name=stage.name,
         description=stage.description,
         group_name=group,
-        deps=stage.upstream,
+        deps=[
+            *stage.upstream,
+            *(["long_term_prices"] if stage.name == "network_allocation" else []),
+        ],
         partitions_def=months,
         check_specs=checks,
         code_version=code_digest(stage.code)[:12],

@@ -24,9 +24,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("grids", nargs="+")
-    parser.add_argument(
-        "--network", nargs="*", default=[name for name in NETWORK_METHODS if name != "long_term"]
-    )
+    parser.add_argument("--network", nargs="*", default=list(NETWORK_METHODS))
     parser.add_argument("--losses", nargs="*", default=list(LOSS_METHODS))
     arguments = parser.parse_args()
     cases = [

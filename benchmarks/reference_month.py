@@ -135,7 +135,8 @@ def tenfold(site, network, first):
     ids = pl.col(r"^(.*_id|.*_bus)$")
 
     def copies(frame):
-        return [frame.with_columns(f"{copy}/" + ids.cast(pl.String)) for copy in range(COPIES)]
+        text = ids.cast(pl.String).str
+        return [frame.with_columns(text.replace("^", f"{copy}/")) for copy in range(COPIES)]
 
     (large / "network/2016-01-01").mkdir()
     for kind, rows in network.to_records().items():

@@ -28,6 +28,8 @@ COMPONENTS = {
     "loss_shared": "losses shared by demand",
     "unaccounted_energy": "measured supply that meters and losses do not explain",
     **{f"network_{part}": meaning for part, meaning in NETWORK_PARTS.items()},
+    "network_long_term_demand": "withdrawal at the consumers' long-term price",
+    "network_long_term_generation": "injection at the generators' long-term price",
     "network_common_service": "costs without a location",
     "network_entry": "a generator's own connection",
     "network_exit": "a load's own connection",
@@ -134,7 +136,9 @@ class PotBalances(Monthly):
     )
     required: Decimal = decimal("cost plus adjustment.")
     collected: Decimal = decimal("The sum of its charge lines.")
-    difference: Decimal = decimal("collected less required.")
+    difference: Decimal = decimal(
+        "collected less required. Zero, except under long_term, whose prices are set in advance."
+    )
     currency: str = column("The site's currency.")
 
     class Config:

@@ -7,6 +7,8 @@ from gridsettle.data_contracts import (
     lineage,
     metering,
     network_files,
+    planning,
+    planning_files,
     registry,
     usage,
 )
@@ -25,6 +27,9 @@ COPIED: tuple[type[Contract], ...] = (
     lineage.Stages,
     lineage.Checks,
     lineage.Columns,
+    planning.Studies,
+    planning.StudyFiles,
+    *planning.OF_THE_LATEST,
 )
 
 # Views over the store's Parquet files.
@@ -62,4 +67,10 @@ SITE_FILES: tuple[type[Contract], ...] = (
     registry.AssetBranches,
     registry.ScadaTags,
     *network_files.NETWORK_TABLES.values(),
+    planning_files.Periods,
+    planning_files.Branches,
+    planning_files.Substations,
+    planning_files.Injections,
+    planning_files.Investments,
+    planning_files.PriceList,
 )

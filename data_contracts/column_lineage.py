@@ -8,6 +8,7 @@ PRICE = "metering.prices:price_per_mwh"
 SCADA = "metering.scada_intervals:value"
 SUPPLY = "grid.system_intervals:supply_mw"
 LOSS = "grid.system_intervals:loss_mw"
+LONG_TERM = "planning.long_term_prices"
 FACTORS = ("grid.bus_intervals:loss_factor_p", "grid.bus_intervals:loss_factor_q")
 
 FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
@@ -56,8 +57,30 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
             "assets.csv:*",
             "asset_branches.csv:*",
             "tariffs/*:*",
+            "planning/prices.csv:*",
         ),
     },
+    "planning.long_term_prices": {
+        **dict.fromkeys(
+            ("investment_without_generation", "investment_with_generation"),
+            ("planning.builds:cost", "planning/*:*"),
+        ),
+        **dict.fromkeys(("demand_mwh", "generation_mwh"), ("planning/injections.csv:*",)),
+        "annual_fixed_charge": (
+            f"{LONG_TERM}:investment_without_generation",
+            "planning/study.toml:*",
+        ),
+        "annual_avoided_charge": (
+            f"{LONG_TERM}:annual_fixed_charge",
+            f"{LONG_TERM}:investment_with_generation",
+        ),
+        "consumer_price_per_mwh": (f"{LONG_TERM}:annual_fixed_charge", f"{LONG_TERM}:demand_mwh"),
+        "generator_price_per_mwh": (
+            f"{LONG_TERM}:annual_avoided_charge",
+            f"{LONG_TERM}:generation_mwh",
+        ),
+    },
+    "planning.builds": {"cost": ("planning/*:*",)},
     "billing.ledger": {name: (f"billing.charges:{name}",) for name in ("quantity", "amount")},
     "billing.reconciliation": {
         "cost": (

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import dagster as dg
 
+from gridsettle.assets.planning import PLANNING_ASSETS
 from gridsettle.assets.publication import publication_assets
 from gridsettle.assets.session import RESOURCE, Session
 from gridsettle.assets.stages import stage_asset
@@ -19,7 +20,14 @@ from gridsettle.stages.graph import GROUPS
 from gridsettle.stages.inbox import Progress
 
 JOB = "settle_month"
-job = dg.define_asset_job(JOB, description="Settle one month and publish it.")
+job = dg.define_asset_job(
+    JOB,
+    dg.AssetSelection.groups(*GROUPS, "publication"),
+    description="Settle one month and publish it.",
+)
+plan_job = dg.define_asset_job(
+    "plan", PLANNING_ASSETS, description="Search expansion plans and publish long-term prices."
+)
 
 
 def monthly(first: Month, last: Month, timezone: str) -> dg.TimeWindowPartitionsDefinition:
@@ -62,8 +70,9 @@ def build_definitions(
                 for stage in stages
             ),
             *publication_assets(months),
+            *PLANNING_ASSETS,
         ],
-        jobs=[job],
+        jobs=[job, plan_job],
         resources={RESOURCE: session, "io_manager": dg.mem_io_manager},
         # A process for each asset would cost ten times the work itself.
         executor=dg.in_process_executor,

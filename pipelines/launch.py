@@ -1,12 +1,15 @@
-"""Run the Dagster job in this process."""
+"""Run the Dagster jobs in this process."""
 
 from collections.abc import Callable, Iterator, Sequence
+from datetime import date
+
+import dagster as dg
 
 from gridsettle.assets.session import USAGE_TAG
 from gridsettle.operations.cluster import connected
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
-from gridsettle.pipelines.build import JOB, build_definitions, monthly
+from gridsettle.pipelines.build import JOB, build_definitions, monthly, plan_job
 from gridsettle.pipelines.instance import open_instance
 from gridsettle.site.folder import Site
 
@@ -47,13 +50,26 @@ def settle(
                 raise_on_error=False,
                 tags={USAGE_TAG: "true"} if usage else None,
             )
-            if errors:
-                raise errors[0] if isinstance(errors[0], Exception) else KeyboardInterrupt()
-            if not result.success:
-                failures = [
-                    str(event.event_specific_data)
-                    for event in result.all_events
-                    if event.is_failure
-                ]
-                raise RuntimeError("\n".join(failures)) if failures else KeyboardInterrupt()
+            _require_success(result, errors)
             yield month
+
+
+def plan(workspace: Workspace) -> None:
+    errors: list[BaseException] = []
+    today, site = Month.of(date.today()), workspace.site
+    definitions = build_definitions(
+        site.root, monthly(today, today, "UTC"), workspace.progress, errors.append
+    )
+    with open_instance(site) as instance:
+        job = definitions.resolve_job_def(plan_job.name)
+        _require_success(job.execute_in_process(QUIET, instance, raise_on_error=False), errors)
+
+
+def _require_success(result: dg.ExecuteInProcessResult, errors: list[BaseException]) -> None:
+    if errors:
+        raise errors[0] if isinstance(errors[0], Exception) else KeyboardInterrupt()
+    if not result.success:
+        failures = [
+            str(event.event_specific_data) for event in result.all_events if event.is_failure
+        ]
+        raise RuntimeError("\n".join(failures)) if failures else KeyboardInterrupt()

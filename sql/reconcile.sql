@@ -6,6 +6,7 @@ WITH
             CASE
                 WHEN starts_with(component, 'loss_') THEN 'losses'
                 WHEN regexp_full_match(component, 'network_(active|reactive|use|residual|refund)')
+                    OR starts_with(component, 'network_long_term_')
                     THEN 'network'
                 WHEN starts_with(component, 'network_')
                     THEN regexp_replace(component[9:], '_(active|reactive|use|residual|refund)$', '')

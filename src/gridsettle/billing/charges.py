@@ -15,16 +15,24 @@ QUANTITY = pl.Decimal(18, 6)
 
 @dataclass(frozen=True)
 class Pot:
-    """A cost that one tariff version's lines must recover."""
+    """A cost that one tariff version's lines must recover.
+
+    Where prices were set in advance, the lines instead come to `priced_cents`.
+    """
 
     tariff_id: str
     pot: str
     cost_cents: int
     adjustment_cents: int = 0
+    priced_cents: int | None = None
 
     @property
     def required_cents(self) -> int:
         return self.cost_cents + self.adjustment_cents
+
+    @property
+    def billed_cents(self) -> int:
+        return self.required_cents if self.priced_cents is None else self.priced_cents
 
 
 def share_rows(shares: Sequence[Share], users: pl.DataFrame, pot: Pot) -> pl.DataFrame:
@@ -50,7 +58,7 @@ def charge_lines(
     frames = []
     for pot in pots:
         rows = shares.filter(tariff_id=pot.tariff_id, pot=pot.pot).drop("pot")
-        required_cents = pot.required_cents
+        required_cents = pot.billed_cents
         if billed_before is not None:
             before = billed_before.filter(tariff_id=pot.tariff_id, pot=pot.pot)
             required_cents += int(before["amount"].sum() * 100)

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from gridsettle.cli import analyse, operate, settle
+from gridsettle.cli import analyse, operate, plan, settle
 from gridsettle.errors import SettlementError
 
 DISK_FULL = "No space left on device|File too large|Disk quota exceeded|disk is full|disk I/O error"
@@ -32,6 +32,7 @@ for command in (
     analyse.compare,
     analyse.report,
     analyse.export,
+    plan.plan,
     settle.ui,
 ):
     app.command()(command)

@@ -5,12 +5,14 @@ from pathlib import Path
 
 import polars as pl
 
+from gridsettle.demo.uruguay_study import study_files
 from gridsettle.site.templates import site_toml, tariff_toml, write_site
 
 ABOUT = """\
 The rural 30 kV feeder in Uruguay of P. M. Sotkiewicz and J. M. Vignolo, "Nodal Pricing for
 Distribution Networks" (2005), with its 1 MVA generator at bus 8. Loads and prices are the
 paper's daily steps. Span lengths and the rating are fitted to the published tables.
+The planning study is invented.
 """
 SPANS_KM = {(1, 2): 10, (2, 3): 1.6, (2, 4): 26, (4, 5): 3, (5, 6): 1.5, (6, 7): 5.6, (7, 8): 13.5}
 OHM_PER_KM = 0.3016 + 0.3831j
@@ -49,6 +51,7 @@ def write_uruguay(root: Path) -> None:
             "network/2016-01-01/lines.csv": _csv(
                 "branch_id,from_bus,to_bus,r_ohm,x_ohm,rating_a", [*lines]
             ),
+            **study_files(SPANS_KM, OHM_PER_KM),
             "costs.csv": _csv("branch_id,annual_cost", [*costs]),
             "meters.csv": _csv(
                 "meter_id,account_id,bus_id,kind", [(name, *row) for name, row in METERS.items()]

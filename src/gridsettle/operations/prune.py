@@ -64,6 +64,8 @@ def _needed_files(workspace: Workspace, runs: list[RunRecord]) -> set[Path]:
     stages = [stage for run in runs for stage in run.stages.values()]
     tables = [sha256 for stage in stages for sha256 in stage.files]
     tables += [issue.lines for issue in workspace.catalog.issues]
+    studies = workspace.catalog.studies
+    tables += [sha256 for study in studies for sha256 in study.tables.values()]
     names = [f"runs/{run.run_id}.json" for run in runs] + [
         f"memos/{stage.fingerprint}.json" for stage in stages
     ]
@@ -79,5 +81,10 @@ def _needed_files(workspace: Workspace, runs: list[RunRecord]) -> set[Path]:
     return {
         *(store.root / name for name in (*names, KNOWN_HASHES)),
         *map(store.table_path, tables),
+        *(
+            store.input_path(sha256)
+            for one in studies
+            for sha256 in (one.prices_sha256, *one.files.values())
+        ),
         *(store.input_path(file.sha256) for file in files),
     }

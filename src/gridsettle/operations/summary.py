@@ -34,6 +34,11 @@ def summary_of(store: Store, run: RunRecord) -> list[str]:
         "pot", "cost", "adjustment", "required", "collected"
     ).rows():
         lines.append(_pot_line(pot, *(f"{amount:,}" for amount in amounts)))
+    for difference in filter(None, balances["difference"]):
+        lines.append(
+            f"  The long-term prices {'over' if difference > 0 else 'under'}-recover by "
+            f"{abs(difference):,}."
+        )
     if not run.stages["usage"].facts["computed"]:
         lines.append("  The usage tables are large here; `run --usage` computes them.")
     return [*lines, *(f"  {line}" for line in warnings_of(store, run))]

@@ -114,6 +114,8 @@ def open_workspace(site: Site, progress: Progress = silent) -> Iterator[Workspac
     with open_store(site.store) as store:
         with store.lock():
             catalog = catalog_of(store)
-            if catalog.runs and not database.is_current(store, catalog, site.database):
+            if (catalog.runs or catalog.studies) and not database.is_current(
+                store, catalog, site.database
+            ):
                 database.publish(store, catalog, site.database)
         yield Workspace(site, store, progress)

@@ -131,6 +131,28 @@ function drawSystem() {
   });
 }
 
+function drawPlans() {
+  const plans = data.plans, against = element("against");
+  const points = (wanted, trace) => {
+    const rows = plans.plan_id.map((_, at) => at).filter(wanted);
+    const column = (name) => rows.map((at) => plans[name][at]);
+    return {
+      mode: "markers", x: column(against.value), y: column("investment"), text: column("plan_id"),
+      hovertemplate: "%{text}: %{y:,.0f} " + data.currency + " at %{x}<extra></extra>", ...trace,
+    };
+  };
+  draw("plans", [
+    points((at) => !plans.with_generation[at], { name: "without generation", marker: { color: BLUE, size: 9, opacity: 0.75 } }),
+    points((at) => plans.with_generation[at], { name: "with generation", marker: { color: ORANGE, size: 7, symbol: "diamond", opacity: 0.85 } }),
+    points((at) => plans.chosen[at], { name: "chosen", marker: { color: "#1c2430", size: 17, symbol: "circle-open" } }),
+  ], {
+    showlegend: true,
+    legend: { orientation: "h", y: 1.1 },
+    xaxis: { title: { text: against.selectedOptions[0].text }, zeroline: false },
+    yaxis: { title: { text: "investment, " + data.currency }, zeroline: false },
+  });
+}
+
 function listAccounts() {
   const wanted = element("search").value.trim().toLowerCase();
   const found = data.accounts.filter(([account, meters]) =>
@@ -154,3 +176,7 @@ drawNetwork();
 drawPrices();
 drawSystem();
 listAccounts();
+if (data.plans) {
+  element("against").onchange = drawPlans;
+  drawPlans();
+}

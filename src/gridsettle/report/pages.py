@@ -10,9 +10,12 @@ import polars as pl
 from gridsettle.analysis.bus_rates import bus_rates
 from gridsettle.analysis.calculation import Calculation
 from gridsettle.analysis.explain import explain
+from gridsettle.data_contracts.base import describe
 from gridsettle.data_contracts.billing import COMPONENTS
+from gridsettle.data_contracts.planning import OF_THE_LATEST
 from gridsettle.operations.status import charge_lines_of
 from gridsettle.operations.summary import warnings_of
+from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.report import figures
 
@@ -81,14 +84,38 @@ def _changes(calculation: Calculation, bills: pl.DataFrame) -> list[dict[str, An
     )
 
 
+def _study(workspace: Workspace) -> tuple[dict[str, Any] | None, dict[str, list[Any]] | None]:
+    """The latest planning study's tables, and the points of its trade-off plot."""
+    if not (studies := workspace.catalog.studies):
+        return None, None
+    plans, builds, chosen, prices = (
+        workspace.store.get([studies[-1].tables[describe(one).name]]) for one in OF_THE_LATEST
+    )
+    rows = (
+        chosen.join(plans.select("plan_id", "investment"), on="plan_id")
+        .sort("robustness", "plan_id", descending=True)
+        .to_dicts()
+    )
+    for row in rows:
+        own = builds.filter(plan_id=row["plan_id"])
+        row["builds"] = own.group_by("period", maintain_order=True).agg("facility_id").rows()
+    points = plans.drop("study_id").with_columns(
+        chosen=pl.col("plan_id").is_in(chosen["plan_id"].implode())
+    )
+    tables = {"id": studies[-1].study_id, "chosen": rows, "prices": prices.to_dicts()}
+    return tables, points.to_dict(as_series=False) if rows else None
+
+
 def month_report(calculation: Calculation) -> str:
     from plotly.offline import get_plotlyjs
 
     run, rates, bills = calculation.run, bus_rates(calculation), _bills(calculation.lines)
     quality = calculation.scan("metering.data_quality").collect()
+    study, plans = _study(calculation.workspace)
     return _render(
         "month.html",
         calculation,
+        study=study,
         facts={name: stage.facts for name, stage in run.stages.items()},
         pots=calculation.scan("billing.reconciliation").collect().to_dicts(),
         checks=[check for stage in run.stages.values() for check in stage.checks],
@@ -98,6 +125,7 @@ def month_report(calculation: Calculation) -> str:
         plotly=get_plotlyjs(),
         data={
             "currency": run.currency,
+            "plans": plans,
             "network": figures.network_figure(calculation, rates),
             "prices": figures.price_figure(calculation, rates),
             "system": figures.system_figure(calculation),

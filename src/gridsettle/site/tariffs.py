@@ -14,6 +14,8 @@ from gridsettle.errors import SettlementError, suggest
 from gridsettle.periods import Period
 from gridsettle.site.documents import Section
 
+# It bills at prices that were set in advance, so it is no way of sharing a cost.
+LONG_TERM = "long_term"
 END_IS_EXCLUDED = (
     "effective_to is the first day on which a version no longer holds. Make it the next "
     "version's effective_from, or leave it out."
@@ -63,7 +65,8 @@ class LossRule(_Rule):
 
 
 class NetworkRule(_Rule):
-    method: Annotated[str, _named_in(NETWORK_METHODS)]
+    method: Annotated[str, _named_in([*NETWORK_METHODS, LONG_TERM])]
+    robustness: float | None = Field(default=None, ge=0, le=1)
     peak_window: Literal["month", "year"] = "month"
     top_hours_percent: float | None = Field(default=None, gt=0, le=100)
 
@@ -74,9 +77,11 @@ class NetworkRule(_Rule):
 
     @model_validator(mode="after")
     def _fits_the_method(self) -> Self:
-        method = NETWORK_METHODS[self.method]
-        self._given(method.options)
-        if self.peak_window == "year" and not method.at_peak:
+        method = NETWORK_METHODS.get(self.method)
+        self._given(method.options if method else ())
+        if (self.method == LONG_TERM) != (self.robustness is not None):
+            raise ValueError("The method long_term needs a robustness, and no other has one")
+        if self.peak_window == "year" and not (method and method.at_peak):
             raise ValueError(
                 f'peak_window = "year" needs a method that bills at the peak, not {self.method}'
             )

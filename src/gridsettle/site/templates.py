@@ -8,6 +8,7 @@ from gridsettle.data_contracts.base import Contract, describe
 from gridsettle.errors import SettlementError
 from gridsettle.site.folder import INBOXES, is_litter
 from gridsettle.site.settings import Limits, Schedule, Validation
+from gridsettle.site.tariffs import LONG_TERM
 
 SITE = """\
 name = {name}
@@ -71,7 +72,7 @@ def tariff_toml(year: int) -> str:
     return TARIFF.format(
         year=year,
         loss_methods=" | ".join(LOSS_METHODS),
-        network_methods=" | ".join(NETWORK_METHODS),
+        network_methods=" | ".join([*NETWORK_METHODS, LONG_TERM]),
     )
 
 

@@ -12,7 +12,7 @@ ALLOCATIONS = ("loss_allocation", "network_allocation")
 RECOVERY = Check(
     "every_pot_is_recovered",
     "run",
-    "The stored charge lines add up to each cost pot, to the cent.",
+    "The stored charge lines add up to each cost pot, or to its set prices, to the cent.",
     "This is a defect in gridsettle. Please report it with this message.",
 )
 
@@ -47,9 +47,15 @@ def _reconciliation(run: MonthRun) -> Output:
         f"{pot} requires {required} and collects {collected}"
         for pot, required, collected in balances.select("pot", "required", "collected").iter_rows()
     )
+    # Only prices that were set in advance may leave a difference, and only their own.
+    agrees = all(
+        difference * 100
+        == sum(one.billed_cents - one.required_cents for one in _pots(run) if one.pot == pot)
+        for pot, difference in balances.select("pot", "difference").rows()
+    )
     return Output(
         {PotBalances: balances.with_columns(currency=pl.lit(run.snapshot.settings.currency))},
-        checks={RECOVERY: (bool((balances["difference"] == 0).all()), f"{detail}.")},
+        checks={RECOVERY: (agrees, f"{detail}.")},
     )
 
 

@@ -16,12 +16,13 @@ from gridsettle.billing.register import BRANCH_POOLS, DIRECT_POOLS
 from gridsettle.digests import digest
 from gridsettle.errors import SettlementError
 from gridsettle.metering.registry import active
-from gridsettle.site.tariffs import TariffPart
+from gridsettle.site.tariffs import LONG_TERM, TariffPart
 from gridsettle.stages.assessments import STAGE_NAME, Assessment
 from gridsettle.stages.code import BILLING
 from gridsettle.stages.cost_steps import cost_steps, costs_digest
 from gridsettle.stages.engine import MonthRun, Output, Stage
 from gridsettle.stages.peak_window import Window, window_of, window_sources
+from gridsettle.stages.set_prices import at_set_prices, prices_of
 
 
 @dataclass
@@ -49,6 +50,8 @@ def _sources(run: MonthRun) -> dict[str, str]:
         revenue = tariff.revenue.allowed, tariff.revenue.carried_in.get(run.month.year)
         sources[f"tariff: {tariff.id}"] = digest(part.first, part.stop, rules, revenue)
         sources |= window_sources(run, part)
+        if tariff.network.method == LONG_TERM:
+            sources[f"long-term prices: {tariff.id}"] = digest(prices_of(run, part))
     return sources
 
 
@@ -194,18 +197,24 @@ def _compute(run: MonthRun) -> Output:
                 found.add(
                     pot, [pro_rata("network_carry_over", cost_cents / 100, demand)], results.users
                 )
+            elif tariff.rule_of(pool).method == LONG_TERM:
+                pot, rows = at_set_prices(run, part, pot)
+                found.tables["shares"].append(rows)
             else:
                 pot = _by_method(part, window, pot, own, found)
             found.pots.append(pot)
 
-    found.tables["assessed_costs"] = [one.steps for one in found.assessed]
+    found.tables["assessed_costs"] = [steps.clear(), *(one.steps for one in found.assessed)]
+    methods = [part.tariff.network.method for part in run.tariff_parts]
     at_peak = (one for one in found.assessed if one.method.at_peak)
     return Output(
         {name: pl.concat(frames) for name, frames in found.tables.items()},
         {
             "pots": [vars(pot) for pot in found.pots],
             "assessments": [one.facts() for one in found.assessed],
-            "method": ", ".join(dict.fromkeys(one.method_name for one in found.assessed)),
+            "method": ", ".join(
+                dict.fromkeys([*methods, *(one.method_name for one in found.assessed)])
+            ),
             "peaks": {
                 one.tariff_id: one.results.period.label(one.intervals.start) for one in at_peak
             },

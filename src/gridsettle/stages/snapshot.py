@@ -53,11 +53,12 @@ class Snapshot:
     def under(self, folder: str) -> list[str]:
         return [name for name in self.files if name.startswith(f"{folder}/")]
 
-    def table_name(self, stem: str) -> str | None:
+    def table_name(self, stem: str, folder: str = ".") -> str | None:
         names = [
             name
             for name in self.files
-            if "/" not in name and PurePosixPath(name).stem.lower() == stem
+            if (path := PurePosixPath(name)).parent == PurePosixPath(folder)
+            and path.stem.lower() == stem
         ]
         if len(names) > 1:
             raise SettlementError(f"The site has {some(names)}.", "Keep one of them.")

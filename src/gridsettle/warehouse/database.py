@@ -14,6 +14,7 @@ from gridsettle import sql
 from gridsettle.data_contracts.base import Contract, Description, conform, describe, violations
 from gridsettle.data_contracts.billing import Charges, Issues, Ledger, Reconciliation
 from gridsettle.data_contracts.catalogue import COPIED, DERIVED, PUBLISHED, VIEWED
+from gridsettle.data_contracts.planning import OF_THE_LATEST
 from gridsettle.digests import digest
 from gridsettle.periods import Month
 from gridsettle.warehouse.lineage import lineage_tables
@@ -65,6 +66,9 @@ def _build(store: Store, catalog: Catalog, path: Path) -> None:
             raise ValueError(f"{describe(contract).name}: {broken[0]}")
     for contract in (Charges, Reconciliation):
         frames[contract] = _claimed(store, contract, latest)
+    for table_of_study in OF_THE_LATEST:
+        parts = [study.tables[describe(table_of_study).name] for study in catalog.studies[-1:]]
+        frames[table_of_study] = store.get(parts) if parts else pl.DataFrame()
     frames[Ledger] = ledger_of(store, catalog.issues)
     frames[Issues] = pl.DataFrame(
         [

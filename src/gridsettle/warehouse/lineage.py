@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from gridsettle.data_contracts import lineage
+from gridsettle.data_contracts import lineage, planning
 from gridsettle.data_contracts.base import Contract, describe
 from gridsettle.data_contracts.column_lineage import edges
 from gridsettle.periods import Month
@@ -47,6 +47,20 @@ def lineage_tables(
             for check in stage.checks
         ),
         lineage.Columns: edges(),
+        planning.Studies: (
+            (
+                one.study_id,
+                one is catalog.studies[-1],
+                one.planned_at,
+                one.code_version,
+                one.settings_text,
+                one.prices_sha256,
+            )
+            for one in catalog.studies
+        ),
+        planning.StudyFiles: (
+            (one.study_id, *file) for one in catalog.studies for file in one.files.items()
+        ),
     }
     return {
         contract: pl.DataFrame(list(found), describe(contract).dtypes, orient="row")

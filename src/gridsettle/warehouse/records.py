@@ -108,6 +108,18 @@ class Issue(BaseModel):
     quarantine_override: str | None
 
 
+class StudyRecord(BaseModel):
+    """A published planning study. `files` and `tables` give the hashes of stored files."""
+
+    study_id: str
+    planned_at: datetime
+    code_version: str
+    settings_text: str
+    prices_sha256: str
+    files: dict[str, str]
+    tables: dict[str, str]
+
+
 class Catalog(BaseModel):
     """`runs` lists every published run that is kept, and `latest` maps each month to one."""
 
@@ -115,6 +127,7 @@ class Catalog(BaseModel):
     runs: list[str] = []
     latest: dict[str, str] = {}
     issues: list[Issue] = []
+    studies: list[StudyRecord] = []
 
     def issues_of(self, month: object) -> list[Issue]:
         return [issue for issue in self.issues if issue.month == str(month)]

@@ -1,0 +1,1 @@
+"""A site's planning study: from its files to its published prices."""
