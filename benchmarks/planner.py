@@ -34,7 +34,7 @@ def generated(seed: int = 1) -> ExpansionStudy:
             str(b),
             False,
             round(40_000 * km[a, b]),
-            4,
+            4.8,
             0.3 * km[a, b],
             0.35 * km[a, b],
             1e-4 * km[a, b],

@@ -159,3 +159,19 @@ def test_a_site_stored_in_format_1_opens_whole(tmp_path):
     assert site.ok("verify", *JANUARY).count("is verified") == 2
     site.settle()
     assert "Nothing was added" in site.ok("issue", *JANUARY)
+
+
+def test_the_database_is_the_same_whether_it_grew_or_was_built_anew(drafts):
+    def contents():
+        tables = ("charges", "ledger", "issues", "reconciliation")
+        return [drafts.rows(f"SELECT * FROM billing.{name} ORDER BY ALL") for name in tables]
+
+    drafts.ok("issue", "--month", "2016-01")
+    drafts.edit("costs.csv", "87840", "90000")
+    drafts.settle("2016-01")
+    drafts.ok("issue", "--month", "2016-01")
+    grown = contents()
+    drafts.remove("settlement.duckdb")
+    drafts.ok("status")
+    assert contents() == grown
+    assert len(grown[2]) == 2

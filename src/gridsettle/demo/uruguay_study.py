@@ -9,7 +9,7 @@ nominal_kv = 30
 supply_vm_pu = 1.05
 min_vm_pu = 0.88
 max_vm_pu = 1.1
-robustness_levels = [1.0, 0.8]
+robustness_levels = [1.0, 0.65]
 seed = 1
 """
 GROWTH = {"2016-2020": 1.0, "2021-2025": 1.15, "2026-2030": 1.3}

@@ -80,6 +80,7 @@ function drawNetwork() {
   draw("network", traces, {
     margin: { l: 10, r: 10, t: 10, b: 10 },
     uirevision: layout,
+    height: net.buses.length > 30 ? (crowded ? 720 : 560) : 300,
     xaxis: { visible: false },
     yaxis: layout === "Map" ? { visible: false, scaleanchor: "x", scaleratio: ratio } : { visible: false },
   });
@@ -106,7 +107,7 @@ function drawPrices() {
     height: 260 + 11 * buses.length,
     xaxis: { title: { text: "hour of the day" }, dtick: 2, range: [-0.5, 23.5], showgrid: false, zeroline: false },
     yaxis: {
-      title: { text: "bus" }, domain: [0, 0.78], tickvals: buses.map((_, at) => at), ticktext: buses.map(plain),
+      title: { text: "bus", standoff: 12 }, domain: [0, 0.78], tickvals: buses.map((_, at) => at), ticktext: buses.map(plain),
       tickfont: { size: 9 }, automargin: true, showgrid: false, zeroline: false,
     },
     yaxis2: { title: { text: "supply price" }, domain: [0.82, 1] },
@@ -125,7 +126,7 @@ function drawSystem() {
     yaxis: { title: { text: "supply, MW" }, domain: [0.42, 1] },
     yaxis2: { title: { text: "losses, kW" }, domain: [0, 0.34], rangemode: "tozero" },
     annotations: [{
-      x: time[peak], y: supply[peak], text: "peak: " + supply[peak] + " MW, " + time[peak], ax: 0, ay: -22,
+      x: time[peak], y: supply[peak], text: "peak: " + supply[peak].toFixed(3) + " MW, " + time[peak], showarrow: false, yshift: 16,
       xanchor: peak < time.length / 2 ? "left" : "right", bgcolor: "white",
     }],
   });

@@ -15,6 +15,7 @@ from gridsettle.errors import SettlementError, some
 from gridsettle.metering.registry import users_in
 from gridsettle.metering.scada import Tag, tags_in
 from gridsettle.periods import Month, Period
+from gridsettle.site.study import PRICE_LIST
 from gridsettle.site.tariffs import TariffPart, parts_of
 from gridsettle.stages.code import code_digest, code_version, library_versions
 from gridsettle.stages.inbox import Inbox, Selection
@@ -272,7 +273,9 @@ class MonthRun:
             files={
                 name: file
                 for name, file in snapshot.files.items()
-                if name in self._consulted or not name.startswith("inbox/")
+                if name in self._consulted
+                or name == PRICE_LIST
+                or not name.startswith(("inbox/", "planning/"))
             },
             notes={
                 name: list(dict.fromkeys(notes))

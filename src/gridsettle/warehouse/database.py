@@ -4,6 +4,7 @@ In DuckDB even a reader blocks a writer in another process, so the published fil
 written to. It is derived from the catalog, and can be rebuilt at any time.
 """
 
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from gridsettle.data_contracts.planning import OF_THE_LATEST
 from gridsettle.digests import digest
 from gridsettle.periods import Month
 from gridsettle.warehouse.lineage import lineage_tables
-from gridsettle.warehouse.records import CATALOG, Catalog, Issue, RunRecord, read_run
+from gridsettle.warehouse.records import CATALOG, Catalog, Issue, RunRecord, catalog_of, read_run
 from gridsettle.warehouse.store import Store, move_into_place, require_intact
 
 STAMP = "published.json"
@@ -49,7 +50,7 @@ def publish(store: Store, catalog: Catalog, database: Path) -> None:
     match, and the next command finishes the job.
     """
     built = store.temporary().with_suffix(".duckdb")
-    _build(store, catalog, built)
+    _build(store, catalog, built, _start_from_published(store, database, built))
     store.write_json(CATALOG, catalog.model_dump(mode="json"))
     # An analyst's read-write session may have left a log, which must not replay on the new file.
     _log_of(database).unlink(missing_ok=True)
@@ -57,19 +58,33 @@ def publish(store: Store, catalog: Catalog, database: Path) -> None:
     store.write_json(STAMP, _stamp(store, catalog, database))
 
 
-def _build(store: Store, catalog: Catalog, path: Path) -> None:
+def _start_from_published(store: Store, database: Path, path: Path) -> Catalog | None:
+    """Copying the file is far quicker than loading years of lines. Returns what the copy holds."""
+    held = catalog_of(store)
+    if is_current(store, held, database):
+        shutil.copyfile(database, path)
+        if is_current(store, held, database):
+            return held
+        path.unlink()
+    return None
+
+
+def _build(store: Store, catalog: Catalog, path: Path, held: Catalog | None) -> None:
     runs = {run_id: read_run(store, run_id) for run_id in catalog.runs}
     latest = [runs[run_id] for _, run_id in sorted(catalog.latest.items())]
     frames = lineage_tables(catalog, list(runs.values()))
     for contract, frame in frames.items():
         if broken := violations(contract, frame):
             raise ValueError(f"{describe(contract).name}: {broken[0]}")
+    kept = set(catalog.latest.values()) & set(held.latest.values() if held else ())
     for contract in (Charges, Reconciliation):
-        frames[contract] = _claimed(store, contract, latest)
+        frames[contract] = _claimed(
+            store, contract, [run for run in latest if run.run_id not in kept]
+        )
     for table_of_study in OF_THE_LATEST:
         parts = [study.tables[describe(table_of_study).name] for study in catalog.studies[-1:]]
         frames[table_of_study] = store.get(parts) if parts else pl.DataFrame()
-    frames[Ledger] = ledger_of(store, catalog.issues)
+    frames[Ledger] = ledger_of(store, catalog.issues[len(held.issues) if held else 0 :])
     frames[Issues] = pl.DataFrame(
         [
             issue.model_dump() | {"month": Month.parse(issue.month).first_day}
@@ -85,7 +100,16 @@ def _build(store: Store, catalog: Catalog, path: Path) -> None:
         )
         connection.execute("USE settlement; BEGIN")
         for contract in COPIED:
-            _copy(connection, describe(contract), conform(contract, frames[contract]))
+            table = describe(contract)
+            if not held:
+                _table(connection, table)
+            elif contract in (Charges, Reconciliation):
+                for run_id in set(held.latest.values()) - kept:
+                    connection.execute(f"DELETE FROM {table.name} WHERE run_id = ?", [run_id])
+            elif contract is not Ledger:
+                _table(connection, table)
+            if frames[contract].height:
+                _insert(connection, table, conform(contract, frames[contract]))
         for contract in VIEWED:
             table = describe(contract)
             paths = [store.table_path(sha) for run in latest for sha in run.tables(table.name)]
@@ -117,11 +141,14 @@ def _claimed(store: Store, contract: type[Contract], runs: Sequence[RunRecord]) 
     return pl.concat(frames) if frames else pl.DataFrame()
 
 
-def _copy(connection: duckdb.DuckDBPyConnection, table: Description, frame: pl.DataFrame) -> None:
+def _table(connection: duckdb.DuckDBPyConnection, table: Description) -> None:
     columns = ", ".join(
         f'"{one.name}" {one.sql_type}{"" if one.nullable else " NOT NULL"}' for one in table.columns
     )
     _create(connection, table, "TABLE", f"({columns})")
+
+
+def _insert(connection: duckdb.DuckDBPyConnection, table: Description, frame: pl.DataFrame) -> None:
     connection.register("staged", frame.to_arrow())
     connection.execute(f"INSERT INTO {table.name} SELECT * FROM staged")
     connection.unregister("staged")
@@ -143,7 +170,7 @@ def _create(
 ) -> None:
     statements = [
         f"CREATE SCHEMA IF NOT EXISTS {table.name.partition('.')[0]}",
-        f"CREATE {kind} {table.name} {body}",
+        f"CREATE OR REPLACE {kind} {table.name} {body}",
         f"COMMENT ON {kind} {table.name} IS {sql.literal(table.meaning)}",
         *(
             f'COMMENT ON COLUMN {table.name}."{one.name}" IS {sql.literal(one.meaning)}'
