@@ -34,14 +34,14 @@ def generated(seed: int = 1) -> ExpansionStudy:
             str(b),
             False,
             round(40_000 * km[a, b]),
-            4.8,
+            5,
             0.3 * km[a, b],
             0.35 * km[a, b],
             1e-4 * km[a, b],
         )
         for a, b in sorted(routes)
     ]
-    facilities += [Facility(f"S{bus}", None, str(bus), False, 600_000, 11) for bus in (8, 27, 44)]
+    facilities += [Facility(f"S{bus}", None, str(bus), False, 600_000, 12) for bus in (8, 27, 44)]
     injections = []
     for bus in range(NODES):
         mw, first = random.uniform(0.15, 0.45), random.choice(3, p=[0.6, 0.3, 0.1])

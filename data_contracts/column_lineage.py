@@ -68,7 +68,7 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
         **dict.fromkeys(("demand_mwh", "generation_mwh"), ("planning/injections.csv:*",)),
         "annual_fixed_charge": (
             f"{LONG_TERM}:investment_without_generation",
-            "planning/study.toml:*",
+            "planning/*:*",
         ),
         "annual_avoided_charge": (
             f"{LONG_TERM}:annual_fixed_charge",

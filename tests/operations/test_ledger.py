@@ -156,6 +156,12 @@ def test_a_site_stored_in_format_1_opens_whole(tmp_path):
         )
         == 2 * 744
     )
+    assert (
+        site.value(
+            "SELECT count(*) FROM planning.studies JOIN planning.long_term_prices USING (study_id)"
+        )
+        == 2
+    )
     assert site.ok("verify", *JANUARY).count("is verified") == 2
     site.settle()
     assert "Nothing was added" in site.ok("issue", *JANUARY)

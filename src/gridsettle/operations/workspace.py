@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from importlib import import_module
 
 from gridsettle.errors import SettlementError
 from gridsettle.periods import Month
@@ -53,8 +54,10 @@ class Workspace:
                 self.inbox().parts("meter")
 
         with ThreadPoolExecutor(1) as pool:
-            pool.submit(read)
+            reading = pool.submit(read)
             yield
+            if not reading.done():  # new readings need power flows, so the wait loads their code
+                import_module("gridsettle.grid.tuned")
 
     def begin(self, month: Month, inbox: Inbox | None = None) -> MonthRun:
         return MonthRun(STAGES, inbox or self.inbox(), month, self.latest)

@@ -168,5 +168,5 @@ def _infeasible(study: ExpansionStudy, cut: int, state: Flags) -> SettlementErro
     return SettlementError(
         f"No plan was found with robustness {1 - cut / radial.STEPS:g}. The closest "
         f"{max(faults)[1]}.",
-        "Add candidates that relieve it, or ask for less robustness.",
+        "Add candidates that relieve it, ask for less robustness, or raise effort.",
     )
