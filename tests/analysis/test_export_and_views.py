@@ -12,7 +12,7 @@ from tests.sites import REPOSITORY, readings
 
 MONTHS = ("--month", "2016-01", "--to", "2016-02")
 EXAMPLES = re.findall(
-    r"```sql\n(.*?)```",
+    r'(?:```sql|"""(?=\n +SELECT))\n(.*?)(?:```|""")',
     "".join((REPOSITORY / name).read_text() for name in ("README.md", "docs/queries.md")),
     re.DOTALL,
 )
