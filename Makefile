@@ -1,6 +1,8 @@
 PYTHON ?= python3
 SITE ?= demo-site
 BIN := .venv/bin
+# Without bytecode every process spends seconds compiling its imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test lint docs pins
 
@@ -10,7 +12,8 @@ install: .venv/installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet -c constraints.txt uv
 	@# uv is ten times faster; pip knows about mirrors that uv may not.
-	$(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e ".[dev]" \
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python \
+		-c constraints.txt -e ".[dev]" \
 		|| $(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@
 
@@ -25,7 +28,7 @@ lint: install
 	$(BIN)/lint-imports
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 docs: install
 	$(BIN)/python -m gridsettle.data_contracts.reference > docs/tables.md

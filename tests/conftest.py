@@ -14,6 +14,18 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no core is left waiting for one at the end."""
+    longest = (
+        "test_dagster",
+        "test_processes",
+        "test_commands",
+        "test_cluster",
+        "test_installation",
+    )
+    items.sort(key=lambda item: item.path.stem not in longest)
+
+
 @pytest.fixture
 def site(tmp_path):
     # Characters that mean something to SQL, globs, shells or Hive partitioning.

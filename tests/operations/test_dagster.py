@@ -30,7 +30,13 @@ def test_the_workspace_file_loads_a_described_graph():
     definitions = sys.modules[location["python_module"]["module_name"]].defs
     dg.Definitions.validate_loadable(definitions)
     specs = {spec.key.to_user_string(): spec for spec in definitions.resolve_all_asset_specs()}
-    assert set(specs) == {*STAGES, "lineage", "settlement"}
+    planning = {
+        "planning_study",
+        "plans_without_generation",
+        "plans_with_generation",
+        "long_term_prices",
+    }
+    assert set(specs) == {*STAGES, "lineage", "settlement", *planning}
     assert all(spec.description for spec in specs.values())
     assert "amount" in [
         column.name for column in specs["charges"].metadata["dagster/column_schema"].columns
