@@ -149,3 +149,9 @@ def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]
         cases = errors.failure_cases.select("column", "check", "failure_case", "index")
         found += [Violation(*case) for case in cases.head(20).iter_rows()]
     return found
+
+
+def require_valid(contract: type[Contract], frame: pl.DataFrame) -> None:
+    """For tables that gridsettle makes itself, where a violation is a defect."""
+    if broken := violations(contract, frame):
+        raise ValueError(f"{describe(contract).name}: {broken[0]}")

@@ -135,10 +135,13 @@ def export(
 ) -> None:
     """Write charge lines with control totals, or bus rates, as .csv, .xlsx or .parquet."""
     from gridsettle import api
-    from gridsettle.analysis.export import control_totals
+    from gridsettle.analysis.export import control_totals, write_tables
 
-    written = api.export(site, month, out, to=to, issued=issued, version=version, rates=rates)
-    if not rates:
-        totals = control_totals(api.charges(site, month, to, issued=issued, version=version))
+    if rates:
+        written = api.export(site, month, out, to=to, issued=issued, version=version, rates=True)
+    else:
+        lines = api.charges(site, month, to, issued=issued, version=version)
+        totals = control_totals(lines)
+        written = write_tables(out, "charges", lines, totals)
         show("Control totals", totals.filter(component="total").drop("component"))
     say(*(f"Wrote {path}" for path in written))

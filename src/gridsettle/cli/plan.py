@@ -31,9 +31,10 @@ def plan(
     ] = None,
 ) -> None:
     """Search expansion plans without and with generation, and publish long-term prices."""
+    from gridsettle.data_contracts.planning import ChosenPlans, LongTermPrices, Plans
     from gridsettle.pipelines.launch import plan
     from gridsettle.site.study import PRICE_LIST
-    from gridsettle.studies.history import TARGET, derive_injections
+    from gridsettle.studies.history import MONTHS, TARGET, derive_injections
 
     if from_history is None and generation_growth is not None:
         raise SettlementError("--generation-growth goes with --from-history.", "Give both.")
@@ -41,13 +42,13 @@ def plan(
         if from_history is not None:
             months = derive_injections(workspace, from_history, generation_growth or 0)
             say(f"Wrote {TARGET} from {', '.join(months)}.")
-            if len(months) < 12:
+            if len(months) < MONTHS:
                 say("That is less than a year, so it may miss a season's extremes.")
         plan(workspace)
-        tables = workspace.catalog.studies[-1].tables
+        study = workspace.catalog.studies[-1]
         plans, chosen, prices = (
-            workspace.store.get([tables[f"planning.{name}"]]).drop("study_id")
-            for name in ("plans", "chosen_plans", "long_term_prices")
+            study.table(workspace.store, contract).drop("study_id")
+            for contract in (Plans, ChosenPlans, LongTermPrices)
         )
         show(
             f"The chosen plans, of {plans.height:,} that are not dominated, with their AC extremes",

@@ -10,7 +10,6 @@ import polars as pl
 from gridsettle.analysis.bus_rates import bus_rates
 from gridsettle.analysis.calculation import Calculation
 from gridsettle.analysis.explain import explain
-from gridsettle.data_contracts.base import describe
 from gridsettle.data_contracts.billing import COMPONENTS
 from gridsettle.data_contracts.planning import OF_THE_LATEST
 from gridsettle.operations.status import charge_lines_of
@@ -89,7 +88,7 @@ def _study(workspace: Workspace) -> tuple[dict[str, Any] | None, dict[str, list[
     if not (studies := workspace.catalog.studies):
         return None, None
     plans, builds, chosen, prices = (
-        workspace.store.get([studies[-1].tables[describe(one).name]]) for one in OF_THE_LATEST
+        studies[-1].table(workspace.store, one) for one in OF_THE_LATEST
     )
     rows = (
         chosen.join(plans.select("plan_id", "investment"), on="plan_id")

@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from gridsettle.data_contracts import planning
-from gridsettle.data_contracts.base import Contract, conform, describe, violations
+from gridsettle.data_contracts.base import Contract, conform, require_valid
 from gridsettle.digests import digest
 from gridsettle.errors import SettlementError
 from gridsettle.planning.ac_check import extremes
@@ -107,11 +107,10 @@ class StudyRun:
                 [row | {"study_id": self.study_id} for row in found], infer_schema_length=None
             )
             tables[contract] = conform(contract, frame)
-            if broken := violations(contract, tables[contract]):
-                raise ValueError(f"{describe(contract).name}: {broken[0]}")
+            require_valid(contract, tables[contract])
         return tables
 
-    @property
+    @cached_property
     def study_id(self) -> str:
         return digest(self.files, self.code_version)[:16]
 

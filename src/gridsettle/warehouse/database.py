@@ -12,7 +12,7 @@ import duckdb
 import polars as pl
 
 from gridsettle import sql
-from gridsettle.data_contracts.base import Contract, Description, conform, describe, violations
+from gridsettle.data_contracts.base import Contract, Description, conform, describe, require_valid
 from gridsettle.data_contracts.billing import Charges, Issues, Ledger, Reconciliation
 from gridsettle.data_contracts.catalogue import COPIED, DERIVED, PUBLISHED, VIEWED
 from gridsettle.data_contracts.planning import OF_THE_LATEST
@@ -74,16 +74,16 @@ def _build(store: Store, catalog: Catalog, path: Path, held: Catalog | None) -> 
     latest = [runs[run_id] for _, run_id in sorted(catalog.latest.items())]
     frames = lineage_tables(catalog, list(runs.values()))
     for contract, frame in frames.items():
-        if broken := violations(contract, frame):
-            raise ValueError(f"{describe(contract).name}: {broken[0]}")
+        require_valid(contract, frame)
     kept = set(catalog.latest.values()) & set(held.latest.values() if held else ())
     for contract in (Charges, Reconciliation):
         frames[contract] = _claimed(
             store, contract, [run for run in latest if run.run_id not in kept]
         )
-    for table_of_study in OF_THE_LATEST:
-        parts = [study.tables[describe(table_of_study).name] for study in catalog.studies[-1:]]
-        frames[table_of_study] = store.get(parts) if parts else pl.DataFrame()
+    for contract in OF_THE_LATEST:
+        frames[contract] = (
+            catalog.studies[-1].table(store, contract) if catalog.studies else pl.DataFrame()
+        )
     frames[Ledger] = ledger_of(store, catalog.issues[len(held.issues) if held else 0 :])
     frames[Issues] = pl.DataFrame(
         [
@@ -101,13 +101,11 @@ def _build(store: Store, catalog: Catalog, path: Path, held: Catalog | None) -> 
         connection.execute("USE settlement; BEGIN")
         for contract in COPIED:
             table = describe(contract)
-            if not held:
+            if not held or contract not in (Charges, Reconciliation, Ledger):
                 _table(connection, table)
-            elif contract in (Charges, Reconciliation):
+            elif contract is not Ledger:
                 for run_id in set(held.latest.values()) - kept:
                     connection.execute(f"DELETE FROM {table.name} WHERE run_id = ?", [run_id])
-            elif contract is not Ledger:
-                _table(connection, table)
             if frames[contract].height:
                 _insert(connection, table, conform(contract, frames[contract]))
         for contract in VIEWED:

@@ -5,8 +5,10 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, Literal
 
+import polars as pl
 from pydantic import BaseModel
 
+from gridsettle.data_contracts.base import Contract, describe
 from gridsettle.errors import SettlementError
 from gridsettle.warehouse.store import Store, damaged, read_json
 
@@ -118,6 +120,9 @@ class StudyRecord(BaseModel):
     prices_sha256: str
     files: dict[str, str]
     tables: dict[str, str]
+
+    def table(self, store: Store, contract: type[Contract]) -> pl.DataFrame:
+        return store.get([self.tables[describe(contract).name]])
 
 
 class Catalog(BaseModel):
