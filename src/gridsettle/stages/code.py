@@ -18,8 +18,8 @@ LIBRARIES = ("duckdb", "numba", "numpy", "pandera", "polars", "scipy", "tzdata")
 @cache
 def _part_digest(part: str) -> str:
     top = Path(gridsettle.__file__).parent / part
-    paths = [top] if top.is_file() else [*top.glob("*.py"), *top.glob("*.sql")]
-    return digest({path.name: file_digest(path) for path in paths})
+    paths = [top] if top.is_file() else [*top.rglob("*.py"), *top.rglob("*.sql")]
+    return digest({path.relative_to(top.parent).as_posix(): file_digest(path) for path in paths})
 
 
 def code_digest(parts: tuple[str, ...]) -> str:
