@@ -5,8 +5,8 @@ import dagster as dg
 from gridsettle.assets.schemas import schema_metadata
 from gridsettle.assets.session import RESOURCE, refusals
 from gridsettle.data_contracts import planning
-from gridsettle.studies.publication import publish_study, require_own_price_list
-from gridsettle.studies.run import CASES
+from gridsettle.operations.planning import publish_study, require_own_price_list
+from gridsettle.stages.planning.run import CASES
 
 GROUP = "planning"
 

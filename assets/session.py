@@ -7,13 +7,13 @@ from functools import cached_property
 
 import dagster as dg
 
+from gridsettle.engine.runner import MonthRun
 from gridsettle.errors import SettlementError
 from gridsettle.operations.cluster import Cluster
+from gridsettle.operations.planning import begin_study
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
-from gridsettle.stages.engine import MonthRun
-from gridsettle.studies.publication import begin_study
-from gridsettle.studies.run import StudyRun
+from gridsettle.stages.planning.run import StudyRun
 
 RESOURCE = "site"
 USAGE_TAG = "gridsettle/usage"

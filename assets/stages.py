@@ -7,10 +7,10 @@ import dagster as dg
 
 from gridsettle.assets.schemas import schema_metadata
 from gridsettle.assets.session import RESOURCE, month_run
+from gridsettle.engine.code_version import code_digest
+from gridsettle.engine.runner import Stage
 from gridsettle.errors import SettlementError
-from gridsettle.stages.code import code_digest
-from gridsettle.stages.engine import Stage
-from gridsettle.warehouse.records import StageResult
+from gridsettle.warehouse.catalog import StageResult
 
 
 def stage_asset(

@@ -25,8 +25,8 @@ from benchmarks.sites import (
     set_methods,
     write_site,
 )
-from gridsettle.grid.assembly import build_topology
-from gridsettle.grid.series import solve_series
+from gridsettle.grid.model.assembly import build_topology
+from gridsettle.grid.solve.time_series import solve_series
 from gridsettle.operations.workspace import open_workspace
 from gridsettle.site.folder import Site
 

@@ -1,7 +1,7 @@
 """Print the table reference, docs/tables.md."""
 
 from gridsettle.data_contracts.base import Contract, describe
-from gridsettle.data_contracts.catalogue import PUBLISHED, SITE_FILES
+from gridsettle.data_contracts.published import PUBLISHED, SITE_FILES
 
 HEAD = """\
 # Tables

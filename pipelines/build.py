@@ -12,12 +12,12 @@ from gridsettle.assets.planning import PLANNING_ASSETS
 from gridsettle.assets.publication import publication_assets
 from gridsettle.assets.session import RESOURCE, Session
 from gridsettle.assets.stages import stage_asset
+from gridsettle.engine.deliveries import Progress
 from gridsettle.operations.cluster import Cluster, connected
 from gridsettle.operations.workspace import open_workspace, silent
 from gridsettle.periods import Month
 from gridsettle.site.folder import Site
 from gridsettle.stages.graph import GROUPS
-from gridsettle.stages.inbox import Progress
 
 JOB = "settle_month"
 job = dg.define_asset_job(

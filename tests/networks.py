@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandapower as pp
 
-from gridsettle.allocation.study import Study
-from gridsettle.grid.assembly import build_topology
-from gridsettle.grid.model import Bus, Line, Network, Supply
-from gridsettle.grid.series import solve_series
-from gridsettle.grid.validation import validate
-from gridsettle.readers.pandapower_json import from_pandapower
+from gridsettle.allocation.inputs import Study
+from gridsettle.grid.model.assembly import build_topology
+from gridsettle.grid.model.balanced import Bus, Line, Network, Supply
+from gridsettle.grid.model.validation import validate
+from gridsettle.grid.solve.time_series import solve_series
+from gridsettle.readers.network.pandapower_json import from_pandapower
 
 
 def converted(net):

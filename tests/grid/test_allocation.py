@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridsettle.allocation import recovery
-from gridsettle.allocation.marginal import reconciliation_factor
+from gridsettle.allocation.inputs import Options, peak_index
+from gridsettle.allocation.methods.marginal import reconciliation_factor
 from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
-from gridsettle.allocation.study import Options, peak_index
 from gridsettle.billing.charges import Pot, charge_lines, share_rows
 from gridsettle.billing.money import apportion, to_cents
 from gridsettle.errors import SettlementError

@@ -6,9 +6,9 @@ import numba
 import numpy as np
 import pytest
 
-from gridsettle.grid import power_flow, sensitivities
-from gridsettle.grid.assembly import build_topology
-from gridsettle.grid.series import solve_series
+from gridsettle.grid.model.assembly import build_topology
+from gridsettle.grid.solve import power_flow, sensitivities
+from gridsettle.grid.solve.time_series import solve_series
 from tests.grid.test_power_flow import every_feature
 from tests.networks import converted, random_network, withdrawals
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from gridsettle.allocation import recovery
+from gridsettle.allocation.methods.tracing import generation_to_load
 from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
-from gridsettle.allocation.tracing import generation_to_load
-from gridsettle.grid.model import Bus, Line, Network, Regulator, Supply, Transformer
+from gridsettle.grid.model.balanced import Bus, Line, Network, Regulator, Supply, Transformer
 from tests.grid import slow_methods as slow
 from tests.networks import random_study, study_of
 

@@ -7,7 +7,7 @@ import pytest
 
 from gridsettle.errors import SettlementError
 from gridsettle.readers.files import InputFile
-from gridsettle.readers.networks import read_network
+from gridsettle.readers.network.formats import read_network
 from gridsettle.site.settings import Settings
 from tests.grid.test_power_flow import every_feature
 from tests.networks import converted

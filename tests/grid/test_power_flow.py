@@ -9,10 +9,11 @@ import pandapower.networks as pn
 import pytest
 import simbench
 
-from gridsettle.grid import linear, power_flow
-from gridsettle.grid.assembly import build_topology
-from gridsettle.grid.model import Bus, Line, Network, Supply
-from gridsettle.grid.series import solve_series
+from gridsettle.grid import linear
+from gridsettle.grid.model.assembly import build_topology
+from gridsettle.grid.model.balanced import Bus, Line, Network, Supply
+from gridsettle.grid.solve import power_flow
+from gridsettle.grid.solve.time_series import solve_series
 from tests.networks import converted, solved, withdrawals
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from gridsettle.allocation import vpx
-from gridsettle.allocation.flow_graph import FlowGraph
+from gridsettle.allocation.methods import vpx
+from gridsettle.allocation.methods.flow_graph import FlowGraph
 from gridsettle.billing.costs import split_among_branches
 
 # From bus, to bus, and the power into each end.

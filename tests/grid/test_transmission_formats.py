@@ -9,8 +9,8 @@ from pandapower.converter.matpower import to_mpc
 
 from gridsettle.errors import SettlementError
 from gridsettle.readers.files import InputFile
-from gridsettle.readers.networks import read_network
-from gridsettle.readers.pandapower_json import read_pandapower
+from gridsettle.readers.network.formats import read_network
+from gridsettle.readers.network.pandapower_json import read_pandapower
 from gridsettle.site.settings import Settings
 from tests.networks import solved, withdrawals
 from tests.sites import sample

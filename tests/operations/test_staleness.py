@@ -4,7 +4,7 @@ import sys
 import polars as pl
 import pytest
 
-from gridsettle.stages import engine
+from gridsettle.engine import runner
 from tests.sites import NETWORK, prices, readings, tariff
 
 BOTH = ("2016-01", "2016-02")
@@ -77,9 +77,9 @@ def test_a_change_makes_stale_what_used_it(drafts, change, months, reason, first
 
 def test_new_code_makes_stale_the_stages_that_it_is_part_of(drafts, monkeypatch):
     monkeypatch.setattr(
-        engine,
+        runner,
         "code_digest",
-        lambda parts, real=engine.code_digest: real(parts) + "x" * ("billing" in parts),
+        lambda parts, real=runner.code_digest: real(parts) + "x" * ("billing" in parts),
     )
     january = drafts.status()["2016-01"]
     assert january.reasons == ["code changed"]

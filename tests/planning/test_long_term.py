@@ -6,7 +6,7 @@ from decimal import ROUND_HALF_UP, Decimal
 import polars as pl
 import pytest
 
-from gridsettle.studies.publication import begin_study, publish_study
+from gridsettle.operations.planning import begin_study, publish_study
 from tests.sites import Folder, readings, tariff
 
 FACILITY = "status,cost,rating_mva,r_ohm,x_ohm,outage_rate"

@@ -5,7 +5,7 @@ from decimal import Decimal
 import polars as pl
 import pytest
 
-from gridsettle.stages import usage
+from gridsettle.stages.allocation import usage
 from tests.sites import readings, tariff
 
 ASSETS = """\

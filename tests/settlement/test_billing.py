@@ -3,7 +3,7 @@ from decimal import Decimal
 import polars as pl
 import pytest
 
-from gridsettle.stages import charges
+from gridsettle.stages.billing import charges
 from tests.sites import NETWORK, Folder, prices, readings, tariff
 
 ANNUAL = Decimal("162504.5")

@@ -2,7 +2,7 @@ import hashlib
 
 import gridsettle.data_contracts.reference
 from gridsettle.data_contracts.base import describe
-from gridsettle.data_contracts.catalogue import PUBLISHED
+from gridsettle.data_contracts.published import PUBLISHED
 from tests.sites import REPOSITORY, readings, tariff
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from gridsettle.allocation.study import LossMethod, NetworkMethod, Options, Share, Study, pro_rata
+from gridsettle.allocation.inputs import LossMethod, NetworkMethod, Options, Share, Study, pro_rata
 from gridsettle.grid.arrays import Floats
 
 POWER_UNITS = {"kWh": "kW", "kvarh": "kvar"}

@@ -1,7 +1,15 @@
 """The methods that a tariff can name."""
 
-from gridsettle.allocation import amp_mile, counterflow, marginal, postage, tracing, vpx, zbus
-from gridsettle.allocation.study import LossMethod, NetworkMethod
+from gridsettle.allocation.inputs import LossMethod, NetworkMethod
+from gridsettle.allocation.methods import (
+    amp_mile,
+    counterflow,
+    marginal,
+    postage,
+    tracing,
+    vpx,
+    zbus,
+)
 
 LOSS_METHODS: dict[str, LossMethod] = {
     "average": postage.AVERAGE_LOSSES,

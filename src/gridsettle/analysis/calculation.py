@@ -10,9 +10,9 @@ from gridsettle.operations.status import charge_lines_of, unissued_lines
 from gridsettle.operations.verify import issued_versions
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
-from gridsettle.stages.assessments import Assessment, assessments
+from gridsettle.stages.allocation.assessments import Assessment, assessments
 from gridsettle.stages.results import Results
-from gridsettle.warehouse.records import RunRecord, read_run
+from gridsettle.warehouse.catalog import RunRecord, read_run
 
 LOCATIONAL = pl.col("component").str.contains(r"^network_(\w+_)?(active|reactive|use)$")
 

@@ -9,17 +9,17 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from gridsettle.engine.deliveries import Inbox
+from gridsettle.engine.runner import MonthRun
 from gridsettle.errors import SettlementError, some
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.site.documents import parse_document
 from gridsettle.site.tariffs import LossRule, NetworkRule, Pools, Tariff, TariffFile
-from gridsettle.stages.engine import MonthRun
 from gridsettle.stages.graph import STAGES
-from gridsettle.stages.inbox import Inbox
 from gridsettle.stages.results import Results
 from gridsettle.text import decode
-from gridsettle.warehouse.records import RunRecord
+from gridsettle.warehouse.catalog import RunRecord
 
 BILLING_STAGES = {name: stage for name, stage in STAGES.items() if name != "usage"}
 # From averaged to cost-causality tariffs, one change at a time (Vignolo 2007, chapter 5).

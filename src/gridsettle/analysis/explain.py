@@ -11,7 +11,7 @@ import polars as pl
 from gridsettle.analysis.calculation import LOCATIONAL, Calculation
 from gridsettle.billing.charges import MONEY
 from gridsettle.errors import SettlementError
-from gridsettle.stages.assessments import Assessment
+from gridsettle.stages.allocation.assessments import Assessment
 
 BRANCHES: dict[str, Any] = {
     "tariff_id": pl.String,

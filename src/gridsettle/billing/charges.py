@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from gridsettle.allocation.study import Share
+from gridsettle.allocation.inputs import Share
 from gridsettle.billing.money import apportion, to_decimal
 
 LINE = ("tariff_id", "component", "account_id", "meter_id", "unit")

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from gridsettle.billing.register import BRANCH_POOLS, Register
+from gridsettle.billing.asset_register import BRANCH_POOLS, Register
 from gridsettle.errors import SettlementError, some
 from gridsettle.grid.arrays import Floats
-from gridsettle.grid.model import Line, Network
+from gridsettle.grid.model.balanced import Line, Network
 
 # `element_id` is a branch, the meter of a connection, or null. `cost` is for one interval.
 STEPS = {

@@ -32,9 +32,9 @@ def plan(
 ) -> None:
     """Search expansion plans without and with generation, and publish long-term prices."""
     from gridsettle.data_contracts.planning import ChosenPlans, LongTermPrices, Plans
+    from gridsettle.operations.planning_history import MONTHS, TARGET, derive_injections
     from gridsettle.pipelines.launch import plan
     from gridsettle.site.study import PRICE_LIST
-    from gridsettle.studies.history import MONTHS, TARGET, derive_injections
 
     if from_history is None and generation_growth is not None:
         raise SettlementError("--generation-growth goes with --from-history.", "Give both.")

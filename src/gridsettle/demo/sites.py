@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from gridsettle.demo import faults, simbench_grid, synthetic_scada, uruguay
+from gridsettle.engine.deliveries import Progress
 from gridsettle.periods import Month
 from gridsettle.site.templates import require_empty
-from gridsettle.stages.inbox import Progress
 
 FIRST_MONTH = Month(2016, 1)
 # Beyond this many meters a year of readings takes gigabytes, so only January is written.

@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from gridsettle.demo.simbench_grid import KINDS, ZONE, SimBench
+from gridsettle.engine.deliveries import Progress
 from gridsettle.periods import Month, Period
-from gridsettle.stages.inbox import Progress
 
 ABOUT = """\
 January's SCADA is synthetic: pandapower computed it from the profiles, plus 0.3% of unmetered

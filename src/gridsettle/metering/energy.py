@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from gridsettle.data_contracts.metering import REACTIVE_METHODS, Method
 from gridsettle.grid.arrays import Flags, Floats
+from gridsettle.metering.connections import active
 from gridsettle.metering.findings import interval_starts
-from gridsettle.metering.registry import active
 from gridsettle.periods import Period
 
 NO_FILE = -1

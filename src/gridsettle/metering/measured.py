@@ -9,6 +9,7 @@ import duckdb
 import polars as pl
 
 from gridsettle import sql
+from gridsettle.metering.cumulative_reads import RegisterEnergy
 from gridsettle.metering.findings import (
     Flag,
     Piece,
@@ -17,7 +18,6 @@ from gridsettle.metering.findings import (
     minute_of,
     quarantine_rows,
 )
-from gridsettle.metering.registers import RegisterEnergy
 from gridsettle.metering.revisions import EVERY_METER, usable_readings
 from gridsettle.periods import Period
 
@@ -54,8 +54,8 @@ def measure(
             pieces, registers.readings, period, scratch, between=between
         ) as connection:
             connection.register("users", users.to_arrow())
-            sql.run(connection, "unregistered_slots")
-            found = sql.fetch(connection, "measured_intervals", step=period.minutes).sort(
+            sql.run(connection, "ingest/unregistered_slots")
+            found = sql.fetch(connection, "ingest/measured_intervals", step=period.minutes).sort(
                 "user_index", "slot"
             )
             own = rejects.filter(
@@ -63,7 +63,11 @@ def measure(
                 .fill_null("")
                 .is_between(pl.lit(between[0]), pl.lit(between[1]), "left")
             )
-            set_aside = ("losing_readings", "unregistered_readings", "readings_without_length")
+            set_aside = (
+                "ingest/losing_readings",
+                "ingest/unregistered_readings",
+                "ingest/readings_without_length",
+            )
             batches.append(
                 (
                     found,
@@ -109,7 +113,7 @@ def _mark_redelivered(
         slot=(pl.col("minute") // period.minutes).cast(pl.Int32)
     ).join(complete, on=["meter_id", "slot"], how="semi")
     connection.register("quarantined", candidates.to_arrow())
-    redelivered = sql.fetch(connection, "redelivered_readings")["position"]
+    redelivered = sql.fetch(connection, "ingest/redelivered_readings")["position"]
     return rejects.with_columns(resolved=pl.col("position").is_in(redelivered.implode()))
 
 

@@ -48,20 +48,25 @@ def usable_readings(
         wanted = pl.DataFrame({"meter_id": meters or []}, {"meter_id": pl.String})
         connection.register("wanted_meters", wanted.to_arrow())
         connection.register("register_energy", register_energy.to_arrow())
-        sql.run(connection, "delivered_readings")
-        sql.run(connection, "borrow_lengths")
+        sql.run(connection, "ingest/delivered_readings")
+        sql.run(connection, "ingest/borrow_lengths")
         sql.run(
             connection,
-            "split_readings",
+            "ingest/split_readings",
             step=period.minutes,
             slots=period.count,
             spread=Method.spread.value,
         )
-        for name in ("reading_fragments", "usable_as_delivered", "sum_channels", "contested_slots"):
+        for name in (
+            "ingest/reading_fragments",
+            "ingest/usable_as_delivered",
+            "ingest/sum_channels",
+            "ingest/contested_slots",
+        ):
             sql.run(connection, name)
-        sql.run(connection, "contested_readings")
-        sql.run(connection, "judge_candidates")
+        sql.run(connection, "ingest/contested_readings")
+        sql.run(connection, "ingest/judge_candidates")
         if len(connection.table("contested")):
-            sql.run(connection, "usable_after_revisions")
-            sql.run(connection, "sum_channels")
+            sql.run(connection, "ingest/usable_after_revisions")
+            sql.run(connection, "ingest/sum_channels")
         yield connection

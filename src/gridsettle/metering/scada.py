@@ -8,8 +8,8 @@ import polars as pl
 
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Floats
+from gridsettle.metering.connections import valid_in
 from gridsettle.metering.findings import Flag, interval_starts
-from gridsettle.metering.registry import valid_in
 from gridsettle.periods import Period
 from gridsettle.site.settings import Validation
 

@@ -8,16 +8,16 @@ from pathlib import Path
 
 import polars as pl
 
+from gridsettle.engine.deliveries import Inbox, Progress
+from gridsettle.engine.runner import MonthRun
 from gridsettle.errors import SettlementError
 from gridsettle.metering.findings import read_pieces
 from gridsettle.operations.summary import warnings_of
 from gridsettle.operations.workspace import Workspace, require_readable
 from gridsettle.periods import Month
 from gridsettle.site.folder import Site
-from gridsettle.stages.engine import MonthRun
 from gridsettle.stages.graph import STAGES
-from gridsettle.stages.inbox import Inbox, Progress
-from gridsettle.warehouse.records import RunRecord
+from gridsettle.warehouse.catalog import RunRecord
 from gridsettle.warehouse.store import open_store
 
 # Files in another time zone spill a few hours into the months around.

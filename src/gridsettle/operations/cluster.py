@@ -16,15 +16,15 @@ from typing import Any
 
 import numpy as np
 
+from gridsettle.engine.code_version import code_version
+from gridsettle.engine.deliveries import Inbox
+from gridsettle.engine.runner import MonthRun
+from gridsettle.engine.snapshot import Snapshot
 from gridsettle.errors import SettlementError, missing_extra
-from gridsettle.grid.series import GridSeries
+from gridsettle.grid.solve.time_series import GridSeries
 from gridsettle.periods import Month
-from gridsettle.stages.code import code_version
-from gridsettle.stages.engine import MonthRun
 from gridsettle.stages.graph import STAGES
-from gridsettle.stages.inbox import Inbox
-from gridsettle.stages.snapshot import Snapshot
-from gridsettle.warehouse.records import ArchivedFile, StageResult, read_run
+from gridsettle.warehouse.catalog import ArchivedFile, StageResult, read_run
 from gridsettle.warehouse.store import Store, open_store
 
 HEAVY = (

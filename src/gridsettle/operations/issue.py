@@ -12,7 +12,7 @@ from gridsettle.operations.status import changes, statuses, unissued_lines
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.warehouse import database
-from gridsettle.warehouse.records import Issue, RunRecord, read_run
+from gridsettle.warehouse.catalog import Issue, RunRecord, read_run
 from gridsettle.warehouse.store import require_intact
 
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from gridsettle.engine.snapshot import KNOWN_HASHES
 from gridsettle.errors import SettlementError
 from gridsettle.operations.workspace import Workspace
-from gridsettle.stages.snapshot import KNOWN_HASHES
 from gridsettle.warehouse import database
-from gridsettle.warehouse.records import RunRecord, read_run
+from gridsettle.warehouse.catalog import RunRecord, read_run
 
 
 @dataclass(frozen=True)

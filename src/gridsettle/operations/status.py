@@ -7,14 +7,14 @@ from typing import Literal
 import polars as pl
 
 from gridsettle.billing.ledger import differences
+from gridsettle.engine.deliveries import Inbox
+from gridsettle.engine.runner import MonthRun
 from gridsettle.errors import SettlementError
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
-from gridsettle.stages.engine import MonthRun
+from gridsettle.stages.allocation.peak_window import closes_window, earlier_months
 from gridsettle.stages.graph import STAGES
-from gridsettle.stages.inbox import Inbox
-from gridsettle.stages.peak_window import closes_window, earlier_months
-from gridsettle.warehouse.records import RunRecord, read_run
+from gridsettle.warehouse.catalog import RunRecord, read_run
 from gridsettle.warehouse.store import Store
 
 

@@ -1,7 +1,7 @@
 """A run in a few lines."""
 
 from gridsettle.errors import some
-from gridsettle.warehouse.records import RunRecord
+from gridsettle.warehouse.catalog import RunRecord
 from gridsettle.warehouse.store import Store
 
 MAX_QUARANTINE_LINES = 8

@@ -8,17 +8,17 @@ from pathlib import Path
 import polars as pl
 
 from gridsettle.billing.ledger import mismatches
+from gridsettle.engine.deliveries import Inbox
+from gridsettle.engine.runner import MonthRun
+from gridsettle.engine.snapshot import Snapshot
 from gridsettle.errors import SettlementError, some
 from gridsettle.operations.status import charge_lines_of
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.site.templates import require_empty
-from gridsettle.stages.engine import MonthRun
 from gridsettle.stages.graph import STAGES
-from gridsettle.stages.inbox import Inbox
-from gridsettle.stages.snapshot import Snapshot
+from gridsettle.warehouse.catalog import Issue, RunRecord, read_run
 from gridsettle.warehouse.database import ledger_of
-from gridsettle.warehouse.records import Issue, RunRecord, read_run
 from gridsettle.warehouse.store import Store, open_store, require_intact
 
 

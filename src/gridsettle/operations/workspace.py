@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib import import_module
 
+from gridsettle.engine.deliveries import Inbox, Progress
+from gridsettle.engine.runner import MonthRun
+from gridsettle.engine.snapshot import take_snapshot
 from gridsettle.errors import SettlementError
 from gridsettle.periods import Month
 from gridsettle.site.folder import Site
-from gridsettle.stages.engine import MonthRun
 from gridsettle.stages.graph import STAGES
-from gridsettle.stages.inbox import Inbox, Progress
-from gridsettle.stages.snapshot import take_snapshot
 from gridsettle.warehouse import database
-from gridsettle.warehouse.records import (
+from gridsettle.warehouse.catalog import (
     CATALOG,
     Catalog,
     RunRecord,
@@ -57,7 +57,7 @@ class Workspace:
             reading = pool.submit(read)
             yield
             if not reading.done():  # new readings need power flows, so the wait loads their code
-                import_module("gridsettle.grid.tuned")
+                import_module("gridsettle.grid.compiled.runner")
 
     def begin(self, month: Month, inbox: Inbox | None = None) -> MonthRun:
         return MonthRun(STAGES, inbox or self.inbox(), month, self.latest)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridsettle.grid.assembly import build_topology
-from gridsettle.grid.model import Bus, Line, Network, Supply
-from gridsettle.grid.series import solve_series
+from gridsettle.grid.model.assembly import build_topology
+from gridsettle.grid.model.balanced import Bus, Line, Network, Supply
+from gridsettle.grid.solve.time_series import solve_series
 from gridsettle.planning.study import ExpansionStudy, Plan
 
 # That power flow takes no branch without impedance, so an ideal one gets this much, per unit.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsettle.grid.arrays import Flags, Floats
-from gridsettle.grid.kernel import compiled
+from gridsettle.grid.compiled.kernel import compiled
 from gridsettle.planning.radial import Tree, assess, new_tree, orient, trim
 from gridsettle.planning.study import Arrays
 

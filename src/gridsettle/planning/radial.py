@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsettle.grid.arrays import Flags, Floats, Indices
-from gridsettle.grid.kernel import compiled
+from gridsettle.grid.compiled.kernel import compiled
 from gridsettle.planning.study import Arrays
 
 # Possibility is counted in thousandths, and robustness is rounded down to one.

@@ -2,7 +2,7 @@
 
 from collections import defaultdict, deque
 
-from gridsettle.grid.model import Network
+from gridsettle.grid.model.balanced import Network
 
 Point = tuple[float, float]
 

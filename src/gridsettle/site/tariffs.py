@@ -8,8 +8,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from gridsettle.allocation.inputs import Options
 from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
-from gridsettle.allocation.study import Options
 from gridsettle.errors import SettlementError, suggest
 from gridsettle.periods import Period
 from gridsettle.site.documents import Section

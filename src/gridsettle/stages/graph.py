@@ -1,18 +1,9 @@
 """The stages of a month, each after those that it needs."""
 
-from gridsettle.stages import (
-    charges,
-    energy_balance,
-    intervals,
-    loss_allocation,
-    network_allocation,
-    power_flow,
-    prices,
-    readings,
-    scada,
-    sensitivities,
-    usage,
-)
+from gridsettle.stages.allocation import loss_allocation, network_allocation, usage
+from gridsettle.stages.billing import charges
+from gridsettle.stages.grid import energy_balance, power_flow, sensitivities
+from gridsettle.stages.metering import intervals, prices, readings, scada
 
 GROUPS = {
     "metering": (readings.STAGE, prices.STAGE, scada.STAGE, intervals.STAGE),

@@ -11,15 +11,15 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from gridsettle.allocation.study import Study
+from gridsettle.allocation.inputs import Study
 from gridsettle.billing.charges import Pot
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
-from gridsettle.grid.assembly import Switching, build_topology
-from gridsettle.grid.model import Network
-from gridsettle.grid.series import GridSeries, Remote
-from gridsettle.metering.registry import active
+from gridsettle.grid.model.assembly import Switching, build_topology
+from gridsettle.grid.model.balanced import Network
+from gridsettle.grid.solve.time_series import GridSeries, Remote
+from gridsettle.metering.connections import active
 from gridsettle.periods import Month, Period
-from gridsettle.warehouse.records import RunRecord, StageResult
+from gridsettle.warehouse.catalog import RunRecord, StageResult
 from gridsettle.warehouse.store import Store
 
 

@@ -14,12 +14,12 @@ import polars as pl
 from gridsettle import sql
 from gridsettle.data_contracts.base import Contract, Description, conform, describe, require_valid
 from gridsettle.data_contracts.billing import Charges, Issues, Ledger, Reconciliation
-from gridsettle.data_contracts.catalogue import COPIED, DERIVED, PUBLISHED, VIEWED
 from gridsettle.data_contracts.planning import OF_THE_LATEST
+from gridsettle.data_contracts.published import COPIED, DERIVED, PUBLISHED, VIEWED
 from gridsettle.digests import digest
 from gridsettle.periods import Month
+from gridsettle.warehouse.catalog import CATALOG, Catalog, Issue, RunRecord, catalog_of, read_run
 from gridsettle.warehouse.lineage import lineage_tables
-from gridsettle.warehouse.records import CATALOG, Catalog, Issue, RunRecord, catalog_of, read_run
 from gridsettle.warehouse.store import Store, move_into_place, require_intact
 
 STAMP = "published.json"
@@ -116,7 +116,7 @@ def _build(store: Store, catalog: Catalog, path: Path, held: Catalog | None) -> 
             typed = ", ".join(
                 f'"{one.name}"::{one.sql_type} AS "{one.name}"' for one in table.columns
             )
-            query = sql.statement(f"view_{table.name.partition('.')[2]}")
+            query = sql.statement(f"views/{table.name.partition('.')[2]}")
             _create(connection, table, "VIEW", f"AS SELECT {typed} FROM ({query})")
         connection.execute("COMMIT; CHECKPOINT settlement; USE memory; DETACH settlement")
 

@@ -10,7 +10,7 @@ from gridsettle.data_contracts import lineage, planning
 from gridsettle.data_contracts.base import Contract, describe
 from gridsettle.data_contracts.column_lineage import edges
 from gridsettle.periods import Month
-from gridsettle.warehouse.records import Catalog, RunRecord
+from gridsettle.warehouse.catalog import Catalog, RunRecord
 
 
 def lineage_tables(

@@ -1,0 +1,182 @@
+"""What every allocation method is given, and what it returns."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gridsettle.errors import SettlementError
+from gridsettle.grid.arrays import Complexes, Floats, Indices
+from gridsettle.grid.solve.power_flow import OperatingPoints
+from gridsettle.grid.solve.time_series import GridSeries
+
+# Imports closer than this are a tie: the difference is the power flow's own tolerance.
+PEAK_TIE_MW = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Solved intervals and their users. A user is a meter, in one account, on one bus."""
+
+    grid: GridSeries
+    interval_hours: float
+    bus_of_user: Indices
+    kwh: Floats
+    kvarh: Floats
+    price_per_mwh: Floats
+    supply_mw: Floats
+    loss_mw: Floats
+    no_load_loss_mw: Floats
+    loss_factors: Complexes
+
+    def select(self, intervals: slice | Indices) -> "Study":
+        return replace(
+            self,
+            grid=self.grid.select(intervals),
+            kwh=self.kwh[:, intervals],
+            kvarh=self.kvarh[:, intervals],
+            price_per_mwh=self.price_per_mwh[intervals],
+            supply_mw=self.supply_mw[intervals],
+            loss_mw=self.loss_mw[intervals],
+            no_load_loss_mw=self.no_load_loss_mw[intervals],
+            loss_factors=self.loss_factors[:, intervals],
+        )
+
+    def most_loaded(self, percent: float) -> "Study":
+        """The intervals of highest demand, and at least one (Rodriguez 3.4)."""
+        if percent >= 100:
+            return self
+        demand = np.maximum(self.kwh, 0).sum(axis=0).round(6)
+        count = math.ceil(round(demand.size * percent / 100, 9))
+        return self.select(np.sort(np.argsort(-demand, kind="stable")[:count]))
+
+    def users_at(self, points: OperatingPoints, columns: Indices) -> tuple[Indices, Complexes]:
+        """Each user's node, and its MVA in a block. One on a dead bus has none, and any node."""
+        nodes = np.maximum(points.topology.node_of_bus[self.bus_of_user], 0)
+        kvah: Any = self.kwh[:, columns] + 1j * self.kvarh[:, columns]
+        return nodes, kvah / (1000 * self.interval_hours)
+
+    @property
+    def peak(self) -> int:
+        return peak_index(self.supply_mw)
+
+    @property
+    def demand_kwh(self) -> Floats:
+        """Each user's withdrawals alone: injecting in one interval offsets nothing in another."""
+        return self.kwh.sum(axis=1, where=self.kwh > 0)
+
+    @property
+    def loss_cost(self) -> float:
+        return float((self.price_per_mwh * self.loss_mw).sum() * self.interval_hours)
+
+    @cached_property
+    def linearised_loss_mw(self) -> Floats:
+        """What marginal loss factors would charge for (Vignolo 3.1.9)."""
+        factors, mva = self.loss_factors, self.grid.withdrawal_mva
+        return np.einsum("bt,bt->t", factors.real, mva.real) + np.einsum(
+            "bt,bt->t", factors.imag, mva.imag
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """One component of the bill, unrounded, for every user."""
+
+    component: str
+    amount: Floats
+    quantity: Floats
+    unit: str
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a tariff can set. A method lists those that it heeds."""
+
+    generator_share: float = 0.0
+    top_hours_percent: float = 100.0
+
+
+@dataclass(frozen=True)
+class LossMethod:
+    """`allocate` gives the locational shares. What they leave is shared, or is a surplus."""
+
+    allocate: Callable[[Study, Options], list[Share]]
+    yields_surplus: bool = False
+    options: tuple[str, ...] = ()
+
+
+ByBranch = Callable[[Study, Floats, Options, Indices], Any]
+
+
+def _residual_by_demand(study: Study, amount: float) -> Share:
+    return pro_rata("network_residual", amount, study.demand_kwh)
+
+
+@dataclass(frozen=True)
+class NetworkMethod:
+    """`allocate` gives the locational shares of a cost for each branch and interval.
+
+    `by_branch` gives the same for some users, as a sparse matrix of branches by those users;
+    `effort` says how dear that is. A method `at_peak` is given the peak interval alone, with the
+    whole period's cost. `rates`, where a method has them, are per MW and Mvar at each bus.
+    """
+
+    allocate: Callable[[Study, Floats, Options], list[Share]]
+    by_branch: ByBranch | None = None
+    residual: Callable[[Study, float], Share] = _residual_by_demand
+    at_peak: bool = False
+    options: tuple[str, ...] = ()
+    defaults: Options = Options()
+    effort: int = 1
+    rates: Callable[[Study, Floats], Complexes] | None = None
+
+
+def from_branches(by_branch: ByBranch) -> NetworkMethod:
+    """A method that has no quicker way to bill than branch by branch."""
+
+    def allocate(study: Study, branch_cost: Floats, options: Options) -> list[Share]:
+        everyone = np.arange(len(study.kwh))
+        return [use_share(study, by_branch(study, branch_cost, options, everyone).sum(axis=0))]
+
+    return NetworkMethod(allocate, by_branch)
+
+
+def use_share(study: Study, amount: Floats) -> Share:
+    return Share("network_use", amount, np.abs(study.kwh).sum(axis=1), "kWh")
+
+
+def peak_index(supply_mw: Floats) -> int:
+    """The earliest interval of highest import."""
+    return int(np.argmax(supply_mw >= supply_mw.max() - PEAK_TIE_MW))
+
+
+def at_bus_rates(
+    study: Study, prefix: str, rate: Complexes, to_per_mwh: Floats | float
+) -> list[Share]:
+    """Charge active energy at each bus's real rate, and reactive energy at its imaginary rate."""
+    scale = np.broadcast_to(to_per_mwh, study.supply_mw.shape) / 1000
+    active, reactive = np.empty((2, len(study.kwh)))
+    for users in (slice(first, first + 256) for first in range(0, active.size, 256)):
+        own = rate[study.bus_of_user[users]] * scale
+        active[users] = (own.real * study.kwh[users]).sum(axis=1)
+        reactive[users] = (own.imag * study.kvarh[users]).sum(axis=1)
+    return [
+        Share(f"{prefix}_active", active, study.kwh.sum(axis=1), "kWh"),
+        Share(f"{prefix}_reactive", reactive, study.kvarh.sum(axis=1), "kvarh"),
+    ]
+
+
+def pro_rata(component: str, amount: float, quantity: Floats, unit: str = "kWh") -> Share:
+    total = quantity.sum()
+    if total > 0:
+        return Share(component, amount * quantity / total, quantity, unit)
+    if abs(amount) >= 0.005:
+        raise SettlementError(
+            f"{component} of {amount:,.2f} is shared by demand, and no meter withdraws energy "
+            "in the intervals that count.",
+            "Check the sign of the readings: withdrawal is positive and injection negative.",
+        )
+    return Share(component, np.zeros_like(quantity), quantity, unit)

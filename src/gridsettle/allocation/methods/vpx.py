@@ -1,0 +1,157 @@
+"""The Victorian Power Exchange's method (Rodriguez 2000, 4.3).
+
+Each load is matched with generators by electrical distance, and pays for the flows that this
+transfer adds to. Every load reaches every branch, so the work is dense.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gridsettle.allocation.inputs import Options, Study, from_branches
+from gridsettle.allocation.methods.flow_graph import NOISE_MW
+from gridsettle.errors import SettlementError
+from gridsettle.grid.arrays import Complexes, Floats, Indices
+from gridsettle.grid.linear import Factorised
+from gridsettle.grid.model.topology import Topology
+from gridsettle.grid.solve.power_flow import OperatingPoints
+from gridsettle.grid.solve.sensitivities import flow_sensitivities
+
+MAX_PAIRS = 50_000_000
+# Without generator impedance a load sees only the nearest generators. Once those are used up,
+# this gives the others equal parts.
+UNSEEN = 1e-9
+
+
+def fault_contributions(topology: Topology, generators: Indices) -> Floats:
+    """Nodes by `generators`: each one's share of the current into a fault at each node (4.3.1)."""
+    admittance = topology.paths.laplacian(1 / topology.paths.series_pu)
+    others = np.setdiff1d(np.arange(admittance.shape[0]), generators)
+    current = np.zeros((admittance.shape[0], generators.size))
+    current[generators, np.arange(generators.size)] = 1
+    coupling = admittance[others][:, generators].toarray()
+    current[others] = np.abs(Factorised.of(admittance[others][:, others]).solve(coupling))
+    return current / current.sum(axis=1, keepdims=True)
+
+
+def constrained_allocation(fault: Floats, load_mw: Floats, generation_mw: Floats) -> Floats:
+    """Loads by generators, in MW, after losses are taken from the generators pro rata (4.3.2).
+
+    Each pass serves the same fraction of every load, until the next generator is used up.
+    """
+    left_mw = generation_mw * load_mw.sum() / generation_mw.sum()
+    alive = np.ones(left_mw.size, bool)
+    allocation, drawn = np.zeros_like(fault), np.zeros_like(load_mw)
+    while alive.any():
+        per_contribution = load_mw / (fault @ alive)
+        asked_mw = per_contribution @ fault
+        fractions = np.where(alive, left_mw / asked_mw, np.inf)
+        spent = fractions.argmin()
+        drawn += fractions[spent] * per_contribution
+        left_mw = np.maximum(left_mw - fractions[spent] * asked_mw, 0)
+        allocation[:, spent], alive[spent] = fault[:, spent] * drawn, False
+    return allocation
+
+
+def participation(
+    by_load: Floats,
+    by_generator: Floats,
+    allocation: Floats,
+    load_factor: Floats,
+    generator_factor: Floats,
+) -> Floats:
+    """Branches by loads: the MW that each adds to the standing flow (4.3.4).
+
+    `by_load` and `by_generator` are flow sensitivities, and a factor is one plus a loss factor.
+    """
+    referred = allocation * load_factor[:, None] / generator_factor
+    added = by_load * allocation.sum(axis=1) - by_generator @ referred.T
+    return np.where(added > NOISE_MW, added, 0)
+
+
+def _interval(
+    points: OperatingPoints,
+    at: int,
+    mw: tuple[Floats, Floats],
+    fault: Floats,
+    generators: Indices,
+    loss_factors: Complexes,
+) -> tuple[Indices, Floats]:
+    """The load nodes, and each one's participation in each branch per MW of its demand."""
+    (load_mw, generation_mw), topology = mw, points.topology
+    from_mw, to_mw = np.split(points.end_power_mva[:, at].real, 2)
+    flowing = np.flatnonzero(np.minimum(from_mw, to_mw) < -NOISE_MW)
+    sending = flowing + len(from_mw) * (to_mw > from_mw)[flowing]
+    loads, running = np.flatnonzero(load_mw), np.flatnonzero(generation_mw[generators])
+    sources = generators[running]
+
+    allocation = np.zeros((loads.size, sources.size))
+    for island in np.unique(topology.paths.island[loads]):
+        rows, columns = (
+            np.flatnonzero(topology.paths.island[nodes] == island) for nodes in (loads, sources)
+        )
+        if columns.size:
+            near = fault[np.ix_(loads[rows], running[columns])] + UNSEEN
+            allocation[np.ix_(rows, columns)] = constrained_allocation(
+                near, load_mw[loads[rows]], generation_mw[sources[columns]]
+            )
+    sensitivity = flow_sensitivities(points, at, sending, np.concatenate([loads, sources]))
+    factor = 1 + loss_factors[:, at].real
+    added = np.zeros((len(from_mw), loads.size))
+    added[flowing] = participation(
+        sensitivity[:, : loads.size],
+        sensitivity[:, loads.size :],
+        allocation,
+        factor[loads],
+        factor[sources],
+    )
+    return loads, added / load_mw[loads]
+
+
+def _by_branch(study: Study, branch_cost: Floats, options: Options, users: Indices) -> Any:
+    if len(branch_cost) * len(study.kwh) > MAX_PAIRS:
+        raise SettlementError(
+            f"vpx is limited to {MAX_PAIRS:,} pairs of branch and meter.",
+            "Use tracing on a grid of this size.",
+        )
+    study = study.most_loaded(options.top_hours_percent)
+    summed, total = np.zeros((users.size, len(branch_cost))), np.zeros(len(branch_cost))
+    faults: dict[Topology, tuple[Indices, Floats]] = {}
+    for columns, points in study.grid.blocks():
+        topology = points.topology
+        nodes, mva = study.users_at(points, columns)
+        if topology not in faults:
+            injecting = nodes[(study.kwh < 0).any(axis=1)]
+            generators = np.union1d(injecting, np.arange(topology.free, len(points.voltage_pu)))
+            faults[topology] = generators, fault_contributions(topology, generators)
+        generators, fault = faults[topology]
+        demand = np.maximum(mva.real, 0)
+        # A supply point is a generator while it imports, and a load while it exports.
+        load_mw, generation_mw = (
+            np.maximum(-points.node_supply_mw, 0),
+            np.maximum(points.node_supply_mw, 0),
+        )
+        np.add.at(load_mw, nodes, demand)
+        np.add.at(generation_mw, nodes, demand - mva.real)
+        factors = study.loss_factors[np.ix_(topology.bus_of_node, columns)]
+        for at in range(columns.size):
+            loads, per_mw = _interval(
+                points, at, (load_mw[:, at], generation_mw[:, at]), fault, generators, factors
+            )
+            total += per_mw @ load_mw[loads, at]
+            drawing = np.flatnonzero(demand[users, at])
+            summed[drawing] += (
+                per_mw.T[np.searchsorted(loads, nodes[users[drawing]])]
+                * demand[users[drawing], at, None]
+            )
+    summed *= np.divide(branch_cost.sum(axis=1), total, out=np.zeros_like(total), where=total > 0)
+    return sparse.csc_array(summed.T)
+
+
+VPX = replace(
+    from_branches(_by_branch),
+    options=("top_hours_percent",),
+    defaults=Options(top_hours_percent=10),
+)

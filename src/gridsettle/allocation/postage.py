@@ -1,7 +1,0 @@
-"""Postage stamps (Vignolo 2007, 2.2): nothing is locational, so demand shares the whole cost."""
-
-from gridsettle.allocation.study import LossMethod, NetworkMethod
-
-AVERAGE_LOSSES = LossMethod(lambda study, options: [])
-BY_ENERGY = NetworkMethod(lambda study, branch_cost, options: [])
-BY_PEAK = NetworkMethod(lambda study, branch_cost, options: [], at_peak=True)

@@ -1,0 +1,1 @@
+"""What runs any stage. It knows no stage by name."""

@@ -1,0 +1,181 @@
+"""A site's input files at one moment, read from archived copies so that they cannot shift."""
+
+import re
+import time
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime
+from functools import cached_property
+from pathlib import PurePosixPath
+
+import polars as pl
+
+from gridsettle.billing.asset_register import Register, register_from_assets, register_from_costs
+from gridsettle.data_contracts.base import Contract
+from gridsettle.data_contracts.registry import AssetBranches, Assets, Costs, Meters, ScadaTags
+from gridsettle.digests import digest
+from gridsettle.engine.code_version import SOLVING, code_digest
+from gridsettle.errors import SettlementError, some
+from gridsettle.grid.model.balanced import Network
+from gridsettle.metering.connections import check_registry
+from gridsettle.readers.files import MEGABYTE, InputFile
+from gridsettle.readers.network.formats import read_network
+from gridsettle.readers.tabular.records import read_records
+from gridsettle.site.documents import parse_document
+from gridsettle.site.folder import INBOXES, SETTINGS, Site, parse_settings
+from gridsettle.site.settings import Settings
+from gridsettle.site.tariffs import Tariff, TariffFile, in_order
+from gridsettle.warehouse.catalog import ArchivedFile
+from gridsettle.warehouse.store import Store
+
+KNOWN_HASHES = "memos/hashes.json"
+# A file changed this recently could change again within the same tick of its clock.
+SETTLED_NS = 2 * 10**9
+
+
+@dataclass
+class Snapshot:
+    store: Store
+    files: dict[str, ArchivedFile]
+    taken_at: datetime
+    notes: dict[str, list[str]] = field(default_factory=dict)
+    _networks: dict[str, Network] = field(default_factory=dict)
+
+    @cached_property
+    def settings(self) -> Settings:
+        return parse_settings(self.store.input_path(self.files[SETTINGS].sha256).read_bytes())
+
+    def open(self, name: str) -> InputFile:
+        path = self.store.input_path(self.files[name].sha256)
+        return InputFile(
+            name, path, self.settings, self.store.scratch, self.notes.setdefault(name, [])
+        )
+
+    def under(self, folder: str) -> list[str]:
+        return [name for name in self.files if name.startswith(f"{folder}/")]
+
+    def table_name(self, stem: str, folder: str = ".") -> str | None:
+        names = [
+            name
+            for name in self.files
+            if (path := PurePosixPath(name)).parent == PurePosixPath(folder)
+            and path.stem.lower() == stem
+        ]
+        if len(names) > 1:
+            raise SettlementError(f"The site has {some(names)}.", "Keep one of them.")
+        return names[0] if names else None
+
+    def _records(self, stem: str, contract: type[Contract]) -> tuple[pl.DataFrame, str]:
+        if not (name := self.table_name(stem)):
+            raise SettlementError(f"There is no {stem}.csv.", "Add it to the site's folder.")
+        return read_records(self.open(name), contract), name
+
+    @cached_property
+    def meters(self) -> pl.DataFrame:
+        records, name = self._records("meters", Meters)
+        check_registry(records, name)
+        return records
+
+    @cached_property
+    def register(self) -> Register:
+        if not self.table_name("assets"):
+            return register_from_costs(*self._records("costs", Costs))
+        if self.table_name("costs"):
+            raise SettlementError(
+                "The site has both costs.csv and assets.csv.", "Keep one of them."
+            )
+        return register_from_assets(
+            self._records("assets", Assets)[0], self._records("asset_branches", AssetBranches)[0]
+        )
+
+    @cached_property
+    def scada_tags(self) -> pl.DataFrame | None:
+        return self._records("scada_tags", ScadaTags)[0] if self.table_name("scada_tags") else None
+
+    @cached_property
+    def tariffs(self) -> list[TariffFile]:
+        names = [name for name in self.under("tariffs") if name.lower().endswith(".toml")]
+        texts = {name: self.open(name).text() for name in names}
+        return in_order(
+            TariffFile(name, text, parse_document(Tariff, text, name))
+            for name, text in texts.items()
+        )
+
+    @cached_property
+    def network_names(self) -> dict[date, str]:
+        """Each model's file or folder, by the day from which it holds, in order."""
+        models: dict[date, str] = {}
+        for name in sorted({"/".join(name.split("/")[:2]) for name in self.under("network")}):
+            try:
+                day = date.fromisoformat(re.findall(r"^network/(\d{4}-\d\d-\d\d)(?!\d)", name)[0])
+            except (IndexError, ValueError):
+                raise SettlementError(
+                    "Its name does not start with a date.",
+                    "Name a network by the day from which it holds, like 2016-01-01.json.",
+                    name,
+                ) from None
+            if models.setdefault(day, name) != name:
+                raise SettlementError(f"{models[day]} holds from the same day.", "Keep one.", name)
+        return models
+
+    def network(self, name: str) -> Network:
+        if name not in self._networks:
+            files = [self.open(file) for file in self.under(name) or [name]]
+            self._networks[name] = read_network(name, files)
+        return self._networks[name]
+
+    def network_digest(self, name: str) -> str:
+        """By content, so reformatting changes nothing. Remembered, as parsing is slow."""
+        files = self.under(name) or [name]
+        hashes = {file: self.files[file].sha256 for file in files}
+        layouts = self.settings.model_dump(include={"sources"})
+        memo = f"memos/{digest(hashes, layouts, code_digest(SOLVING))}.json"
+        if not (known := self.store.read_json(memo)):
+            known = (
+                digest(self.network(name).to_records()),
+                {file: self.notes[file] for file in files},
+            )
+            self.store.write_json(memo, known)
+        self.notes |= known[1]
+        return known[0]
+
+
+def take_snapshot(site: Site, store: Store) -> Snapshot:
+    taken_at, limit_mb = datetime.now(UTC), site.settings().limits.max_file_mb
+    known = store.read_json(KNOWN_HASHES) or {}
+    files, remembered = {}, {}
+    for name in site.input_names():
+        path = site.root / name
+        status = path.stat()
+        _admit(name, path.is_file(), status.st_size, limit_mb)
+        signature = [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
+        *last_signature, sha256 = known.get(name, [""])
+        if last_signature != signature or not store.input_path(sha256).exists():
+            sha256 = store.archive(path)
+            if (path.stat().st_size, path.stat().st_mtime_ns) != (
+                status.st_size,
+                status.st_mtime_ns,
+            ):
+                raise SettlementError(
+                    "It is still being written.", "Run again when it is complete.", name
+                )
+        if time.time_ns() - status.st_ctime_ns > SETTLED_NS:
+            remembered[name] = [*signature, sha256]
+        files[name] = ArchivedFile(sha256=sha256, size_bytes=status.st_size)
+    if remembered != known:
+        store.write_json(KNOWN_HASHES, remembered)
+    return Snapshot(store, files, taken_at)
+
+
+def _admit(name: str, is_file: bool, size_bytes: int, limit_mb: int) -> None:
+    if not is_file:
+        raise SettlementError("It is not an ordinary file.", "Remove it.", name)
+    if size_bytes > limit_mb * MEGABYTE:
+        raise SettlementError(
+            f"It is larger than {limit_mb:,} MB.",
+            "Split it, or raise max_file_mb under [limits] in site.toml.",
+            name,
+        )
+    if name.startswith("inbox/") and not name.startswith(tuple(f"{inbox}/" for inbox in INBOXES)):
+        raise SettlementError(
+            "It is in no inbox.", f"Move it to one of {', '.join(INBOXES)}.", name
+        )

@@ -1,0 +1,1 @@
+"""Networks as their files describe them, and as admittance matrices."""

@@ -1,0 +1,91 @@
+"""Branches as two-port admittances, per unit on 1 MVA and each bus's nominal voltage."""
+
+import cmath
+import math
+from typing import NamedTuple
+
+from gridsettle.grid.model.balanced import Impedance, Line, Transformer
+
+
+class TwoPort(NamedTuple):
+    """I_from = ff V_from + ft V_to and I_to = tf V_from + tt V_to, both into the branch.
+
+    `series` and `shift_rad` describe the same branch without its shunts and off-nominal ratio.
+    """
+
+    ff: complex
+    ft: complex
+    tf: complex
+    tt: complex
+    series: complex = 1
+    shift_rad: float = 0
+
+    def connected(self, at_from: bool, at_to: bool) -> "TwoPort":
+        """A branch that is open at one end still draws its charging current at the other."""
+        if at_from and at_to:
+            return self
+        if at_from:
+            return TwoPort(self.ff - self.ft * self.tf / self.tt, 0, 0, 0)
+        if at_to:
+            return TwoPort(0, 0, 0, self.tt - self.ft * self.tf / self.ff)
+        return TwoPort(0, 0, 0, 0)
+
+
+def line_two_port(line: Line, nominal_kv: float) -> TwoPort:
+    series = nominal_kv**2 / complex(line.r_ohm, line.x_ohm)
+    shunt = nominal_kv**2 * complex(line.g_us, line.b_us) * 1e-6 / 2
+    return TwoPort(series + shunt, -series, -series, series + shunt, 1 / series)
+
+
+def transformer_two_port(
+    transformer: Transformer, from_kv: float, to_kv: float, tap_position: float
+) -> TwoPort:
+    """An ideal transformer, then a T section with the magnetising branch at its middle."""
+    tap = _tap(transformer, tap_position)
+    on_hv = transformer.tap_side == "hv"
+    if transformer.tap_at_star_point:
+        tap, on_hv = 1 / tap, not on_hv
+    hv_pu = transformer.hv_kv / from_kv * (abs(tap) if on_hv else 1)
+    lv_pu = transformer.lv_kv / to_kv * (1 if on_hv else abs(tap))
+    shift = math.radians(transformer.shift_degree) + cmath.phase(tap) * (1 if on_hv else -1)
+    ratio = cmath.rect(hv_pu / lv_pu, shift)
+
+    vkx_percent = math.sqrt(transformer.vk_percent**2 - transformer.vkr_percent**2)
+    # One leg of a three-winding transformer's star is often negative.
+    vkx_percent = math.copysign(vkx_percent, transformer.vk_percent)
+    half = complex(transformer.vkr_percent, vkx_percent) / 200 / transformer.rated_mva * lv_pu**2
+    iron_mw = transformer.iron_loss_kw / 1000
+    no_load_mva = transformer.no_load_current_percent / 100 * transformer.rated_mva
+    magnetising = complex(iron_mw, -math.sqrt(max(no_load_mva**2 - iron_mw**2, 0))) / lv_pu**2
+
+    mutual = -1 / (2 * half + half * half * magnetising)
+    own = -mutual * (1 + half * magnetising)
+    return TwoPort(
+        own / abs(ratio) ** 2, mutual / ratio.conjugate(), mutual / ratio, own, 2 * half, shift
+    )
+
+
+def impedance_two_port(branch: Impedance) -> TwoPort:
+    series = 100 / complex(branch.r_pu, branch.x_pu)
+    shift = math.radians(branch.shift_degree)
+    ratio = cmath.rect(branch.ratio, shift)
+    at_from = series + 100 * complex(branch.g_from_pu, branch.b_from_pu)
+    at_to = series + 100 * complex(branch.g_to_pu, branch.b_to_pu)
+    return TwoPort(
+        at_from / branch.ratio**2,
+        -series / ratio.conjugate(),
+        -series / ratio,
+        at_to,
+        1 / series,
+        shift,
+    )
+
+
+def _tap(transformer: Transformer, position: float) -> complex:
+    """The tapped winding's voltage over its rated voltage."""
+    steps = position - transformer.tap_neutral
+    boost = steps * transformer.tap_step_percent / 100
+    step_angle = math.radians(transformer.tap_step_degree)
+    if transformer.tap_shifts_phase_only:
+        return cmath.rect(1, steps * step_angle if step_angle else 2 * math.asin(boost / 2))
+    return 1 + cmath.rect(boost, step_angle)

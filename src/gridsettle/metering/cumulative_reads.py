@@ -1,0 +1,109 @@
+"""Energy from cumulative registers."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from gridsettle import sql
+from gridsettle.data_contracts.deliveries import READINGS
+from gridsettle.data_contracts.metering import Method
+from gridsettle.metering.findings import Flag, minute_of
+from gridsettle.periods import Period
+
+SERIES = ("meter_id", "channel", "unit")
+NO_ENERGY = pl.DataFrame(schema={**READINGS, "file_rank": pl.Int32})
+
+
+@dataclass(frozen=True)
+class RegisterEnergy:
+    """`readings` holds the differences that touch the period, as interval readings."""
+
+    readings: pl.DataFrame
+    losers: pl.DataFrame
+    flags: list[Flag]
+
+
+def register_energy(registers: pl.DataFrame, period: Period, scratch: Path) -> RegisterEnergy:
+    """`registers` may reach beyond the period, to give its first and last interval."""
+    if registers.is_empty():
+        return RegisterEnergy(NO_ENERGY, pl.DataFrame(), [])
+    dials, losers = _revised(registers, period, scratch)
+    value, inside = (
+        pl.col("value"),
+        pl.col("minute").is_between(0, period.count * period.minutes - 1),
+    )
+    dials = dials.filter(inside.any().over(SERIES)).sort(*SERIES, "minute")
+
+    shown = pl.when(value != 0).then(value)
+    before, after = (shown.fill_null(strategy=way).over(SERIES) for way in ("forward", "backward"))
+    dials = dials.with_columns(dropout=((value == 0) & (after >= before)).fill_null(False))
+    flags: list[Flag] = [
+        ("register_dropout", meter, when, f"The {channel} register showed 0 and then went on.")
+        for meter, channel, when in dials.filter("dropout", inside)
+        .select("meter_id", "channel", "interval_start")
+        .iter_rows()
+    ]
+
+    last = pl.col("last")
+    capacity = 10.0 ** (last.log10().floor() + 1)
+    falls = (value < last) & (pl.col("channel") != "net")
+    steps = (
+        dials.filter(~pl.col("dropout"))
+        .with_columns(
+            last=value.shift().over(SERIES),
+            interval_start=pl.col("interval_start").shift().over(SERIES),
+            minutes=pl.col("minute").diff().over(SERIES),
+        )
+        .filter(pl.col("minute") > 0, pl.col("interval_start") < period.end)
+        .with_columns(
+            falls=falls, rolls=falls & (last >= 0.9 * capacity) & (value <= 0.1 * capacity)
+        )
+        .with_columns(energy=(value - last + pl.when("rolls").then(capacity).otherwise(0)).round(7))
+    )
+    flags += [
+        (
+            "register_rollover" if row["rolls"] else "register_reset",
+            row["meter_id"],
+            row["interval_start"],
+            f"The {row['channel']} register went from {row['last']} to {row['value']}.",
+        )
+        for row in steps.filter("falls").iter_rows(named=True)
+    ]
+    return RegisterEnergy(_as_readings(steps), losers.filter(inside), flags)
+
+
+def _revised(
+    registers: pl.DataFrame, period: Period, scratch: Path
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The reading of each dial at each time that counts, and those that lost to it."""
+    dials = (
+        registers.rename({"kwh": "kWh"})
+        .unpivot(["kWh", "kvarh"], index=pl.selectors.exclude("kWh", "kvarh"), variable_name="unit")
+        .drop_nulls("value")
+        .with_columns(minute=minute_of(period), slot=minute_of(period), mask=1)
+    )
+    contested = pl.struct(*SERIES, "minute").is_duplicated()
+    with sql.connect(scratch) as connection:
+        connection.register("candidates", dials.filter(contested).to_arrow())
+        sql.run(connection, "ingest/judge_candidates")
+        verdicts = connection.table("verdicts").pl()
+    winners = verdicts.filter(verdict="wins").select(dials.columns).cast(dict(dials.schema))
+    losers = verdicts.filter(pl.col("verdict").is_in(["superseded", "conflict"]))
+    return pl.concat([dials.filter(~contested), winners]), losers
+
+
+def _as_readings(steps: pl.DataFrame) -> pl.DataFrame:
+    energy = pl.col("energy") * pl.when(pl.col("channel").str.starts_with("export")).then(
+        -1
+    ).otherwise(1)
+    far_apart = pl.when(pl.col("minutes") > 60).then(Method.register_spread.value)
+    return (
+        steps.filter(~pl.col("falls") | pl.col("rolls"), pl.col("energy").abs() <= 1e8)
+        .with_columns(
+            kwh=pl.when(unit="kWh").then(energy),
+            kvarh=pl.when(unit="kvarh").then(energy),
+            method=pl.max_horizontal("method", far_apart.otherwise(Method.register.value)),
+        )
+        .select(pl.col(name).cast(dtype) for name, dtype in NO_ENERGY.schema.items())
+    )

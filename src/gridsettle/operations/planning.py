@@ -1,0 +1,66 @@
+"""Publish a study's tables, and the price list that bills read."""
+
+import polars as pl
+
+from gridsettle.data_contracts.base import describe
+from gridsettle.data_contracts.planning import LongTermPrices
+from gridsettle.data_contracts.planning_files import PriceList
+from gridsettle.digests import file_digest
+from gridsettle.engine.snapshot import take_snapshot
+from gridsettle.errors import SettlementError
+from gridsettle.operations.workspace import Workspace
+from gridsettle.site.study import PRICE_LIST
+from gridsettle.stages.planning.inputs import StudyInputs
+from gridsettle.stages.planning.run import StudyRun
+from gridsettle.warehouse import database
+from gridsettle.warehouse.catalog import StudyRecord
+from gridsettle.warehouse.store import move_into_place
+
+PRICE_DECIMALS = 4
+
+
+def begin_study(workspace: Workspace) -> StudyRun:
+    return StudyRun(StudyInputs(take_snapshot(workspace.site, workspace.store)), workspace.progress)
+
+
+def require_own_price_list(workspace: Workspace) -> None:
+    """Prices that someone typed or approved are not overwritten."""
+    path = workspace.site.root / PRICE_LIST
+    if path.exists() and file_digest(path) not in {
+        one.prices_sha256 for one in workspace.catalog.studies
+    }:
+        raise SettlementError(
+            "It was edited, or not written by a study of this site.",
+            "Move it away to plan anew.",
+            PRICE_LIST,
+        )
+
+
+def publish_study(workspace: Workspace, run: StudyRun) -> StudyRecord:
+    store, price_list = workspace.store, workspace.store.temporary()
+    prices = run.tables[LongTermPrices].select(*describe(PriceList).dtypes)
+    price_list.write_bytes(
+        prices.with_columns(pl.col("^.*_per_mwh$").round(PRICE_DECIMALS))
+        .write_csv(float_scientific=False)
+        .encode()
+    )
+    record = StudyRecord(
+        study_id=run.study_id,
+        planned_at=run.inputs.snapshot.taken_at,
+        code_version=run.code_version,
+        settings_text=run.inputs.settings_text,
+        prices_sha256=store.archive(price_list),
+        files=run.files,
+        tables={
+            describe(contract).name: store.put(frame) for contract, frame in run.tables.items()
+        },
+    )
+    with store.lock():
+        require_own_price_list(workspace)
+        catalog = workspace.catalog
+        record = next((one for one in catalog.studies if one.study_id == record.study_id), record)
+        if catalog.studies[-1:] != [record]:
+            catalog.studies = [*(one for one in catalog.studies if one is not record), record]
+            database.publish(store, catalog, workspace.site.database)
+        move_into_place(price_list, workspace.site.root / PRICE_LIST)
+    return record

@@ -1,0 +1,79 @@
+"""Trapezoids from the site's settled months."""
+
+import polars as pl
+
+from gridsettle.data_contracts.base import describe
+from gridsettle.data_contracts.planning_files import Injections
+from gridsettle.errors import SettlementError
+from gridsettle.operations.planning import begin_study
+from gridsettle.operations.workspace import Workspace
+from gridsettle.planning.study import HOURS_IN_YEAR
+from gridsettle.stages.planning.inputs import CORNERS
+from gridsettle.warehouse.catalog import read_run
+from gridsettle.warehouse.store import move_into_place
+
+QUANTILES = (0.0, 0.25, 0.75, 1.0)
+MONTHS = 12
+TARGET = "planning/injections.csv"
+
+
+def derive_injections(
+    workspace: Workspace, load_growth_percent: float, generation_growth_percent: float
+) -> list[str]:
+    """Writes the file, and returns the months that it rests on.
+
+    Each bus's range and quartiles grow to a period's last year, which its limits must carry, and
+    its energy to the period's middle.
+    """
+    inputs, store = begin_study(workspace).inputs, workspace.store
+    if name := inputs.snapshot.table_name("injections", "planning"):
+        raise SettlementError("It is already there.", "Move it away to derive it anew.", name)
+    if not (latest := sorted(workspace.catalog.latest.items())[-MONTHS:]):
+        raise SettlementError("No month has been settled.", "Settle some with `gridsettle run`.")
+    runs = [read_run(store, run_id) for _, run_id in latest]
+    hours = inputs.snapshot.settings.interval_minutes / 60
+    if any(run.interval_minutes / 60 != hours for run in runs):
+        raise SettlementError(
+            "The months were settled at another interval.", "Run `gridsettle backfill` first."
+        )
+    rows = pl.scan_parquet(
+        [store.table_path(part) for run in runs for part in run.tables("metering.intervals")],
+        glob=False,
+    )
+    at_buses = pl.concat(
+        rows.group_by("bus_id", "interval_start")
+        .agg(
+            mw=(sign * pl.col("kwh")).clip(0).sum() / (1000 * hours),
+            mvar=(sign * pl.col("kvarh")).filter(sign * pl.col("kwh") > 0).sum() / (1000 * hours),
+        )
+        .with_columns(kind=pl.lit(kind), growth=1 + percent / 100)
+        for kind, sign, percent in (
+            ("load", 1, load_growth_percent),
+            ("generation", -1, generation_growth_percent),
+        )
+    )
+    mw, tangent = pl.col("mw"), pl.col("mvar").sum() / pl.col("mw").sum()
+    history = (
+        at_buses.group_by("bus_id", "kind", "growth")
+        .agg(
+            *(
+                mw.quantile(share, "linear").alias(corner)
+                for corner, share in zip(CORNERS, QUANTILES, strict=True)
+            ),
+            power_factor=pl.when(tangent < 0).then(-1).otherwise(1) * tangent.arctan().cos(),
+            annual_mwh=mw.mean() * HOURS_IN_YEAR,
+        )
+        .filter(pl.col("max_mw") > 0)
+        .collect()
+    )
+    last, growth = pl.col("last_year") - int(latest[-1][0][:4]), pl.col("growth")
+    middle = last - (pl.col("last_year") - pl.col("first_year")) / 2
+    grown = inputs.periods.join(history, how="cross").with_columns(
+        pl.col(CORNERS) * growth**last, pl.col("annual_mwh") * growth**middle
+    )
+    table = grown.sort("first_year", "bus_id", "kind").select(*describe(Injections).dtypes)
+    table.with_columns(pl.col(pl.Float64).round(6)).write_csv(
+        path := store.temporary(), float_scientific=False
+    )
+    move_into_place(path, workspace.site.root / TARGET)
+    return [month for month, _ in latest]

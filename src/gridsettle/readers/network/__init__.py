@@ -1,0 +1,1 @@
+"""Network models, in every format."""

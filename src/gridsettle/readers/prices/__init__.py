@@ -1,0 +1,1 @@
+"""Energy prices, in every format."""

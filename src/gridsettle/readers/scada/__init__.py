@@ -1,0 +1,1 @@
+"""SCADA samples."""

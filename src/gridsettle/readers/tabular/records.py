@@ -1,0 +1,110 @@
+"""The tables that people type, read against their contracts."""
+
+import re
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+import polars as pl
+
+from gridsettle.data_contracts.base import Column, Contract, describe, violations
+from gridsettle.errors import SettlementError, suggest
+from gridsettle.readers.files import InputFile
+from gridsettle.readers.tabular.clock import to_instants
+from gridsettle.readers.tabular.numbers import MISSING, read_numbers
+from gridsettle.readers.tabular.stamps import read_stamps
+from gridsettle.readers.tabular.tables import ROW, Table, normalise, read_table
+
+TRUTH = {
+    **dict.fromkeys(["true", "yes", "y", "1", "closed", "wahr", "vrai", "verdadero"], True),
+    **dict.fromkeys(["false", "no", "n", "0", "open", "falsch", "faux", "falso"], False),
+}
+
+
+def read_records(file: InputFile, contract: type[Contract]) -> pl.DataFrame:
+    """The contract's columns and each row's number. The first bad cell refuses the file."""
+    columns = describe(contract).columns
+    known = {normalise(column.name) for column in columns}
+    table = read_table(file, lambda cells: len(known & {normalise(cell) for cell in cells}))
+    position = _positions(table, columns)
+    if (at := table.overflowing().index_of(True)) is not None:
+        raise file.error(
+            "The row has more cells than the header.",
+            "Put quotes around a cell that holds the delimiter, such as a decimal comma.",
+            table.rows[at],
+        )
+
+    present = [column for column in columns if column.name in position]
+    numeric = [column.name for column in present if column.dtype == pl.Float64]
+    values = dict(zip(numeric, read_numbers(table, [position[n] for n in numeric]), strict=True))
+    dated = [column.name for column in present if column.dtype == pl.Datetime]
+    stamps = read_stamps(table, [table.column(position[name]) for name in dated])
+    values |= dict(zip(dated, stamps, strict=True))
+    for column in present:
+        values[column.name] = _cells(table, position[column.name], column, values.get(column.name))
+    frame = table.cells.select(ROW).with_columns(
+        pl.lit(values.get(column.name)).cast(column.dtype).alias(column.name) for column in columns
+    )
+    for broken in violations(contract, frame.drop(ROW)):
+        column = next(column for column in columns if column.name == broken.column)
+        rule = re.sub(r"\((.*)\)", r" \1", broken.rule).replace("_", " ")
+        remedy = (
+            suggest(str(broken.value), column.choices) if column.choices else f"It must be {rule}."
+        )
+        if broken.rule == "not_nullable":
+            remedy = f"Fill it in: {column.meaning}"
+        raise _bad_cell(table, position[column.name], broken.index or 0, remedy)
+    return frame
+
+
+def _positions(table: Table, columns: Sequence[Column]) -> dict[str, int]:
+    names = {normalise(column.name): column.name for column in columns}
+    position: dict[str, int] = {}
+    for at, header in enumerate(table.headers):
+        name = names.get(normalise(header))
+        if name and position.setdefault(name, at) != at:
+            raise table.file.error(f"Two columns are headed {name}.", "Remove one.")
+    others = {normalise(h): h for h in table.headers if h and normalise(h) not in names}
+    for column in columns:
+        if column.name in position:
+            continue
+        # Other columns are the user's own, but a misspelt optional one must not pass for that.
+        if near := get_close_matches(normalise(column.name), others, n=1, cutoff=0.85):
+            raise table.file.error(
+                f"Unknown column '{others[near[0]]}'.", f"Did you mean '{column.name}'? Rename it."
+            )
+        if not column.nullable:
+            required = ", ".join(column.name for column in columns if not column.nullable)
+            raise table.file.error(
+                f"There is no column {column.name}.", f"The table needs the columns {required}."
+            )
+    return position
+
+
+def _cells(table: Table, at: int, column: Column, parsed: pl.Series | None) -> pl.Series:
+    text = table.text(at)
+    filled = text.is_not_null() & ~text.str.to_lowercase().is_in(MISSING)
+    if parsed is not None and column.dtype == pl.Float64:
+        cells, bad, remedy = parsed, parsed.is_nan(), "Write a number, without a unit."
+    elif parsed is not None:
+        cells = to_instants(parsed, table.rows, table.file.timezone)
+        # Registries often write "no end" as the year 9999.
+        endless = (parsed.struct["wall"].dt.year() >= 2200) & (column.name == "valid_to")
+        bad = filled & cells.is_null() & ~endless.fill_null(False)
+        remedy = "Write a date as YYYY-MM-DD, with a time if you need one that exists on that day."
+    elif column.dtype == pl.Boolean:
+        cells = text.str.to_lowercase().replace_strict(TRUTH, default=None, return_dtype=pl.Boolean)
+        bad, remedy = filled & cells.is_null(), "Write true or false."
+    elif column.choices:
+        return text.str.to_lowercase().str.replace_all(r"[\s-]+", "_")
+    else:
+        return text
+    if (index := bad.index_of(True)) is not None:
+        raise _bad_cell(table, at, index, remedy)
+    return cells
+
+
+def _bad_cell(table: Table, at: int, index: int, remedy: str) -> SettlementError:
+    cell, owner = table.text(at)[index], table.text(0)[index]
+    subject = table.headers[at] + (f" of {owner}" if at and owner else "")
+    problem = f"{subject} is blank." if cell is None else f"{subject} cannot be '{cell}'."
+    return table.file.error(problem, remedy, table.rows[index])

@@ -1,0 +1,224 @@
+"""CSV, Excel and Parquet as one kind of table: a header, and cells with their row numbers."""
+
+import csv
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import duckdb
+import polars as pl
+
+from gridsettle import sql
+from gridsettle.errors import SettlementError
+from gridsettle.readers.files import DAMAGED, InputFile
+from gridsettle.readers.tabular.excel import read_sheets
+
+ROW = "source_row"
+MAX_COLUMNS = 2_000
+MAX_TITLE_ROWS = 50
+BLANKS = " \t\n\u00a0\u200b\ufeff"
+
+# How much a row of cells looks like the header that the caller expects; zero if not at all.
+HeaderScore = Callable[[Sequence[str]], float]
+
+
+def normalise(header: str) -> str:
+    """'Meter ID', 'meterId' and ' METER-ID ' are one header."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", header).casefold())
+
+
+@dataclass(frozen=True)
+class Table:
+    """Column `str(i)` of `cells` is under `headers[i]`. Cells are trimmed, and null if blank."""
+
+    file: InputFile
+    headers: list[str]
+    cells: pl.DataFrame
+    delimiter: str | None = None
+
+    @property
+    def rows(self) -> pl.Series:
+        return self.cells[ROW]
+
+    def column(self, index: int) -> pl.Series:
+        return self.cells[str(index)]
+
+    def text(self, index: int) -> pl.Series:
+        """A column of ids or labels."""
+        cells = self.column(index)
+        if cells.dtype.is_float() and (cells == cells.round()).all():
+            cells = cells.cast(pl.Int64, strict=False)
+        cells = cells.cast(pl.String)
+        changed = {
+            text: label
+            for text in cells.filter(cells.ne_missing(cells.shift())).unique().drop_nulls()
+            if (label := self._label(text)) != text
+        }
+        return cells.replace(changed) if changed else cells
+
+    def _label(self, text: str) -> str:
+        # ="007" is how exports keep a spreadsheet from dropping leading zeros.
+        text = re.sub(r'^="(.*)"$', r"\1", text)
+        if self.file.format == "excel":
+            text = re.sub(r"^(-?\d+\.\d+)e0$", r"\1", text)
+        return unicodedata.normalize("NFC", text)
+
+    def overflowing(self) -> pl.Series:
+        """Rows with a cell to the right of the last header."""
+        named = max((at for at, header in enumerate(self.headers) if header), default=-1)
+        beyond = [pl.col(str(at)).is_not_null() for at in range(named + 1, len(self.headers))]
+        never = pl.col(ROW).is_null()
+        return self.cells.select(pl.any_horizontal(never, *beyond)).to_series()
+
+    def quote(self, rows: pl.Series) -> pl.DataFrame:
+        """What these rows hold, for a message."""
+        cells = pl.exclude(ROW).cast(pl.String).fill_null("")
+        joined = pl.concat_str(cells, separator=" | ").str.strip_chars_end(" |").str.head(300)
+        return self.cells.filter(pl.col(ROW).is_in(rows.implode())).select(ROW, content=joined)
+
+
+def read_table(file: InputFile, score: HeaderScore) -> Table:
+    if file.format == "parquet":
+        return _parquet(file)
+    if file.format == "excel":
+        return _excel(file, score)
+    if file.format != "text":
+        raise file.error(f"This is {file.format}, not a table.", "Save it as CSV or Excel.")
+    cells, delimiter = read_delimited(file, score)
+    return _below_header(file, cells, score, delimiter)
+
+
+def read_delimited(file: InputFile, score: HeaderScore) -> tuple[pl.DataFrame, str]:
+    """All rows that are not blank, and the delimiter."""
+    text = file.text().rstrip("\n")
+    if stated := re.match(r'(?i)"?sep=(.)"?[,;\t]*(?=\n)', text):
+        delimiter, text = stated[1], text[stated.end() :]
+    else:
+        delimiter = _delimiter(text, score)
+    width = max(line.count(delimiter) for line in text.split("\n")) + 2
+    if width > MAX_COLUMNS:
+        raise file.error(f"It has more than {MAX_COLUMNS:,} columns.", "Deliver a long table.")
+    # DuckDB skips blank lines, which would shift every row number after them.
+    text = re.sub(r"\n(?=\n)", f"\n{delimiter}", delimiter + text if text[:1] == "\n" else text)
+    path = file.scratch_path()
+    path.write_bytes(text.encode() + b"\n")
+    parameters = {
+        "path": sql.exact_path(path),
+        "columns": {str(at): "VARCHAR" for at in range(width)},
+        "delimiter": delimiter,
+        "parallel": '"' not in text,
+    }
+    lines = text.count("\n") + 1
+    del text
+    try:
+        with sql.connect(file.scratch) as connection:
+            cells = sql.fetch(connection, "ingest/read_text_table", **parameters)
+    except duckdb.InvalidInputException as error:
+        line = re.search(r"Line: (\d+)", str(error))
+        raise _stray_quote(file, int(line[1]) if line else None) from None
+    finally:
+        path.unlink()
+    if cells.height != lines:
+        _require_every_line(file, cells, lines, delimiter)
+    return _tidy(cells), delimiter
+
+
+def _require_every_line(file: InputFile, cells: pl.DataFrame, lines: int, delimiter: str) -> None:
+    """A cell may hold a line break, but a stray quote must not swallow the rows after it."""
+    text = pl.all().fill_null("")
+    breaks = cells.select(pl.sum_horizontal(text.str.count_matches("\n"))).to_series()
+    inside = pl.when(text.str.contains("\n")).then(text.str.count_matches(delimiter, literal=True))
+    delimiters = cells.select(pl.max_horizontal(inside)).to_series()
+    usual = cells.select(pl.sum_horizontal(pl.all().is_not_null()).median()).item() or 0
+    if (at := (delimiters >= max(usual - 1, 1)).index_of(True)) is not None:
+        raise _stray_quote(file, at + 1)
+    if cells.height + breaks.sum() != lines:
+        raise _stray_quote(file, cells.height + 1)
+
+
+def _stray_quote(file: InputFile, row: int | None) -> SettlementError:
+    return file.error(
+        "A quotation mark is not closed or is out of place, or the row is too long.",
+        "Put quotes around the whole cell, and double those inside it.",
+        row,
+    )
+
+
+def _delimiter(text: str, score: HeaderScore) -> str:
+    lines = text[:1_000_000].split("\n")[: MAX_TITLE_ROWS + 10]
+
+    def merit(delimiter: str) -> tuple[float, int]:
+        rows = [next(csv.reader([line[:100_000]], delimiter=delimiter), []) for line in lines]
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        best = max(score([cell.strip(BLANKS) for cell in row]) for row in rows)
+        return best, max(widths.values(), default=0)
+
+    return max(";\t|,", key=merit)
+
+
+def _tidy(cells: pl.DataFrame) -> pl.DataFrame:
+    # Ids come in long runs, so looking at the first of each run is much the quicker way.
+    text = pl.col(pl.String)
+    firsts = text.filter(text.ne_missing(text.shift()))
+    padded = cells.select(((firsts.str.strip_chars(BLANKS) != firsts) | (firsts == "")).any())
+    trimmed = (
+        pl.col(one.name).str.strip_chars(BLANKS).replace("", None) for one in padded if one[0]
+    )
+    numbered = cells.with_columns(trimmed).with_row_index(ROW, 1)
+    blank = numbered.select(pl.all_horizontal(pl.exclude(ROW).is_null())).to_series()
+    return numbered.filter(~blank) if blank.any() else numbered
+
+
+def _header(cells: pl.DataFrame, score: HeaderScore) -> tuple[float, int, list[str]]:
+    """The best score among the first rows, that row's position, and its cells."""
+    rows = [[cell or "" for cell in row] for row in cells.drop(ROW).head(MAX_TITLE_ROWS).rows()]
+    if not rows:
+        return 0, 0, []
+    at = max(range(len(rows)), key=lambda at: (score(rows[at]), sum(map(bool, rows[at]))))
+    return score(rows[at]), at, rows[at]
+
+
+def _below_header(
+    file: InputFile, cells: pl.DataFrame, score: HeaderScore, delimiter: str | None
+) -> Table:
+    _, at, headers = _header(cells, score)
+    if not headers:
+        raise file.error("The file holds no table.", f"{DAMAGED} Remove it if it holds nothing.")
+    # Exports that were joined end to end repeat their header.
+    is_header = pl.all_horizontal(
+        pl.col(str(index)).eq_missing(header or None) for index, header in enumerate(headers)
+    )
+    return Table(file, headers, cells.slice(at + 1).filter(~is_header), delimiter)
+
+
+def _excel(file: InputFile, score: HeaderScore) -> Table:
+    sheets = {name: _tidy(cells) for name, cells in read_sheets(file, MAX_COLUMNS).items()}
+    scores = {name: _header(cells, score)[0] for name, cells in sheets.items()}
+    if not scores:
+        raise file.error("The workbook is empty.", "Remove it.")
+    best = max(scores.values())
+    fitting = [name for name in sheets if scores[name] >= max(best / 2, min(best, 2))]
+    if len(fitting) > 1 and best > 0:
+        raise file.undeclared(
+            f"More than one sheet looks like the table: {', '.join(fitting)}. "
+            "Deliver one sheet to a file, or name the one to read.",
+            f'sheet = "{fitting[0]}"',
+        )
+    if len(sheets) > 1:
+        file.notes.append(f"Only its sheet '{fitting[0]}' was read.")
+    return _below_header(file, sheets[fitting[0]], score, None)
+
+
+def _parquet(file: InputFile) -> Table:
+    try:
+        with sql.connect(file.scratch) as connection:
+            frame = sql.fetch(
+                connection, "ingest/read_parquet_table", path=sql.exact_path(file.path)
+            )
+    except (duckdb.InvalidInputException, duckdb.IOException):
+        raise file.error("The Parquet file is damaged.", DAMAGED) from None
+    frame = frame.select(name for name, dtype in frame.schema.items() if not dtype.is_nested())
+    cells = frame.rename({name: str(at) for at, name in enumerate(frame.columns)})
+    return Table(file, frame.columns, _tidy(cells))

@@ -1,0 +1,1 @@
+"""Each meter's unrounded share of each cost."""

@@ -1,0 +1,75 @@
+"""The long_term method: metered energy at prices that were set in advance."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from gridsettle.allocation.inputs import Share
+from gridsettle.billing.charges import Pot, share_rows
+from gridsettle.billing.money import to_cents
+from gridsettle.data_contracts.planning_files import PriceList
+from gridsettle.engine.runner import MonthRun
+from gridsettle.errors import SettlementError, some
+from gridsettle.readers.tabular.records import read_records
+from gridsettle.site.study import PRICE_LIST
+from gridsettle.site.tariffs import TariffPart
+
+
+def prices_of(run: MonthRun, part: TariffPart) -> tuple[float | None, float | None]:
+    """The consumers' and the generators' price in the month."""
+    if PRICE_LIST not in run.snapshot.files:
+        raise SettlementError(
+            f"The method long_term needs {PRICE_LIST}.",
+            "Run `gridsettle plan SITE` first.",
+            part.file.name,
+        )
+    rows, level, year = (
+        read_records(run.snapshot.open(PRICE_LIST), PriceList),
+        part.tariff.network.robustness,
+        run.month.year,
+    )
+    found = rows.filter(pl.col("first_year") <= year, pl.col("last_year") >= year, robustness=level)
+    if found.height != 1:
+        offered = (
+            f"{row[0]:g} in {row[1]:.0f}-{row[2]:.0f}"
+            for row in rows.select("robustness", "first_year", "last_year").rows()
+        )
+        raise SettlementError(
+            f"It has {found.height} rows for robustness {level:g} in {year}, and needs one.",
+            f"It prices {some(offered)}. Change the tariff, or plan again.",
+            PRICE_LIST,
+        )
+    return found["consumer_price_per_mwh"][0], found["generator_price_per_mwh"][0]
+
+
+def at_set_prices(run: MonthRun, part: TariffPart, pot: Pot) -> tuple[Pot, pl.DataFrame]:
+    """Each line is rounded alone, since no pot has to be met."""
+    if pot.pot != "network":
+        raise SettlementError(
+            f"The pool {pot.pot} has costs, and long_term prices only the network pool.",
+            f"Give it a method under [pools.{pot.pot}].",
+            part.file.name,
+        )
+    kwh, shares = run.results.energy[0][:, part.intervals], []
+    for who, flow, price, counted in zip(
+        ("consumer", "generator"),
+        ("demand", "generation"),
+        prices_of(run, part),
+        (kwh > 0, kwh < 0),
+        strict=True,
+    ):
+        quantity = kwh.sum(axis=1, where=counted)
+        if price is None and quantity.any():
+            meters = run.results.users["meter_id"].gather(np.flatnonzero(quantity))
+            raise SettlementError(
+                f"Meter {some(meters)} has {flow} in {run.month}, and there is no {who} price.",
+                f"Add the {flow} to the study and plan again, or write a price into this file.",
+                PRICE_LIST,
+            )
+        shares.append(
+            Share(f"network_long_term_{flow}", quantity * (price or 0) / 1000, quantity, "kWh")
+        )
+    rows = share_rows(shares, run.results.users, pot)
+    cents = [to_cents(amount) for amount in rows["amount"]]
+    return replace(pot, priced_cents=sum(cents)), rows.with_columns(amount=pl.Series(cents) / 100)

@@ -1,0 +1,1 @@
+"""Charge lines in cents, and their reconciliation."""

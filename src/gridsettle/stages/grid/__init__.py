@@ -1,0 +1,1 @@
+"""Power flows, the energy balance and sensitivities."""

@@ -1,0 +1,127 @@
+"""The network models of a month, and the SCADA points that act on them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from gridsettle.engine.runner import MonthRun
+from gridsettle.errors import SettlementError
+from gridsettle.grid.arrays import Floats, Indices
+from gridsettle.grid.model.balanced import Network
+from gridsettle.metering.findings import Flag
+
+MAX_TAP_PERCENT = 35
+BRANCHES = ("a branch", lambda network: (branch.branch_id for branch in network.branches))
+SUPPLIES = ("a supply bus", lambda network: (supply.bus_id for supply in network.supplies))
+ELEMENTS: dict[str, tuple[str, Callable[[Network], Iterable[str]]]] = {
+    "supply_power": SUPPLIES,
+    "supply_voltage": SUPPLIES,
+    "switch_state": ("a switch", lambda network: (one.switch_id for one in network.switches)),
+    "tap_position": (
+        "a transformer with a tap changer",
+        lambda network: (
+            t.branch_id for t in network.transformers if t.tap_step_percent or t.tap_step_degree
+        ),
+    ),
+    "branch_power": BRANCHES,
+    "branch_reactive_power": BRANCHES,
+    "branch_current": BRANCHES,
+    "bus_voltage": ("a bus", lambda network: (bus.bus_id for bus in network.buses)),
+}
+
+
+@dataclass(frozen=True)
+class DatedNetworks:
+    """The models that hold in a month, and the first interval of each."""
+
+    names: list[str]
+    first: list[int]
+
+    def index(self, count: int) -> Indices:
+        return np.searchsorted(self.first, np.arange(count), side="right") - 1
+
+
+def dated_networks(run: MonthRun) -> DatedNetworks:
+    by_first = {run.period.day_index(day): name for day, name in run.snapshot.network_names.items()}
+    by_first.pop(run.period.count, None)
+    if 0 not in by_first:
+        raise SettlementError(
+            f"No network model holds on {run.month.first_day}.",
+            f"Add one named by that day or an earlier one, like {run.month.first_day}.json.",
+            "network",
+        )
+    return DatedNetworks(list(by_first.values()), list(by_first))
+
+
+def in_no_network(
+    run: MonthRun, ids: Iterable[str], listing: Callable[[Network], Iterable[str]]
+) -> list[str]:
+    """Models of other dates are read only if this month's lack some id."""
+    left = set(ids)
+    for network in run.results.networks:
+        left -= set(listing(network))
+    for name in run.snapshot.network_names.values():
+        if left:
+            left -= set(listing(run.snapshot.network(name)))
+    return sorted(left)
+
+
+def check_tags(run: MonthRun) -> None:
+    for measures, (kind, listing) in ELEMENTS.items():
+        tags = {tag.element_id: tag.tag for tag in run.tags if tag.measures == measures}
+        for element_id in in_no_network(run, tags, listing):
+            raise SettlementError(
+                f"The point {tags[element_id]} is on '{element_id}', which is not {kind} in any "
+                "network model.",
+                "Correct its element_id. From a pandapower file, ids look like 3, line:3 "
+                "and switch:3.",
+                "scada_tags.csv",
+            )
+
+
+def tap_positions(run: MonthRun, networks: list[Network]) -> dict[str, Floats]:
+    points = run.results.scada("tap_position")
+    for transformer in (
+        one for network in networks for one in network.transformers if one.branch_id in points
+    ):
+        rows = points[transformer.branch_id]
+        boost = (pl.col("value") - transformer.tap_neutral).abs() * abs(
+            transformer.tap_step_percent
+        )
+        for row in rows.filter(boost > MAX_TAP_PERCENT).iter_rows(named=True):
+            raise SettlementError(
+                f"The point {row['tag']} puts {transformer.branch_id} on tap {row['value']:g} at "
+                f"{run.period.local(row['interval_start'])}, over {MAX_TAP_PERCENT}% from neutral.",
+                "Correct the sample, or number the taps in the model as SCADA does.",
+                "inbox/scada",
+            )
+    return {branch_id: rows["value"].to_numpy() for branch_id, rows in points.items()}
+
+
+def supply_voltages(run: MonthRun, networks: list[Network]) -> tuple[dict[str, Floats], list[Flag]]:
+    """Per unit, by bus. A dead or absurd value leaves the model's set point, and is flagged."""
+    nominal_kv = {bus.bus_id: bus.nominal_kv for network in networks for bus in network.buses}
+    voltages: dict[str, Floats] = {}
+    flags: list[Flag] = []
+    for bus_id, rows in run.results.scada("supply_voltage").items():
+        if bus_id not in nominal_kv:
+            continue
+        tag = rows["tag"][0]
+        vm_pu = rows["value"].to_numpy() / (nominal_kv[bus_id] if rows["unit"][0] == "kV" else 1)
+        absurd = np.flatnonzero(np.abs(vm_pu - 1) > 0.25)
+        if absurd.size > rows["value"].count() / 2:
+            raise SettlementError(
+                f"The point {tag} gives {vm_pu[absurd[0]]:.3g} pu at bus {bus_id}.",
+                "Correct its unit or scale. Voltages are line to line.",
+                "scada_tags.csv",
+            )
+        if absurd.size:
+            detail = (
+                f"{absurd.size:,} intervals are over 25% off nominal; the set point holds in them."
+            )
+            flags.append(("scada_missing", tag, run.period.instant(absurd[0]), detail))
+            vm_pu[absurd] = np.nan
+        voltages[bus_id] = vm_pu
+    return voltages, flags

@@ -1,0 +1,1 @@
+"""From delivered files to a value for every interval."""

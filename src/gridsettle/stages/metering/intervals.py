@@ -1,0 +1,156 @@
+"""Stage: a value for every registered meter in every interval, with its quality and method."""
+
+import hashlib
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import polars as pl
+
+from gridsettle import sql
+from gridsettle.data_contracts.metering import DataQuality, Flags, Intervals, Meters
+from gridsettle.digests import digest
+from gridsettle.engine.code_version import READING
+from gridsettle.engine.runner import Check, MonthRun, Output, Stage, frame_digest
+from gridsettle.errors import SettlementError, some
+from gridsettle.metering.cumulative_reads import register_energy
+from gridsettle.metering.energy import DEFAULT, assemble, gaps_in, interval_rows
+from gridsettle.metering.estimation import ESTIMATES, Estimator
+from gridsettle.metering.findings import at_minute, flag_rows, read_pieces
+from gridsettle.metering.quality import data_quality, energy_flags, estimation_verdict
+from gridsettle.metering.revisions import usable_readings
+from gridsettle.stages.long_tables import by_meter
+
+ESTIMATION = Check(
+    "estimation_within_limit",
+    "run",
+    "No more of the month, or of any meter, is estimated than site.toml allows.",
+    "Deliver the missing readings, correct the dates in meters.csv, or raise the limit under "
+    "[validation] in site.toml.",
+)
+RULES = {
+    "default_power_factor",
+    "spike_factor",
+    "spike_min_kwh",
+    "max_estimated_percent",
+    "max_meter_estimated_percent",
+}
+
+
+def _estimates(run: MonthRun) -> pl.DataFrame:
+    """Only meters with gaps are looked up in the months around."""
+    period, scratch = run.period, run.snapshot.store.scratch
+    measured = run.results.parts("readings", "measured", ["user_index", "slot", "kwh"])
+    gaps = gaps_in(measured, run.users, period.count)
+    if gaps.is_empty():
+        return pl.DataFrame(schema=ESTIMATES)
+
+    meters = gaps["meter_id"].unique().to_list()
+    before = run.snapshot.settings.period(run.month.plus(-1))
+    window = replace(period, start=before.start, end=period.end + timedelta(hours=25))
+    around = run.deliveries("meter", [run.month.plus(step) for step in (-1, 0, 1)])
+    dials = read_pieces(around.pieces("registers"), "registers").filter(
+        pl.col("meter_id").is_in(meters)
+    )
+    registers = register_energy(dials.collect(), window, scratch).readings
+    with usable_readings(
+        around.pieces("readings"), registers, window, scratch, meters
+    ) as connection:
+        readings = sql.fetch(connection, "ingest/active_readings")
+    scada_kwh = {
+        meter: rows["value"].to_numpy() * 1000 * period.interval_hours
+        for meter, rows in run.results.scada("meter_power").items()
+    }
+    estimator = Estimator(period, window, run.snapshot.settings.validation)
+    return estimator.estimate(gaps, readings, run.users, scada_kwh)
+
+
+def _sources(run: MonthRun) -> dict[str, str]:
+    # Hashing the estimates, not the files around, leaves the month fresh unless they move.
+    return {
+        "estimates": frame_digest(run.once(_estimates)),
+        **({"without": run.switched_off} if run.switched_off else {}),
+        "registry": frame_digest(run.users),
+        "validation rules": digest(run.snapshot.settings.validation.model_dump(include=RULES)),
+    }
+
+
+def _quarantine_hint(run: MonthRun) -> str:
+    lines = run.results.fact("readings", "quarantine")
+    return f" Quarantined: {some(lines, 3)}." if lines else ""
+
+
+def _compute(run: MonthRun) -> Output:
+    results, users, period, rules = (
+        run.results,
+        run.users,
+        run.period,
+        run.snapshot.settings.validation,
+    )
+    estimates = run.once(_estimates)
+    if (hopeless := estimates.filter(pl.col("kwh").is_nan())).height:
+        meters = users[hopeless["user_index"].unique(maintain_order=True)]["meter_id"]
+        raise SettlementError(
+            f"Meter {some(meters)} lacks readings that nothing can stand in for, first at "
+            f"{period.label(hopeless['slot'][0])}.{_quarantine_hint(run)}",
+            "Deliver them, or give the meter its valid_from and valid_to in meters.csv.",
+            "inbox/meter",
+        )
+    energy = assemble(
+        results.parts("readings", "measured"),
+        estimates,
+        users,
+        period.count,
+        rules.default_power_factor,
+    )
+    off = users["meter_id"].eq_missing(run.switched_off).to_numpy()
+    energy.kwh[off] = energy.kvarh[off] = 0
+    flags = flag_rows(energy_flags(energy, period, rules))
+    quality = data_quality(
+        energy,
+        results.table("readings", "metering.quarantine"),
+        pl.concat([flags, results.table("readings", "metering.flags").drop("month")]),
+    )
+    within_limit, detail = estimation_verdict(energy, rules)
+    results.remember(energy=(energy.kwh, energy.kvarh))
+    values = [hashlib.sha256(matrix.data).hexdigest() for matrix in (energy.kwh, energy.kvarh)]
+    return Output(
+        {
+            Intervals: (
+                interval_rows(energy, results.fact("readings", "files"), period, part)
+                for part in by_meter(users, period)
+            ),
+            DataQuality: quality,
+            Flags: flags,
+            "users": users,
+            Meters: users.with_columns(
+                valid_from=at_minute(period, pl.col("first") * period.minutes),
+                valid_to=at_minute(period, pl.col("stop") * period.minutes),
+            ),
+        },
+        {
+            "meters": quality.height,
+            "demand_mwh": float(energy.kwh.sum(where=energy.kwh > 0)) / 1000,
+            "generation_mwh": abs(float(energy.kwh.sum(where=energy.kwh < 0))) / 1000,
+            "estimated_intervals": int(quality["estimated_intervals"].sum()),
+            "substituted_intervals": int(quality["substituted_intervals"].sum()),
+            "meters_at_default_power_factor": int(
+                np.any(energy.reactive_method == DEFAULT, axis=1).sum()
+            ),
+        },
+        {ESTIMATION: (within_limit, detail + ("" if within_limit else _quarantine_hint(run)))},
+        digest(values, frame_digest(users)),
+    )
+
+
+STAGE = Stage(
+    "intervals",
+    "Validated energy for every meter and interval, with gaps filled and each value labelled.",
+    _compute,
+    READING,
+    _sources,
+    upstream=("readings", "scada"),
+    contracts=(Intervals, Meters, DataQuality, Flags),
+    own_checks=(ESTIMATION,),
+    sources_need_upstream=True,
+)

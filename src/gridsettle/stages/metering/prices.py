@@ -1,0 +1,50 @@
+"""Stage: the supply point's price in every interval."""
+
+import polars as pl
+
+from gridsettle.data_contracts.metering import Flags, Prices, Quarantine
+from gridsettle.engine.code_version import READING
+from gridsettle.engine.runner import MonthRun, Output, Stage, frame_digest
+from gridsettle.errors import SettlementError, some
+from gridsettle.metering.findings import flag_rows, quarantine_rows, quarantine_summary, read_pieces
+from gridsettle.metering.prices import interval_prices
+
+
+def _compute(run: MonthRun) -> Output:
+    own, period = run.deliveries("prices"), run.period
+    prices = interval_prices(
+        read_pieces(own.pieces("prices"), "prices").collect(), own.names, period
+    )
+    priced_by = prices.drop_nulls("price_per_mwh").select("interval_start", later="file_rank")
+    rejects = (
+        read_pieces(own.pieces("rejects"), "rejects")
+        .collect()
+        .sort("interval_start")
+        .join_asof(priced_by, on="interval_start", tolerance=f"{period.minutes - 1}m")
+        .with_columns(resolved=(pl.col("later") > pl.col("file_rank")).fill_null(False))
+    )
+    quarantine = quarantine_rows([rejects], own.names)
+    summary = quarantine_summary(quarantine)
+    if (missing := prices["price_per_mwh"].is_null().arg_true()).len():
+        raise SettlementError(
+            f"There is no price for {missing.len():,} of the {period.count:,} intervals of "
+            f"{run.month}: {some(map(period.label, missing), 3)}."
+            + (f" Quarantined: {some(summary, 3)}." if summary else ""),
+            "Deliver them. A price is never estimated.",
+            "inbox/prices",
+        )
+    return Output(
+        {Prices: prices, Quarantine: quarantine, Flags: flag_rows(own.notes(run.month))},
+        {"mean_price_per_mwh": prices["price_per_mwh"].mean(), "quarantine": summary},
+        digest=frame_digest(prices.select("price_per_mwh")),
+    )
+
+
+STAGE = Stage(
+    "prices",
+    "The price at the supply point, time-weighted over each settlement interval.",
+    _compute,
+    READING,
+    lambda run: run.deliveries("prices").sources("prices", run.month),
+    contracts=(Prices, Quarantine, Flags),
+)

@@ -1,0 +1,1 @@
+"""The planning study, from its files to long-term prices."""

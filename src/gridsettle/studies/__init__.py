@@ -1,1 +1,0 @@
-"""A site's planning study: from its files to its published prices."""
