@@ -32,7 +32,7 @@ class Session:
         if month not in self._runs:
             self._runs[month] = self.workspace.begin(month)
             if self.cluster:
-                self._runs[month].elsewhere = self.cluster
+                self._runs[month].executor = self.cluster
                 self.cluster.read(self._runs[month].inbox)
         return self._runs[month]
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandapower as pp
 
-from gridsettle.allocation.inputs import Study
+from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.grid.model.assembly import build_topology
 from gridsettle.grid.model.balanced import Bus, Line, Network, Supply
 from gridsettle.grid.model.validation import validate
@@ -58,17 +58,17 @@ def random_network(random, buses=12, loops=2, charging=True):
     )
 
 
-def study_of(network, bus_of_user, kwh, kvarh, price=None):
+def study_of(network, bus_of_connection, kwh, kvarh, price=None):
     """Hourly intervals."""
     mva = np.zeros((len(network.buses), kwh.shape[1]), complex)
-    np.add.at(mva, bus_of_user, (kwh + 1j * kvarh) / 1000)
+    np.add.at(mva, bus_of_connection, (kwh + 1j * kvarh) / 1000)
     grid = solved(network, mva)
     flows = grid.system_flows()
     price = np.full(kwh.shape[1], 50.0) if price is None else price
-    return Study(
+    return SolvedPeriod(
         grid,
         1.0,
-        np.asarray(bus_of_user),
+        np.asarray(bus_of_connection),
         kwh,
         kvarh,
         price,
@@ -79,25 +79,25 @@ def study_of(network, bus_of_user, kwh, kvarh, price=None):
     )
 
 
-def random_study(seed, intervals=6, users=15, **shape):
+def random_study(seed, intervals=6, connections=15, **shape):
     """The network, a study with loads, generators and prosumers, and each branch's cost."""
     random = np.random.default_rng(seed)
     network = random_network(random, **shape)
-    kwh = random.uniform(-100, 400, (users, intervals))
+    kwh = random.uniform(-100, 400, (connections, intervals))
     kwh[0], kwh[1] = np.abs(kwh[0]), -3 * np.abs(kwh[1])
     kvarh = kwh * random.uniform(-0.2, 0.5, kwh.shape)
-    buses = random.integers(len(network.buses), size=users)
+    buses = random.integers(len(network.buses), size=connections)
     study = study_of(network, buses, kwh, kvarh, random.uniform(-20, 120, intervals))
     cost = np.repeat(random.uniform(0, 500, (len(network.lines), 1)), intervals, axis=1)
     return network, study, cost
 
 
-def with_users(study, rows, scale=1.0):
+def with_connections(study, rows, scale=1.0):
     """The same flows, with the users repeated, reordered or scaled."""
     scale = np.reshape(scale, (-1, 1))
     return replace(
         study,
-        bus_of_user=study.bus_of_user[rows],
+        bus_of_connection=study.bus_of_connection[rows],
         kwh=study.kwh[rows] * scale,
         kvarh=study.kvarh[rows] * scale,
     )

@@ -22,7 +22,7 @@ class SettlementError(Exception):
         return SettlementError(self.problem, self.remedy, self.where or where)
 
 
-def some(names: Iterable[object], limit: int = 5) -> str:
+def first_few(names: Iterable[object], limit: int = 5) -> str:
     """The first few names, and how many more there are."""
     listed = [str(name) for name in names]
     more = f" and {len(listed) - limit:,} more" if len(listed) > limit else ""

@@ -14,7 +14,7 @@ from gridsettle.billing.charges import Pot, charge_lines, share_rows
 from gridsettle.billing.money import apportion, to_cents
 from gridsettle.errors import SettlementError
 from tests.grid.test_power_flow import GRIDS, grid_named
-from tests.networks import converted, random_study, solved, study_of, with_users, withdrawals
+from tests.networks import converted, random_study, solved, study_of, with_connections, withdrawals
 
 
 def slow_amp_mile(network, mva, cost, step):
@@ -47,16 +47,16 @@ def test_amp_mile_charges_agree_with_finite_differences(name, load):
     mva = withdrawals(net, network) * load
     cost = np.linspace(100, 900, len(network.branches))
     buses, expected = slow_amp_mile(network, mva, cost, np.abs(mva).max() * 1e-5)
-    study = study_of(network, buses, mva[buses].real * 1000, mva[buses].imag * 1000)
-    found = NETWORK_METHODS["amp_mile_hourly"].allocate(study, cost[:, None], Options())
+    period = study_of(network, buses, mva[buses].real * 1000, mva[buses].imag * 1000)
+    found = NETWORK_METHODS["amp_mile_hourly"].allocate(period, cost[:, None], Options())
     tolerance = {"rel": 1e-4, "abs": 1e-5 * np.abs(expected).max()}
     assert np.array([share.amount for share in found]) == pytest.approx(expected, **tolerance)
 
 
 def test_reconciled_losses_are_the_thesis_rule_without_shunts():
-    _, study, _ = random_study(1, charging=False)
-    active, reactive, shared = recovery.loss_shares(study, LOSS_METHODS["reconciled"])
-    loss_cost = (study.price_per_mwh * (study.supply_mw - study.kwh.sum(axis=0) / 1000)).sum()
+    _, period, _ = random_study(1, charging=False)
+    active, reactive, shared = recovery.loss_shares(period, LOSS_METHODS["reconciled"])
+    loss_cost = (period.price_per_mwh * (period.supply_mw - period.kwh.sum(axis=0) / 1000)).sum()
     assert active.amount.sum() + reactive.amount.sum() == pytest.approx(loss_cost)
     assert shared.amount == pytest.approx(0, abs=1e-6)
 
@@ -65,27 +65,27 @@ def test_iron_loss_at_light_load_is_shared_and_not_scaled_up():
     net = grid_named("SimBench MV")
     network = converted(net)
     mva = np.abs(withdrawals(net, network)) * np.array([0.02, 0])
-    study = study_of(network, np.arange(len(mva)), mva * 1000, mva * 0)
-    assert study.loss_mw[0] / study.linearised_loss_mw[0] > 10
-    assert reconciliation_factor(study) == pytest.approx([0.5, 0.5], abs=0.1)
+    period = study_of(network, np.arange(len(mva)), mva * 1000, mva * 0)
+    assert period.loss_mw[0] / period.linearised_loss_mw[0] > 10
+    assert reconciliation_factor(period) == pytest.approx([0.5, 0.5], abs=0.1)
     assert (
-        recovery.loss_shares(study, LOSS_METHODS["reconciled"])[-1].amount.sum()
-        > 0.9 * study.loss_cost
+        recovery.loss_shares(period, LOSS_METHODS["reconciled"])[-1].amount.sum()
+        > 0.9 * period.loss_cost
     )
 
 
 def test_postage_stamps_count_withdrawals_only():
     network, _, cost = random_study(2, intervals=2)
     kwh = np.array([[100.0, 500], [300, -100], [-50, -50]])
-    study = study_of(network, [1, 2, 3], kwh, 0 * kwh)
+    period = study_of(network, [1, 2, 3], kwh, 0 * kwh)
     by_energy, by_peak = (
-        recovery.network_shares(study, NETWORK_METHODS[name], cost, 900)[0]
+        recovery.network_shares(period, NETWORK_METHODS[name], cost, 900)[0]
         for name in ("postage_energy", "postage_peak")
     )
     assert by_energy.amount == pytest.approx([600, 300, 0])
-    peak = study.peak
+    peak = period.peak
     assert by_peak.amount == pytest.approx([[225, 675, 0], [900, 0, 0]][peak])
-    assert (by_peak.unit, peak) == ("kW", study.supply_mw.argmax())
+    assert (by_peak.unit, peak) == ("kW", period.supply_mw.argmax())
 
 
 def test_the_peak_is_the_earliest_of_a_tie():
@@ -94,26 +94,26 @@ def test_the_peak_is_the_earliest_of_a_tie():
 
 def test_a_cost_with_no_demand_to_share_it_is_refused():
     network, _, cost = random_study(2, intervals=1)
-    study = study_of(network, [1], np.array([[-100.0]]), np.zeros((1, 1)))
+    period = study_of(network, [1], np.array([[-100.0]]), np.zeros((1, 1)))
     with pytest.raises(SettlementError, match="no meter withdraws"):
-        recovery.network_shares(study, NETWORK_METHODS["postage_energy"], cost, 900)
+        recovery.network_shares(period, NETWORK_METHODS["postage_energy"], cost, 900)
 
 
-def billed(study, cost, methods, users):
+def billed(period, cost, methods, connections):
     """Cents by account and component."""
-    losses = recovery.loss_shares(study, LOSS_METHODS[methods[0]])
+    losses = recovery.loss_shares(period, LOSS_METHODS[methods[0]])
     loss_pot = Pot(
         "t",
         "losses",
-        to_cents(recovery.total(losses) if methods[0] == "marginal" else study.loss_cost),
+        to_cents(recovery.total(losses) if methods[0] == "marginal" else period.loss_cost),
     )
     network_pot = Pot("t", "network", to_cents(cost.sum()))
     network = recovery.network_shares(
-        study, NETWORK_METHODS[methods[1]], cost, network_pot.cost_cents / 100
+        period, NETWORK_METHODS[methods[1]], cost, network_pot.cost_cents / 100
     )
-    users = pl.DataFrame(users, ["account_id", "meter_id"], orient="row")
+    connections = pl.DataFrame(connections, ["account_id", "meter_id"], orient="row")
     shares = pl.concat(
-        [share_rows(losses, users, loss_pot), share_rows(network, users, network_pot)]
+        [share_rows(losses, connections, loss_pot), share_rows(network, connections, network_pot)]
     )
     lines = charge_lines(shares, [loss_pot, network_pot])
     for prefix, pot in (("loss", loss_pot), ("network", network_pot)):
@@ -135,17 +135,24 @@ def billed(study, cost, methods, users):
 def test_cost_is_recovered_and_no_total_moves_with_order_or_a_split_meter(
     seed, loops, methods, part
 ):
-    _, study, cost = random_study(seed, loops=loops)
-    users = [(f"a{user % 6}", f"m{user}") for user in range(len(study.kwh))]
-    totals = billed(study, cost, methods, users)
+    _, period, cost = random_study(seed, loops=loops)
+    connections = [
+        (f"a{connection % 6}", f"m{connection}") for connection in range(len(period.kwh))
+    ]
+    totals = billed(period, cost, methods, connections)
 
-    order = np.random.default_rng(seed).permutation(len(users))
-    assert billed(with_users(study, order), cost, methods, [users[at] for at in order]) == totals
+    order = np.random.default_rng(seed).permutation(len(connections))
+    assert (
+        billed(with_connections(period, order), cost, methods, [connections[at] for at in order])
+        == totals
+    )
 
-    scale = np.ones(len(users) + 1)
+    scale = np.ones(len(connections) + 1)
     scale[[order[0], -1]] = part, 1 - part
-    split = with_users(study, [*range(len(users)), order[0]], scale)
-    assert billed(split, cost, methods, [*users, (users[order[0]][0], "extra")]) == totals
+    split = with_connections(period, [*range(len(connections)), order[0]], scale)
+    assert (
+        billed(split, cost, methods, [*connections, (connections[order[0]][0], "extra")]) == totals
+    )
 
 
 @given(st.lists(st.floats(-1e7, 1e7), min_size=1, max_size=30))

@@ -41,20 +41,20 @@ FAULT = np.array(
 )
 
 
-def graph(flows, users, side=1):
+def graph(flows, connections, side=1):
     table = np.array(flows, float)
     return FlowGraph.of(
         table[:, :2].T.ravel().astype(int),
         side * table[:, 2:].T.reshape(-1, 1),
-        np.array(list(users)),
-        np.array(list(users.values()), float)[:, None],
+        np.array(list(connections)),
+        np.array(list(connections.values()), float)[:, None],
         np.zeros((7, 1)),
     )
 
 
 def shares(graph):
     return graph.by_branch(
-        np.ones((len(graph.end_mw) // 2, 1)), np.arange(len(graph.user_mw))
+        np.ones((len(graph.end_mw) // 2, 1)), np.arange(len(graph.connection_mw))
     ).toarray()
 
 

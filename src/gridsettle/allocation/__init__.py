@@ -1,1 +1,1 @@
-"""Methods that share loss and network cost among users. Arrays in, arrays out."""
+"""Methods that share loss and network cost among connections. Arrays in, arrays out."""

@@ -18,12 +18,12 @@ PEAK_TIE_MW = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
-    """Solved intervals and their users. A user is a meter, in one account, on one bus."""
+class SolvedPeriod:
+    """Solved intervals and their connections: each a meter, in one account, on one bus."""
 
     grid: GridSeries
     interval_hours: float
-    bus_of_user: Indices
+    bus_of_connection: Indices
     kwh: Floats
     kvarh: Floats
     price_per_mwh: Floats
@@ -32,7 +32,7 @@ class Study:
     no_load_loss_mw: Floats
     loss_factors: Complexes
 
-    def select(self, intervals: slice | Indices) -> "Study":
+    def select(self, intervals: slice | Indices) -> "SolvedPeriod":
         return replace(
             self,
             grid=self.grid.select(intervals),
@@ -45,7 +45,7 @@ class Study:
             loss_factors=self.loss_factors[:, intervals],
         )
 
-    def most_loaded(self, percent: float) -> "Study":
+    def most_loaded(self, percent: float) -> "SolvedPeriod":
         """The intervals of highest demand, and at least one (Rodriguez 3.4)."""
         if percent >= 100:
             return self
@@ -53,9 +53,11 @@ class Study:
         count = math.ceil(round(demand.size * percent / 100, 9))
         return self.select(np.sort(np.argsort(-demand, kind="stable")[:count]))
 
-    def users_at(self, points: OperatingPoints, columns: Indices) -> tuple[Indices, Complexes]:
-        """Each user's node, and its MVA in a block. One on a dead bus has none, and any node."""
-        nodes = np.maximum(points.topology.node_of_bus[self.bus_of_user], 0)
+    def connections_at(
+        self, points: OperatingPoints, columns: Indices
+    ) -> tuple[Indices, Complexes]:
+        """Each connection's node, and its MVA in a block. One on a dead bus has no MVA."""
+        nodes = np.maximum(points.topology.node_of_bus[self.bus_of_connection], 0)
         kvah: Any = self.kwh[:, columns] + 1j * self.kvarh[:, columns]
         return nodes, kvah / (1000 * self.interval_hours)
 
@@ -65,7 +67,7 @@ class Study:
 
     @property
     def demand_kwh(self) -> Floats:
-        """Each user's withdrawals alone: injecting in one interval offsets nothing in another."""
+        """Each connection's withdrawals alone: what it injects at other times offsets nothing."""
         return self.kwh.sum(axis=1, where=self.kwh > 0)
 
     @property
@@ -83,7 +85,7 @@ class Study:
 
 @dataclass(frozen=True, eq=False)
 class Share:
-    """One component of the bill, unrounded, for every user."""
+    """One component of the bill, unrounded, for every connection."""
 
     component: str
     amount: Floats
@@ -103,49 +105,49 @@ class Options:
 class LossMethod:
     """`allocate` gives the locational shares. What they leave is shared, or is a surplus."""
 
-    allocate: Callable[[Study, Options], list[Share]]
+    allocate: Callable[[SolvedPeriod, Options], list[Share]]
     yields_surplus: bool = False
     options: tuple[str, ...] = ()
 
 
-ByBranch = Callable[[Study, Floats, Options, Indices], Any]
+ByBranch = Callable[[SolvedPeriod, Floats, Options, Indices], Any]
 
 
-def _residual_by_demand(study: Study, amount: float) -> Share:
-    return pro_rata("network_residual", amount, study.demand_kwh)
+def _residual_by_demand(period: SolvedPeriod, amount: float) -> Share:
+    return pro_rata("network_residual", amount, period.demand_kwh)
 
 
 @dataclass(frozen=True)
 class NetworkMethod:
     """`allocate` gives the locational shares of a cost for each branch and interval.
 
-    `by_branch` gives the same for some users, as a sparse matrix of branches by those users;
+    `by_branch` gives the same for some connections, as a sparse matrix of branches by them;
     `effort` says how dear that is. A method `at_peak` is given the peak interval alone, with the
     whole period's cost. `rates`, where a method has them, are per MW and Mvar at each bus.
     """
 
-    allocate: Callable[[Study, Floats, Options], list[Share]]
+    allocate: Callable[[SolvedPeriod, Floats, Options], list[Share]]
     by_branch: ByBranch | None = None
-    residual: Callable[[Study, float], Share] = _residual_by_demand
+    residual: Callable[[SolvedPeriod, float], Share] = _residual_by_demand
     at_peak: bool = False
     options: tuple[str, ...] = ()
     defaults: Options = Options()
     effort: int = 1
-    rates: Callable[[Study, Floats], Complexes] | None = None
+    rates: Callable[[SolvedPeriod, Floats], Complexes] | None = None
 
 
 def from_branches(by_branch: ByBranch) -> NetworkMethod:
     """A method that has no quicker way to bill than branch by branch."""
 
-    def allocate(study: Study, branch_cost: Floats, options: Options) -> list[Share]:
-        everyone = np.arange(len(study.kwh))
-        return [use_share(study, by_branch(study, branch_cost, options, everyone).sum(axis=0))]
+    def allocate(period: SolvedPeriod, branch_cost: Floats, options: Options) -> list[Share]:
+        everyone = np.arange(len(period.kwh))
+        return [use_share(period, by_branch(period, branch_cost, options, everyone).sum(axis=0))]
 
     return NetworkMethod(allocate, by_branch)
 
 
-def use_share(study: Study, amount: Floats) -> Share:
-    return Share("network_use", amount, np.abs(study.kwh).sum(axis=1), "kWh")
+def use_share(period: SolvedPeriod, amount: Floats) -> Share:
+    return Share("network_use", amount, np.abs(period.kwh).sum(axis=1), "kWh")
 
 
 def peak_index(supply_mw: Floats) -> int:
@@ -154,18 +156,18 @@ def peak_index(supply_mw: Floats) -> int:
 
 
 def at_bus_rates(
-    study: Study, prefix: str, rate: Complexes, to_per_mwh: Floats | float
+    period: SolvedPeriod, prefix: str, rate: Complexes, to_per_mwh: Floats | float
 ) -> list[Share]:
     """Charge active energy at each bus's real rate, and reactive energy at its imaginary rate."""
-    scale = np.broadcast_to(to_per_mwh, study.supply_mw.shape) / 1000
-    active, reactive = np.empty((2, len(study.kwh)))
-    for users in (slice(first, first + 256) for first in range(0, active.size, 256)):
-        own = rate[study.bus_of_user[users]] * scale
-        active[users] = (own.real * study.kwh[users]).sum(axis=1)
-        reactive[users] = (own.imag * study.kvarh[users]).sum(axis=1)
+    scale = np.broadcast_to(to_per_mwh, period.supply_mw.shape) / 1000
+    active, reactive = np.empty((2, len(period.kwh)))
+    for connections in (slice(first, first + 256) for first in range(0, active.size, 256)):
+        own = rate[period.bus_of_connection[connections]] * scale
+        active[connections] = (own.real * period.kwh[connections]).sum(axis=1)
+        reactive[connections] = (own.imag * period.kvarh[connections]).sum(axis=1)
     return [
-        Share(f"{prefix}_active", active, study.kwh.sum(axis=1), "kWh"),
-        Share(f"{prefix}_reactive", reactive, study.kvarh.sum(axis=1), "kvarh"),
+        Share(f"{prefix}_active", active, period.kwh.sum(axis=1), "kWh"),
+        Share(f"{prefix}_reactive", reactive, period.kvarh.sum(axis=1), "kvarh"),
     ]
 
 

@@ -63,7 +63,7 @@ def _billed_rates(calculation: Calculation) -> pl.Series:
     )
     mwh = pl.col("mwh")
     at_bus = (
-        results.users.with_columns(mwh=np.abs(results.energy[0]).sum(axis=1) / 1000)
+        results.connections.with_columns(mwh=np.abs(results.energy[0]).sum(axis=1) / 1000)
         .join(billed, on=key, how="left")
         .with_columns(pl.col("amount") * (mwh / mwh.sum().over(key)).fill_nan(0))
         .group_by("bus_id")

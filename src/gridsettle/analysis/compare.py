@@ -11,7 +11,7 @@ import polars as pl
 
 from gridsettle.engine.deliveries import Inbox
 from gridsettle.engine.runner import MonthRun
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.site.documents import parse_document
@@ -61,7 +61,7 @@ def compare(
         cases[label] = _settle(workspace, inbox, months, tariff)
     effects = pl.DataFrame()
     if without is not None:
-        if not any(without in run.users["meter_id"] for run in base):
+        if not any(without in run.connections["meter_id"] for run in base):
             raise SettlementError(
                 f"There is no meter '{without}' in these months.", "Check the id in meters.csv."
             )
@@ -101,7 +101,8 @@ def _find_tariff(workspace: Workspace, inbox: Inbox, name: str | Path) -> Tariff
     own = {file.tariff.id: file.tariff for file in inbox.snapshot.tariffs}
     if name not in own:
         raise SettlementError(
-            f"'{name}' is neither a tariff file nor a tariff's id.", f"The site has {some(own)}."
+            f"'{name}' is neither a tariff file nor a tariff's id.",
+            f"The site has {first_few(own)}.",
         )
     return own[str(name)]
 
@@ -189,12 +190,12 @@ def _effects(base: Sequence[MonthRun], absent: Sequence[MonthRun], meter_id: str
 
     at_supply = at_node = 0.0
     for run in base:
-        study, own = run.results.study, (run.users["meter_id"] == meter_id).to_numpy()
+        study, own = run.results.study, (run.connections["meter_id"] == meter_id).to_numpy()
         mvah = (study.kwh[own] + 1j * study.kvarh[own]) / 1000
         at_supply -= float((mvah.real * study.price_per_mwh).sum())
         at_node -= float(
             (
-                np.real(mvah * (1 + study.loss_factors[study.bus_of_user[own]].conj()))
+                np.real(mvah * (1 + study.loss_factors[study.bus_of_connection[own]].conj()))
                 * study.price_per_mwh
             ).sum()
         )

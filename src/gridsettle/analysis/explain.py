@@ -60,7 +60,7 @@ def explain(
         if value is not None
     }
     run, lines = calculation.run, calculation.lines.filter(**named)
-    if lines.is_empty() and calculation.results.users.filter(**named).is_empty():
+    if lines.is_empty() and calculation.results.connections.filter(**named).is_empty():
         subject = " in ".join(
             f"{key.removesuffix('_id')} '{value}'" for key, value in named.items()
         )
@@ -132,14 +132,16 @@ def _branches(
     calculation: Calculation, assessed: Assessment, named: dict[str, Any]
 ) -> pl.DataFrame:
     """Each branch to the cent, then what makes them add up to the billed lines."""
-    users = assessed.results.users.filter(**named)["user_index"].to_numpy().astype(np.int64)
+    connections = (
+        assessed.results.connections.filter(**named)["user_index"].to_numpy().astype(np.int64)
+    )
     prefix = "network_" if assessed.pool == "network" else f"network_{assessed.pool}_"
     own = LOCATIONAL & pl.col("component").str.strip_prefix(prefix).is_in(
         ["active", "reactive", "use"]
     )
     own &= pl.col("tariff_id") == assessed.tariff_id
     parts = [pl.DataFrame(schema=BRANCHES)]
-    if users.size and (shares := assessed.branch_shares(users)).height:
+    if connections.size and (shares := assessed.branch_shares(connections)).height:
         parts.append(
             shares.group_by("meter_id", "branch_id")
             .agg(pl.col("share", "amount").sum())

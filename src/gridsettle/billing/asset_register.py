@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from gridsettle.annuity import capital_recovery_factor
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 
 BRANCH_POOLS = ("network", "line_connection", "transformation_connection")
 DIRECT_POOLS = ("entry", "exit")
@@ -41,7 +41,7 @@ def register_from_costs(costs: pl.DataFrame, name: str) -> Register:
         raise SettlementError(
             f"Branch {branch_id} has more than one cost from the same date.",
             "Keep one, or give each its own valid_from.",
-            f"{name}, rows {some(repeated.filter(branch_id=branch_id)['source_row'])}",
+            f"{name}, rows {first_few(repeated.filter(branch_id=branch_id)['source_row'])}",
         )
     assets = costs.sort("branch_id", "valid_from").with_columns(
         asset_id="branch_id",

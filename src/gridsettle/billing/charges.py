@@ -35,10 +35,10 @@ class Pot:
         return self.required_cents if self.priced_cents is None else self.priced_cents
 
 
-def share_rows(shares: Sequence[Share], users: pl.DataFrame, pot: Pot) -> pl.DataFrame:
+def share_rows(shares: Sequence[Share], connections: pl.DataFrame, pot: Pot) -> pl.DataFrame:
     """One row for each meter and account, whatever buses it was on."""
     frames = (
-        users.select("account_id", "meter_id").with_columns(
+        connections.select("account_id", "meter_id").with_columns(
             tariff_id=pl.lit(pot.tariff_id),
             pot=pl.lit(pot.pot),
             component=pl.lit(share.component),

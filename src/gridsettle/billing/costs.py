@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from gridsettle.billing.asset_register import BRANCH_POOLS, Register
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.arrays import Floats
 from gridsettle.grid.model.balanced import Line, Network
 
@@ -45,7 +45,7 @@ def annual_costs(register: Register, assets: pl.DataFrame, moment: Moment) -> pl
     in_model = pl.col("asset_id").is_in(parts["asset_id"].implode())
     if not register.follows_model and (absent := assets.filter(located, ~in_model)).height:
         raise SettlementError(
-            f"Asset {some(absent['asset_id'])} has no branch in the network model at "
+            f"Asset {first_few(absent['asset_id'])} has no branch in the network model at "
             f"{moment.label}.",
             "Give it a valid_from or valid_to, or correct asset_branches.csv.",
             register.name,
@@ -104,7 +104,7 @@ def _on_branches(register: Register, assets: pl.DataFrame, moment: Moment) -> pl
     )
     if lacking := sorted({one.branch_id for one in network.branches} - set(parts["branch_id"])):
         raise SettlementError(
-            f"There is no cost for branch {some(lacking)} at {moment.label}.",
+            f"There is no cost for branch {first_few(lacking)} at {moment.label}.",
             "Add a row for each. Write 0 for a branch that costs nothing."
             if register.follows_model
             else "Put each in asset_branches.csv, under an asset that may cost 0.",
@@ -127,7 +127,7 @@ def _scaled(assets: pl.DataFrame, allowed: float | None, name: str) -> pl.DataFr
     basis = assets["replacement_value" if by_value else "annual_cost"]
     if basis.has_nulls():
         raise SettlementError(
-            f"Asset {some(assets.filter(basis.is_null())['asset_id'])} has only a "
+            f"Asset {first_few(assets.filter(basis.is_null())['asset_id'])} has only a "
             "replacement value.",
             "Give it a lifetime and a discount rate; or give no asset a yearly cost, and the "
             "tariff an allowed revenue.",

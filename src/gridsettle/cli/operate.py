@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from gridsettle.cli.console import OneMonth, Scheduler, SitePath, opened, say
-from gridsettle.errors import some
+from gridsettle.errors import first_few
 from gridsettle.periods import Month
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def status(site: SitePath) -> None:
 def _detail(one: "MonthStatus") -> str:
     if one.state == "issued":
         return f"version {one.version}"
-    notes = [some(one.reasons)] if one.reasons else []
+    notes = [first_few(one.reasons)] if one.reasons else []
     if one.version:
         notes.append(
             f"issued as version {one.version}"
@@ -55,7 +55,7 @@ def backfill(site: SitePath, dry_run: DryRun = False, scheduler: Scheduler = Non
         if dry_run:
             for one in stale.values():
                 say(
-                    f"{one.month}: {some(one.reasons)}",
+                    f"{one.month}: {first_few(one.reasons)}",
                     f"  would rerun at most: {', '.join(one.stale_stages)}",
                 )
             return

@@ -14,8 +14,8 @@ from gridsettle.digests import digest
 from gridsettle.engine.code_version import code_digest, code_version, library_versions
 from gridsettle.engine.deliveries import Inbox, Selection
 from gridsettle.engine.snapshot import Snapshot
-from gridsettle.errors import SettlementError, some
-from gridsettle.metering.connections import users_in
+from gridsettle.errors import SettlementError, first_few
+from gridsettle.metering.connections import connections_in
 from gridsettle.metering.scada import Tag, tags_in
 from gridsettle.periods import Month, Period
 from gridsettle.site.study import PRICE_LIST
@@ -66,7 +66,7 @@ class Output:
 class Stage:
     """`sources` hashes, under labels that users read, each site input that `compute` uses.
 
-    `suffices` may turn down a stored result, by its facts, when more is asked for.
+    `can_reuse` may turn down a stored result, by its facts, when more is asked for.
     """
 
     name: str
@@ -78,14 +78,14 @@ class Stage:
     contracts: tuple[type[Contract], ...] = ()
     own_checks: tuple[Check, ...] = ()
     sources_need_upstream: bool = False
-    suffices: Callable[["MonthRun", dict[str, Any]], bool] = lambda run, facts: True
+    can_reuse: Callable[["MonthRun", dict[str, Any]], bool] = lambda run, facts: True
 
     @property
     def checks(self) -> tuple[Check, ...]:
         return (CONTRACTS, *self.own_checks) if self.contracts else self.own_checks
 
 
-class Elsewhere(Protocol):
+class StageExecutor(Protocol):
     """A place that computes stages into the same store."""
 
     def finished(self, month: Month) -> list[StageResult]:
@@ -107,7 +107,7 @@ class MonthRun:
     month: Month
     find_run: Callable[[Month], RunRecord | None]
     wants_usage: bool = False
-    elsewhere: Elsewhere | None = None
+    executor: StageExecutor | None = None
     switched_off: str | None = None
     uses: dict[Month, RunRecord] = field(default_factory=dict)
     done: dict[str, StageResult] = field(default_factory=dict)
@@ -127,13 +127,13 @@ class MonthRun:
         return Results(self.snapshot.store, self.period, self.passed)
 
     @cached_property
-    def users(self) -> pl.DataFrame:
-        users = users_in(self.snapshot.meters, self.period)
-        if users.is_empty():
+    def connections(self) -> pl.DataFrame:
+        connections = connections_in(self.snapshot.meters, self.period)
+        if connections.is_empty():
             raise SettlementError(
                 f"No meter is registered in {self.month}.", "Add its meters.", "meters.csv"
             )
-        return users
+        return connections
 
     @cached_property
     def tags(self) -> list[Tag]:
@@ -182,20 +182,20 @@ class MonthRun:
             fingerprint = digest(name, str(self.month), sources, upstream)
             if not (found := self._stored(stage, fingerprint)):
                 self.inbox.progress(f"{self.month} {name.replace('_', ' ')}")
-                found = self.elsewhere.compute(self, name) if self.elsewhere else None
+                found = self.executor.compute(self, name) if self.executor else None
             self.done[name] = found or self._store(stage, stage.compute(self), fingerprint, sources)
         return self.done[name]
 
     def _stored(self, stage: Stage, fingerprint: str) -> StageResult | None:
         store, ahead = (
             self.snapshot.store,
-            self.elsewhere.finished(self.month) if self.elsewhere else [],
+            self.executor.finished(self.month) if self.executor else [],
         )
         stored = next((one for one in ahead if one.fingerprint == fingerprint), None)
         if not stored and (memo := store.read_json(f"memos/{fingerprint}.json")):
             stored = StageResult.model_validate(memo | {"reused": True})
         whole = stored and all(store.table_path(sha256).exists() for sha256 in stored.files)
-        return stored if stored and whole and stage.suffices(self, stored.facts) else None
+        return stored if stored and whole and stage.can_reuse(self, stored.facts) else None
 
     def passed(self, name: str) -> StageResult:
         result = self.result(name)
@@ -231,7 +231,7 @@ class MonthRun:
                         rows[name] += frame.height
         tables = {name: [part.result() for part in parts] for name, parts in writing.items()}
         verdicts = {
-            CONTRACTS: (not broken, some(broken) or f"{sum(rows.values()):,} rows conform."),
+            CONTRACTS: (not broken, first_few(broken) or f"{sum(rows.values()):,} rows conform."),
             **output.checks,
         }
         result = StageResult(

@@ -14,7 +14,7 @@ from gridsettle.data_contracts.base import Contract
 from gridsettle.data_contracts.registry import AssetBranches, Assets, Costs, Meters, ScadaTags
 from gridsettle.digests import digest
 from gridsettle.engine.code_version import SOLVING, code_digest
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Network
 from gridsettle.metering.connections import check_registry
 from gridsettle.readers.files import MEGABYTE, InputFile
@@ -61,7 +61,7 @@ class Snapshot:
             and path.stem.lower() == stem
         ]
         if len(names) > 1:
-            raise SettlementError(f"The site has {some(names)}.", "Keep one of them.")
+            raise SettlementError(f"The site has {first_few(names)}.", "Keep one of them.")
         return names[0] if names else None
 
     def _records(self, stem: str, contract: type[Contract]) -> tuple[pl.DataFrame, str]:

@@ -54,16 +54,16 @@ def valid_in(records: pl.DataFrame, period: Period) -> pl.DataFrame:
     )
 
 
-def users_in(meters: pl.DataFrame, period: Period) -> pl.DataFrame:
-    """A user is a row of the registry: a meter, in one account, on one bus."""
+def connections_in(meters: pl.DataFrame, period: Period) -> pl.DataFrame:
+    """A connection is a row of the registry: a meter, in one account, on one bus."""
     rows = valid_in(meters, period).drop("source_row")
     return rows.sort("meter_id", "first").with_row_index("user_index")
 
 
-def active(users: pl.DataFrame, count: int) -> Flags:
-    """Users by intervals."""
+def active(connections: pl.DataFrame, count: int) -> Flags:
+    """Connections by intervals."""
     slots = np.arange(count)
-    held: Flags = (slots >= users["first"].to_numpy()[:, None]) & (
-        slots < users["stop"].to_numpy()[:, None]
+    held: Flags = (slots >= connections["first"].to_numpy()[:, None]) & (
+        slots < connections["stop"].to_numpy()[:, None]
     )
     return held

@@ -1,4 +1,4 @@
-"""Each user's energy in each interval, with how it was obtained."""
+"""Each connection's energy in each interval, with how it was obtained."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,9 +19,9 @@ METERED, REGISTERED, OBSERVED, DEFAULT = range(len(REACTIVE_METHODS))
 
 @dataclass(frozen=True)
 class Energy:
-    """Users by intervals. Outside a user's own intervals everything is zero."""
+    """Connections by intervals. Outside a connection's own intervals everything is zero."""
 
-    users: pl.DataFrame
+    connections: pl.DataFrame
     active: Flags
     kwh: Floats
     kvarh: Floats
@@ -33,22 +33,24 @@ class Energy:
         return np.array([one.quality == quality for one in Method])[self.method] & self.active
 
 
-def gaps_in(measured: Iterable[pl.DataFrame], users: pl.DataFrame, count: int) -> pl.DataFrame:
-    missing = active(users, count)
+def gaps_in(
+    measured: Iterable[pl.DataFrame], connections: pl.DataFrame, count: int
+) -> pl.DataFrame:
+    missing = active(connections, count)
     for known in map(pl.DataFrame.drop_nulls, measured):
         missing[known["user_index"].to_numpy(), known["slot"].to_numpy()] = False
-    user, slot = np.nonzero(missing)
-    return users[user].select("user_index", "meter_id", slot=pl.Series(slot))
+    connection, slot = np.nonzero(missing)
+    return connections[connection].select("user_index", "meter_id", slot=pl.Series(slot))
 
 
 def assemble(
     measured: Iterable[pl.DataFrame],
     estimates: pl.DataFrame,
-    users: pl.DataFrame,
+    connections: pl.DataFrame,
     count: int,
     default_power_factor: float,
 ) -> Energy:
-    held = active(users, count)
+    held = active(connections, count)
     kwh, kvarh = np.zeros(held.shape), np.where(held, np.nan, 0)
     method, file_rank = np.zeros(held.shape, np.int8), np.full(held.shape, NO_FILE, np.int32)
     for part in measured:
@@ -58,23 +60,23 @@ def assemble(
         file_rank[at] = part["file_rank"].fill_null(NO_FILE).to_numpy()
 
     ratio, source = _reactive_ratios(
-        kwh, kvarh, users["power_factor"].to_numpy(), default_power_factor
+        kwh, kvarh, connections["power_factor"].to_numpy(), default_power_factor
     )
     at = estimates["user_index"].to_numpy(), estimates["slot"].to_numpy()
     kwh[at] = estimates["kwh"].to_numpy()
     method[at] = np.maximum(method[at], estimates["method"].to_numpy())
 
     reactive_method = np.zeros(held.shape, np.int8)
-    user, slot = np.nonzero(np.isnan(kvarh))
-    kvarh[user, slot] = (ratio[user] * kwh[user, slot]).round(9)
-    reactive_method[user, slot] = source[user]
-    return Energy(users, held, kwh, kvarh, method, reactive_method, file_rank)
+    connection, slot = np.nonzero(np.isnan(kvarh))
+    kvarh[connection, slot] = (ratio[connection] * kwh[connection, slot]).round(9)
+    reactive_method[connection, slot] = source[connection]
+    return Energy(connections, held, kwh, kvarh, method, reactive_method, file_rank)
 
 
 def _reactive_ratios(
     kwh: Floats, kvarh: Floats, registered: Floats, default: float
 ) -> tuple[Floats, NDArray[np.int8]]:
-    """kvarh per kWh for each user that lacks some, and where the figure comes from."""
+    """kvarh per kWh for each connection that lacks some, and where the figure comes from."""
     lacking = np.flatnonzero(np.isnan(kvarh).any(axis=1))
     p, q = kwh[lacking], kvarh[lacking]
     observed = np.full(registered.size, np.nan)
@@ -88,13 +90,15 @@ def _reactive_ratios(
     return ratio, np.select(choices, [REGISTERED, OBSERVED], DEFAULT).astype(np.int8)
 
 
-def interval_rows(energy: Energy, names: list[str], period: Period, users: slice) -> pl.DataFrame:
-    """In order of user and time, so that `active` puts a column back into its matrix."""
-    energy = Energy(*(field[users] for field in vars(energy).values()))
+def interval_rows(
+    energy: Energy, names: list[str], period: Period, connections: slice
+) -> pl.DataFrame:
+    """In order of connection and time, so that `active` puts a column back into its matrix."""
+    energy = Energy(*(field[connections] for field in vars(energy).values()))
     held = energy.active
-    user, slot = np.nonzero(held)
+    connection, slot = np.nonzero(held)
     method = energy.method[held]
-    return energy.users.select("meter_id", "account_id", "bus_id")[user].with_columns(
+    return energy.connections.select("meter_id", "account_id", "bus_id")[connection].with_columns(
         interval_start=interval_starts(period).gather(slot),
         kwh=energy.kwh[held],
         kvarh=energy.kvarh[held],

@@ -42,15 +42,15 @@ class Estimator:
         self,
         gaps: pl.DataFrame,
         readings: pl.DataFrame,
-        users: pl.DataFrame,
+        connections: pl.DataFrame,
         scada_kwh: Mapping[str, Floats],
     ) -> pl.DataFrame:
         """A row for each gap. Its kwh is NaN if nothing can stand in."""
         readings_of = readings.partition_by("meter_id", as_dict=True)
-        users_of = users.partition_by("meter_id", as_dict=True)
+        connections_of = connections.partition_by("meter_id", as_dict=True)
         frames = [pl.DataFrame(schema=ESTIMATES)]
         for key, own in gaps.partition_by("meter_id", as_dict=True).items():
-            edges = {*users_of[key]["first"], *users_of[key]["stop"]}
+            edges = {*connections_of[key]["first"], *connections_of[key]["stop"]}
             kwh, method = self._meter(
                 str(key[0]),
                 own["slot"].to_numpy(),

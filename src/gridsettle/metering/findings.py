@@ -11,7 +11,7 @@ import polars as pl
 from gridsettle.data_contracts.base import INSTANT, Contract, describe
 from gridsettle.data_contracts.deliveries import SCHEMAS
 from gridsettle.data_contracts.metering import Flags, Quarantine
-from gridsettle.errors import some
+from gridsettle.errors import first_few
 from gridsettle.periods import Period
 
 Flag = tuple[str, str, datetime | None, str]
@@ -85,7 +85,7 @@ def quarantine_summary(quarantine: pl.DataFrame) -> list[str]:
         )
     )
     return [
-        f"{file}, {'row' if len(rows) == 1 else 'rows'} {some(rows, 3)}: {reason}"
-        + (f" ({some(meters, 3)})" if meters else "")
+        f"{file}, {'row' if len(rows) == 1 else 'rows'} {first_few(rows, 3)}: {reason}"
+        + (f" ({first_few(meters, 3)})" if meters else "")
         for file, reason, rows, meters in groups.iter_rows()
     ]

@@ -36,7 +36,7 @@ def measure(
     pieces: Sequence[Piece],
     registers: RegisterEnergy,
     rejects: pl.DataFrame,
-    users: pl.DataFrame,
+    connections: pl.DataFrame,
     names: Sequence[str],
     period: Period,
     scratch: Path,
@@ -44,7 +44,7 @@ def measure(
     """Meters go through in batches, by ranges of id, which bounds the memory."""
     when = at_minute(period, pl.col("minute")).alias("interval_start")
     edges = (
-        users["meter_id"]
+        connections["meter_id"]
         .gather_every(max(BATCH_INTERVALS // period.count, 1))
         .unique(maintain_order=True)[1:]
     )
@@ -53,7 +53,7 @@ def measure(
         with usable_readings(
             pieces, registers.readings, period, scratch, between=between
         ) as connection:
-            connection.register("users", users.to_arrow())
+            connection.register("users", connections.to_arrow())
             sql.run(connection, "ingest/unregistered_slots")
             found = sql.fetch(connection, "ingest/measured_intervals", step=period.minutes).sort(
                 "user_index", "slot"
@@ -71,7 +71,7 @@ def measure(
             batches.append(
                 (
                     found,
-                    _mark_redelivered(connection, own, found, users, period),
+                    _mark_redelivered(connection, own, found, connections, period),
                     *(sql.fetch(connection, name).with_columns(when) for name in set_aside),
                 )
             )
@@ -90,9 +90,9 @@ def measure(
         [batch[0] for batch in batches],
         _superseded(losers, names),
         quarantine_rows(
-            [rejects, lengthless, _conflicts(losers), _unregistered(strays, users)], names
+            [rejects, lengthless, _conflicts(losers), _unregistered(strays, connections)], names
         ),
-        registers.flags + _meter_changes(strays, intervals, users, period),
+        registers.flags + _meter_changes(strays, intervals, connections, period),
     )
 
 
@@ -100,14 +100,14 @@ def _mark_redelivered(
     connection: duckdb.DuckDBPyConnection,
     rejects: pl.DataFrame,
     intervals: pl.DataFrame,
-    users: pl.DataFrame,
+    connections: pl.DataFrame,
     period: Period,
 ) -> pl.DataFrame:
     if rejects.is_empty():
         return rejects.with_columns(resolved=False)
     rejects = rejects.with_row_index("position").with_columns(minute=minute_of(period))
     complete = intervals.drop_nulls("kwh").join(
-        users.select("user_index", "meter_id"), on="user_index"
+        connections.select("user_index", "meter_id"), on="user_index"
     )
     candidates = rejects.with_columns(
         slot=(pl.col("minute") // period.minutes).cast(pl.Int32)
@@ -137,15 +137,15 @@ def _conflicts(losers: pl.DataFrame) -> pl.DataFrame:
     return losers.filter(verdict="conflict").with_columns(reason=pl.lit("conflict"), detail=detail)
 
 
-def _unregistered(strays: pl.DataFrame, users: pl.DataFrame) -> pl.DataFrame:
-    known = pl.col("meter_id").is_in(users["meter_id"].implode())
+def _unregistered(strays: pl.DataFrame, connections: pl.DataFrame) -> pl.DataFrame:
+    known = pl.col("meter_id").is_in(connections["meter_id"].implode())
     holds = pl.concat_str(
         pl.format("{} kWh", "kwh"),
         pl.format("{} kvarh", "kvarh"),
         separator=", ",
         ignore_nulls=True,
     )
-    padded = {meter.lstrip("0"): meter for meter in users["meter_id"]}
+    padded = {meter.lstrip("0"): meter for meter in connections["meter_id"]}
     twin = (
         pl.col("meter_id")
         .str.strip_chars_start("0")
@@ -163,10 +163,10 @@ def _unregistered(strays: pl.DataFrame, users: pl.DataFrame) -> pl.DataFrame:
 
 
 def _meter_changes(
-    strays: pl.DataFrame, intervals: pl.DataFrame, users: pl.DataFrame, period: Period
+    strays: pl.DataFrame, intervals: pl.DataFrame, connections: pl.DataFrame, period: Period
 ) -> list[Flag]:
     """Two meters of one account, bus and kind report at once, around one's start or end."""
-    partial = users.filter((pl.col("first") > 0) | (pl.col("stop") < period.count))
+    partial = connections.filter((pl.col("first") > 0) | (pl.col("stop") < period.count))
     pairs = partial.join(partial, on=["account_id", "bus_id", "kind"], suffix="_new").filter(
         pl.col("meter_id") != pl.col("meter_id_new"),
         pl.col("first") < pl.col("first_new"),
@@ -178,7 +178,7 @@ def _meter_changes(
     ):
         reporting = []
         for meter in (old, new):
-            own = users.filter(meter_id=meter)["user_index"].implode()
+            own = connections.filter(meter_id=meter)["user_index"].implode()
             billed = intervals.filter(pl.col("user_index").is_in(own), pl.col("kwh") != 0)["slot"]
             stray = strays.filter(pl.col("kwh") != 0, meter_id=meter)["minute"] // period.minutes
             reporting.append({*billed, *stray})

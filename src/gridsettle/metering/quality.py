@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from gridsettle.data_contracts.metering import Method
-from gridsettle.errors import some
+from gridsettle.errors import first_few
 from gridsettle.metering.energy import METERED, Energy
 from gridsettle.metering.findings import Flag
 from gridsettle.periods import Period
@@ -18,34 +18,34 @@ def energy_flags(energy: Energy, period: Period, rules: Validation) -> list[Flag
     rank = np.ceil(energy.active.sum(axis=1) / 100).astype(int)
     usual = highest[np.arange(len(size)), -np.maximum(rank, 2)][:, None]
     spikes = (size > rules.spike_factor * usual) & (size > usual + rules.spike_min_kwh)
-    meters = energy.users["meter_id"]
+    meters = energy.connections["meter_id"]
     flags: list[Flag] = [
         (
             "spike",
-            meters[int(user)],
+            meters[int(connection)],
             period.instant(slot),
-            f"{energy.kwh[user, slot]:g} kWh, where 99% of its intervals are within "
-            f"{usual[user, 0]:g}.",
+            f"{energy.kwh[connection, slot]:g} kWh, where 99% of its intervals are within "
+            f"{usual[connection, 0]:g}.",
         )
-        for user, slot in zip(*np.nonzero(spikes), strict=True)
+        for connection, slot in zip(*np.nonzero(spikes), strict=True)
     ]
     withdrawn = energy.kwh.sum(axis=1)
-    suspect = (energy.users["kind"] == "generator").to_numpy() & (energy.kwh.min(axis=1) >= 0)
+    suspect = (energy.connections["kind"] == "generator").to_numpy() & (energy.kwh.min(axis=1) >= 0)
     return flags + [
         (
             "never_injects",
-            meters[int(user)],
+            meters[int(connection)],
             None,
-            f"It withdrew {withdrawn[user]:g} kWh. Is the sign right?",
+            f"It withdrew {withdrawn[connection]:g} kWh. Is the sign right?",
         )
-        for user in np.flatnonzero(suspect & (withdrawn > 0))
+        for connection in np.flatnonzero(suspect & (withdrawn > 0))
     ]
 
 
 def data_quality(energy: Energy, quarantine: pl.DataFrame, flags: pl.DataFrame) -> pl.DataFrame:
     size, estimated = np.abs(energy.kwh), energy.has_quality("estimated")
     per_meter = (
-        energy.users.select("meter_id")
+        energy.connections.select("meter_id")
         .with_columns(
             intervals=energy.active.sum(axis=1),
             measured_intervals=energy.has_quality("measured").sum(axis=1),
@@ -75,7 +75,7 @@ def estimation_verdict(energy: Energy, rules: Validation) -> tuple[bool, str]:
     of_intervals = 100 * invented.sum() / energy.active.sum()
     of_energy = 100 * size.sum(where=invented) / (size.sum() or 1)
     worst = (
-        energy.users.select("meter_id")
+        energy.connections.select("meter_id")
         .with_columns(invented=invented.sum(axis=1), held=energy.active.sum(axis=1))
         .group_by("meter_id")
         .agg(percent=100 * pl.col("invented").sum() / pl.col("held").sum())
@@ -87,7 +87,7 @@ def estimation_verdict(energy: Energy, rules: Validation) -> tuple[bool, str]:
         f"max_estimated_percent is {rules.max_estimated_percent:g}."
     )
     if worst.height:
-        listed = some(f"{meter} ({percent:.0f}%)" for meter, percent in worst.iter_rows())
+        listed = first_few(f"{meter} ({percent:.0f}%)" for meter, percent in worst.iter_rows())
         detail += f" Above max_meter_estimated_percent of {limit:g}: {listed}."
     return bool(
         max(of_intervals, of_energy) <= rules.max_estimated_percent and not worst.height

@@ -85,7 +85,7 @@ def _run_stage(
         store = inbox.snapshot.store
         earlier = {other: read_run(store, run_id) for other, run_id in uses.items()}
         run = MonthRun(STAGES, inbox, month, earlier.get, wants_usage)
-        run.results.remote = lambda *work: _in_blocks(store, *work)
+        run.results.executor = lambda *work: _in_blocks(store, *work)
         run.result(name)
         return run.done
 
@@ -100,7 +100,7 @@ def _in_blocks(
     paths = []
     for first in range(0, grid.topology_index.size, BLOCK_INTERVALS):
         block = slice(first, first + BLOCK_INTERVALS)
-        part = replace(grid.select(block), topologies=bare, remote=None)
+        part = replace(grid.select(block), topologies=bare, executor=None)
         paths.append(store.temporary())
         paths[-1].write_bytes(
             pickle.dumps((work, part, [matrix[:, block] for matrix in matrices]), 5)

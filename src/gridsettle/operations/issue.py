@@ -7,7 +7,7 @@ import polars as pl
 
 from gridsettle.data_contracts.base import conform
 from gridsettle.data_contracts.billing import Ledger
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.operations.status import changes, statuses, unissued_lines
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
@@ -29,7 +29,7 @@ def issue_month(
         (status,) = statuses(workspace, [month])
         if status.state == "stale":
             raise SettlementError(
-                f"{month} is stale: {some(status.reasons)}.",
+                f"{month} is stale: {first_few(status.reasons)}.",
                 "Run `gridsettle backfill`, review it, and issue again.",
             )
         if not status.unissued:
@@ -76,14 +76,14 @@ def _require_fit(workspace: Workspace, run: RunRecord, override: str | None) -> 
         ]
         if pending:
             raise SettlementError(
-                f"{run.month} trues up the year as if {some(pending)} had been issued as "
+                f"{run.month} trues up the year as if {first_few(pending)} had been issued as "
                 "last calculated.",
                 "Issue those first.",
             )
     quarantined = run.quarantined
     if quarantined and not override:
         raise SettlementError(
-            f"{run.month} has unresolved quarantine: {some(quarantined, 3)}.",
+            f"{run.month} has unresolved quarantine: {first_few(quarantined, 3)}.",
             'Correct or redeliver the rows, or issue with --override-quarantine "the reason".',
         )
     return bool(quarantined)

@@ -1,6 +1,6 @@
 """A run in a few lines."""
 
-from gridsettle.errors import some
+from gridsettle.errors import first_few
 from gridsettle.warehouse.catalog import RunRecord
 from gridsettle.warehouse.store import Store
 
@@ -62,7 +62,7 @@ def warnings_of(store: Store, run: RunRecord) -> list[str]:
     lines += [f"Quarantined: {line}" for line in quarantined[:MAX_QUARANTINE_LINES]]
     if len(quarantined) > MAX_QUARANTINE_LINES:
         lines.append("Quarantined: more, see metering.quarantine")
-    lines += [f"Note on {name}: {some(notes, 1)}" for name, notes in run.notes.items()]
+    lines += [f"Note on {name}: {first_few(notes, 1)}" for name, notes in run.notes.items()]
     flags = store.get(run.tables("metering.flags"))
     for (flag,), rows in flags.group_by("flag", maintain_order=True):
         if flag == "file_note":
@@ -71,7 +71,7 @@ def warnings_of(store: Store, run: RunRecord) -> list[str]:
                 for name, note in rows.select("element_id", "detail").head(3).rows()
             ]
         if flag != "file_note" or rows.height > 3:
-            elements = some(rows["element_id"].unique(maintain_order=True), 3)
+            elements = first_few(rows["element_id"].unique(maintain_order=True), 3)
             lines.append(f"Flagged {flag}: {elements} ({rows.height:,} in metering.flags)")
     return lines + [
         f"Failed check {check.name}: {check.detail} {check.remedy}" for check in run.failed_checks

@@ -11,7 +11,7 @@ from gridsettle.billing.ledger import mismatches
 from gridsettle.engine.deliveries import Inbox
 from gridsettle.engine.runner import MonthRun
 from gridsettle.engine.snapshot import Snapshot
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.operations.status import charge_lines_of
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
@@ -37,7 +37,8 @@ def issued_versions(workspace: Workspace, month: Month, version: int | None = No
         raise SettlementError(f"{month} has not been issued.", "See `gridsettle status`.")
     if version is not None and not 1 <= version <= len(issues):
         raise SettlementError(
-            f"{month} has no version {version}.", f"Use one of: {some(range(1, len(issues) + 1))}."
+            f"{month} has no version {version}.",
+            f"Use one of: {first_few(range(1, len(issues) + 1))}.",
         )
     return issues if version is None else [issues[version - 1]]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.arrays import Flags, Floats
 from gridsettle.planning import annealing, radial
 from gridsettle.planning.annealing import Front
@@ -39,7 +39,7 @@ def _cheapest_tree(study: ExpansionStudy) -> Flags:
         closed[at] = joined.merge(*arrays.ends[at].tolist())
     if apart := [bus for at, bus in enumerate(study.nodes) if not joined.connected(0, at)]:
         raise SettlementError(
-            f"No branches lead from a substation to bus {some(apart)}.", "Add a candidate."
+            f"No branches lead from a substation to bus {first_few(apart)}.", "Add a candidate."
         )
     return np.tile(closed, (len(study.years), 1))
 

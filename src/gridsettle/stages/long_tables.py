@@ -35,8 +35,10 @@ def by_element(
         )
 
 
-def by_meter(users: pl.DataFrame, period: Period) -> list[slice]:
-    """Parts of the users that keep each meter's rows together."""
-    ids = users["meter_id"]
-    firsts = {int(ids.search_sorted(ids[part.start])) for part in in_parts(users.height, period)}
-    return [slice(*edges) for edges in pairwise([*sorted(firsts), users.height])]
+def by_meter(connections: pl.DataFrame, period: Period) -> list[slice]:
+    """Parts of the connections that keep each meter's rows together."""
+    ids = connections["meter_id"]
+    firsts = {
+        int(ids.search_sorted(ids[part.start])) for part in in_parts(connections.height, period)
+    }
+    return [slice(*edges) for edges in pairwise([*sorted(firsts), connections.height])]

@@ -11,12 +11,12 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from gridsettle.allocation.inputs import Study
+from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.billing.charges import Pot
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
 from gridsettle.grid.model.assembly import Switching, build_topology
 from gridsettle.grid.model.balanced import Network
-from gridsettle.grid.solve.time_series import GridSeries, Remote
+from gridsettle.grid.solve.time_series import BlockExecutor, GridSeries
 from gridsettle.metering.connections import active
 from gridsettle.periods import Month, Period
 from gridsettle.warehouse.catalog import RunRecord, StageResult
@@ -28,7 +28,7 @@ class Results:
     store: Store
     period: Period
     stage: Callable[[str], StageResult]
-    remote: Remote | None = None
+    executor: BlockExecutor | None = None
 
     @classmethod
     def of(cls, store: Store, run: RunRecord) -> "Results":
@@ -63,25 +63,25 @@ class Results:
         return next(found, Pot(tariff_id, name, 0))
 
     @cached_property
-    def users(self) -> pl.DataFrame:
+    def connections(self) -> pl.DataFrame:
         return self.table("intervals", "users")
 
     @cached_property
     def energy(self) -> tuple[Floats, Floats]:
-        """kWh and kvarh, users by intervals."""
-        held = active(self.users, self.period.count)
+        """kWh and kvarh, connections by intervals."""
+        held = active(self.connections, self.period.count)
         rows = self.table("intervals", "metering.intervals", ["kwh", "kvarh"])
         kwh, kvarh = np.zeros(held.shape), np.zeros(held.shape)
         kwh[held], kvarh[held] = rows["kwh"].to_numpy(), rows["kvarh"].to_numpy()
         return kwh, kvarh
 
-    def bus_of_user(self, bus_ids: Sequence[str]) -> Indices:
-        """A user on an unknown bus has no energy, or the power flow refused it: any row will do."""
+    def bus_of_connection(self, bus_ids: Sequence[str]) -> Indices:
+        """One on an unknown bus has no energy, or the power flow refused it: any row will do."""
         row_of = {bus_id: row for row, bus_id in enumerate(bus_ids)}
-        return np.array([row_of.get(bus_id, 0) for bus_id in self.users["bus_id"]], np.int64)
+        return np.array([row_of.get(bus_id, 0) for bus_id in self.connections["bus_id"]], np.int64)
 
     def withdrawal_mva(self, bus_ids: Sequence[str]) -> Complexes:
-        rows = self.bus_of_user(bus_ids)
+        rows = self.bus_of_connection(bus_ids)
         per_mw = np.full(rows.size, 1 / 1000 / self.period.interval_hours)
         gather = sparse.csr_array((per_mw, (rows, np.arange(rows.size))), (len(bus_ids), rows.size))
         withdrawal = np.empty((len(bus_ids), self.period.count), complex)
@@ -135,7 +135,7 @@ class Results:
             self.system["topology"].to_numpy() - 1,
             self.withdrawal_mva(self.bus_ids),
             self._complex("power_flow", "voltages", "real", "imaginary"),
-            remote=self.remote,
+            executor=self.executor,
         )
 
     def _complex(self, stage: str, name: str, real: str, imaginary: str) -> Complexes:
@@ -143,11 +143,11 @@ class Results:
         values.imag = self.matrix(stage, name, imaginary)
         return values
 
-    def study_with(self, loss_factors: Complexes) -> Study:
-        return Study(
+    def study_with(self, loss_factors: Complexes) -> SolvedPeriod:
+        return SolvedPeriod(
             grid=self.grid,
             interval_hours=self.period.interval_hours,
-            bus_of_user=self.bus_of_user(self.bus_ids),
+            bus_of_connection=self.bus_of_connection(self.bus_ids),
             kwh=self.energy[0],
             kvarh=self.energy[1],
             price_per_mwh=self.table("prices", "metering.prices")["price_per_mwh"].to_numpy(),
@@ -158,7 +158,7 @@ class Results:
         )
 
     @cached_property
-    def study(self) -> Study:
+    def study(self) -> SolvedPeriod:
         return self.study_with(
             self._complex("sensitivities", "grid.bus_intervals", "loss_factor_p", "loss_factor_q")
         )

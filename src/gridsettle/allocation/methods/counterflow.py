@@ -1,6 +1,6 @@
 """ZCAM, DAM and PAM (Etchebehere and Lima 2021, II.B): branches are paid for by current.
 
-A user's component on a branch is its own current there, projected on the branch's current.
+A connection's component on a branch is its own current there, projected on the branch's current.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from gridsettle.allocation.inputs import (
     NetworkMethod,
     Options,
     Share,
-    Study,
+    SolvedPeriod,
     from_branches,
     pro_rata,
 )
@@ -49,12 +49,12 @@ def _pam(positive: Floats, absolute: Floats, use: Floats, rating: Floats) -> tup
 
 
 class _Pairs:
-    """The branches that each user's current reaches in one topology."""
+    """The branches that each connection's current reaches in one topology."""
 
     def __init__(self, topology: Topology, nodes: Indices) -> None:
         used, column = np.unique(nodes, return_inverse=True)
         factors = sparse.coo_array(topology.paths.distribution_factors(used)[:, column])
-        (self.branch, self.user), self.factor = factors.coords, factors.data[:, None]
+        (self.branch, self.connection), self.factor = factors.coords, factors.data[:, None]
         count = self.branch.size
         self.total = sparse.csr_array(
             (np.ones(count), (self.branch, np.arange(count))), (factors.shape[0], count)
@@ -70,11 +70,11 @@ def _directions(points: OperatingPoints, use: Floats) -> Any:
     return np.divide(through, np.abs(through), out=np.zeros_like(through), where=busy)
 
 
-def _amounts(rule: Rule, study: Study, branch_cost: Floats) -> Any:
+def _amounts(rule: Rule, period: SolvedPeriod, branch_cost: Floats) -> Any:
     found: dict[Topology, _Pairs] = {}
-    for columns, points in study.grid.blocks():
+    for columns, points in period.grid.blocks():
         topology = points.topology
-        nodes, mva = study.users_at(points, columns)
+        nodes, mva = period.connections_at(points, columns)
         if topology not in found:
             found[topology] = _Pairs(topology, nodes)
         pairs = found[topology]
@@ -85,7 +85,7 @@ def _amounts(rule: Rule, study: Study, branch_cost: Floats) -> Any:
         width = max(BLOCK_PAIRS // max(pairs.branch.size, 1), 1)
         for at in (slice(first, first + width) for first in range(0, columns.size, width)):
             component = (
-                pairs.factor * current[:, at][pairs.user] * against[:, at][pairs.branch]
+                pairs.factor * current[:, at][pairs.connection] * against[:, at][pairs.branch]
             ).real
             positive, absolute = np.maximum(component, 0), np.abs(component)
             rates = rule(pairs.total @ positive, pairs.total @ absolute, use[:, at], rating)
@@ -94,24 +94,27 @@ def _amounts(rule: Rule, study: Study, branch_cost: Floats) -> Any:
                     pairs.amount += np.einsum(
                         "pt,pt->p", (rate * branch_cost[:, columns[at]])[pairs.branch], size
                     )
-    shape = len(branch_cost), len(study.kwh)
+    shape = len(branch_cost), len(period.kwh)
     return sum(
-        sparse.csc_array((one.amount, (one.branch, one.user)), shape) for one in found.values()
+        sparse.csc_array((one.amount, (one.branch, one.connection)), shape)
+        for one in found.values()
     )
 
 
 def _method(rule: Rule) -> NetworkMethod:
-    def by_branch(study: Study, branch_cost: Floats, options: Options, users: Indices) -> Any:
-        return _amounts(rule, study, branch_cost)[:, users]
+    def by_branch(
+        period: SolvedPeriod, branch_cost: Floats, options: Options, connections: Indices
+    ) -> Any:
+        return _amounts(rule, period, branch_cost)[:, connections]
 
     return from_branches(by_branch)
 
 
-def _by_peak_current(study: Study, amount: float) -> Share:
+def _by_peak_current(period: SolvedPeriod, amount: float) -> Share:
     """Per-unit current is kVA at nominal voltage. Generators pay too."""
-    peak = study.peak
-    voltage = np.abs(study.grid.voltage_pu[study.bus_of_user, peak])
-    kva = np.hypot(study.kwh[:, peak], study.kvarh[:, peak]) / study.interval_hours
+    peak = period.peak
+    voltage = np.abs(period.grid.voltage_pu[period.bus_of_connection, peak])
+    kva = np.hypot(period.kwh[:, peak], period.kvarh[:, peak]) / period.interval_hours
     return pro_rata(
         "network_residual",
         amount,

@@ -25,14 +25,14 @@ LEAK = 1e-13
 class FlowGraph:
     """Seen from the side that pays: a branch's cost travels on to where its power ends.
 
-    For the load side, `end_mw` is the power into each branch end and `user_mw` is demand. For
+    For the load side, `end_mw` is the power into each branch end and `connection_mw` is demand. For
     the generator side both are turned round. `other_mw` is the supply points' part at each node.
     """
 
     node_of_end: Indices
     end_mw: Floats
-    node_of_user: Indices
-    user_mw: Floats
+    node_of_connection: Indices
+    connection_mw: Floats
     other_mw: Floats
     carries_on: Flags | bool = True
 
@@ -41,19 +41,19 @@ class FlowGraph:
         cls,
         node_of_end: Indices,
         end_mw: Floats,
-        node_of_user: Indices,
-        user_mw: Floats,
+        node_of_connection: Indices,
+        connection_mw: Floats,
         other_mw: Floats,
     ) -> "FlowGraph":
         """From nodes that are numbered within one interval, and signed powers."""
         count = end_mw.shape[1]
-        ends, users = (
+        ends, connections = (
             np.maximum(nodes, 0)[:, None] * count + np.arange(count)
-            for nodes in (node_of_end, node_of_user)
+            for nodes in (node_of_end, node_of_connection)
         )
         quiet = np.where(np.abs(end_mw) > NOISE_MW, end_mw, 0)
         other = np.where(other_mw > NOISE_MW, other_mw, 0).ravel()
-        return cls(ends, quiet, users, np.maximum(user_mw, 0), other)
+        return cls(ends, quiet, connections, np.maximum(connection_mw, 0), other)
 
     @property
     def _size(self) -> tuple[int, int]:
@@ -74,7 +74,10 @@ class FlowGraph:
     def _per_mw(self) -> Floats:
         """One over all that leaves each node."""
         total = self.other_mw.copy()
-        for nodes, mw in ((self.node_of_end, self._leaving_mw), (self.node_of_user, self.user_mw)):
+        for nodes, mw in (
+            (self.node_of_end, self._leaving_mw),
+            (self.node_of_connection, self.connection_mw),
+        ):
             total += np.bincount(nodes.ravel(), mw.ravel(), total.size)
         return np.divide(1, total, out=np.zeros_like(total), where=total > 0)
 
@@ -92,27 +95,28 @@ class FlowGraph:
         return sparse.csr_array(self._delivery @ passed.T)
 
     def amounts(self, branch_cost: Floats) -> Floats:
-        """What each user pays of a cost for each branch and interval."""
+        """What each connection pays of a cost for each branch and interval."""
         reaching = _propagate(self._hop, self._delivery @ branch_cost.ravel())
-        return ((reaching * self._per_mw)[self.node_of_user] * self.user_mw).sum(axis=1)
+        return ((reaching * self._per_mw)[self.node_of_connection] * self.connection_mw).sum(axis=1)
 
-    def node_shares(self, users: Indices) -> Any:
-        """Nodes by `users`: the share of what passes each node that ends at each user."""
-        nodes = self.node_of_user[users]
-        own = self.user_mw[users] * self._per_mw[nodes]
+    def node_shares(self, connections: Indices) -> Any:
+        """Nodes by `connections`: the share of what passes each node that ends at each."""
+        nodes = self.node_of_connection[connections]
+        own = self.connection_mw[connections] * self._per_mw[nodes]
         column, interval = np.nonzero(own)
         ending = sparse.csr_array(
-            (own[column, interval], (nodes[column, interval], column)), (self._size[0], users.size)
+            (own[column, interval], (nodes[column, interval], column)),
+            (self._size[0], connections.size),
         )
         return _propagate(sparse.csr_array(self._hop.T), ending)
 
-    def by_branch(self, branch_cost: Floats, users: Indices) -> Any:
+    def by_branch(self, branch_cost: Floats, connections: Indices) -> Any:
         branch = np.arange(branch_cost.size)
         shape = len(branch_cost), branch_cost.size
         summing = sparse.csr_array(
             (branch_cost.ravel(), (branch // branch_cost.shape[1], branch)), shape
         )
-        return (summing @ self._delivery.T) @ self.node_shares(users)
+        return (summing @ self._delivery.T) @ self.node_shares(connections)
 
     def in_commons(self) -> "FlowGraph":
         """The generator side with each common as one node (Rodriguez 4.4).
@@ -121,7 +125,9 @@ class FlowGraph:
         """
         fed, feeding = self._hop.T.nonzero()
         count = self.end_mw.shape[1]
-        generating = np.union1d(self.node_of_user[self.user_mw > 0], np.flatnonzero(self.other_mw))
+        generating = np.union1d(
+            self.node_of_connection[self.connection_mw > 0], np.flatnonzero(self.other_mw)
+        )
         # One bit for each generating bus. Intervals are not connected, so they share the bits.
         bit = np.unique(generating // count, return_inverse=True)[1]
         reach = np.zeros((self._size[0], bit.max(initial=0) // 64 + 1), np.uint64)
@@ -143,8 +149,8 @@ class FlowGraph:
         return FlowGraph(
             ends,
             self.end_mw,
-            common[self.node_of_user],
-            self.user_mw,
+            common[self.node_of_connection],
+            self.connection_mw,
             np.bincount(common, self.other_mw).astype(float),
             is_link,
         )

@@ -2,29 +2,29 @@
 
 import numpy as np
 
-from gridsettle.allocation.inputs import LossMethod, Options, Share, Study, at_bus_rates
+from gridsettle.allocation.inputs import LossMethod, Options, Share, SolvedPeriod, at_bus_rates
 from gridsettle.grid.arrays import Floats
 
 
-def reconciliation_factor(study: Study) -> Floats:
+def reconciliation_factor(period: SolvedPeriod) -> Floats:
     """Load-dependent loss over linearised loss; one half where that makes no sense.
 
     The thesis divides the whole loss, which explodes at light load once there is iron loss
     or cable charging. Without them this is the thesis's factor.
     """
-    linearised_mw = study.linearised_loss_mw
+    linearised_mw = period.linearised_loss_mw
     with np.errstate(divide="ignore", invalid="ignore"):
-        factor = (study.loss_mw - study.no_load_loss_mw) / linearised_mw
+        factor = (period.loss_mw - period.no_load_loss_mw) / linearised_mw
     return np.where((factor >= 0) & (factor <= 1), factor, 0.5)
 
 
-def _marginal(study: Study, options: Options) -> list[Share]:
-    return at_bus_rates(study, "loss", study.loss_factors, study.price_per_mwh)
+def _marginal(period: SolvedPeriod, options: Options) -> list[Share]:
+    return at_bus_rates(period, "loss", period.loss_factors, period.price_per_mwh)
 
 
-def _reconciled(study: Study, options: Options) -> list[Share]:
-    scale = study.price_per_mwh * reconciliation_factor(study)
-    return at_bus_rates(study, "loss", study.loss_factors, scale)
+def _reconciled(period: SolvedPeriod, options: Options) -> list[Share]:
+    scale = period.price_per_mwh * reconciliation_factor(period)
+    return at_bus_rates(period, "loss", period.loss_factors, scale)
 
 
 MARGINAL = LossMethod(_marginal, yields_surplus=True)

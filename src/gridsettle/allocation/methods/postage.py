@@ -2,6 +2,6 @@
 
 from gridsettle.allocation.inputs import LossMethod, NetworkMethod
 
-AVERAGE_LOSSES = LossMethod(lambda study, options: [])
-BY_ENERGY = NetworkMethod(lambda study, branch_cost, options: [])
-BY_PEAK = NetworkMethod(lambda study, branch_cost, options: [], at_peak=True)
+AVERAGE_LOSSES = LossMethod(lambda period, options: [])
+BY_ENERGY = NetworkMethod(lambda period, branch_cost, options: [])
+BY_PEAK = NetworkMethod(lambda period, branch_cost, options: [], at_peak=True)

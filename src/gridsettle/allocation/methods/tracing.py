@@ -6,19 +6,28 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gridsettle.allocation.inputs import LossMethod, NetworkMethod, Options, Share, Study, use_share
+from gridsettle.allocation.inputs import (
+    LossMethod,
+    NetworkMethod,
+    Options,
+    Share,
+    SolvedPeriod,
+    use_share,
+)
 from gridsettle.allocation.methods.flow_graph import FlowGraph
 from gridsettle.grid.arrays import Floats, Indices
 from gridsettle.grid.solve.power_flow import OperatingPoints
 from gridsettle.grid.solve.time_series import BLOCK_VALUES
 
 LOADS, GENERATORS = 1, -1
-# Smaller blocks where each user's whole path is held.
+# Smaller blocks where each connection's whole path is held.
 PATH_BLOCK_VALUES = 40_000
 
 
-def flow_graph(study: Study, points: OperatingPoints, columns: Indices, side: int) -> FlowGraph:
-    nodes, mva = study.users_at(points, columns)
+def flow_graph(
+    period: SolvedPeriod, points: OperatingPoints, columns: Indices, side: int
+) -> FlowGraph:
+    nodes, mva = period.connections_at(points, columns)
     return FlowGraph.of(
         points.topology.node_of_end,
         side * points.end_power_mva.real,
@@ -29,7 +38,7 @@ def flow_graph(study: Study, points: OperatingPoints, columns: Indices, side: in
 
 
 def _graphs(
-    study: Study, options: Options, commons: bool, values: int = BLOCK_VALUES
+    period: SolvedPeriod, options: Options, commons: bool, values: int = BLOCK_VALUES
 ) -> Iterator[tuple[Indices, float, FlowGraph]]:
     """Each block of intervals, for each side that pays, with that side's share."""
     shares = (
@@ -37,63 +46,70 @@ def _graphs(
         if commons
         else {LOADS: 1 - options.generator_share, GENERATORS: options.generator_share}
     )
-    for columns, points in study.grid.blocks(values):
+    for columns, points in period.grid.blocks(values):
         for side, share in shares.items():
             if share:
-                graph = flow_graph(study, points, columns, side)
+                graph = flow_graph(period, points, columns, side)
                 yield columns, share, graph.in_commons() if commons else graph
 
 
-def _by_flow(study: Study, branch_cost: Floats, options: Options) -> tuple[Study, Floats]:
+def _by_flow(
+    period: SolvedPeriod, branch_cost: Floats, options: Options
+) -> tuple[SolvedPeriod, Floats]:
     """The intervals that count, and each branch's whole cost spread over them by its flow (5.5)."""
-    study = study.most_loaded(options.top_hours_percent)
-    flows = study.grid.branch_flows()
+    period = period.most_loaded(options.top_hours_percent)
+    flows = period.grid.branch_flows()
     flow = np.maximum(np.abs(flows.from_mw), np.abs(flows.loss_mw - flows.from_mw))
     total = flow.sum(axis=1, keepdims=True)
     flow *= np.divide(
         branch_cost.sum(axis=1, keepdims=True), total, out=np.zeros_like(total), where=total > 0
     )
-    return study, flow
+    return period, flow
 
 
-def _traced(study: Study, cost: Floats, options: Options, commons: bool = False) -> Floats:
+def _traced(period: SolvedPeriod, cost: Floats, options: Options, commons: bool = False) -> Floats:
     parts = (
         share * graph.amounts(cost[:, columns])
-        for columns, share, graph in _graphs(study, options, commons)
+        for columns, share, graph in _graphs(period, options, commons)
     )
-    return sum(parts, np.zeros(len(study.kwh)))
+    return sum(parts, np.zeros(len(period.kwh)))
 
 
 def _method(commons: bool, options: tuple[str, ...]) -> NetworkMethod:
-    def allocate(study: Study, branch_cost: Floats, options: Options) -> list[Share]:
-        return [use_share(study, _traced(*_by_flow(study, branch_cost, options), options, commons))]
+    def allocate(period: SolvedPeriod, branch_cost: Floats, options: Options) -> list[Share]:
+        return [
+            use_share(period, _traced(*_by_flow(period, branch_cost, options), options, commons))
+        ]
 
-    def by_branch(study: Study, branch_cost: Floats, options: Options, users: Indices) -> Any:
-        study, cost = _by_flow(study, branch_cost, options)
-        graphs = _graphs(study, options, commons, values=PATH_BLOCK_VALUES)
+    def by_branch(
+        period: SolvedPeriod, branch_cost: Floats, options: Options, connections: Indices
+    ) -> Any:
+        period, cost = _by_flow(period, branch_cost, options)
+        graphs = _graphs(period, options, commons, values=PATH_BLOCK_VALUES)
         return sum(
-            share * graph.by_branch(cost[:, columns], users) for columns, share, graph in graphs
+            share * graph.by_branch(cost[:, columns], connections)
+            for columns, share, graph in graphs
         )
 
     return NetworkMethod(allocate, by_branch, options=options)
 
 
-def _losses(study: Study, options: Options) -> list[Share]:
-    cost = study.grid.branch_flows().loss_mw * study.price_per_mwh * study.interval_hours
-    return [Share("loss_use", _traced(study, cost, options), study.kwh.sum(axis=1), "kWh")]
+def _losses(period: SolvedPeriod, options: Options) -> list[Share]:
+    cost = period.grid.branch_flows().loss_mw * period.price_per_mwh * period.interval_hours
+    return [Share("loss_use", _traced(period, cost, options), period.kwh.sum(axis=1), "kWh")]
 
 
-def generation_to_load(study: Study) -> Any:
-    """Users by users: the kWh of each one's demand that each other one injected.
+def generation_to_load(period: SolvedPeriod) -> Any:
+    """Connections by connections: the kWh of each one's demand that each other one injected.
 
-    What is left of a user's demand came from the supply points.
+    What is left of a connection's demand came from the supply points.
     """
-    everyone = np.arange(len(study.kwh))
+    everyone = np.arange(len(period.kwh))
     total = sparse.csr_array((everyone.size, everyone.size))
-    for columns, points in study.grid.blocks(PATH_BLOCK_VALUES):
-        graph = flow_graph(study, points, columns, GENERATORS)
-        demand = np.maximum(study.kwh[:, columns], 0)
-        at = np.repeat(everyone, columns.size), graph.node_of_user.ravel()
+    for columns, points in period.grid.blocks(PATH_BLOCK_VALUES):
+        graph = flow_graph(period, points, columns, GENERATORS)
+        demand = np.maximum(period.kwh[:, columns], 0)
+        at = np.repeat(everyone, columns.size), graph.node_of_connection.ravel()
         drawn = sparse.csr_array((demand.ravel(), at), (everyone.size, graph.other_mw.size))
         total += drawn @ graph.node_shares(everyone)
     return total

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gridsettle.allocation.inputs import Options, Study, from_branches
+from gridsettle.allocation.inputs import Options, SolvedPeriod, from_branches
 from gridsettle.allocation.methods.flow_graph import NOISE_MW
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Complexes, Floats, Indices
@@ -110,20 +110,22 @@ def _interval(
     return loads, added / load_mw[loads]
 
 
-def _by_branch(study: Study, branch_cost: Floats, options: Options, users: Indices) -> Any:
-    if len(branch_cost) * len(study.kwh) > MAX_PAIRS:
+def _by_branch(
+    period: SolvedPeriod, branch_cost: Floats, options: Options, connections: Indices
+) -> Any:
+    if len(branch_cost) * len(period.kwh) > MAX_PAIRS:
         raise SettlementError(
             f"vpx is limited to {MAX_PAIRS:,} pairs of branch and meter.",
             "Use tracing on a grid of this size.",
         )
-    study = study.most_loaded(options.top_hours_percent)
-    summed, total = np.zeros((users.size, len(branch_cost))), np.zeros(len(branch_cost))
+    period = period.most_loaded(options.top_hours_percent)
+    summed, total = np.zeros((connections.size, len(branch_cost))), np.zeros(len(branch_cost))
     faults: dict[Topology, tuple[Indices, Floats]] = {}
-    for columns, points in study.grid.blocks():
+    for columns, points in period.grid.blocks():
         topology = points.topology
-        nodes, mva = study.users_at(points, columns)
+        nodes, mva = period.connections_at(points, columns)
         if topology not in faults:
-            injecting = nodes[(study.kwh < 0).any(axis=1)]
+            injecting = nodes[(period.kwh < 0).any(axis=1)]
             generators = np.union1d(injecting, np.arange(topology.free, len(points.voltage_pu)))
             faults[topology] = generators, fault_contributions(topology, generators)
         generators, fault = faults[topology]
@@ -135,16 +137,16 @@ def _by_branch(study: Study, branch_cost: Floats, options: Options, users: Indic
         )
         np.add.at(load_mw, nodes, demand)
         np.add.at(generation_mw, nodes, demand - mva.real)
-        factors = study.loss_factors[np.ix_(topology.bus_of_node, columns)]
+        factors = period.loss_factors[np.ix_(topology.bus_of_node, columns)]
         for at in range(columns.size):
             loads, per_mw = _interval(
                 points, at, (load_mw[:, at], generation_mw[:, at]), fault, generators, factors
             )
             total += per_mw @ load_mw[loads, at]
-            drawing = np.flatnonzero(demand[users, at])
+            drawing = np.flatnonzero(demand[connections, at])
             summed[drawing] += (
-                per_mw.T[np.searchsorted(loads, nodes[users[drawing]])]
-                * demand[users[drawing], at, None]
+                per_mw.T[np.searchsorted(loads, nodes[connections[drawing]])]
+                * demand[connections[drawing], at, None]
             )
     summed *= np.divide(branch_cost.sum(axis=1), total, out=np.zeros_like(total), where=total > 0)
     return sparse.csc_array(summed.T)

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Complexes, Indices
 from gridsettle.grid.model.balanced import Branch, Impedance, Line, Network, Regulator, Supply
-from gridsettle.grid.model.impedance_graph import SeriesPaths
+from gridsettle.grid.model.impedance_graph import ImpedanceGraph
 from gridsettle.grid.model.topology import DEAD, Regulators, Topology
 from gridsettle.grid.model.two_ports import (
     TwoPort,
@@ -92,7 +92,7 @@ def build_topology(
         end_rating_pu=(rating_a / base_a).ravel(),
         end_base_a=base_a.ravel(),
         regulators=_regulators(network, dict(zip(bus_ids, node_of_bus, strict=True)), free),
-        paths=SeriesPaths(through, ports[4], ports[5].real, shunt_pu.size, free),
+        paths=ImpedanceGraph(through, ports[4], ports[5].real, shunt_pu.size, free),
     )
 
 

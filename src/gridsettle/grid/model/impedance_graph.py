@@ -15,7 +15,7 @@ NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class SeriesPaths:
+class ImpedanceGraph:
     """`ends` holds each branch's from and to node, or -1 twice if no power can pass through it."""
 
     ends: Indices

@@ -11,7 +11,7 @@ from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Complexes, Floats, Indices
 from gridsettle.grid.linear import Factorised
 from gridsettle.grid.model.balanced import Supply
-from gridsettle.grid.model.impedance_graph import SeriesPaths
+from gridsettle.grid.model.impedance_graph import ImpedanceGraph
 
 DEAD = -1
 
@@ -44,7 +44,7 @@ class Topology:
     end_rating_pu: Floats
     end_base_a: Floats
     regulators: Regulators
-    paths: SeriesPaths
+    paths: ImpedanceGraph
 
     @property
     def free(self) -> int:

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Line, Network, Transformer
 
 
@@ -45,7 +45,8 @@ def _unique(kind: str, ids: Iterable[str]) -> None:
     repeated = [name for name, count in Counter(ids).items() if count > 1]
     if repeated:
         raise SettlementError(
-            f"More than one {kind} has the id {some(repeated)}.", f"Give each {kind} its own id."
+            f"More than one {kind} has the id {first_few(repeated)}.",
+            f"Give each {kind} its own id.",
         )
 
 

@@ -40,7 +40,7 @@ class BranchFlows:
 class GridSeries:
     """Bus withdrawals and solved voltages. A de-energised bus has zero voltage.
 
-    `remote` runs a function on blocks of the intervals elsewhere, and joins its arrays.
+    `executor` runs a function on blocks of the intervals elsewhere, and joins its arrays.
     """
 
     topologies: tuple[Topology, ...]
@@ -48,7 +48,7 @@ class GridSeries:
     withdrawal_mva: Complexes
     voltage_pu: Complexes
     use_kernel: bool = True
-    remote: "Remote | None" = None
+    executor: "BlockExecutor | None" = None
 
     def select(self, intervals: slice | Indices) -> "GridSeries":
         return replace(
@@ -117,8 +117,8 @@ class GridSeries:
         return BranchFlows(*flows)
 
     def loss_factors(self) -> Complexes:
-        if self.remote:
-            return self.remote(_loss_factors, self)[0]
+        if self.executor:
+            return self.executor(_loss_factors, self)[0]
         factors = np.empty(self.voltage_pu.shape, complex)
         left = self._left_by_kernel("loss_factors", factors, self.withdrawal_mva, self.voltage_pu)
         for columns, points in self.blocks(wanted=left):
@@ -126,8 +126,8 @@ class GridSeries:
         return factors
 
     def amp_mile_rates(self, branch_cost: Floats) -> Complexes:
-        if self.remote:
-            return self.remote(_amp_mile_rates, self, branch_cost)[0]
+        if self.executor:
+            return self.executor(_amp_mile_rates, self, branch_cost)[0]
         rates = np.empty(self.voltage_pu.shape, complex)
         left = self._left_by_kernel(
             "amp_mile_rates", rates, self.withdrawal_mva, self.voltage_pu, branch_cost
@@ -139,8 +139,8 @@ class GridSeries:
 
     def solve(self, held: Complexes) -> Flags:
         """Fills in the voltages from those of the supply nodes, and says which converged."""
-        if self.remote:
-            self.voltage_pu[:], converged = self.remote(_voltages, self, held)
+        if self.executor:
+            self.voltage_pu[:], converged = self.executor(_voltages, self, held)
             return converged
         left = self._left_by_kernel("power_flow", self.voltage_pu, self.withdrawal_mva, held)
         converged = ~left
@@ -152,7 +152,7 @@ class GridSeries:
         return converged
 
 
-Remote = Callable[..., list[Any]]
+BlockExecutor = Callable[..., list[Any]]
 
 
 def _loss_factors(grid: GridSeries) -> list[Any]:
@@ -180,7 +180,7 @@ def solve_series(
     withdrawal_mva: Complexes,
     measured_vm_pu: Sequence[tuple[int, Floats]] = (),
     use_kernel: bool = True,
-    remote: Remote | None = None,
+    executor: BlockExecutor | None = None,
 ) -> tuple[GridSeries, Flags]:
     """The solved series, and which of its intervals converged.
 
@@ -189,7 +189,7 @@ def solve_series(
     """
     voltage = np.empty(withdrawal_mva.shape, complex)
     grid = GridSeries(
-        tuple(topologies), topology_index, withdrawal_mva, voltage, use_kernel, remote
+        tuple(topologies), topology_index, withdrawal_mva, voltage, use_kernel, executor
     )
     held = np.zeros((max(len(one.supplies) for one in topologies), topology_index.size), complex)
     for index, topology in enumerate(topologies):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import polars as pl
 
 from gridsettle.data_contracts.metering import Method
-from gridsettle.errors import some
+from gridsettle.errors import first_few
 from gridsettle.readers.meter.energy import TO_KILO
 from gridsettle.readers.tabular.headers import EXPORT, IMPORT, USE, Roles, unrecognised
 from gridsettle.readers.tabular.tables import Table, normalise
@@ -89,10 +89,12 @@ def _mapped(
             f'{json.dumps(cell, ensure_ascii=False)} = "{example}"' for cell in unknown[:12]
         )
         choices = (
-            "import, import:2, export, net or ignore" if role == "channel" else some(QUALITY_WORDS)
+            "import, import:2, export, net or ignore"
+            if role == "channel"
+            else first_few(QUALITY_WORDS)
         )
         raise table.file.undeclared(
-            f"The meaning of the {role} {some(map(repr, unknown))} is not known.",
+            f"The meaning of the {role} {first_few(map(repr, unknown))} is not known.",
             f"{key} = {{ {pairs} }}  # each one of {choices}",
             row=table.rows[cells.index_of(unknown[0]) or 0],
         )

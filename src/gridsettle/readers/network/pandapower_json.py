@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Network
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.network.pandapower_rows import Record, Row
@@ -102,7 +102,7 @@ def _refuse_unmodelled(tables: dict[str, list[Row]]) -> None:
         active = [row.name for row in rows if row.cells.get("in_service")]
         if table not in MODELLED and active:
             raise SettlementError(
-                f"The element type '{table}' is not modelled: {some(active)}.", NOT_MODELLED
+                f"The element type '{table}' is not modelled: {first_few(active)}.", NOT_MODELLED
             )
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from gridsettle.errors import missing_extra, some
+from gridsettle.errors import first_few, missing_extra
 from gridsettle.grid.model.balanced import Network
 from gridsettle.readers.files import DAMAGED, InputFile, unpacked
 from gridsettle.readers.network.ratings import with_ratings
@@ -90,7 +90,7 @@ class _Converter:
             ]
             if active:
                 raise self.file.error(
-                    f"The element type '{table}' is not modelled: {some(active)}.",
+                    f"The element type '{table}' is not modelled: {first_few(active)}.",
                     "Replace it with modelled elements and meters, or disconnect it.",
                 )
         levels = {name: row["nominal_v"] for name, row in self.rows("voltage_levels")}

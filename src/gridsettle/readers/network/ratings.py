@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gridsettle.errors import some
+from gridsettle.errors import first_few
 from gridsettle.readers.files import InputFile
 
 
@@ -10,7 +10,8 @@ def with_ratings(file: InputFile, branches: list[dict[str, Any]]) -> list[dict[s
     unrated = [branch for branch in branches if not branch["rating_mva"] > 0]
     if unrated and not file.layout.default_rating_mva:
         raise file.undeclared(
-            f"Branch {some(branch['branch_id'] for branch in unrated)} has no rating. Give each "
+            f"Branch {first_few(branch['branch_id'] for branch in unrated)} has no rating. "
+            "Give each "
             "its own in the file, or declare one for all that lack it.",
             "default_rating_mva = 100",
         )

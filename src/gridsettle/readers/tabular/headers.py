@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.tabular.tables import Table, normalise
 
@@ -137,7 +137,7 @@ def find_roles(table: Table) -> Roles:
 
 
 def listed(table: Table) -> str:
-    return "the columns " + some((f"'{header}'" for header in table.headers if header), 12)
+    return "the columns " + first_few((f"'{header}'" for header in table.headers if header), 12)
 
 
 def unrecognised(table: Table, what: str, *roles: str, more: Sequence[str] = ()) -> SettlementError:

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from gridsettle.allocation.inputs import NetworkMethod, Options, Study
+from gridsettle.allocation.inputs import NetworkMethod, Options, SolvedPeriod
 from gridsettle.allocation.registry import NETWORK_METHODS
 from gridsettle.billing.costs import cost_matrix
 from gridsettle.grid.arrays import Floats, Indices
@@ -39,7 +39,7 @@ class Assessment:
         return NETWORK_METHODS[self.method_name]
 
     @property
-    def study(self) -> Study:
+    def study(self) -> SolvedPeriod:
         return self.results.study.select(self.intervals)
 
     @property
@@ -56,7 +56,7 @@ class Assessment:
             "intervals": [self.intervals.start, self.intervals.stop],
         }
 
-    def branch_shares(self, users: Indices) -> pl.DataFrame:
+    def branch_shares(self, connections: Indices) -> pl.DataFrame:
         """branch_id, meter_id, account_id, share and amount, for every share other than zero."""
         if not self.method.by_branch:
             return pl.DataFrame()
@@ -70,10 +70,12 @@ class Assessment:
             out=np.ones_like(cost) * listed[:, None] / cost.shape[1],
             where=totals[:, None] > 0,
         )
-        shares = sparse.coo_array(self.method.by_branch(self.study, profile, self.options, users))
-        branch, user = shares.coords
+        shares = sparse.coo_array(
+            self.method.by_branch(self.study, profile, self.options, connections)
+        )
+        branch, connection = shares.coords
         return (
-            self.results.users.select("meter_id", "account_id")[users[user]]
+            self.results.connections.select("meter_id", "account_id")[connections[connection]]
             .with_columns(
                 branch_id=branch_ids.gather(branch),
                 share=shares.data,

@@ -8,7 +8,7 @@ import polars as pl
 from gridsettle.billing.costs import STEPS, Moment, annual_costs
 from gridsettle.digests import digest
 from gridsettle.engine.runner import MonthRun, frame_digest
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Network
 from gridsettle.metering.connections import valid_in
 from gridsettle.site.tariffs import TariffPart
@@ -40,7 +40,7 @@ def _flows_mw(run: MonthRun) -> dict[str, float]:
         _costed_ids,
     ):
         raise SettlementError(
-            f"Branch {some(unknown)} has a cost, but is in no network model.",
+            f"Branch {first_few(unknown)} has a cost, but is in no network model.",
             "Correct its id, or remove the row. From a pandapower file, ids look like line:3.",
             run.snapshot.register.name,
         )

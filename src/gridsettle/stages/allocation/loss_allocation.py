@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from gridsettle.allocation import recovery
-from gridsettle.allocation.inputs import Share, Study, pro_rata
+from gridsettle.allocation.inputs import Share, SolvedPeriod, pro_rata
 from gridsettle.allocation.registry import LOSS_METHODS
 from gridsettle.billing.charges import Pot, share_rows
 from gridsettle.billing.money import to_cents
@@ -28,7 +28,7 @@ def _sources(run: MonthRun) -> dict[str, str]:
     }
 
 
-def _pots(study: Study, tariff: Tariff, unaccounted_mw: Floats) -> dict[Pot, list[Share]]:
+def _pots(study: SolvedPeriod, tariff: Tariff, unaccounted_mw: Floats) -> dict[Pot, list[Share]]:
     method = LOSS_METHODS[tariff.losses.method]
     losses, cost_cents = (
         recovery.loss_shares(study, method, tariff.losses.options),
@@ -58,7 +58,7 @@ def _compute(run: MonthRun) -> Output:
     return Output(
         {
             "shares": pl.concat(
-                share_rows(shares, results.users, pot) for pot, shares in pots.items()
+                share_rows(shares, results.connections, pot) for pot, shares in pots.items()
             )
         },
         {

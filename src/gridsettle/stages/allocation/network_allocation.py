@@ -31,9 +31,9 @@ class _Found:
     assessed: list[Assessment] = field(default_factory=list)
     tables: dict[str, list[pl.DataFrame]] = field(default_factory=lambda: defaultdict(list))
 
-    def add(self, pot: Pot, shares: list[Share], users: pl.DataFrame) -> None:
+    def add(self, pot: Pot, shares: list[Share], connections: pl.DataFrame) -> None:
         named = [replace(share, component=_component(pot.pot, share.component)) for share in shares]
-        self.tables["shares"].append(share_rows(named, users, pot))
+        self.tables["shares"].append(share_rows(named, connections, pot))
 
 
 def _component(pool: str, name: str) -> str:
@@ -71,14 +71,17 @@ def _offsets(surplus_cents: int, cents: dict[str, int]) -> dict[str, int]:
 
 def _connections(run: MonthRun, part: TariffPart, pot: Pot, steps: pl.DataFrame) -> Share:
     """Whoever holds the meter in an interval pays for that interval."""
-    users, meters = run.results.users, steps["element_id"].unique(maintain_order=True).to_list()
+    connections, meters = (
+        run.results.connections,
+        steps["element_id"].unique(maintain_order=True).to_list(),
+    )
     cost, held = (
         cost_matrix(steps, meters, part.intervals),
-        active(users, run.period.count)[:, part.intervals],
+        active(connections, run.period.count)[:, part.intervals],
     )
-    amount, hours = np.zeros((2, users.height))
+    amount, hours = np.zeros((2, connections.height))
     for meter_id, own in zip(meters, cost, strict=True):
-        rows = (users["meter_id"] == meter_id).to_numpy()
+        rows = (connections["meter_id"] == meter_id).to_numpy()
         if (unheld := (own > 0) & ~held[rows].any(axis=0)).any():
             raise SettlementError(
                 f"Meter {meter_id} has an {pot.pot} asset, and no account at "
@@ -153,14 +156,14 @@ def _by_method(
     found.add(
         pot,
         recovery.network_shares(one.study, one.method, one.cost, required, one.options),
-        holder.results.users,
+        holder.results.connections,
     )
     if required_cents < 0:
         demand = np.concatenate(
             [month.results.study.select(month.intervals).demand_kwh for month in counted]
         )
-        users = pl.concat(month.results.users for month in counted)
-        found.add(pot, [pro_rata("network_refund", required_cents / 100, demand)], users)
+        connections = pl.concat(month.results.connections for month in counted)
+        found.add(pot, [pro_rata("network_refund", required_cents / 100, demand)], connections)
     return pot
 
 
@@ -191,11 +194,13 @@ def _compute(run: MonthRun) -> Output:
                 steps.filter(pool=pool),
             )
             if pool in DIRECT_POOLS:
-                found.add(pot, [_connections(run, part, pot, own)], results.users)
+                found.add(pot, [_connections(run, part, pot, own)], results.connections)
             elif pool == "carry_over":
                 demand = results.study.select(part.intervals).demand_kwh
                 found.add(
-                    pot, [pro_rata("network_carry_over", cost_cents / 100, demand)], results.users
+                    pot,
+                    [pro_rata("network_carry_over", cost_cents / 100, demand)],
+                    results.connections,
                 )
             elif tariff.rule_of(pool).method == LONG_TERM:
                 pot, rows = at_set_prices(run, part, pot)

@@ -10,7 +10,7 @@ from gridsettle.billing.charges import Pot, share_rows
 from gridsettle.billing.money import to_cents
 from gridsettle.data_contracts.planning_files import PriceList
 from gridsettle.engine.runner import MonthRun
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.readers.tabular.records import read_records
 from gridsettle.site.study import PRICE_LIST
 from gridsettle.site.tariffs import TariffPart
@@ -37,7 +37,7 @@ def prices_of(run: MonthRun, part: TariffPart) -> tuple[float | None, float | No
         )
         raise SettlementError(
             f"It has {found.height} rows for robustness {level:g} in {year}, and needs one.",
-            f"It prices {some(offered)}. Change the tariff, or plan again.",
+            f"It prices {first_few(offered)}. Change the tariff, or plan again.",
             PRICE_LIST,
         )
     return found["consumer_price_per_mwh"][0], found["generator_price_per_mwh"][0]
@@ -61,15 +61,16 @@ def at_set_prices(run: MonthRun, part: TariffPart, pot: Pot) -> tuple[Pot, pl.Da
     ):
         quantity = kwh.sum(axis=1, where=counted)
         if price is None and quantity.any():
-            meters = run.results.users["meter_id"].gather(np.flatnonzero(quantity))
+            meters = run.results.connections["meter_id"].gather(np.flatnonzero(quantity))
             raise SettlementError(
-                f"Meter {some(meters)} has {flow} in {run.month}, and there is no {who} price.",
+                f"Meter {first_few(meters)} has {flow} in {run.month}, and there is no "
+                f"{who} price.",
                 f"Add the {flow} to the study and plan again, or write a price into this file.",
                 PRICE_LIST,
             )
         shares.append(
             Share(f"network_long_term_{flow}", quantity * (price or 0) / 1000, quantity, "kWh")
         )
-    rows = share_rows(shares, run.results.users, pot)
+    rows = share_rows(shares, run.results.connections, pot)
     cents = [to_cents(amount) for amount in rows["amount"]]
     return replace(pot, priced_cents=sum(cents)), rows.with_columns(amount=pl.Series(cents) / 100)

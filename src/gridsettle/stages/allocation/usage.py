@@ -19,7 +19,7 @@ SMALLEST_KWH = 1e-3
 
 
 def _supplied(results: Results) -> pl.DataFrame:
-    study, meters = results.study, results.users["meter_id"]
+    study, meters = results.study, results.connections["meter_id"]
     traced = sparse.coo_array(generation_to_load(study))
     load, generator = traced.coords
     rows = [
@@ -48,10 +48,12 @@ def _compute(run: MonthRun) -> Output:
 
     results, found = run.results, list(assessments(run.results, results_of))
     efforts = ((one.intervals.stop - one.intervals.start) * one.method.effort for one in found)
-    work = len(results.branch_ids) * results.users.height * max(sum(efforts), run.period.count)
+    work = (
+        len(results.branch_ids) * results.connections.height * max(sum(efforts), run.period.count)
+    )
     if work > UNASKED_WORK and not run.wants_usage:
         return Output({}, {"computed": False})
-    shares = [one.branch_shares(np.arange(one.results.users.height)) for one in found]
+    shares = [one.branch_shares(np.arange(one.results.connections.height)) for one in found]
     listed = [
         frame.filter(pl.col("share").abs() >= SMALLEST_SHARE) for frame in shares if frame.height
     ]
@@ -72,5 +74,5 @@ STAGE = Stage(
     BILLING,
     upstream=("intervals", "power_flow", "sensitivities", "network_allocation"),
     contracts=(BranchShares, GenerationToLoad),
-    suffices=lambda run, facts: facts["computed"] or not run.wants_usage,
+    can_reuse=lambda run, facts: facts["computed"] or not run.wants_usage,
 )

@@ -7,7 +7,7 @@ from gridsettle.data_contracts.grid import ScadaComparison
 from gridsettle.digests import digest
 from gridsettle.engine.code_version import SOLVING
 from gridsettle.engine.runner import Check, MonthRun, Output, Stage, frame_digest
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.arrays import Floats
 from gridsettle.stages.results import Results
 
@@ -40,7 +40,8 @@ def _measured_supply_mw(results: Results) -> Floats:
         buses = sorted({supply.bus_id for supply in network.supplies})
         if lacking := [bus for bus in buses if bus not in points]:
             raise SettlementError(
-                f"The supply at bus {some(lacking)} has no supply_power point, while others do.",
+                f"The supply at bus {first_few(lacking)} has no supply_power point, while "
+                "others do.",
                 "Measure every supply point, or none.",
                 "scada_tags.csv",
             )
@@ -102,7 +103,7 @@ def _agreement(run: MonthRun, comparison: pl.DataFrame) -> tuple[bool, str]:
         .sort("mean", "tag", descending=[True, False])
     )
     beyond = points.filter(pl.col("mean") > limit)
-    listed = some(
+    listed = first_few(
         (
             f"{tag} by {mean:.2f}%"
             for tag, _, mean in (beyond if beyond.height else points).iter_rows()

@@ -12,7 +12,7 @@ from gridsettle.data_contracts.metering import Flags
 from gridsettle.digests import digest
 from gridsettle.engine.code_version import SOLVING
 from gridsettle.engine.runner import Check, MonthRun, Output, Stage
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid import arrays
 from gridsettle.grid.model.switching import State, StateTable
 from gridsettle.grid.solve.time_series import BranchFlows, GridSeries, energised, solve_series
@@ -59,7 +59,7 @@ def _compute(run: MonthRun) -> Output:
         state_index,
         run.results.withdrawal_mva(table.bus_ids),
         [(table.bus_ids.index(bus_id), vm_pu) for bus_id, vm_pu in voltages.items()],
-        remote=run.results.remote,
+        executor=run.results.executor,
     )
     if not converged.all():
         raise _divergence(run, np.flatnonzero(~converged))
@@ -125,10 +125,12 @@ def _carrying(run: MonthRun) -> arrays.Flags:
 
 
 def _unknown_buses(run: MonthRun, bus_ids: Sequence[str]) -> list[Flag]:
-    users = run.results.users.with_columns(carrying=np.asarray(_carrying(run).any(axis=1)))
-    lost = users.filter(~pl.col("bus_id").is_in(list(bus_ids)))
+    connections = run.results.connections.with_columns(
+        carrying=np.asarray(_carrying(run).any(axis=1))
+    )
+    lost = connections.filter(~pl.col("bus_id").is_in(list(bus_ids)))
     if (loaded := lost.filter("carrying")).height:
-        listed = some(
+        listed = first_few(
             f"{meter} (bus {bus})" for meter, bus in loaded.select("meter_id", "bus_id").iter_rows()
         )
         raise SettlementError(
@@ -154,7 +156,7 @@ def _states(
         name: rows["value"].to_numpy() for name, rows in run.results.scada("switch_state").items()
     }
     taps = tap_positions(run, list(table.networks))
-    bus_of_user, carrying = run.results.bus_of_user(table.bus_ids), _carrying(run)
+    bus_of_connection, carrying = run.results.bus_of_connection(table.bus_ids), _carrying(run)
     relaxed = np.zeros(run.period.count, bool)
     for _ in range(2):
         closed = {
@@ -163,7 +165,8 @@ def _states(
         }
         states, index = table.states(network_index, closed, taps)
         stranded = (
-            carrying & ~energised([table.topology(state) for state in states], index)[bus_of_user]
+            carrying
+            & ~energised([table.topology(state) for state in states], index)[bus_of_connection]
         )
         if not stranded.any():
             flags: list[Flag] = [
@@ -179,10 +182,10 @@ def _states(
             return states, index, flags
         relaxed = np.asarray(stranded.any(axis=0))
     at = int(relaxed.argmax())
-    users = run.results.users.filter(stranded[:, at]).select("meter_id", "bus_id")
+    connections = run.results.connections.filter(stranded[:, at]).select("meter_id", "bus_id")
+    listed = first_few(f"{meter} (bus {bus})" for meter, bus in connections.iter_rows())
     raise SettlementError(
-        f"Meter {some(f'{meter} (bus {bus})' for meter, bus in users.iter_rows())} "
-        "carries energy at "
+        f"Meter {listed} carries energy at "
         f"{run.period.label(at)}, while its bus is de-energised or not in the model in force.",
         "Correct the switch states or the meter's bus. If the supply was really off, deliver "
         "zero readings, so that none are estimated.",
@@ -194,8 +197,8 @@ def _divergence(run: MonthRun, failed: arrays.Indices) -> SettlementError:
     kwh = run.results.energy[0][:, failed[0]]
     largest = int(np.abs(kwh).argmax())
     return SettlementError(
-        f"The power flow does not converge at {some(map(run.period.label, failed), 3)}. The "
-        f"largest meter then is {run.results.users['meter_id'][largest]}, with "
+        f"The power flow does not converge at {first_few(map(run.period.label, failed), 3)}. The "
+        f"largest meter then is {run.results.connections['meter_id'][largest]}, with "
         f"{kwh[largest] / 1000 / run.period.interval_hours:,.3f} MW.",
         "The network cannot carry that load. Look for a spike or a wrong unit in the readings, "
         "and for a wrong impedance or switch state.",

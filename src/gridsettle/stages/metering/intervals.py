@@ -12,7 +12,7 @@ from gridsettle.data_contracts.metering import DataQuality, Flags, Intervals, Me
 from gridsettle.digests import digest
 from gridsettle.engine.code_version import READING
 from gridsettle.engine.runner import Check, MonthRun, Output, Stage, frame_digest
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.metering.cumulative_reads import register_energy
 from gridsettle.metering.energy import DEFAULT, assemble, gaps_in, interval_rows
 from gridsettle.metering.estimation import ESTIMATES, Estimator
@@ -41,7 +41,7 @@ def _estimates(run: MonthRun) -> pl.DataFrame:
     """Only meters with gaps are looked up in the months around."""
     period, scratch = run.period, run.snapshot.store.scratch
     measured = run.results.parts("readings", "measured", ["user_index", "slot", "kwh"])
-    gaps = gaps_in(measured, run.users, period.count)
+    gaps = gaps_in(measured, run.connections, period.count)
     if gaps.is_empty():
         return pl.DataFrame(schema=ESTIMATES)
 
@@ -62,7 +62,7 @@ def _estimates(run: MonthRun) -> pl.DataFrame:
         for meter, rows in run.results.scada("meter_power").items()
     }
     estimator = Estimator(period, window, run.snapshot.settings.validation)
-    return estimator.estimate(gaps, readings, run.users, scada_kwh)
+    return estimator.estimate(gaps, readings, run.connections, scada_kwh)
 
 
 def _sources(run: MonthRun) -> dict[str, str]:
@@ -70,28 +70,28 @@ def _sources(run: MonthRun) -> dict[str, str]:
     return {
         "estimates": frame_digest(run.once(_estimates)),
         **({"without": run.switched_off} if run.switched_off else {}),
-        "registry": frame_digest(run.users),
+        "registry": frame_digest(run.connections),
         "validation rules": digest(run.snapshot.settings.validation.model_dump(include=RULES)),
     }
 
 
 def _quarantine_hint(run: MonthRun) -> str:
     lines = run.results.fact("readings", "quarantine")
-    return f" Quarantined: {some(lines, 3)}." if lines else ""
+    return f" Quarantined: {first_few(lines, 3)}." if lines else ""
 
 
 def _compute(run: MonthRun) -> Output:
-    results, users, period, rules = (
+    results, connections, period, rules = (
         run.results,
-        run.users,
+        run.connections,
         run.period,
         run.snapshot.settings.validation,
     )
     estimates = run.once(_estimates)
     if (hopeless := estimates.filter(pl.col("kwh").is_nan())).height:
-        meters = users[hopeless["user_index"].unique(maintain_order=True)]["meter_id"]
+        meters = connections[hopeless["user_index"].unique(maintain_order=True)]["meter_id"]
         raise SettlementError(
-            f"Meter {some(meters)} lacks readings that nothing can stand in for, first at "
+            f"Meter {first_few(meters)} lacks readings that nothing can stand in for, first at "
             f"{period.label(hopeless['slot'][0])}.{_quarantine_hint(run)}",
             "Deliver them, or give the meter its valid_from and valid_to in meters.csv.",
             "inbox/meter",
@@ -99,11 +99,11 @@ def _compute(run: MonthRun) -> Output:
     energy = assemble(
         results.parts("readings", "measured"),
         estimates,
-        users,
+        connections,
         period.count,
         rules.default_power_factor,
     )
-    off = users["meter_id"].eq_missing(run.switched_off).to_numpy()
+    off = connections["meter_id"].eq_missing(run.switched_off).to_numpy()
     energy.kwh[off] = energy.kvarh[off] = 0
     flags = flag_rows(energy_flags(energy, period, rules))
     quality = data_quality(
@@ -118,12 +118,12 @@ def _compute(run: MonthRun) -> Output:
         {
             Intervals: (
                 interval_rows(energy, results.fact("readings", "files"), period, part)
-                for part in by_meter(users, period)
+                for part in by_meter(connections, period)
             ),
             DataQuality: quality,
             Flags: flags,
-            "users": users,
-            Meters: users.with_columns(
+            "users": connections,
+            Meters: connections.with_columns(
                 valid_from=at_minute(period, pl.col("first") * period.minutes),
                 valid_to=at_minute(period, pl.col("stop") * period.minutes),
             ),
@@ -139,7 +139,7 @@ def _compute(run: MonthRun) -> Output:
             ),
         },
         {ESTIMATION: (within_limit, detail + ("" if within_limit else _quarantine_hint(run)))},
-        digest(values, frame_digest(users)),
+        digest(values, frame_digest(connections)),
     )
 
 

@@ -5,7 +5,7 @@ import polars as pl
 from gridsettle.data_contracts.metering import Flags, Prices, Quarantine
 from gridsettle.engine.code_version import READING
 from gridsettle.engine.runner import MonthRun, Output, Stage, frame_digest
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.metering.findings import flag_rows, quarantine_rows, quarantine_summary, read_pieces
 from gridsettle.metering.prices import interval_prices
 
@@ -28,8 +28,8 @@ def _compute(run: MonthRun) -> Output:
     if (missing := prices["price_per_mwh"].is_null().arg_true()).len():
         raise SettlementError(
             f"There is no price for {missing.len():,} of the {period.count:,} intervals of "
-            f"{run.month}: {some(map(period.label, missing), 3)}."
-            + (f" Quarantined: {some(summary, 3)}." if summary else ""),
+            f"{run.month}: {first_few(map(period.label, missing), 3)}."
+            + (f" Quarantined: {first_few(summary, 3)}." if summary else ""),
             "Deliver them. A price is never estimated.",
             "inbox/prices",
         )

@@ -42,11 +42,11 @@ def _sources(run: MonthRun) -> dict[str, str]:
         )
         edges = frame_digest(registers.readings.filter(at_edge))
         sources["register readings at the month's edges"] = digest(edges, names, registers.flags)
-    return sources | {"registry": frame_digest(run.users.drop("power_factor"))}
+    return sources | {"registry": frame_digest(run.connections.drop("power_factor"))}
 
 
 def _compute(run: MonthRun) -> Output:
-    own, users = run.deliveries("meter"), run.users
+    own, connections = run.deliveries("meter"), run.connections
     if not own.parts:
         raise SettlementError(
             f"There are no readings for {run.month}.", "Deliver them.", "inbox/meter"
@@ -57,7 +57,7 @@ def _compute(run: MonthRun) -> Output:
         ranked.pieces("readings"),
         registers,
         read_pieces(ranked.pieces("rejects"), "rejects").collect(),
-        users,
+        connections,
         names,
         run.period,
         run.snapshot.store.scratch,

@@ -9,7 +9,7 @@ import polars as pl
 from gridsettle.data_contracts import planning_files as files
 from gridsettle.data_contracts.base import Contract
 from gridsettle.engine.snapshot import Snapshot
-from gridsettle.errors import SettlementError, some
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.arrays import Floats
 from gridsettle.planning.study import HOURS_IN_YEAR, ExpansionStudy, Facility, Injection, centroid
 from gridsettle.readers.tabular.records import read_records
@@ -49,7 +49,7 @@ class StudyInputs:
                 rows,
                 ~pl.col("period").is_in(known),
                 "Its period is not in periods.csv.",
-                f"Use one of: {some(known)}.",
+                f"Use one of: {first_few(known)}.",
             )
         return rows
 
@@ -110,7 +110,7 @@ class StudyInputs:
         )
         if empty := self.periods.join(rows, on="period", how="anti")["period"].to_list():
             raise SettlementError(
-                f"Period {some(empty)} has no rows.",
+                f"Period {first_few(empty)} has no rows.",
                 "Give its loads.",
                 str(self._name("injections")),
             )
@@ -143,7 +143,9 @@ class StudyInputs:
             )
             if missing := own.filter(pl.col(ROW).is_null())["period"].to_list():
                 raise SettlementError(
-                    f"Robustness {level:g} has no row for period {some(missing)}.", "Add it.", name
+                    f"Robustness {level:g} has no row for period {first_few(missing)}.",
+                    "Add it.",
+                    name,
                 )
             self._refuse(
                 "investments",
