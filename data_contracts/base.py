@@ -33,6 +33,14 @@ def optional(meaning: str, **rules: Any) -> Any:
     return column(meaning, nullable=True, **rules)
 
 
+def lenient(meaning: str, **rules: Any) -> Any:
+    """An optional column whose name a site may already use for something of its own.
+
+    Nothing in it refuses the file: a number that cannot be read is NaN, for whoever needs it.
+    """
+    return optional(meaning, metadata={"lenient": True}, **rules)
+
+
 def instant(meaning: str, **rules: Any) -> Any:
     return column(meaning, dtype_kwargs={"time_unit": "us", "time_zone": "UTC"}, **rules)
 
@@ -60,6 +68,7 @@ class Column:
     nullable: bool
     meaning: str
     choices: tuple[str, ...]
+    lenient: bool = False
 
     @property
     def sql_type(self) -> str:
@@ -90,6 +99,7 @@ def describe(contract: type[Contract]) -> Description:
             field.nullable,
             field.description,
             tuple(v for check in field.checks for v in check.statistics.get("allowed_values", ())),
+            bool((field.metadata or {}).get("lenient")),
         )
         for name, field in schema.columns.items()
     )

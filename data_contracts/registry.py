@@ -2,7 +2,7 @@
 
 from pandera.engines.polars_engine import DateTime
 
-from gridsettle.data_contracts.base import Contract, column, instant, one_of, optional
+from gridsettle.data_contracts.base import Contract, column, instant, lenient, one_of, optional
 
 MEASURES = {
     "supply_power": "active import at a supply bus",
@@ -17,13 +17,23 @@ MEASURES = {
 }
 
 
+KINDS = {
+    "load": "it mostly withdraws",
+    "generator": "it mostly injects",
+    "storage": "it does both",
+    "unmetered": "a load without a meter, deemed to use its annual_kwh",
+    "supply": "a boundary meter on a supply bus, which measures what the network takes in and "
+    "is never billed",
+}
+
+
 class Meters(Contract):
     """One row for each time that a meter spends in one account on one bus."""
 
     meter_id: str = column("The meter, as the inbox files name it.")
     account_id: str = column("Who is billed.")
     bus_id: str = column("The bus in the network model.")
-    kind: str = column("load, generator or storage.", isin=["load", "generator", "storage"])
+    kind: str = one_of("What it is.", KINDS)
     valid_from: DateTime = instant("When the row starts to hold. Blank: always.", nullable=True)
     valid_to: DateTime = instant(
         "When it stops holding; this day or time is excluded. Blank: never.", nullable=True
@@ -34,6 +44,19 @@ class Meters(Contract):
         le=1,
         ne=0,
     )
+    phases: str = lenient(
+        "On an unbalanced network, what it is connected between, like an, abcn or ab. Blank: "
+        "every phase of its bus, and the neutral."
+    )
+    profile: str = lenient(
+        "The shape that spreads its readings, which may then be of any length: flat, residual, "
+        "bdew:h25 and its kin, or one in profiles/."
+    )
+    annual_kwh: float = lenient(
+        "What an unmetered supply is deemed to use in a year, or the estimate for a profiled "
+        "meter's time that no reading covers yet. Injection is negative."
+    )
+    class_: str = lenient("Free text, by which meters are grouped.", alias="class")
 
     class Config:
         name = "meters.csv"

@@ -55,8 +55,11 @@ def valid_in(records: pl.DataFrame, period: Period) -> pl.DataFrame:
 
 
 def connections_in(meters: pl.DataFrame, period: Period) -> pl.DataFrame:
-    """A connection is a row of the registry: a meter, in one account, on one bus."""
-    rows = valid_in(meters, period).drop("source_row")
+    """A connection is a row of the registry: a meter, in one account, on one bus.
+
+    Supply meters are left out, since they are neither billed nor a load.
+    """
+    rows = valid_in(meters.filter(pl.col("kind") != "supply"), period).drop("source_row")
     return rows.sort("meter_id", "first").with_row_index("user_index")
 
 

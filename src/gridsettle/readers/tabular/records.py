@@ -14,6 +14,7 @@ from gridsettle.readers.tabular.numbers import MISSING, read_numbers
 from gridsettle.readers.tabular.stamps import read_stamps
 from gridsettle.readers.tabular.tables import ROW, Table, normalise, read_table
 
+NEAR_MISS = 0.85
 TRUTH = {
     **dict.fromkeys(["true", "yes", "y", "1", "closed", "wahr", "vrai", "verdadero"], True),
     **dict.fromkeys(["false", "no", "n", "0", "open", "falsch", "faux", "falso"], False),
@@ -22,9 +23,8 @@ TRUTH = {
 
 def read_records(file: InputFile, contract: type[Contract]) -> pl.DataFrame:
     """The contract's columns and each row's number. The first bad cell refuses the file."""
-    columns = describe(contract).columns
-    known = {normalise(column.name) for column in columns}
-    table = read_table(file, lambda cells: len(known & {normalise(cell) for cell in cells}))
+    columns = [column for column in describe(contract).columns if not column.lenient]
+    table = _table(file, contract)
     position = _positions(table, columns)
     if (at := table.overflowing().index_of(True)) is not None:
         raise file.error(
@@ -44,6 +44,8 @@ def read_records(file: InputFile, contract: type[Contract]) -> pl.DataFrame:
     frame = table.cells.select(ROW).with_columns(
         pl.lit(values.get(column.name)).cast(column.dtype).alias(column.name) for column in columns
     )
+    lenient = [column for column in describe(contract).columns if column.lenient]
+    frame = frame.with_columns(pl.lit(None, column.dtype).alias(column.name) for column in lenient)
     for broken in violations(contract, frame.drop(ROW)):
         column = next(column for column in columns if column.name == broken.column)
         rule = re.sub(r"\((.*)\)", r" \1", broken.rule).replace("_", " ")
@@ -53,7 +55,54 @@ def read_records(file: InputFile, contract: type[Contract]) -> pl.DataFrame:
         if broken.rule == "not_nullable":
             remedy = f"Fill it in: {column.meaning}"
         raise _bad_cell(table, position[column.name], broken.index or 0, remedy)
-    return frame
+    number_columns = [position[name] for name in numeric]
+    return frame.with_columns(_lenient_cells(table, column, number_columns) for column in lenient)
+
+
+def unread_header(file: InputFile, contract: type[Contract], name: str) -> str | None:
+    """The header that was probably meant as a lenient column, and was not read as it.
+
+    That is a near miss of its name, or the name itself where two columns have it.
+    """
+    return _unread_header(_table(file, contract), name)
+
+
+def _table(file: InputFile, contract: type[Contract]) -> Table:
+    known = {normalise(column.name) for column in describe(contract).columns}
+    return read_table(file, lambda cells: len(known & {normalise(cell) for cell in cells}))
+
+
+def _unread_header(table: Table, name: str) -> str | None:
+    headers = [normalise(header) for header in table.headers]
+    if headers.count(normalise(name)) == 1:
+        return None
+    near = get_close_matches(normalise(name), headers, n=1, cutoff=NEAR_MISS)
+    return table.headers[headers.index(near[0])] if near else None
+
+
+def _lenient_cells(table: Table, column: Column, number_columns: list[int]) -> pl.Expr:
+    """A lenient column's values. `number_columns` help to settle the decimal mark."""
+    headers = [normalise(header) for header in table.headers]
+    blank = pl.lit(None, column.dtype).alias(column.name)
+    if header := _unread_header(table, column.name):
+        table.file.notes.append(
+            f"The column '{header}' is not read. If it is meant as {column.name}, "
+            "give it that header, and give it to no other column."
+        )
+        return blank
+    if normalise(column.name) not in headers:
+        return blank
+    at = headers.index(normalise(column.name))
+    text = table.text(at)
+    if column.dtype != pl.Float64:
+        return pl.lit(text).alias(column.name)
+    try:
+        numbers = pl.lit(read_numbers(table, [at, *number_columns])[0])
+    except SettlementError:
+        # The decimal mark is in doubt, so only digits alone can be trusted.
+        whole = pl.lit(text).cast(pl.Int64, strict=False).cast(pl.Float64)
+        numbers = pl.when(pl.lit(text).is_not_null()).then(whole.fill_null(float("nan")))
+    return numbers.alias(column.name)
 
 
 def _positions(table: Table, columns: Sequence[Column]) -> dict[str, int]:
@@ -68,7 +117,7 @@ def _positions(table: Table, columns: Sequence[Column]) -> dict[str, int]:
         if column.name in position:
             continue
         # Other columns are the user's own, but a misspelt optional one must not pass for that.
-        if near := get_close_matches(normalise(column.name), others, n=1, cutoff=0.85):
+        if near := get_close_matches(normalise(column.name), others, n=1, cutoff=NEAR_MISS):
             raise table.file.error(
                 f"Unknown column '{others[near[0]]}'.", f"Did you mean '{column.name}'? Rename it."
             )
