@@ -135,6 +135,13 @@ def unpacked(file: InputFile) -> Iterator[InputFile]:
     return _unpack(file, _Budget(file), 0)
 
 
+def zip_members(file: InputFile) -> Iterator[InputFile]:
+    """Each file in a zip as it is, even if empty or an archive. The caller removes them."""
+    if file.format != "zip":
+        raise file.error("This is not a zip archive.", DAMAGED)
+    return _members(file, _Budget(file))
+
+
 def _unpack(file: InputFile, budget: _Budget, depth: int) -> Iterator[InputFile]:
     if file.format not in ("zip", "gzip"):
         yield file

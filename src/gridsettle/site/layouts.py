@@ -79,6 +79,7 @@ class Layout(Section):
     reactive_limits: bool | None = None
     default_rating_mva: float | None = Field(default=None, gt=0)
     supply_buses: tuple[str, ...] | None = None
+    master: str | None = None
 
 
 def layout_for(name: str, layouts: Sequence[Layout]) -> Layout:
