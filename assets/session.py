@@ -33,7 +33,7 @@ class Session:
             self._runs[month] = self.workspace.begin(month)
             if self.cluster:
                 self._runs[month].executor = self.cluster
-                self.cluster.read(self._runs[month].inbox)
+                self.cluster.read(self._runs[month].inputs.inbox)
         return self._runs[month]
 
     @cached_property
@@ -57,5 +57,5 @@ def refusals(context: dg.AssetExecutionContext) -> Iterator[Session]:
 def month_run(context: dg.AssetExecutionContext) -> Iterator[tuple[Session, MonthRun]]:
     with refusals(context) as session:
         run = session.run_of(Month.parse(context.partition_key))
-        run.wants_usage = context.run.tags.get(USAGE_TAG) == "true"
+        run.inputs.wants_usage = context.run.tags.get(USAGE_TAG) == "true"
         yield session, run

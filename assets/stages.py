@@ -7,21 +7,21 @@ import dagster as dg
 
 from gridsettle.assets.schemas import schema_metadata
 from gridsettle.assets.session import RESOURCE, month_run
-from gridsettle.engine.code_version import code_digest
-from gridsettle.engine.runner import Stage
+from gridsettle.engine.code_version import stage_code_digest
+from gridsettle.engine.stage import Stage, StageOutput
 from gridsettle.errors import SettlementError
-from gridsettle.warehouse.catalog import StageResult
+from gridsettle.warehouse.catalog import Severity, StageResult
 
 
 def stage_asset(
-    stage: Stage, group: str, months: dg.TimeWindowPartitionsDefinition
+    stage: Stage[StageOutput], group: str, months: dg.TimeWindowPartitionsDefinition
 ) -> dg.AssetsDefinition:
     checks = [
         dg.AssetCheckSpec(
             check.name,
             asset=stage.name,
             description=check.description,
-            blocking=check.severity == "run",
+            blocking=check.severity is Severity.STOPS_RUN,
             partitions_def=months,
         )
         for check in stage.checks
@@ -37,7 +37,7 @@ def stage_asset(
         ],
         partitions_def=months,
         check_specs=checks,
-        code_version=code_digest(stage.code)[:12],
+        code_version=stage_code_digest(stage.module)[:12],
         metadata=schema_metadata(stage.contracts),
         required_resource_keys={RESOURCE},
         output_required=False,
@@ -58,7 +58,7 @@ def stage_asset(
                     passed=check.passed,
                     description=check.detail if check.passed else f"{check.detail} {check.remedy}",
                     severity=dg.AssetCheckSeverity.WARN
-                    if check.severity == "nothing"
+                    if check.severity is Severity.STOPS_NOTHING
                     else dg.AssetCheckSeverity.ERROR,
                 )
                 for check in result.checks

@@ -78,8 +78,8 @@ def test_a_change_makes_stale_what_used_it(drafts, change, months, reason, first
 def test_new_code_makes_stale_the_stages_that_it_is_part_of(drafts, monkeypatch):
     monkeypatch.setattr(
         runner,
-        "code_digest",
-        lambda parts, real=runner.code_digest: real(parts) + "x" * ("billing" in parts),
+        "stage_code_digest",
+        lambda module, real=runner.stage_code_digest: real(module) + "x" * ("billing" in module),
     )
     january = drafts.status()["2016-01"]
     assert january.reasons == ["code changed"]

@@ -14,16 +14,19 @@ def _weighted(values: Floats, weights: Floats) -> pl.Series:
 
 def bus_rates(calculation: Calculation) -> pl.DataFrame:
     """Time weights count energised intervals; energy weights are a bus's net energy, unsigned."""
-    results = calculation.results
-    study, hours = results.study, results.period.interval_hours
-    live, mwh = (study.grid.voltage_pu != 0) * 1.0, np.abs(study.grid.withdrawal_mva.real) * hours
+    solved = calculation.settled.solved
+    arrays = solved.arrays
+    hours = solved.period.interval_hours
+    live, mwh = (arrays.grid.voltage_pu != 0) * 1.0, np.abs(arrays.grid.withdrawal_mva.real) * hours
     rates = _marginal_rates(calculation)
     figures = {
-        "loss_factor": study.loss_factors.real,
-        "price_per_mwh": study.price_per_mwh * (1 + study.loss_factors.real),
+        "loss_factor": arrays.loss_factors.real,
+        "price_per_mwh": arrays.price_per_mwh * (1 + arrays.loss_factors.real),
         "locational_rate_per_mwh": np.full(live.shape, np.nan) if rates is None else rates,
     }
-    frame = pl.DataFrame({"bus_id": results.bus_ids, "energy_mwh": mwh.sum(axis=1)}).with_columns(
+    frame = pl.DataFrame(
+        {"bus_id": solved.power_flow.bus_ids, "energy_mwh": mwh.sum(axis=1)}
+    ).with_columns(
         _weighted(values, weights).alias(f"{name}_{kind}_weighted")
         for name, values in figures.items()
         for kind, weights in (("time", live), ("energy", mwh))
@@ -41,21 +44,25 @@ def _marginal_rates(calculation: Calculation) -> Floats | None:
     A rate at the peak is all in that one interval, so its time-weighted mean is what a steady
     load pays.
     """
-    results = calculation.results
-    rates = np.zeros((len(results.bus_ids), results.period.count))
-    for one in calculation.assessments():
-        if one.method.by_branch and (not one.method.rates or one.results is not results):
+    solved = calculation.settled.solved
+    rates = np.zeros((len(solved.power_flow.bus_ids), solved.period.count))
+    for assessment in calculation.assessments():
+        if assessment.method.by_branch and (
+            not assessment.method.rates or assessment.holder is not solved
+        ):
             return None
-        if one.method.rates:
-            rates[:, one.intervals] += (
-                one.method.rates(one.study, one.cost).real / results.period.interval_hours
+        if assessment.method.rates:
+            rates[:, assessment.intervals] += (
+                assessment.method.rates(assessment.arrays, assessment.cost).real
+                / solved.period.interval_hours
             )
     return rates
 
 
 def _billed_rates(calculation: Calculation) -> pl.Series:
     """Otherwise: the locational charges at a bus over its meters' withdrawal plus injection."""
-    results, key = calculation.results, ["meter_id", "account_id"]
+    solved = calculation.settled.solved
+    key = ["meter_id", "account_id"]
     billed = (
         calculation.lines.filter(LOCATIONAL)
         .group_by(key)
@@ -63,10 +70,12 @@ def _billed_rates(calculation: Calculation) -> pl.Series:
     )
     mwh = pl.col("mwh")
     at_bus = (
-        results.connections.with_columns(mwh=np.abs(results.energy[0]).sum(axis=1) / 1000)
+        solved.connections.with_columns(mwh=np.abs(solved.intervals.energy.kwh).sum(axis=1) / 1000)
         .join(billed, on=key, how="left")
         .with_columns(pl.col("amount") * (mwh / mwh.sum().over(key)).fill_nan(0))
         .group_by("bus_id")
         .agg(rate=pl.when(mwh.sum() > 0).then(pl.col("amount").sum() / mwh.sum()))
     )
-    return pl.Series(results.bus_ids).replace_strict(at_bus["bus_id"], at_bus["rate"], default=None)
+    return pl.Series(solved.power_flow.bus_ids).replace_strict(
+        at_bus["bus_id"], at_bus["rate"], default=None
+    )

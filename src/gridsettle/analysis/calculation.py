@@ -1,17 +1,17 @@
 """One published calculation of a month, opened for study."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import polars as pl
 
-from gridsettle.operations.status import charge_lines_of, unissued_lines
+from gridsettle.operations.status import unissued_lines
 from gridsettle.operations.verify import issued_versions
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
-from gridsettle.stages.allocation.assessments import Assessment, assessments
-from gridsettle.stages.results import Results
+from gridsettle.stages.allocation.assessments import Assessment
+from gridsettle.stages.grid.solved_month import SolvedMonth
+from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import RunRecord, read_run
 
 LOCATIONAL = pl.col("component").str.contains(r"^network_(\w+_)?(active|reactive|use)$")
@@ -41,21 +41,19 @@ class Calculation:
         return f"issued as version {self.version}" if self.version else "draft"
 
     @cached_property
-    def results(self) -> Results:
-        return Results.of(self.workspace.store, self.run)
+    def settled(self) -> SettledMonth:
+        return SettledMonth(self.workspace.store, self.run)
 
-    @cached_property
+    @property
     def lines(self) -> pl.DataFrame:
-        return charge_lines_of(self.workspace.store, self.run)
+        return self.settled.charges.lines
 
-    def scan(self, table: str) -> pl.LazyFrame:
-        paths = [self.workspace.store.table_path(sha256) for sha256 in self.run.tables(table)]
-        return pl.scan_parquet(paths, glob=False)
+    def assessments(self) -> list[Assessment]:
+        """Return what each network method was given, in this month or in that of the peak."""
+        return self.settled.network_allocation.assessments(self._solved_month)
 
-    def assessments(self) -> Iterator[Assessment]:
-        def results_of(month: Month) -> Results:
-            used = self.run.uses.get(str(month))
-            store = self.workspace.store
-            return Results.of(store, read_run(store, used)) if used else self.results
-
-        return assessments(self.results, results_of)
+    def _solved_month(self, month: Month) -> SolvedMonth:
+        if month == self.settled.month:
+            return self.settled.solved
+        store = self.workspace.store
+        return SettledMonth(store, read_run(store, self.run.uses[str(month)])).solved

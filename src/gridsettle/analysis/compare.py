@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from gridsettle.engine.deliveries import Inbox
+from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.operations.workspace import Workspace
@@ -17,11 +18,15 @@ from gridsettle.periods import Month
 from gridsettle.site.documents import parse_document
 from gridsettle.site.tariffs import LossRule, NetworkRule, Pools, Tariff, TariffFile
 from gridsettle.stages.graph import STAGES
-from gridsettle.stages.results import Results
+from gridsettle.stages.grid.outputs import (
+    BranchQuantity,
+    EnergyBalanceOutput,
+)
+from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.text import decode
 from gridsettle.warehouse.catalog import RunRecord
 
-BILLING_STAGES = {name: stage for name, stage in STAGES.items() if name != "usage"}
+BILLING_STAGES = {name: stage for name, stage in STAGES.items() if stage.needed_for_bills}
 # From averaged to cost-causality tariffs, one change at a time (Vignolo 2007, chapter 5).
 STEPS = {
     "averaged": ("average", "postage_energy"),
@@ -61,7 +66,7 @@ def compare(
         cases[label] = _settle(workspace, inbox, months, tariff)
     effects = pl.DataFrame()
     if without is not None:
-        if not any(without in run.connections["meter_id"] for run in base):
+        if not any(without in run.intervals.connections["meter_id"] for run in base):
             raise SettlementError(
                 f"There is no meter '{without}' in these months.", "Check the id in meters.csv."
             )
@@ -70,9 +75,9 @@ def compare(
         )
         effects = _effects(base, absent, without)
 
-    baseline = _amounts(base, "baseline")
+    baseline = _amounts(inbox, base, "baseline")
     changes = pl.concat(
-        pl.concat([baseline, _amounts(runs, "amount")], how="diagonal").with_columns(
+        pl.concat([baseline, _amounts(inbox, runs, "amount")], how="diagonal").with_columns(
             case=pl.lit(label)
         )
         for label, runs in (cases or {"in force": base}).items()
@@ -86,10 +91,11 @@ def compare(
             "case", "change", key
         )
 
+    first_tariff = MonthInputs(inbox, months[0], workspace.latest).tariff_parts[0].tariff
     return Comparison(
         summed("account_id"),
         summed("kind"),
-        _decomposition(workspace, inbox, months, base[0].tariff_parts[0].tariff),
+        _decomposition(workspace, inbox, months, first_tariff),
         effects,
     )
 
@@ -112,8 +118,8 @@ def _settle(
     inbox: Inbox,
     months: Sequence[Month],
     tariff: Tariff | None = None,
-    without: tuple[str, list[MonthRun]] | None = None,
-) -> list[MonthRun]:
+    without: tuple[str, list[SettledMonth]] | None = None,
+) -> list[SettledMonth]:
     """A tariff holds throughout the months, whatever its own dates."""
     if tariff:
         inbox = copy(inbox)
@@ -125,25 +131,22 @@ def _settle(
     records: dict[Month, RunRecord] = {}
     runs = []
     for at, month in enumerate(months):
-        run = MonthRun(
-            BILLING_STAGES,
-            inbox,
-            month,
-            lambda other: records.get(other) or workspace.latest(other),
+        inputs = MonthInputs(
+            inbox, month, lambda other: records.get(other) or workspace.latest(other)
         )
+        run = MonthRun(BILLING_STAGES, inputs)
         if without:
-            run.switched_off = without[0]
+            inputs.switched_off, base = without
             # SCADA saw the grid as it was, so unaccounted energy stays what it was.
-            run.done["energy_balance"] = without[1][at].passed("energy_balance")
+            run.adopt(base[at].run.stages[EnergyBalanceOutput.stage_name])
         records[month] = run.record(f"comparison-{month}")
-        run.results = Results.of(workspace.store, records[month])  # lets go of the month's arrays
-        runs.append(run)
+        runs.append(SettledMonth(workspace.store, records[month]))
     return runs
 
 
-def _amounts(runs: Sequence[MonthRun], name: str) -> pl.DataFrame:
-    kinds = runs[0].snapshot.meters.unique("meter_id", keep="last").select("meter_id", "kind")
-    lines = pl.concat(run.results.table("charges", "billing.charges") for run in runs)
+def _amounts(inbox: Inbox, runs: Sequence[SettledMonth], name: str) -> pl.DataFrame:
+    kinds = inbox.snapshot.meters.unique("meter_id", keep="last").select("meter_id", "kind")
+    lines = pl.concat(run.charges.lines for run in runs)
     return (
         lines.join(kinds, on="meter_id")
         .group_by("account_id", "kind")
@@ -162,7 +165,7 @@ def _decomposition(
             "pools": Pools(),
         }
         frames.append(
-            _amounts(_settle(workspace, inbox, months, like.model_copy(update=rules)), step)
+            _amounts(inbox, _settle(workspace, inbox, months, like.model_copy(update=rules)), step)
         )
     bills = pl.concat(frames, how="diagonal").group_by("account_id").agg(pl.col(STEPS).sum())
     return bills.select(
@@ -173,30 +176,30 @@ def _decomposition(
     ).sort("change", "account_id")
 
 
-def _effects(base: Sequence[MonthRun], absent: Sequence[MonthRun], meter_id: str) -> pl.DataFrame:
-    def measures(runs: Sequence[MonthRun]) -> dict[str, float]:
-        def highest(column: str) -> float:
-            return max(
-                run.results.matrix("power_flow", "grid.branch_intervals", column).max(initial=0)
-                for run in runs
-            )
+def _effects(
+    base: Sequence[SettledMonth], absent: Sequence[SettledMonth], meter_id: str
+) -> pl.DataFrame:
+    def measures(runs: Sequence[SettledMonth]) -> dict[str, float]:
+        def highest(column: BranchQuantity) -> float:
+            return max(run.power_flow.branch_matrix(column).max(initial=0) for run in runs)
 
         return {
-            "losses_mwh": sum(run.results.fact("power_flow", "loss_mwh") for run in runs),
-            "peak_supply_mw": max(run.results.fact("power_flow", "peak_mw") for run in runs),
+            "losses_mwh": sum(run.power_flow.loss_mwh for run in runs),
+            "peak_supply_mw": max(run.power_flow.peak_mw for run in runs),
             "peak_current_a": highest("current_from_a"),
             "highest_loading_percent": highest("loading_percent"),
         }
 
     at_supply = at_node = 0.0
     for run in base:
-        study, own = run.results.study, (run.connections["meter_id"] == meter_id).to_numpy()
-        mvah = (study.kwh[own] + 1j * study.kvarh[own]) / 1000
-        at_supply -= float((mvah.real * study.price_per_mwh).sum())
+        arrays = run.solved.arrays
+        own = (run.intervals.connections["meter_id"] == meter_id).to_numpy()
+        mvah = (arrays.kwh[own] + 1j * arrays.kvarh[own]) / 1000
+        at_supply -= float((mvah.real * arrays.price_per_mwh).sum())
         at_node -= float(
             (
-                np.real(mvah * (1 + study.loss_factors[study.bus_of_connection[own]].conj()))
-                * study.price_per_mwh
+                np.real(mvah * (1 + arrays.loss_factors[arrays.bus_of_connection[own]].conj()))
+                * arrays.price_per_mwh
             ).sum()
         )
     before, after = measures(absent), measures(base)

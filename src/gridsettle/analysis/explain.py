@@ -60,13 +60,13 @@ def explain(
         if value is not None
     }
     run, lines = calculation.run, calculation.lines.filter(**named)
-    if lines.is_empty() and calculation.results.connections.filter(**named).is_empty():
+    if lines.is_empty() and calculation.settled.intervals.connections.filter(**named).is_empty():
         subject = " in ".join(
             f"{key.removesuffix('_id')} '{value}'" for key, value in named.items()
         )
         raise SettlementError(f"{run.month} has no {subject}.", "Check the id in meters.csv.")
 
-    intervals = calculation.scan("metering.intervals").filter(**named).collect()
+    intervals = calculation.settled.intervals.scan_intervals().filter(**named).collect()
     size = pl.col("kwh").abs()
     quality = (
         intervals.group_by("meter_id", "quality", "method")
@@ -83,13 +83,13 @@ def explain(
         if not name.startswith("inbox/meter/")
         or any(f"{source}/".startswith(f"{name}/") for source in delivered)
     ]
-    assessed = list(calculation.assessments())
+    assessed = calculation.assessments()
     peaks = [
         (
             one.tariff_id,
             one.pool,
-            one.results.period.label(one.intervals.start + one.study.peak),
-            one.study.supply_mw.max(),
+            one.holder.period.label(one.intervals.start + one.arrays.peak),
+            one.arrays.supply_mw.max(),
         )
         for one in assessed
         if one.method.at_peak or "kVA" in lines["unit"]
@@ -133,7 +133,7 @@ def _branches(
 ) -> pl.DataFrame:
     """Each branch to the cent, then what makes them add up to the billed lines."""
     connections = (
-        assessed.results.connections.filter(**named)["user_index"].to_numpy().astype(np.int64)
+        assessed.holder.connections.filter(**named)["user_index"].to_numpy().astype(np.int64)
     )
     prefix = "network_" if assessed.pool == "network" else f"network_{assessed.pool}_"
     own = LOCATIONAL & pl.col("component").str.strip_prefix(prefix).is_in(
@@ -149,10 +149,9 @@ def _branches(
             .filter(pl.col("amount") != 0)
             .sort(pl.col("amount").abs(), "meter_id", "branch_id", descending=[True, False, False])
         )
-    if calculation.results.fact("network_allocation", "trues_up"):
-        before = calculation.results.table("network_allocation", "billed_before").filter(
-            own, **named
-        )
+    billed_before = calculation.settled.network_allocation.billed_before
+    if billed_before is not None:
+        before = billed_before.filter(own, **named)
         parts.append(
             before.group_by("meter_id")
             .agg(-pl.col("amount").sum())

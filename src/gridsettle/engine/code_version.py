@@ -26,6 +26,13 @@ def code_digest(parts: tuple[str, ...]) -> str:
     return digest({part: _part_digest(part) for part in parts})
 
 
+def stage_code_digest(module: str) -> str:
+    """Hash the code on which the stage in a module may depend."""
+    if module.startswith("gridsettle.stages.metering."):
+        return code_digest((*READING, *SOLVING))
+    return code_digest(BILLING)
+
+
 def code_version() -> str:
     return f"{version('gridsettle')}+{code_digest((*READING, *BILLING))[:12]}"
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from gridsettle.engine.deliveries import Inbox, Progress
+from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
 from gridsettle.errors import SettlementError
 from gridsettle.metering.findings import read_pieces
@@ -57,8 +58,8 @@ def check_site(site: Site, months: list[Month] | None, progress: Progress) -> It
 def _trial(inbox: Inbox, month: Month, done: dict[Month, RunRecord]) -> RunRecord:
     """A year's peak window also tries the earlier months that it needs."""
     if month not in done:
-        run = MonthRun(STAGES, inbox, month, lambda earlier: _trial(inbox, earlier, done))
-        done[month] = run.record(f"trial-{month}")
+        inputs = MonthInputs(inbox, month, lambda earlier: _trial(inbox, earlier, done))
+        done[month] = MonthRun(STAGES, inputs).record(f"trial-{month}")
     return done[month]
 
 

@@ -11,6 +11,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ import numpy as np
 
 from gridsettle.engine.code_version import code_version
 from gridsettle.engine.deliveries import Inbox
+from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
 from gridsettle.engine.snapshot import Snapshot
 from gridsettle.errors import SettlementError, missing_extra
@@ -84,8 +86,9 @@ def _run_stage(
     with job.inbox() as inbox:
         store = inbox.snapshot.store
         earlier = {other: read_run(store, run_id) for other, run_id in uses.items()}
-        run = MonthRun(STAGES, inbox, month, earlier.get, wants_usage)
-        run.results.executor = lambda *work: _in_blocks(store, *work)
+        in_blocks = partial(_in_blocks, store)
+        inputs = MonthInputs(inbox, month, earlier.get, wants_usage, block_executor=in_blocks)
+        run = MonthRun(STAGES, inputs)
         run.result(name)
         return run.done
 
@@ -149,14 +152,20 @@ class Cluster:
             return list(self._wait(self._ahead[month]).values()) if month in self._ahead else []
         return []
 
-    def compute(self, run: MonthRun, name: str) -> StageResult | None:
-        if name not in HEAVY:
+    def compute(self, inputs: MonthInputs, stage_name: str) -> StageResult | None:
+        if stage_name not in HEAVY:
             return None
-        uses = {month: record.run_id for month, record in run.uses.items()}
+        uses = {month: record.run_id for month, record in inputs.uses.items()}
         task = self.client.submit(
-            _run_stage, _Job.of(run.snapshot), run.month, name, uses, run.wants_usage, pure=False
+            _run_stage,
+            _Job.of(inputs.snapshot),
+            inputs.month,
+            stage_name,
+            uses,
+            inputs.wants_usage,
+            pure=False,
         )
-        return self._wait(task)[name]
+        return self._wait(task)[stage_name]
 
     def _wait(self, task: Any) -> Any:
         from distributed import KilledWorker

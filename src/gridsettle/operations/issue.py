@@ -11,8 +11,9 @@ from gridsettle.errors import SettlementError, first_few
 from gridsettle.operations.status import changes, statuses, unissued_lines
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
+from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse import database
-from gridsettle.warehouse.catalog import Issue, RunRecord, read_run
+from gridsettle.warehouse.catalog import Issue, RunRecord, Severity, read_run
 from gridsettle.warehouse.store import require_intact
 
 
@@ -61,16 +62,17 @@ def issue_month(
 
 def _require_fit(workspace: Workspace, run: RunRecord, override: str | None) -> bool:
     """Returns whether the override was needed."""
-    for sha256 in run.tables("billing.charges"):
-        require_intact(workspace.store.table_path(sha256))
+    settled = SettledMonth(workspace.store, run)
+    for path in settled.charges.paths:
+        require_intact(path)
     for file in run.files.values():
         require_intact(workspace.store.input_path(file.sha256))
     for check in run.failed_checks:
-        if check.severity != "nothing":
+        if check.severity is not Severity.STOPS_NOTHING:
             raise SettlementError(
                 f"The check {check.name} failed. {check.detail}", check.remedy, run.month
             )
-    if run.stages["network_allocation"].facts["trues_up"]:
+    if settled.network_allocation.trues_up:
         pending = [
             one.month for one in statuses(workspace, map(Month.parse, run.uses)) if one.unissued
         ]

@@ -9,6 +9,7 @@ from gridsettle.operations.planning import begin_study
 from gridsettle.operations.workspace import Workspace
 from gridsettle.planning.study import HOURS_IN_YEAR
 from gridsettle.stages.planning.inputs import CORNERS
+from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import read_run
 from gridsettle.warehouse.store import move_into_place
 
@@ -36,10 +37,7 @@ def derive_injections(
         raise SettlementError(
             "The months were settled at another interval.", "Run `gridsettle backfill` first."
         )
-    rows = pl.scan_parquet(
-        [store.table_path(part) for run in runs for part in run.tables("metering.intervals")],
-        glob=False,
-    )
+    rows = pl.concat(SettledMonth(store, run).intervals.scan_intervals() for run in runs)
     at_buses = pl.concat(
         rows.group_by("bus_id", "interval_start")
         .agg(

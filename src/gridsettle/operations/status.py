@@ -8,12 +8,20 @@ import polars as pl
 
 from gridsettle.billing.ledger import differences
 from gridsettle.engine.deliveries import Inbox
-from gridsettle.engine.runner import MonthRun
+from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.errors import SettlementError
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
+from gridsettle.stages.allocation.outputs import (
+    NetworkAllocationOutput,
+)
 from gridsettle.stages.allocation.peak_window import closes_window, earlier_months
+from gridsettle.stages.billing.outputs import ChargesOutput
 from gridsettle.stages.graph import STAGES
+from gridsettle.stages.grid.outputs import (
+    PowerFlowOutput,
+)
+from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import RunRecord, read_run
 from gridsettle.warehouse.store import Store
 
@@ -41,7 +49,7 @@ def changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
 
 
 def charge_lines_of(store: Store, run: RunRecord) -> pl.DataFrame:
-    return store.get(run.stages["charges"].tables["billing.charges"])
+    return SettledMonth(store, run).charges.lines
 
 
 def unissued_lines(workspace: Workspace, run: RunRecord) -> pl.DataFrame:
@@ -87,15 +95,15 @@ def _status(
                 found = changes(
                     record.stages[name].sources if name in record.stages else {}, run.sources(name)
                 )
-            if name == "network_allocation":
-                found += _stale_year(workspace, run, known)
+            if stage.output is NetworkAllocationOutput:
+                found += _stale_year(workspace, run.inputs, known)
         except SettlementError as error:
             found = [f"cannot be rerun: {error.where}: {error.problem}"]
         reasons += found
         if found or follows:
             stale.append(name)
         else:
-            run.done[name] = record.stages[name]
+            run.adopt(record.stages[name])
 
     version = len(workspace.catalog.issues_of(month))
     unissued = not version or not unissued_lines(workspace, record).is_empty()
@@ -108,12 +116,14 @@ def _status(
     return known[month]
 
 
-def _stale_year(workspace: Workspace, run: MonthRun, known: dict[Month, MonthStatus]) -> list[str]:
+def _stale_year(
+    workspace: Workspace, inputs: MonthInputs, known: dict[Month, MonthStatus]
+) -> list[str]:
     """An earlier month that is about to be rerun may move the year's peak or its true-up."""
     return [
         f"rests on {month}, which is stale"
-        for part in run.tariff_parts
-        for month in earlier_months(run, part)
-        if ("charges" if closes_window(run, part) else "power_flow")
-        in _status(workspace, run.inbox, month, known).stale_stages
+        for part in inputs.tariff_parts
+        for month in earlier_months(inputs, part)
+        if (ChargesOutput if closes_window(inputs, part) else PowerFlowOutput).stage_name
+        in _status(workspace, inputs.inbox, month, known).stale_stages
     ]

@@ -1,6 +1,7 @@
 """A run in a few lines."""
 
 from gridsettle.errors import first_few
+from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import RunRecord
 from gridsettle.warehouse.store import Store
 
@@ -8,28 +9,28 @@ MAX_QUARANTINE_LINES = 8
 
 
 def summary_of(store: Store, run: RunRecord) -> list[str]:
-    energy, flow = run.stages["intervals"].facts, run.stages["power_flow"].facts
+    settled = SettledMonth(store, run)
+    energy = settled.intervals
+    flow = settled.power_flow
     tariffs = ", ".join(tariff.tariff_id for tariff in run.tariffs)
-    methods = (
-        run.stages[name].facts["method"] for name in ("loss_allocation", "network_allocation")
-    )
-    fed_mwh = energy["demand_mwh"] + flow["loss_mwh"]
+    methods = (settled.loss_allocation.method, settled.network_allocation.method)
+    fed_mwh = energy.demand_mwh + flow.loss_mwh
     lines = [
-        f"{run.month}: {energy['meters']:,} meters on {flow['buses']:,} buses, "
+        f"{run.month}: {energy.meter_count:,} meters on {flow.bus_count:,} buses, "
         f"tariff {tariffs} ({'; '.join(methods)})",
-        f"  Energy  {energy['demand_mwh']:,.1f} MWh withdrawn, {energy['generation_mwh']:,.1f} "
-        f"injected, {flow['supply_mwh']:,.1f} net from supply",
-        f"  Losses  {flow['loss_mwh']:,.2f} MWh, {flow['loss_mwh'] / (fed_mwh or 1):.2%} of "
+        f"  Energy  {energy.demand_mwh:,.1f} MWh withdrawn, {energy.generation_mwh:,.1f} "
+        f"injected, {flow.supply_mwh:,.1f} net from supply",
+        f"  Losses  {flow.loss_mwh:,.2f} MWh, {flow.loss_mwh / (fed_mwh or 1):.2%} of "
         "withdrawals and losses",
-        f"  Peak    {flow['peak_mw']:,.3f} MW at {flow['peak_at']}",
+        f"  Peak    {flow.peak_mw:,.3f} MW at {flow.peak_at}",
         *(
             f"  Tariff {tariff_id} bills on the peak at {peak_at}"
-            for tariff_id, peak_at in run.stages["network_allocation"].facts["peaks"].items()
-            if peak_at != flow["peak_at"]
+            for tariff_id, peak_at in settled.network_allocation.peaks.items()
+            if peak_at != flow.peak_at
         ),
         _pot_line(f"Pot, {run.currency}", "cost", "loss surplus", "required", "collected"),
     ]
-    balances = store.get(run.stages["reconciliation"].tables["billing.reconciliation"])
+    balances = settled.reconciliation.balances
     for pot, *amounts in balances.select(
         "pot", "cost", "adjustment", "required", "collected"
     ).rows():
@@ -39,7 +40,7 @@ def summary_of(store: Store, run: RunRecord) -> list[str]:
             f"  The long-term prices {'over' if difference > 0 else 'under'}-recover by "
             f"{abs(difference):,}."
         )
-    if not run.stages["usage"].facts["computed"]:
+    if settled.usage and not settled.usage.computed:
         lines.append("  The usage tables are large here; `run --usage` computes them.")
     return [*lines, *(f"  {line}" for line in warnings_of(store, run))]
 
@@ -50,20 +51,22 @@ def _pot_line(pot: str, *cells: str) -> str:
 
 def warnings_of(store: Store, run: RunRecord) -> list[str]:
     """All that was repaired, assumed or set aside."""
-    facts, lines = run.stages["intervals"].facts, []
-    if facts["estimated_intervals"] or facts["substituted_intervals"]:
+    settled = SettledMonth(store, run)
+    energy = settled.intervals
+    lines = []
+    if energy.estimated_intervals or energy.substituted_intervals:
         lines.append(
-            f"Intervals estimated: {facts['estimated_intervals']:,}; substituted: "
-            f"{facts['substituted_intervals']:,} (see metering.data_quality)"
+            f"Intervals estimated: {energy.estimated_intervals:,}; substituted: "
+            f"{energy.substituted_intervals:,} (see metering.data_quality)"
         )
-    if count := facts["meters_at_default_power_factor"]:
+    if count := energy.meters_at_default_power_factor:
         lines.append(f"Meters without kvarh or a power factor, given the site's default: {count:,}")
     quarantined = run.quarantined
     lines += [f"Quarantined: {line}" for line in quarantined[:MAX_QUARANTINE_LINES]]
     if len(quarantined) > MAX_QUARANTINE_LINES:
         lines.append("Quarantined: more, see metering.quarantine")
     lines += [f"Note on {name}: {first_few(notes, 1)}" for name, notes in run.notes.items()]
-    flags = store.get(run.tables("metering.flags"))
+    flags = settled.flags
     for (flag,), rows in flags.group_by("flag", maintain_order=True):
         if flag == "file_note":
             lines += [

@@ -9,6 +9,7 @@ import polars as pl
 
 from gridsettle.billing.ledger import mismatches
 from gridsettle.engine.deliveries import Inbox
+from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
 from gridsettle.engine.snapshot import Snapshot
 from gridsettle.errors import SettlementError, first_few
@@ -79,7 +80,8 @@ def _recompute(
             return _recompute(workspace, fresh, used, done) if used else None
 
         inbox = Inbox(Snapshot(fresh, original.files, original.started_at), workspace.progress)
-        done[run_id] = MonthRun(STAGES, inbox, Month.parse(original.month), earlier).record(run_id)
+        inputs = MonthInputs(inbox, Month.parse(original.month), earlier)
+        done[run_id] = MonthRun(STAGES, inputs).record(run_id)
     return done[run_id]
 
 

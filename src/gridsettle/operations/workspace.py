@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from importlib import import_module
 
 from gridsettle.engine.deliveries import Inbox, Progress
+from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
 from gridsettle.engine.snapshot import take_snapshot
 from gridsettle.errors import SettlementError
@@ -60,7 +61,7 @@ class Workspace:
                 import_module("gridsettle.grid.compiled.runner")
 
     def begin(self, month: Month, inbox: Inbox | None = None) -> MonthRun:
-        return MonthRun(STAGES, inbox or self.inbox(), month, self.latest)
+        return MonthRun(STAGES, MonthInputs(inbox or self.inbox(), month, self.latest))
 
     def latest(self, month: Month) -> RunRecord | None:
         run_id = self.catalog.latest.get(str(month))

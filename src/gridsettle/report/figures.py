@@ -17,15 +17,15 @@ def _rounded(values: Any, digits: int = 4) -> list[Any]:
 
 
 def network_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any]:
-    results = calculation.results
-    network = results.networks[-1]
+    power_flow = calculation.settled.power_flow
+    network = power_flow.networks[-1]
     ids = [bus.bus_id for bus in network.buses]
     place = {bus_id: at for at, bus_id in enumerate(ids)}
     rates = pl.DataFrame({"bus_id": ids}).join(
         rates, on="bus_id", how="left", maintain_order="left"
     )
-    loading = results.matrix("power_flow", "grid.branch_intervals", "loading_percent").max(axis=1)
-    highest = dict(zip(results.branch_ids, _rounded(loading, 1), strict=True))
+    loading = power_flow.branch_matrix("loading_percent").max(axis=1)
+    highest = dict(zip(power_flow.branch_ids, _rounded(loading, 1), strict=True))
     layouts = {"Map": map_layout(network), "Tree": tree_layout(network)}
     return {
         "buses": ids,
@@ -48,25 +48,26 @@ def network_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, A
 
 def price_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any]:
     """Mean nodal prices by hour of day, for buses spread evenly from cheapest to dearest."""
-    results = calculation.results
+    solved = calculation.settled.solved
     ranked = (
         rates.with_row_index()
         .drop_nulls("price_per_mwh_time_weighted")
         .sort("price_per_mwh_time_weighted", "bus_id")
     )
     shown = ranked[np.unique(np.linspace(0, ranked.height - 1, HEATMAP_BUSES).round().astype(int))]
-    study, rows = results.study, shown["index"].to_numpy()
+    arrays = solved.arrays
+    rows = shown["index"].to_numpy()
     hour = (
-        interval_starts(results.period)
-        .dt.convert_time_zone(results.period.zone.key)
+        interval_starts(solved.period)
+        .dt.convert_time_zone(solved.period.zone.key)
         .dt.hour()
         .to_numpy()
     )
-    extra = study.price_per_mwh * study.loss_factors.real[rows]
+    extra = arrays.price_per_mwh * arrays.loss_factors.real[rows]
     return {
         "buses": shown["bus_id"].to_list(),
         "of": ranked.height,
-        "supply": [round(float(study.price_per_mwh[hour == at].mean()), 3) for at in range(24)],
+        "supply": [round(float(arrays.price_per_mwh[hour == at].mean()), 3) for at in range(24)],
         "extra": np.column_stack([extra[:, hour == at].mean(axis=1) for at in range(24)])
         .round(4)
         .tolist(),
@@ -74,7 +75,7 @@ def price_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any
 
 
 def system_figure(calculation: Calculation) -> dict[str, Any]:
-    system = calculation.scan("grid.system_intervals").collect()
+    system = calculation.settled.sensitivities.system_intervals
     local = system["interval_start"].dt.convert_time_zone(calculation.run.timezone)
     return {
         "time": local.dt.to_string("%Y-%m-%d %H:%M").to_list(),

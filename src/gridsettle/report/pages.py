@@ -109,14 +109,14 @@ def month_report(calculation: Calculation) -> str:
     from plotly.offline import get_plotlyjs
 
     run, rates, bills = calculation.run, bus_rates(calculation), _bills(calculation.lines)
-    quality = calculation.scan("metering.data_quality").collect()
+    quality = calculation.settled.intervals.data_quality
     study, plans = _study(calculation.workspace)
     return _render(
         "month.html",
         calculation,
         study=study,
-        facts={name: stage.facts for name, stage in run.stages.items()},
-        pots=calculation.scan("billing.reconciliation").collect().to_dicts(),
+        settled=calculation.settled,
+        pots=calculation.settled.reconciliation.balances.to_dicts(),
         checks=[check for stage in run.stages.values() for check in stage.checks],
         quality=quality.drop("month", "meter_id").sum().row(0, named=True),
         warnings=warnings_of(calculation.workspace.store, run),

@@ -2,8 +2,9 @@
 
 from datetime import datetime
 from decimal import Decimal
+from enum import StrEnum
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import polars as pl
 from pydantic import BaseModel
@@ -15,8 +16,13 @@ from gridsettle.warehouse.store import Store, damaged, read_json
 FORMAT_VERSION = 1
 CATALOG = "catalog.json"
 
-# What a failed check stops.
-Severity = Literal["run", "issue", "nothing"]
+
+class Severity(StrEnum):
+    """What a failed check stops. The values are stored and published."""
+
+    STOPS_RUN = "run"
+    STOPS_ISSUE = "issue"
+    STOPS_NOTHING = "nothing"
 
 
 class CheckResult(BaseModel):

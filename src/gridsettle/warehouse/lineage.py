@@ -42,7 +42,7 @@ def lineage_tables(
             (run_id, stage.name, stage.fingerprint, stage.reused) for run_id, stage in stages
         ),
         lineage.Checks: (
-            (run_id, stage.name, check.name, check.severity, check.passed, check.detail)
+            (run_id, stage.name, check.name, check.severity.value, check.passed, check.detail)
             for run_id, stage in stages
             for check in stage.checks
         ),

@@ -1,6 +1,6 @@
 """What a network method was given, kept so that its result can be taken apart by branch."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +13,12 @@ from gridsettle.allocation.registry import NETWORK_METHODS
 from gridsettle.billing.costs import cost_matrix
 from gridsettle.grid.arrays import Floats, Indices
 from gridsettle.periods import Month
-from gridsettle.stages.results import Results
-
-STAGE_NAME = "network_allocation"
+from gridsettle.stages.grid.solved_month import SolvedMonth
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """One pool under one tariff version. `results` is of an earlier month if that holds the peak.
+    """One pool under one tariff version. `holder` is an earlier month if that holds the peak.
 
     `steps` is each branch's cost as billed, after any surplus offset.
     """
@@ -29,8 +27,7 @@ class Assessment:
     pool: str
     method_name: str
     options: Options
-    month: Month
-    results: Results
+    holder: SolvedMonth
     intervals: slice
     steps: pl.DataFrame
 
@@ -39,20 +36,39 @@ class Assessment:
         return NETWORK_METHODS[self.method_name]
 
     @property
-    def study(self) -> SolvedPeriod:
-        return self.results.study.select(self.intervals)
+    def arrays(self) -> SolvedPeriod:
+        return self.holder.arrays.select(self.intervals)
 
     @property
     def cost(self) -> Floats:
-        return cost_matrix(self.steps, self.results.branch_ids, self.intervals)
+        return cost_matrix(self.steps, self.holder.power_flow.branch_ids, self.intervals)
+
+    @classmethod
+    def from_facts(
+        cls,
+        facts: dict[str, Any],
+        steps: pl.DataFrame,
+        solved_month: Callable[[Month], SolvedMonth],
+    ) -> "Assessment":
+        """Rebuild an assessment from its `facts`. `steps` may hold those of others too."""
+        return cls(
+            facts["tariff_id"],
+            facts["pool"],
+            facts["method"],
+            Options(**facts["options"]),
+            solved_month(Month.parse(facts["month"])),
+            slice(*facts["intervals"]),
+            steps.filter(tariff_id=facts["tariff_id"], pool=facts["pool"]),
+        )
 
     def facts(self) -> dict[str, Any]:
+        """Return all but the steps, as plain values to store."""
         return {
             "tariff_id": self.tariff_id,
             "pool": self.pool,
             "method": self.method_name,
             "options": vars(self.options),
-            "month": str(self.month),
+            "month": str(self.holder.month),
             "intervals": [self.intervals.start, self.intervals.stop],
         }
 
@@ -60,7 +76,7 @@ class Assessment:
         """branch_id, meter_id, account_id, share and amount, for every share other than zero."""
         if not self.method.by_branch:
             return pl.DataFrame()
-        cost, branch_ids = self.cost, pl.Series(self.results.branch_ids)
+        cost, branch_ids = self.cost, pl.Series(self.holder.power_flow.branch_ids)
         totals = cost.sum(axis=1)
         # A branch that costs nothing still has its shares.
         listed = branch_ids.is_in(self.steps["element_id"].implode()).to_numpy()
@@ -71,11 +87,11 @@ class Assessment:
             where=totals[:, None] > 0,
         )
         shares = sparse.coo_array(
-            self.method.by_branch(self.study, profile, self.options, connections)
+            self.method.by_branch(self.arrays, profile, self.options, connections)
         )
         branch, connection = shares.coords
         return (
-            self.results.connections.select("meter_id", "account_id")[connections[connection]]
+            self.holder.connections.select("meter_id", "account_id")[connections[connection]]
             .with_columns(
                 branch_id=branch_ids.gather(branch),
                 share=shares.data,
@@ -86,20 +102,4 @@ class Assessment:
             .filter(pl.col("share") != 0)
             .with_columns(tariff_id=pl.lit(self.tariff_id), pool=pl.lit(self.pool))
             .sort("branch_id", "meter_id", "account_id")
-        )
-
-
-def assessments(own: Results, results_of: Callable[[Month], Results]) -> Iterator[Assessment]:
-    steps = own.table(STAGE_NAME, "assessed_costs")
-    for facts in own.fact(STAGE_NAME, "assessments"):
-        month = Month.parse(facts["month"])
-        yield Assessment(
-            facts["tariff_id"],
-            facts["pool"],
-            facts["method"],
-            Options(**facts["options"]),
-            month,
-            results_of(month),
-            slice(*facts["intervals"]),
-            steps.filter(tariff_id=facts["tariff_id"], pool=facts["pool"]),
         )

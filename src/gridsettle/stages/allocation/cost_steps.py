@@ -7,33 +7,38 @@ import polars as pl
 
 from gridsettle.billing.costs import STEPS, Moment, annual_costs
 from gridsettle.digests import digest
-from gridsettle.engine.runner import MonthRun, frame_digest
+from gridsettle.engine.month_inputs import MonthInputs
+from gridsettle.engine.stage import frame_digest
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Network
 from gridsettle.metering.connections import valid_in
 from gridsettle.site.tariffs import TariffPart
 from gridsettle.stages.grid.network_model import in_no_network
+from gridsettle.stages.grid.outputs import (
+    PowerFlowOutput,
+)
 
 
-def _in_force(run: MonthRun) -> tuple[pl.DataFrame, pl.DataFrame]:
-    register = run.snapshot.register
-    assets = valid_in(register.assets, run.period)
+def _in_force(inputs: MonthInputs) -> tuple[pl.DataFrame, pl.DataFrame]:
+    register = inputs.snapshot.register
+    assets = valid_in(register.assets, inputs.period)
     return assets, register.branches.join(assets, on="asset_id", how="semi", maintain_order="left")
 
 
-def costs_digest(run: MonthRun) -> str:
-    return digest([frame_digest(frame) for frame in run.once(_in_force)])
+def costs_digest(inputs: MonthInputs) -> str:
+    return digest([frame_digest(frame) for frame in inputs.once(_in_force)])
 
 
 def _costed_ids(network: Network) -> list[str]:
     return [*(branch.branch_id for branch in network.branches), *network.windings]
 
 
-def _flows_mw(run: MonthRun) -> dict[str, float]:
+def _flows_mw(inputs: MonthInputs, power_flow: PowerFlowOutput) -> dict[str, float]:
     """Each branch's mean active flow in the month, which splits station equipment."""
-    assets, branches = run.once(_in_force)
+    assets, branches = inputs.once(_in_force)
     if unknown := in_no_network(
-        run,
+        inputs,
+        power_flow.networks,
         branches.join(assets.filter(pl.col("annual_cost").ne_missing(0)), on="asset_id")[
             "branch_id"
         ],
@@ -42,19 +47,20 @@ def _flows_mw(run: MonthRun) -> dict[str, float]:
         raise SettlementError(
             f"Branch {first_few(unknown)} has a cost, but is in no network model.",
             "Correct its id, or remove the row. From a pandapower file, ids look like line:3.",
-            run.snapshot.register.name,
+            inputs.snapshot.register.name,
         )
     if not (assets["kind"] == "station").any():
         return {}
-    flows = np.abs(run.results.matrix("power_flow", "grid.branch_intervals", "p_from_mw")).mean(
-        axis=1
-    )
-    return dict(zip(run.results.branch_ids, flows.round(9), strict=True))
+    flows = np.abs(power_flow.branch_matrix("p_from_mw")).mean(axis=1)
+    return dict(zip(power_flow.branch_ids, flows.round(9), strict=True))
 
 
-def cost_steps(run: MonthRun, part: TariffPart) -> pl.DataFrame:
-    assets, period, revenue = run.once(_in_force)[0], run.period, part.tariff.revenue
-    model = run.results.system["network"].to_numpy()
+def cost_steps(inputs: MonthInputs, power_flow: PowerFlowOutput, part: TariffPart) -> pl.DataFrame:
+    """Return each element's cost per interval, with a new step wherever it may change."""
+    assets, _ = inputs.once(_in_force)
+    period = inputs.period
+    revenue = part.tariff.revenue
+    model = power_flow.network_index
     changes = {*assets["first"], *assets["stop"], *(np.flatnonzero(np.diff(model)) + 1)}
     edges = sorted(
         {part.first, part.stop, *(int(at) for at in changes if part.first < at < part.stop)}
@@ -63,17 +69,17 @@ def cost_steps(run: MonthRun, part: TariffPart) -> pl.DataFrame:
     for first, stop in pairwise(edges):
         moment = Moment(
             period.label(first),
-            run.results.networks[model[first]],
-            run.once(_flows_mw),
+            power_flow.networks[model[first]],
+            inputs.once(_flows_mw, power_flow),
             revenue.allowed,
         )
         in_force = assets.filter(pl.col("first") <= first, pl.col("stop") > first)
         frames.append(
-            annual_costs(run.snapshot.register, in_force, moment).with_columns(
+            annual_costs(inputs.snapshot.register, in_force, moment).with_columns(
                 first=first, stop=stop
             )
         )
-    if carried := revenue.carried_in.get(run.month.year):
+    if carried := revenue.carried_in.get(inputs.month.year):
         frames.append(
             pl.DataFrame(
                 {

@@ -9,13 +9,26 @@ from gridsettle.allocation.registry import LOSS_METHODS
 from gridsettle.billing.charges import Pot, share_rows
 from gridsettle.billing.money import to_cents
 from gridsettle.digests import digest
-from gridsettle.engine.code_version import BILLING
-from gridsettle.engine.runner import MonthRun, Output, Stage
+from gridsettle.engine.month_inputs import MonthInputs
+from gridsettle.engine.stage import Computed, Stage
 from gridsettle.grid.arrays import Floats
 from gridsettle.site.tariffs import Tariff
+from gridsettle.stages.allocation.outputs import (
+    LossAllocationOutput,
+)
+from gridsettle.stages.grid.outputs import (
+    EnergyBalanceOutput,
+    PowerFlowOutput,
+    SensitivitiesOutput,
+)
+from gridsettle.stages.grid.solved_month import SolvedMonth
+from gridsettle.stages.metering.outputs import (
+    IntervalsOutput,
+    PricesOutput,
+)
 
 
-def _sources(run: MonthRun) -> dict[str, str]:
+def _sources(inputs: MonthInputs) -> dict[str, str]:
     return {
         f"tariff: {part.tariff.id}": digest(
             part.first,
@@ -24,56 +37,62 @@ def _sources(run: MonthRun) -> dict[str, str]:
             part.tariff.losses.method,
             part.tariff.losses.options,
         )
-        for part in run.tariff_parts
+        for part in inputs.tariff_parts
     }
 
 
-def _pots(study: SolvedPeriod, tariff: Tariff, unaccounted_mw: Floats) -> dict[Pot, list[Share]]:
+def _pots(solved: SolvedPeriod, tariff: Tariff, unaccounted_mw: Floats) -> dict[Pot, list[Share]]:
     method = LOSS_METHODS[tariff.losses.method]
     losses, cost_cents = (
-        recovery.loss_shares(study, method, tariff.losses.options),
-        to_cents(study.loss_cost),
+        recovery.loss_shares(solved, method, tariff.losses.options),
+        to_cents(solved.loss_cost),
     )
     surplus_cents = to_cents(recovery.total(losses)) - cost_cents if method.yields_surplus else 0
     pots = {Pot(tariff.id, "losses", cost_cents, surplus_cents): losses}
     if tariff.energy.enabled:
         # Summed interval by interval, where the lines are summed meter by meter.
-        cost = float(study.price_per_mwh @ study.kwh.sum(axis=0)) / 1000
-        pots[Pot(tariff.id, "energy", to_cents(cost))] = recovery.energy_shares(study)
+        cost = float(solved.price_per_mwh @ solved.kwh.sum(axis=0)) / 1000
+        pots[Pot(tariff.id, "energy", to_cents(cost))] = recovery.energy_shares(solved)
     if not np.isnan(unaccounted_mw).all():
-        cost = float(np.nansum(study.price_per_mwh * unaccounted_mw)) * study.interval_hours
-        share = pro_rata("unaccounted_energy", cost, study.demand_kwh)
+        cost = float(np.nansum(solved.price_per_mwh * unaccounted_mw)) * solved.interval_hours
+        share = pro_rata("unaccounted_energy", cost, solved.demand_kwh)
         pots[Pot(tariff.id, "unaccounted_energy", to_cents(cost))] = [share]
     return pots
 
 
-def _compute(run: MonthRun) -> Output:
-    results = run.results
-    unaccounted_mw = results.table("energy_balance", "balance")["unaccounted_mw"].to_numpy()
+def compute_loss_allocation(
+    inputs: MonthInputs,
+    intervals: IntervalsOutput,
+    prices: PricesOutput,
+    power_flow: PowerFlowOutput,
+    energy_balance: EnergyBalanceOutput,
+    sensitivities: SensitivitiesOutput,
+) -> Computed[LossAllocationOutput]:
+    """Share out the cost of losses, energy and unaccounted energy under each tariff version."""
+    month = SolvedMonth(intervals, prices, power_flow, sensitivities)
+    unaccounted_mw = energy_balance.unaccounted_mw
     pots: dict[Pot, list[Share]] = {}
-    for part in run.tariff_parts:
+    for part in inputs.tariff_parts:
         pots |= _pots(
-            results.study.select(part.intervals), part.tariff, unaccounted_mw[part.intervals]
+            month.arrays.select(part.intervals), part.tariff, unaccounted_mw[part.intervals]
         )
-    return Output(
+    return Computed(
         {
             "shares": pl.concat(
-                share_rows(shares, results.connections, pot) for pot, shares in pots.items()
+                share_rows(shares, month.connections, pot) for pot, shares in pots.items()
             )
         },
         {
             "pots": [vars(pot) for pot in pots],
-            "method": ", ".join(part.tariff.losses.method for part in run.tariff_parts),
+            "method": ", ".join(part.tariff.losses.method for part in inputs.tariff_parts),
         },
     )
 
 
 STAGE = Stage(
-    "loss_allocation",
+    LossAllocationOutput,
     "Each meter's unrounded share of losses by the tariff's method, and of energy and "
     "unaccounted energy.",
-    _compute,
-    BILLING,
+    compute_loss_allocation,
     _sources,
-    upstream=("intervals", "prices", "power_flow", "energy_balance", "sensitivities"),
 )

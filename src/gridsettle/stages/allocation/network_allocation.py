@@ -14,15 +14,28 @@ from gridsettle.billing.charges import LINE, Pot, share_rows
 from gridsettle.billing.costs import cost_matrix, total_cost
 from gridsettle.billing.money import apportion, to_cents
 from gridsettle.digests import digest
-from gridsettle.engine.code_version import BILLING
-from gridsettle.engine.runner import MonthRun, Output, Stage
+from gridsettle.engine.month_inputs import MonthInputs
+from gridsettle.engine.stage import Computed, Stage
 from gridsettle.errors import SettlementError
 from gridsettle.metering.connections import active
 from gridsettle.site.tariffs import LONG_TERM, TariffPart
-from gridsettle.stages.allocation.assessments import STAGE_NAME, Assessment
+from gridsettle.stages.allocation.assessments import Assessment
 from gridsettle.stages.allocation.cost_steps import cost_steps, costs_digest
+from gridsettle.stages.allocation.outputs import (
+    LossAllocationOutput,
+    NetworkAllocationOutput,
+)
 from gridsettle.stages.allocation.peak_window import Window, window_of, window_sources
 from gridsettle.stages.allocation.set_prices import at_set_prices, prices_of
+from gridsettle.stages.grid.outputs import (
+    PowerFlowOutput,
+    SensitivitiesOutput,
+)
+from gridsettle.stages.grid.solved_month import SolvedMonth
+from gridsettle.stages.metering.outputs import (
+    IntervalsOutput,
+    PricesOutput,
+)
 
 
 @dataclass
@@ -42,16 +55,16 @@ def _component(pool: str, name: str) -> str:
     return name if pool == "network" else name.replace("network", f"network_{pool}")
 
 
-def _sources(run: MonthRun) -> dict[str, str]:
-    sources = {"costs": costs_digest(run)}
-    for part in run.tariff_parts:
+def _sources(inputs: MonthInputs) -> dict[str, str]:
+    sources = {"costs": costs_digest(inputs)}
+    for part in inputs.tariff_parts:
         tariff = part.tariff
         rules = tariff.model_dump(include={"network", "pools"}), tariff.losses.offset_surplus
-        revenue = tariff.revenue.allowed, tariff.revenue.carried_in.get(run.month.year)
+        revenue = tariff.revenue.allowed, tariff.revenue.carried_in.get(inputs.month.year)
         sources[f"tariff: {tariff.id}"] = digest(part.first, part.stop, rules, revenue)
-        sources |= window_sources(run, part)
+        sources |= window_sources(inputs, part)
         if tariff.network.method == LONG_TERM:
-            sources[f"long-term prices: {tariff.id}"] = digest(prices_of(run, part))
+            sources[f"long-term prices: {tariff.id}"] = digest(prices_of(inputs, part))
     return sources
 
 
@@ -69,29 +82,25 @@ def _offsets(surplus_cents: int, cents: dict[str, int]) -> dict[str, int]:
     return offsets | {"network": offsets.get("network", 0) + surplus_cents - covered}
 
 
-def _connections(run: MonthRun, part: TariffPart, pot: Pot, steps: pl.DataFrame) -> Share:
-    """Whoever holds the meter in an interval pays for that interval."""
-    connections, meters = (
-        run.results.connections,
-        steps["element_id"].unique(maintain_order=True).to_list(),
-    )
-    cost, held = (
-        cost_matrix(steps, meters, part.intervals),
-        active(connections, run.period.count)[:, part.intervals],
-    )
+def _direct_share(solved: SolvedMonth, part: TariffPart, pot: Pot, steps: pl.DataFrame) -> Share:
+    """Charge a meter's own assets, interval by interval, to whoever then holds the meter."""
+    connections = solved.connections
+    meters = steps["element_id"].unique(maintain_order=True).to_list()
+    cost = cost_matrix(steps, meters, part.intervals)
+    held = active(connections, solved.period.count)[:, part.intervals]
     amount, hours = np.zeros((2, connections.height))
     for meter_id, own in zip(meters, cost, strict=True):
         rows = (connections["meter_id"] == meter_id).to_numpy()
         if (unheld := (own > 0) & ~held[rows].any(axis=0)).any():
             raise SettlementError(
                 f"Meter {meter_id} has an {pot.pot} asset, and no account at "
-                f"{run.period.label(part.first + unheld.argmax())}.",
+                f"{solved.period.label(part.first + unheld.argmax())}.",
                 "Correct the asset's meter_id or dates.",
                 "assets.csv",
             )
         amount[rows], hours[rows] = (
             held[rows] @ own,
-            held[rows] @ (own > 0).astype(float) * run.period.interval_hours,
+            held[rows] @ (own > 0).astype(float) * solved.period.interval_hours,
         )
     return Share("", amount * (pot.cost_cents / 100 / (amount.sum() or 1)), hours, "h")
 
@@ -100,24 +109,25 @@ def _true_up(
     window: Window, pot: Pot, steps: pl.DataFrame, found: _Found
 ) -> tuple[Pot, pl.DataFrame, int]:
     """What is left of the year's pot, the year's costs, and the cents that the year requires."""
-    earlier, own = (
-        [one.results for one in window.earlier],
-        {"tariff_id": pot.tariff_id, "pool": pot.pot},
-    )
-    steps = pl.concat([*(one.table(STAGE_NAME, "costs").filter(**own) for one in earlier), steps])
-    pots = [one.pot(STAGE_NAME, pot.pot, pot.tariff_id) for one in earlier]
+    earlier = [stretch.settled for stretch in window.earlier]
+    earlier_steps = [
+        month.network_allocation.costs.filter(tariff_id=pot.tariff_id, pool=pot.pot)
+        for month in earlier
+    ]
+    steps = pl.concat([*earlier_steps, steps])
+    pots = [month.network_allocation.pot(pot.pot, pot.tariff_id) for month in earlier]
     year_cents = to_cents(total_cost(steps))
-    left = replace(pot, cost_cents=year_cents - sum(one.cost_cents for one in pots))
+    left = replace(pot, cost_cents=year_cents - sum(billed.cost_cents for billed in pots))
     components = [
         _component(pot.pot, f"network_{part}")
         for part in ("active", "reactive", "use", "residual", "refund")
     ]
     found.tables["billed_before"].append(
-        pl.concat(one.table("charges", "billing.charges") for one in earlier)
+        pl.concat(month.charges.lines for month in earlier)
         .filter(pl.col("component").is_in(components), tariff_id=pot.tariff_id)
         .select(*LINE, "amount", pot=pl.lit(pot.pot))
     )
-    return left, steps, left.required_cents + sum(one.required_cents for one in pots)
+    return left, steps, left.required_cents + sum(billed.required_cents for billed in pots)
 
 
 def _by_method(
@@ -142,50 +152,58 @@ def _by_method(
             .agg(cost=whole, first=pl.lit(peak, pl.Int64), stop=pl.lit(peak + 1, pl.Int64))
             .select(steps.columns)
         )
-    one = Assessment(
+    assessment = Assessment(
         pot.tariff_id,
         pot.pot,
         rule.method,
         rule.options,
-        holder.month,
-        holder.results,
+        holder.solved,
         intervals,
         steps,
     )
-    found.assessed.append(one)
+    found.assessed.append(assessment)
     found.add(
         pot,
-        recovery.network_shares(one.study, one.method, one.cost, required, one.options),
-        holder.results.connections,
+        recovery.network_shares(
+            assessment.arrays, assessment.method, assessment.cost, required, assessment.options
+        ),
+        holder.solved.connections,
     )
     if required_cents < 0:
         demand = np.concatenate(
-            [month.results.study.select(month.intervals).demand_kwh for month in counted]
+            [month.solved.arrays.select(month.intervals).demand_kwh for month in counted]
         )
-        connections = pl.concat(month.results.connections for month in counted)
+        connections = pl.concat(month.solved.connections for month in counted)
         found.add(pot, [pro_rata("network_refund", required_cents / 100, demand)], connections)
     return pot
 
 
-def _compute(run: MonthRun) -> Output:
-    found, results = _Found(), run.results
+def compute_network_allocation(
+    inputs: MonthInputs,
+    intervals: IntervalsOutput,
+    prices: PricesOutput,
+    power_flow: PowerFlowOutput,
+    sensitivities: SensitivitiesOutput,
+    loss_allocation: LossAllocationOutput,
+) -> Computed[NetworkAllocationOutput]:
+    """Share out each pool of network cost by its method, under each tariff version."""
+    solved = SolvedMonth(intervals, prices, power_flow, sensitivities)
+    found = _Found()
     so_far: dict[str, float] = defaultdict(float)
-    for part in run.tariff_parts:
-        tariff, window = part.tariff, window_of(run, part)
-        steps = cost_steps(run, part).with_columns(tariff_id=pl.lit(tariff.id))
+    for part in inputs.tariff_parts:
+        tariff = part.tariff
+        window = window_of(inputs, solved, part)
+        steps = cost_steps(inputs, power_flow, part).with_columns(tariff_id=pl.lit(tariff.id))
         found.tables["costs"].append(steps)
         # A pool that the year's earlier months had is trued up, even if it is gone now.
-        before = (
-            pot.pot
-            for one in window.earlier * window.closes
-            for pot in one.results.pots(STAGE_NAME)
-        )
+        to_true_up = window.earlier if window.closes else []
+        before = (pot.pot for month in to_true_up for pot in month.settled.network_allocation.pots)
         cents = {}
         for pool in dict.fromkeys(["network", *steps["pool"], *before]):
             # Rounded at the part's edges, so that the parts add up to the month.
             start, so_far[pool] = so_far[pool], so_far[pool] + total_cost(steps.filter(pool=pool))
             cents[pool] = to_cents(so_far[pool]) - to_cents(start)
-        surplus = results.pot("loss_allocation", "losses", tariff.id).adjustment_cents
+        surplus = loss_allocation.pot("losses", tariff.id).adjustment_cents
         offsets = _offsets(surplus if tariff.losses.offset_surplus else 0, cents)
 
         for pool, cost_cents in cents.items():
@@ -194,34 +212,40 @@ def _compute(run: MonthRun) -> Output:
                 steps.filter(pool=pool),
             )
             if pool in DIRECT_POOLS:
-                found.add(pot, [_connections(run, part, pot, own)], results.connections)
+                found.add(pot, [_direct_share(solved, part, pot, own)], solved.connections)
             elif pool == "carry_over":
-                demand = results.study.select(part.intervals).demand_kwh
+                demand = solved.arrays.select(part.intervals).demand_kwh
                 found.add(
                     pot,
                     [pro_rata("network_carry_over", cost_cents / 100, demand)],
-                    results.connections,
+                    solved.connections,
                 )
             elif tariff.rule_of(pool).method == LONG_TERM:
-                pot, rows = at_set_prices(run, part, pot)
+                pot, rows = at_set_prices(inputs, intervals.energy, part, pot)
                 found.tables["shares"].append(rows)
             else:
                 pot = _by_method(part, window, pot, own, found)
             found.pots.append(pot)
 
-    found.tables["assessed_costs"] = [steps.clear(), *(one.steps for one in found.assessed)]
-    methods = [part.tariff.network.method for part in run.tariff_parts]
-    at_peak = (one for one in found.assessed if one.method.at_peak)
-    return Output(
+    found.tables["assessed_costs"] = [
+        steps.clear(),
+        *(assessment.steps for assessment in found.assessed),
+    ]
+    methods = [part.tariff.network.method for part in inputs.tariff_parts]
+    at_peak = (assessment for assessment in found.assessed if assessment.method.at_peak)
+    return Computed(
         {name: pl.concat(frames) for name, frames in found.tables.items()},
         {
             "pots": [vars(pot) for pot in found.pots],
-            "assessments": [one.facts() for one in found.assessed],
+            "assessments": [assessment.facts() for assessment in found.assessed],
             "method": ", ".join(
-                dict.fromkeys([*methods, *(one.method_name for one in found.assessed)])
+                dict.fromkeys(
+                    [*methods, *(assessment.method_name for assessment in found.assessed)]
+                )
             ),
             "peaks": {
-                one.tariff_id: one.results.period.label(one.intervals.start) for one in at_peak
+                assessment.tariff_id: assessment.holder.period.label(assessment.intervals.start)
+                for assessment in at_peak
             },
             "trues_up": "billed_before" in found.tables,
         },
@@ -229,10 +253,8 @@ def _compute(run: MonthRun) -> Output:
 
 
 STAGE = Stage(
-    STAGE_NAME,
+    NetworkAllocationOutput,
     "Each meter's unrounded share of each pool of network cost, net of any loss surplus.",
-    _compute,
-    BILLING,
+    compute_network_allocation,
     _sources,
-    upstream=("intervals", "power_flow", "sensitivities", "loss_allocation"),
 )

@@ -1,5 +1,6 @@
 """The months that share one peak: those of a calendar year under one tariff version."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
@@ -8,11 +9,12 @@ import numpy as np
 
 from gridsettle.allocation.inputs import peak_index
 from gridsettle.digests import digest
-from gridsettle.engine.runner import MonthRun
+from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.errors import SettlementError
 from gridsettle.periods import Month
 from gridsettle.site.tariffs import TariffPart, parts_of
-from gridsettle.stages.results import Results
+from gridsettle.stages.grid.solved_month import SolvedMonth
+from gridsettle.stages.settled_month import SettledMonth
 
 YEAR_SO_FAR = "the year so far"
 
@@ -21,16 +23,31 @@ YEAR_SO_FAR = "the year so far"
 class Stretch:
     """The intervals of one month that lie in the window."""
 
-    month: Month
-    results: Results
+    solved: SolvedMonth
     intervals: slice
+
+
+@dataclass(frozen=True)
+class EarlierStretch(Stretch):
+    """A stretch of a month that has been billed."""
+
+    settled: SettledMonth
+
+
+def peak_of(stretches: Sequence[Stretch]) -> tuple[Stretch, int]:
+    """Return the stretch that holds the peak, and the peak's interval in that month."""
+    supply_mw = [stretch.solved.power_flow.supply_mw[stretch.intervals] for stretch in stretches]
+    peak = peak_index(np.concatenate(supply_mw))
+    ends = np.cumsum([len(values) for values in supply_mw])
+    holder = int(np.searchsorted(ends, peak, side="right"))
+    return stretches[holder], stretches[holder].intervals.stop - int(ends[holder] - peak)
 
 
 @dataclass(frozen=True)
 class Window:
     """`closes` is true in the last month, which trues up the earlier ones."""
 
-    earlier: list[Stretch]
+    earlier: list[EarlierStretch]
     own: Stretch
     closes: bool
 
@@ -41,72 +58,73 @@ class Window:
     @cached_property
     def peak(self) -> tuple[Stretch, int]:
         """The stretch that holds the peak so far, and the peak's interval in that month."""
-        stretches = [*self.earlier, self.own]
-        supply = [one.results.system["supply_mw"].to_numpy()[one.intervals] for one in stretches]
-        at, ends = peak_index(np.concatenate(supply)), np.cumsum([len(mw) for mw in supply])
-        holder = int(np.searchsorted(ends, at, side="right"))
-        return stretches[holder], stretches[holder].intervals.stop - int(ends[holder] - at)
+        return peak_of([*self.earlier, self.own])
 
 
-def earlier_months(run: MonthRun, part: TariffPart) -> list[Month]:
+def earlier_months(inputs: MonthInputs, part: TariffPart) -> list[Month]:
     if not part.tariff.bills_on_the_year:
         return []
-    first = Month.of(max(part.tariff.effective_from, date(run.month.year, 1, 1)))
-    return first.through(run.month.plus(-1))
+    first = Month.of(max(part.tariff.effective_from, date(inputs.month.year, 1, 1)))
+    return first.through(inputs.month.plus(-1))
 
 
-def closes_window(run: MonthRun, part: TariffPart) -> bool:
-    following = run.month.plus(1).first_day
-    ends = [file.tariff.effective_from for file in run.snapshot.tariffs] + [
+def closes_window(inputs: MonthInputs, part: TariffPart) -> bool:
+    following = inputs.month.plus(1).first_day
+    ends = [file.tariff.effective_from for file in inputs.snapshot.tariffs] + [
         part.tariff.effective_to
     ]
     ends_now = any(end and part.tariff.effective_from < end <= following for end in ends)
-    return bool(earlier_months(run, part)) and (ends_now or run.month.number == 12)
+    return bool(earlier_months(inputs, part)) and (ends_now or inputs.month.number == 12)
 
 
-def window_of(run: MonthRun, part: TariffPart) -> Window:
-    earlier = [_stretch(run, month, part) for month in earlier_months(run, part)]
-    return Window(
-        earlier, Stretch(run.month, run.results, part.intervals), closes_window(run, part)
-    )
+def window_of(inputs: MonthInputs, solved: SolvedMonth, part: TariffPart) -> Window:
+    own = Stretch(solved, part.intervals)
+    return Window(_earlier_stretches(inputs, part), own, closes_window(inputs, part))
 
 
-def _stretch(run: MonthRun, month: Month, part: TariffPart) -> Stretch:
-    record, tariff = run.earlier(month), part.tariff
-    period = run.snapshot.settings.period(month)
-    own = next(one for one in parts_of(period, run.snapshot.tariffs) if one.tariff.id == tariff.id)
-    applied = [(one.tariff_id, one.applies_from) for one in record.tariffs] if record else []
-    results = Results.of(run.snapshot.store, record) if record else None
+def _earlier_stretches(inputs: MonthInputs, part: TariffPart) -> list[EarlierStretch]:
+    return [_stretch(inputs, month, part) for month in earlier_months(inputs, part)]
+
+
+def _stretch(inputs: MonthInputs, month: Month, part: TariffPart) -> EarlierStretch:
+    record = inputs.earlier(month)
+    tariff = part.tariff
+    period = inputs.settings.period(month)
+    parts = parts_of(period, inputs.snapshot.tariffs)
+    own = next(other for other in parts if other.tariff.id == tariff.id)
+    applied = [(used.tariff_id, used.applies_from) for used in record.tariffs] if record else []
+    settled = SettledMonth(inputs.snapshot.store, record) if record else None
     if (
-        not results
-        or results.period != period
+        not settled
+        or settled.period != period
         or (tariff.id, period.instant(own.first)) not in applied
     ):
         raise SettlementError(
             f"Tariff {tariff.id} bills on the year's peak, and {month} has not been "
             "settled under it.",
             f"Run {month} first, or backfill. If the site starts later, so must effective_from.",
-            str(run.month),
+            str(inputs.month),
         )
-    return Stretch(month, results, own.intervals)
+    return EarlierStretch(settled.solved, own.intervals, settled)
 
 
-def window_sources(run: MonthRun, part: TariffPart) -> dict[str, str]:
-    """A provisional month uses only the earlier peak; the closing month uses everything."""
-    window = window_of(run, part)
-    if not window.earlier:
+def window_sources(inputs: MonthInputs, part: TariffPart) -> dict[str, str]:
+    """Hash what the month uses of earlier ones.
+
+    A provisional month uses only the peak so far. The closing month uses their bills too.
+    """
+    earlier = _earlier_stretches(inputs, part)
+    if not earlier:
         return {}
-    if window.closes:
-        used, stages = (
-            window.earlier,
-            ["intervals", "power_flow", "loss_allocation", "network_allocation", "charges"],
-        )
-    else:
-        rivals = Window(window.earlier[:-1], window.earlier[-1], closes=False)
-        used, stages = [rivals.peak[0]], ["intervals", "power_flow"]
-    return {
-        f"{YEAR_SO_FAR}: {one.month}": digest(
-            [one.results.stage(name).digest for name in stages], window.closes
-        )
-        for one in used
-    }
+    closes = closes_window(inputs, part)
+    holder = None if closes else peak_of(earlier)[0]
+    sources = {}
+    for stretch in earlier:
+        if closes or stretch is holder:
+            settled = stretch.settled
+            used = [settled.intervals.digest, settled.power_flow.digest]
+            if closes:
+                billed = (settled.loss_allocation, settled.network_allocation, settled.charges)
+                used += [output.digest for output in billed]
+            sources[f"{YEAR_SO_FAR}: {settled.month}"] = digest(used, closes)
+    return sources

@@ -9,25 +9,28 @@ from gridsettle.allocation.inputs import Share
 from gridsettle.billing.charges import Pot, share_rows
 from gridsettle.billing.money import to_cents
 from gridsettle.data_contracts.planning_files import PriceList
-from gridsettle.engine.runner import MonthRun
+from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.readers.tabular.records import read_records
 from gridsettle.site.study import PRICE_LIST
 from gridsettle.site.tariffs import TariffPart
+from gridsettle.stages.metering.outputs import (
+    ConnectionEnergy,
+)
 
 
-def prices_of(run: MonthRun, part: TariffPart) -> tuple[float | None, float | None]:
+def prices_of(inputs: MonthInputs, part: TariffPart) -> tuple[float | None, float | None]:
     """The consumers' and the generators' price in the month."""
-    if PRICE_LIST not in run.snapshot.files:
+    if PRICE_LIST not in inputs.snapshot.files:
         raise SettlementError(
             f"The method long_term needs {PRICE_LIST}.",
             "Run `gridsettle plan SITE` first.",
             part.file.name,
         )
     rows, level, year = (
-        read_records(run.snapshot.open(PRICE_LIST), PriceList),
+        read_records(inputs.snapshot.open(PRICE_LIST), PriceList),
         part.tariff.network.robustness,
-        run.month.year,
+        inputs.month.year,
     )
     found = rows.filter(pl.col("first_year") <= year, pl.col("last_year") >= year, robustness=level)
     if found.height != 1:
@@ -43,7 +46,9 @@ def prices_of(run: MonthRun, part: TariffPart) -> tuple[float | None, float | No
     return found["consumer_price_per_mwh"][0], found["generator_price_per_mwh"][0]
 
 
-def at_set_prices(run: MonthRun, part: TariffPart, pot: Pot) -> tuple[Pot, pl.DataFrame]:
+def at_set_prices(
+    inputs: MonthInputs, energy: ConnectionEnergy, part: TariffPart, pot: Pot
+) -> tuple[Pot, pl.DataFrame]:
     """Each line is rounded alone, since no pot has to be met."""
     if pot.pot != "network":
         raise SettlementError(
@@ -51,19 +56,20 @@ def at_set_prices(run: MonthRun, part: TariffPart, pot: Pot) -> tuple[Pot, pl.Da
             f"Give it a method under [pools.{pot.pot}].",
             part.file.name,
         )
-    kwh, shares = run.results.energy[0][:, part.intervals], []
+    kwh = energy.kwh[:, part.intervals]
+    shares = []
     for who, flow, price, counted in zip(
         ("consumer", "generator"),
         ("demand", "generation"),
-        prices_of(run, part),
+        prices_of(inputs, part),
         (kwh > 0, kwh < 0),
         strict=True,
     ):
         quantity = kwh.sum(axis=1, where=counted)
         if price is None and quantity.any():
-            meters = run.results.connections["meter_id"].gather(np.flatnonzero(quantity))
+            meters = energy.connections["meter_id"].gather(np.flatnonzero(quantity))
             raise SettlementError(
-                f"Meter {first_few(meters)} has {flow} in {run.month}, and there is no "
+                f"Meter {first_few(meters)} has {flow} in {inputs.month}, and there is no "
                 f"{who} price.",
                 f"Add the {flow} to the study and plan again, or write a price into this file.",
                 PRICE_LIST,
@@ -71,6 +77,6 @@ def at_set_prices(run: MonthRun, part: TariffPart, pot: Pot) -> tuple[Pot, pl.Da
         shares.append(
             Share(f"network_long_term_{flow}", quantity * (price or 0) / 1000, quantity, "kWh")
         )
-    rows = share_rows(shares, run.results.connections, pot)
+    rows = share_rows(shares, energy.connections, pot)
     cents = [to_cents(amount) for amount in rows["amount"]]
     return replace(pot, priced_cents=sum(cents)), rows.with_columns(amount=pl.Series(cents) / 100)

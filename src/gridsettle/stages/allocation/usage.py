@@ -6,11 +6,23 @@ from scipy import sparse
 
 from gridsettle.allocation.methods.tracing import generation_to_load
 from gridsettle.data_contracts.usage import BranchShares, GenerationToLoad
-from gridsettle.engine.code_version import BILLING
-from gridsettle.engine.runner import MonthRun, Output, Stage
+from gridsettle.engine.month_inputs import MonthInputs
+from gridsettle.engine.stage import Computed, Stage
 from gridsettle.periods import Month
-from gridsettle.stages.allocation.assessments import assessments
-from gridsettle.stages.results import Results
+from gridsettle.stages.allocation.outputs import (
+    NetworkAllocationOutput,
+    UsageOutput,
+)
+from gridsettle.stages.grid.outputs import (
+    PowerFlowOutput,
+    SensitivitiesOutput,
+)
+from gridsettle.stages.grid.solved_month import SolvedMonth
+from gridsettle.stages.metering.outputs import (
+    IntervalsOutput,
+    PricesOutput,
+)
+from gridsettle.stages.settled_month import SettledMonth
 
 # Branches x meters x intervals x a method's effort: about a second or two of work.
 UNASKED_WORK = 50_000_000
@@ -18,9 +30,10 @@ SMALLEST_SHARE = 1e-6
 SMALLEST_KWH = 1e-3
 
 
-def _supplied(results: Results) -> pl.DataFrame:
-    study, meters = results.study, results.connections["meter_id"]
-    traced = sparse.coo_array(generation_to_load(study))
+def _supplied(solved: SolvedMonth) -> pl.DataFrame:
+    """Trace the kWh that each generator, or else the supply, delivered to each load."""
+    meters = solved.connections["meter_id"]
+    traced = sparse.coo_array(generation_to_load(solved.arrays))
     load, generator = traced.coords
     rows = [
         pl.DataFrame(
@@ -30,7 +43,7 @@ def _supplied(results: Results) -> pl.DataFrame:
                 "kwh": traced.data,
             }
         ),
-        pl.DataFrame({"load_id": meters, "kwh": study.demand_kwh - traced.sum(axis=1)}),
+        pl.DataFrame({"load_id": meters, "kwh": solved.arrays.demand_kwh - traced.sum(axis=1)}),
     ]
     summed = (
         pl.concat(rows, how="diagonal")
@@ -40,39 +53,52 @@ def _supplied(results: Results) -> pl.DataFrame:
     return summed.filter(pl.col("kwh") >= SMALLEST_KWH).sort("generator_id", "load_id")
 
 
-def _compute(run: MonthRun) -> Output:
-    def results_of(month: Month) -> Results:
-        return (
-            run.results if month == run.month else Results.of(run.snapshot.store, run.uses[month])
-        )
+def compute_usage(
+    inputs: MonthInputs,
+    intervals: IntervalsOutput,
+    prices: PricesOutput,
+    power_flow: PowerFlowOutput,
+    sensitivities: SensitivitiesOutput,
+    network_allocation: NetworkAllocationOutput,
+) -> Computed[UsageOutput]:
+    """Take the network charges apart by branch, and trace energy from generators to loads."""
+    solved = SolvedMonth(intervals, prices, power_flow, sensitivities)
 
-    results, found = run.results, list(assessments(run.results, results_of))
-    efforts = ((one.intervals.stop - one.intervals.start) * one.method.effort for one in found)
-    work = (
-        len(results.branch_ids) * results.connections.height * max(sum(efforts), run.period.count)
+    def solved_month(month: Month) -> SolvedMonth:
+        if month == inputs.month:
+            return solved
+        return SettledMonth(inputs.snapshot.store, inputs.uses[month]).solved
+
+    assessments = network_allocation.assessments(solved_month)
+    effort = sum(
+        (assessment.intervals.stop - assessment.intervals.start) * assessment.method.effort
+        for assessment in assessments
     )
-    if work > UNASKED_WORK and not run.wants_usage:
-        return Output({}, {"computed": False})
-    shares = [one.branch_shares(np.arange(one.results.connections.height)) for one in found]
+    work = len(power_flow.branch_ids) * solved.connections.height * max(effort, inputs.period.count)
+    if work > UNASKED_WORK and not inputs.wants_usage:
+        return Computed({}, {"computed": False})
+    shares = [
+        assessment.branch_shares(np.arange(assessment.holder.connections.height))
+        for assessment in assessments
+    ]
     listed = [
         frame.filter(pl.col("share").abs() >= SMALLEST_SHARE) for frame in shares if frame.height
     ]
-    return Output(
+    return Computed(
         {
             BranchShares: pl.concat(listed) if listed else pl.DataFrame(),
-            GenerationToLoad: _supplied(results),
+            GenerationToLoad: _supplied(solved),
         },
         {"computed": True},
     )
 
 
 STAGE = Stage(
-    "usage",
+    UsageOutput,
     "Each meter's share of each branch, and which generator supplied which load. On a large "
     "grid it waits for the run tag gridsettle/usage = true.",
-    _compute,
-    BILLING,
-    upstream=("intervals", "power_flow", "sensitivities", "network_allocation"),
+    compute_usage,
     contracts=(BranchShares, GenerationToLoad),
-    can_reuse=lambda run, facts: facts["computed"] or not run.wants_usage,
+    can_reuse=lambda inputs, usage: usage.computed or not inputs.wants_usage,
+    needed_for_bills=False,
 )

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from gridsettle.engine.runner import MonthRun
+from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Floats, Indices
 from gridsettle.grid.model.balanced import Network
 from gridsettle.metering.findings import Flag
+from gridsettle.periods import Period
+from gridsettle.stages.metering.outputs import (
+    ScadaValues,
+)
 
 MAX_TAP_PERCENT = 35
 BRANCHES = ("a branch", lambda network: (branch.branch_id for branch in network.branches))
@@ -43,35 +47,41 @@ class DatedNetworks:
         return np.searchsorted(self.first, np.arange(count), side="right") - 1
 
 
-def dated_networks(run: MonthRun) -> DatedNetworks:
-    by_first = {run.period.day_index(day): name for day, name in run.snapshot.network_names.items()}
-    by_first.pop(run.period.count, None)
+def dated_networks(inputs: MonthInputs) -> DatedNetworks:
+    by_first = {
+        inputs.period.day_index(day): name for day, name in inputs.snapshot.network_names.items()
+    }
+    by_first.pop(inputs.period.count, None)
     if 0 not in by_first:
         raise SettlementError(
-            f"No network model holds on {run.month.first_day}.",
-            f"Add one named by that day or an earlier one, like {run.month.first_day}.json.",
+            f"No network model holds on {inputs.month.first_day}.",
+            f"Add one named by that day or an earlier one, like {inputs.month.first_day}.json.",
             "network",
         )
     return DatedNetworks(list(by_first.values()), list(by_first))
 
 
 def in_no_network(
-    run: MonthRun, ids: Iterable[str], listing: Callable[[Network], Iterable[str]]
+    inputs: MonthInputs,
+    networks: list[Network],
+    ids: Iterable[str],
+    listing: Callable[[Network], Iterable[str]],
 ) -> list[str]:
-    """Models of other dates are read only if this month's lack some id."""
+    """Return the ids that no model lists. Others than the month's `networks` are read last."""
     left = set(ids)
-    for network in run.results.networks:
+    for network in networks:
         left -= set(listing(network))
-    for name in run.snapshot.network_names.values():
+    for name in inputs.snapshot.network_names.values():
         if left:
-            left -= set(listing(run.snapshot.network(name)))
+            left -= set(listing(inputs.snapshot.network(name)))
     return sorted(left)
 
 
-def check_tags(run: MonthRun) -> None:
+def check_tags(inputs: MonthInputs, networks: list[Network]) -> None:
+    """Refuse a SCADA point whose element is in no network model."""
     for measures, (kind, listing) in ELEMENTS.items():
-        tags = {tag.element_id: tag.tag for tag in run.tags if tag.measures == measures}
-        for element_id in in_no_network(run, tags, listing):
+        tags = {tag.element_id: tag.tag for tag in inputs.tags if tag.measures == measures}
+        for element_id in in_no_network(inputs, networks, tags, listing):
             raise SettlementError(
                 f"The point {tags[element_id]} is on '{element_id}', which is not {kind} in any "
                 "network model.",
@@ -81,8 +91,9 @@ def check_tags(run: MonthRun) -> None:
             )
 
 
-def tap_positions(run: MonthRun, networks: list[Network]) -> dict[str, Floats]:
-    points = run.results.scada("tap_position")
+def tap_positions(period: Period, scada: ScadaValues, networks: list[Network]) -> dict[str, Floats]:
+    """Return each measured transformer's tap in every interval, by branch id."""
+    points = scada.points("tap_position")
     for transformer in (
         one for network in networks for one in network.transformers if one.branch_id in points
     ):
@@ -93,19 +104,21 @@ def tap_positions(run: MonthRun, networks: list[Network]) -> dict[str, Floats]:
         for row in rows.filter(boost > MAX_TAP_PERCENT).iter_rows(named=True):
             raise SettlementError(
                 f"The point {row['tag']} puts {transformer.branch_id} on tap {row['value']:g} at "
-                f"{run.period.local(row['interval_start'])}, over {MAX_TAP_PERCENT}% from neutral.",
+                f"{period.local(row['interval_start'])}, over {MAX_TAP_PERCENT}% from neutral.",
                 "Correct the sample, or number the taps in the model as SCADA does.",
                 "inbox/scada",
             )
     return {branch_id: rows["value"].to_numpy() for branch_id, rows in points.items()}
 
 
-def supply_voltages(run: MonthRun, networks: list[Network]) -> tuple[dict[str, Floats], list[Flag]]:
+def supply_voltages(
+    period: Period, scada: ScadaValues, networks: list[Network]
+) -> tuple[dict[str, Floats], list[Flag]]:
     """Per unit, by bus. A dead or absurd value leaves the model's set point, and is flagged."""
     nominal_kv = {bus.bus_id: bus.nominal_kv for network in networks for bus in network.buses}
     voltages: dict[str, Floats] = {}
     flags: list[Flag] = []
-    for bus_id, rows in run.results.scada("supply_voltage").items():
+    for bus_id, rows in scada.points("supply_voltage").items():
         if bus_id not in nominal_kv:
             continue
         tag = rows["tag"][0]
@@ -121,7 +134,7 @@ def supply_voltages(run: MonthRun, networks: list[Network]) -> tuple[dict[str, F
             detail = (
                 f"{absurd.size:,} intervals are over 25% off nominal; the set point holds in them."
             )
-            flags.append(("scada_missing", tag, run.period.instant(absurd[0]), detail))
+            flags.append(("scada_missing", tag, period.instant(absurd[0]), detail))
             vm_pu[absurd] = np.nan
         voltages[bus_id] = vm_pu
     return voltages, flags

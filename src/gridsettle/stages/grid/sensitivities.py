@@ -5,18 +5,36 @@ import polars as pl
 
 from gridsettle.allocation.methods.marginal import reconciliation_factor
 from gridsettle.data_contracts.grid import BusIntervals, SystemIntervals
-from gridsettle.engine.code_version import BILLING
-from gridsettle.engine.runner import MonthRun, Output, Stage
+from gridsettle.engine.month_inputs import MonthInputs
+from gridsettle.engine.stage import Computed, Stage
 from gridsettle.grid.arrays import Floats
 from gridsettle.metering.findings import interval_starts
+from gridsettle.stages.grid.outputs import (
+    EnergyBalanceOutput,
+    PowerFlowOutput,
+    SensitivitiesOutput,
+)
+from gridsettle.stages.grid.solved_month import solved_period
 from gridsettle.stages.long_tables import by_element
+from gridsettle.stages.metering.outputs import (
+    IntervalsOutput,
+    PricesOutput,
+)
 
 
-def _compute(run: MonthRun) -> Output:
-    results, period = run.results, run.period
-    study = results.study_with(results.grid.loss_factors())
-    factors, price, voltage = study.loss_factors, study.price_per_mwh, study.grid.voltage_pu
-    results.remember(study=study)
+def compute_sensitivities(
+    inputs: MonthInputs,
+    intervals: IntervalsOutput,
+    prices: PricesOutput,
+    power_flow: PowerFlowOutput,
+    energy_balance: EnergyBalanceOutput,
+) -> Computed[SensitivitiesOutput]:
+    """Compute every bus's loss factors and nodal prices, and the system's totals."""
+    period = inputs.period
+    factors = power_flow.grid.loss_factors()
+    solved = solved_period(intervals, prices, power_flow, factors)
+    price = prices.price_per_mwh
+    voltage = power_flow.grid.voltage_pu
 
     def columns(part: slice) -> dict[str, Floats]:
         return {
@@ -33,33 +51,32 @@ def _compute(run: MonthRun) -> Output:
     )
     buses = (
         frame if frame["vm_pu"].gt(0).all() else frame.with_columns(if_energised)
-        for frame in by_element("bus_id", results.bus_ids, period, columns)
+        for frame in by_element("bus_id", power_flow.bus_ids, period, columns)
     )
 
     to_mw = 1 / 1000 / period.interval_hours
-    system = results.system.hstack(results.table("energy_balance", "balance")).with_columns(
+    system = power_flow.system.hstack(energy_balance.balance).with_columns(
         interval_start=interval_starts(period),
         price_per_mwh=price,
-        demand_mw=study.kwh.sum(axis=0, where=study.kwh > 0) * to_mw,
-        generation_mw=np.abs(study.kwh.sum(axis=0, where=study.kwh < 0)) * to_mw,
-        surplus=price * (study.linearised_loss_mw - study.loss_mw) * period.interval_hours,
-        reconciliation_factor=reconciliation_factor(study),
-        is_peak=np.arange(period.count) == study.peak,
+        demand_mw=solved.kwh.sum(axis=0, where=solved.kwh > 0) * to_mw,
+        generation_mw=np.abs(solved.kwh.sum(axis=0, where=solved.kwh < 0)) * to_mw,
+        surplus=price * (solved.linearised_loss_mw - solved.loss_mw) * period.interval_hours,
+        reconciliation_factor=reconciliation_factor(solved),
+        is_peak=np.arange(period.count) == solved.peak,
     )
-    return Output(
+    return Computed(
         {BusIntervals: buses, SystemIntervals: system},
         {
             "lowest_loss_factor": float(factors.real.min()),
             "highest_loss_factor": float(factors.real.max()),
         },
+        output=lambda stored: SensitivitiesOutput(stored, factors),
     )
 
 
 STAGE = Stage(
-    "sensitivities",
+    SensitivitiesOutput,
     "Marginal loss factors, and nodal active and reactive prices, for every bus and interval.",
-    _compute,
-    BILLING,
-    upstream=("intervals", "prices", "power_flow", "energy_balance"),
+    compute_sensitivities,
     contracts=(BusIntervals, SystemIntervals),
 )

@@ -3,15 +3,20 @@
 import polars as pl
 
 from gridsettle.data_contracts.metering import Flags, Prices, Quarantine
-from gridsettle.engine.code_version import READING
-from gridsettle.engine.runner import MonthRun, Output, Stage, frame_digest
+from gridsettle.engine.month_inputs import MonthInputs
+from gridsettle.engine.stage import Computed, Stage, frame_digest
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.metering.findings import flag_rows, quarantine_rows, quarantine_summary, read_pieces
 from gridsettle.metering.prices import interval_prices
+from gridsettle.stages.metering.outputs import (
+    PricesOutput,
+)
 
 
-def _compute(run: MonthRun) -> Output:
-    own, period = run.deliveries("prices"), run.period
+def compute_prices(inputs: MonthInputs) -> Computed[PricesOutput]:
+    """Weight the delivered prices over each interval, and refuse a month that lacks any."""
+    own = inputs.deliveries("prices")
+    period = inputs.period
     prices = interval_prices(
         read_pieces(own.pieces("prices"), "prices").collect(), own.names, period
     )
@@ -28,23 +33,22 @@ def _compute(run: MonthRun) -> Output:
     if (missing := prices["price_per_mwh"].is_null().arg_true()).len():
         raise SettlementError(
             f"There is no price for {missing.len():,} of the {period.count:,} intervals of "
-            f"{run.month}: {first_few(map(period.label, missing), 3)}."
+            f"{inputs.month}: {first_few(map(period.label, missing), 3)}."
             + (f" Quarantined: {first_few(summary, 3)}." if summary else ""),
             "Deliver them. A price is never estimated.",
             "inbox/prices",
         )
-    return Output(
-        {Prices: prices, Quarantine: quarantine, Flags: flag_rows(own.notes(run.month))},
+    return Computed(
+        {Prices: prices, Quarantine: quarantine, Flags: flag_rows(own.notes(inputs.month))},
         {"mean_price_per_mwh": prices["price_per_mwh"].mean(), "quarantine": summary},
         digest=frame_digest(prices.select("price_per_mwh")),
     )
 
 
 STAGE = Stage(
-    "prices",
+    PricesOutput,
     "The price at the supply point, time-weighted over each settlement interval.",
-    _compute,
-    READING,
-    lambda run: run.deliveries("prices").sources("prices", run.month),
+    compute_prices,
+    lambda inputs: inputs.deliveries("prices").sources("prices", inputs.month),
     contracts=(Prices, Quarantine, Flags),
 )

@@ -1,34 +1,48 @@
 """Stage: SCADA samples as interval values."""
 
+from dataclasses import dataclass
+
 import polars as pl
 
 from gridsettle.data_contracts.deliveries import SAMPLES
 from gridsettle.data_contracts.metering import Flags, Quarantine, ScadaIntervals
 from gridsettle.digests import digest
-from gridsettle.engine.code_version import READING
-from gridsettle.engine.runner import MonthRun, Output, Stage, frame_digest
+from gridsettle.engine.month_inputs import MonthInputs
+from gridsettle.engine.stage import Computed, Stage, frame_digest
 from gridsettle.errors import SettlementError
-from gridsettle.metering.findings import flag_rows, quarantine_rows, quarantine_summary, read_pieces
+from gridsettle.metering.findings import (
+    Flag,
+    flag_rows,
+    quarantine_rows,
+    quarantine_summary,
+    read_pieces,
+)
 from gridsettle.metering.scada import interval_values, revised_samples
+from gridsettle.stages.metering.outputs import (
+    ScadaOutput,
+    ScadaValues,
+)
 
 COLUMNS = ["tag", "interval_start", "value", "state"]
 GOOD = pl.col("value").is_not_null() | pl.col("state").is_not_null()
 
 
-def _carried_in(run: MonthRun) -> pl.DataFrame:
+def _carried_in(inputs: MonthInputs) -> pl.DataFrame:
     """The samples that still hold as the month begins. A switch may not have moved for years."""
-    start = run.period.start
-    opening = read_pieces(run.deliveries("scada").pieces("samples"), "samples")
+    start = inputs.period.start
+    opening = read_pieces(inputs.deliveries("scada").pieces("samples"), "samples")
     fresh = set(opening.filter(GOOD, pl.col("interval_start") == start).collect()["tag"])
-    wanted = {tag.tag: tag for tag in run.tags if tag.tag not in fresh}
+    wanted = {tag.tag: tag for tag in inputs.tags if tag.tag not in fresh}
     carried = [pl.DataFrame(schema=SAMPLES).select(COLUMNS)]
-    for month in reversed([month for month in run.inbox.months("scada") if month < run.month]):
-        age_s = (start - run.snapshot.settings.period(month).end).total_seconds()
+    for month in reversed(
+        [month for month in inputs.inbox.months("scada") if month < inputs.month]
+    ):
+        age_s = (start - inputs.settings.period(month).end).total_seconds()
         wanted = {name: tag for name, tag in wanted.items() if tag.stale_after_s > age_s}
         if not wanted:
             break
         samples = read_pieces(
-            run.deliveries("scada", [month], "samples").pieces("samples"), "samples"
+            inputs.deliveries("scada", [month], "samples").pieces("samples"), "samples"
         )
         revised, _ = revised_samples(samples.filter(pl.col("tag").is_in(list(wanted))).collect())
         last_good = revised.filter(GOOD).unique("tag", keep="last")
@@ -44,23 +58,35 @@ def _carried_in(run: MonthRun) -> pl.DataFrame:
     return pl.concat(carried).unique().sort("tag", "interval_start")
 
 
-def _sources(run: MonthRun) -> dict[str, str]:
+def _sources(inputs: MonthInputs) -> dict[str, str]:
     return {
-        **run.deliveries("scada").sources("SCADA", run.month),
-        "SCADA carried in from earlier months": frame_digest(run.once(_carried_in)),
-        "SCADA tags": digest(run.tags, run.snapshot.settings.validation.scada_min_coverage_percent),
-        "SCADA meters": digest(_unknown_meters(run)),
+        **inputs.deliveries("scada").sources("SCADA", inputs.month),
+        "SCADA carried in from earlier months": frame_digest(inputs.once(_carried_in)),
+        "SCADA tags": digest(inputs.tags, inputs.settings.validation.scada_min_coverage_percent),
+        "SCADA meters": digest(_unknown_meters(inputs)),
     }
 
 
-def _unknown_meters(run: MonthRun) -> list[str]:
-    on_meters = {tag.element_id for tag in run.tags if tag.measures == "meter_power"}
-    return sorted(on_meters - set(run.snapshot.meters["meter_id"]))
+def _unknown_meters(inputs: MonthInputs) -> list[str]:
+    on_meters = {tag.element_id for tag in inputs.tags if tag.measures == "meter_power"}
+    return sorted(on_meters - set(inputs.snapshot.meters["meter_id"]))
 
 
-def _compute(run: MonthRun) -> Output:
-    own, tags = run.deliveries("scada"), run.tags
-    if unknown := _unknown_meters(run):
+@dataclass(frozen=True)
+class MonthOfScada:
+    """A month's interval values, and what was set aside on the way to them."""
+
+    values: ScadaValues
+    quarantine: pl.DataFrame
+    flags: list[Flag]
+    sample_count: int
+
+
+def month_of_scada(inputs: MonthInputs) -> MonthOfScada:
+    """Turn a month's delivered samples into a value for each point and interval."""
+    own = inputs.deliveries("scada")
+    tags = inputs.tags
+    if unknown := _unknown_meters(inputs):
         raise SettlementError(
             f"A point measures meter {unknown[0]}, which meters.csv does not have.",
             "Correct its element_id.",
@@ -83,35 +109,45 @@ def _compute(run: MonthRun) -> Output:
     rejects = read_pieces(own.pieces("rejects"), "rejects").collect()
     quarantine = quarantine_rows([rejects, conflicts, strangers], own.names)
 
-    samples = pl.concat([run.once(_carried_in), samples.select(COLUMNS)])
+    samples = pl.concat([inputs.once(_carried_in), samples.select(COLUMNS)])
     samples_of = samples.partition_by("tag", as_dict=True)
-    frames, flags = [], own.notes(run.month)
+    frames = []
+    flags = own.notes(inputs.month)
     for tag in tags:
         frame, found = interval_values(
             tag,
             samples_of.get((tag.tag,), samples.clear()),
-            run.period,
-            run.snapshot.settings.validation,
+            inputs.period,
+            inputs.settings.validation,
         )
         frames.append(frame)
         flags += found
     values = pl.concat(frames) if frames else pl.DataFrame()
-    return Output(
-        {ScadaIntervals: values, Quarantine: quarantine, Flags: flag_rows(flags)},
+    return MonthOfScada(ScadaValues(values), quarantine, flags, delivered.height)
+
+
+def compute_scada(inputs: MonthInputs) -> Computed[ScadaOutput]:
+    """Publish the month's SCADA values, with the samples that could not be used."""
+    scada = month_of_scada(inputs)
+    return Computed(
         {
-            "points": len(tags),
-            "samples": delivered.height,
-            "quarantine": quarantine_summary(quarantine),
+            ScadaIntervals: scada.values.rows,
+            Quarantine: scada.quarantine,
+            Flags: flag_rows(scada.flags),
         },
-        digest=frame_digest(values),
+        {
+            "points": len(inputs.tags),
+            "samples": scada.sample_count,
+            "quarantine": quarantine_summary(scada.quarantine),
+        },
+        digest=frame_digest(scada.values.rows),
     )
 
 
 STAGE = Stage(
-    "scada",
+    ScadaOutput,
     "SCADA samples as time-weighted interval values, without bad or stale ones.",
-    _compute,
-    READING,
+    compute_scada,
     _sources,
     contracts=(ScadaIntervals, Quarantine, Flags),
 )

@@ -1,0 +1,78 @@
+"""What the allocation stages give to later ones."""
+
+from collections.abc import Callable
+
+import polars as pl
+
+from gridsettle.billing.charges import Pot
+from gridsettle.engine.stage import StageOutput
+from gridsettle.periods import Month
+from gridsettle.stages.allocation.assessments import Assessment
+from gridsettle.stages.grid.solved_month import SolvedMonth
+
+
+class AllocationOutput(StageOutput):
+    """Pots of cost, and each meter's unrounded shares of them."""
+
+    @property
+    def shares(self) -> pl.DataFrame:
+        return self._stored.table("shares")
+
+    @property
+    def pots(self) -> list[Pot]:
+        return [Pot(**pot) for pot in self._stored.facts["pots"]]
+
+    def pot(self, name: str, tariff_id: str) -> Pot:
+        """Return a tariff version's pot, which is empty if the month has no such cost."""
+        found = (pot for pot in self.pots if pot.pot == name and pot.tariff_id == tariff_id)
+        return next(found, Pot(tariff_id, name, 0))
+
+    @property
+    def method(self) -> str:
+        """The names of the month's methods, as text for people."""
+        return self._stored.facts["method"]
+
+
+class LossAllocationOutput(AllocationOutput):
+    stage_name = "loss_allocation"
+
+
+class NetworkAllocationOutput(AllocationOutput):
+    stage_name = "network_allocation"
+
+    @property
+    def costs(self) -> pl.DataFrame:
+        """Each element's cost as steps over the month's intervals, before any surplus offset."""
+        return self._stored.table("costs")
+
+    @property
+    def peaks(self) -> dict[str, str]:
+        """The peak that each tariff version bills on, as local text, by the version's id."""
+        return self._stored.facts["peaks"]
+
+    @property
+    def trues_up(self) -> bool:
+        """Whether the month closes a year's peak window."""
+        return self._stored.facts["trues_up"]
+
+    @property
+    def billed_before(self) -> pl.DataFrame | None:
+        """The earlier months' charge lines that this month trues up, if it does."""
+        return self._stored.table("billed_before") if self.trues_up else None
+
+    def assessments(self, solved_month: Callable[[Month], SolvedMonth]) -> list[Assessment]:
+        """Return what each method was given. `solved_month` opens the month that it was of."""
+        steps = self._stored.table("assessed_costs")
+        return [
+            Assessment.from_facts(facts, steps, solved_month)
+            for facts in self._stored.facts["assessments"]
+        ]
+
+
+class UsageOutput(StageOutput):
+    stage_name = "usage"
+
+    @property
+    def computed(self) -> bool:
+        """False on a large grid, until a run asks for the tables."""
+        return self._stored.facts["computed"]

@@ -1,0 +1,30 @@
+"""What the billing stages give to later ones."""
+
+from functools import cached_property
+from pathlib import Path
+
+import polars as pl
+
+from gridsettle.engine.stage import StageOutput
+
+
+class ChargesOutput(StageOutput):
+    stage_name = "charges"
+
+    @cached_property
+    def lines(self) -> pl.DataFrame:
+        return self._stored.table("billing.charges")
+
+    @property
+    def paths(self) -> list[Path]:
+        """The stored Parquet files of the lines."""
+        return self._stored.paths("billing.charges")
+
+
+class ReconciliationOutput(StageOutput):
+    stage_name = "reconciliation"
+
+    @property
+    def balances(self) -> pl.DataFrame:
+        """A row for each pot, with what it required and what was collected."""
+        return self._stored.table("billing.reconciliation")

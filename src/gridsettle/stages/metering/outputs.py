@@ -1,0 +1,164 @@
+"""What the metering stages give to later ones."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from gridsettle.engine.stage import StageOutput, Stored
+from gridsettle.grid.arrays import Complexes, Floats, Indices
+from gridsettle.metering.connections import active
+from gridsettle.periods import Period
+
+
+@dataclass(frozen=True, eq=False)
+class ConnectionEnergy:
+    """Energy of every connection. `kwh` and `kvarh` are connections by intervals.
+
+    Withdrawal is positive. A connection has zeros outside the intervals in which it holds.
+    """
+
+    connections: pl.DataFrame
+    period: Period
+    kwh: Floats
+    kvarh: Floats
+
+    def bus_of_connection(self, bus_ids: Sequence[str]) -> Indices:
+        """Return each connection's row among the buses.
+
+        One on an unknown bus has no energy, or the power flow refused it, so any row will do.
+        """
+        row_of = {bus_id: row for row, bus_id in enumerate(bus_ids)}
+        return np.array([row_of.get(bus_id, 0) for bus_id in self.connections["bus_id"]], np.int64)
+
+    def withdrawal_mva(self, bus_ids: Sequence[str]) -> Complexes:
+        """Sum the connections' mean power at each bus: buses by intervals."""
+        rows = self.bus_of_connection(bus_ids)
+        mw_per_kwh = np.full(rows.size, 1 / 1000 / self.period.interval_hours)
+        shape = (len(bus_ids), rows.size)
+        gather = sparse.csr_array((mw_per_kwh, (rows, np.arange(rows.size))), shape)
+        withdrawal = np.empty((len(bus_ids), self.period.count), complex)
+        withdrawal.real = gather @ self.kwh
+        withdrawal.imag = gather @ self.kvarh
+        return withdrawal
+
+
+@dataclass(frozen=True, eq=False)
+class ScadaValues:
+    """Rows of metering.scada_intervals: each point in each interval of a month."""
+
+    rows: pl.DataFrame
+
+    def points(self, measures: str) -> dict[str, pl.DataFrame]:
+        """Return the intervals of each point of one kind, by the id of its element."""
+        if self.rows.is_empty():
+            return {}
+        by_element = self.rows.filter(measures=measures).partition_by("element_id", as_dict=True)
+        return {str(element_id): rows for (element_id,), rows in by_element.items()}
+
+
+class ReadingsOutput(StageOutput):
+    stage_name = "readings"
+
+    def measured(self, columns: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
+        """Read, part by part, a row for each connection and interval that has a reading."""
+        return self._stored.parts("measured", columns)
+
+    @property
+    def files(self) -> list[str]:
+        """The delivered files, in the order of their ranks."""
+        return self._stored.facts["files"]
+
+    @property
+    def quarantine(self) -> pl.DataFrame:
+        return self._stored.table("metering.quarantine")
+
+    @property
+    def quarantine_summary(self) -> list[str]:
+        """A line for each file and reason with unresolved rows."""
+        return self._stored.facts["quarantine"]
+
+    @property
+    def flags(self) -> pl.DataFrame:
+        return self._stored.table("metering.flags").drop("month")
+
+
+class PricesOutput(StageOutput):
+    stage_name = "prices"
+
+    @cached_property
+    def price_per_mwh(self) -> Floats:
+        """The price at the supply point in each interval."""
+        return self._stored.table("metering.prices")["price_per_mwh"].to_numpy()
+
+
+class ScadaOutput(StageOutput):
+    stage_name = "scada"
+
+    @property
+    def point_count(self) -> int:
+        return self._stored.facts["points"]
+
+    @cached_property
+    def values(self) -> ScadaValues:
+        return ScadaValues(self._stored.table("metering.scada_intervals"))
+
+
+class IntervalsOutput(StageOutput):
+    stage_name = "intervals"
+
+    def __init__(self, stored: Stored, energy: ConnectionEnergy | None = None) -> None:
+        super().__init__(stored)
+        self._fresh_energy = energy
+
+    @cached_property
+    def connections(self) -> pl.DataFrame:
+        """The month's connections, in the order of the rows of `energy`."""
+        return self._stored.table("users")
+
+    @cached_property
+    def energy(self) -> ConnectionEnergy:
+        if self._fresh_energy:
+            return self._fresh_energy
+        held = active(self.connections, self.period.count)
+        rows = self._stored.table("metering.intervals", ["kwh", "kvarh"])
+        kwh = np.zeros(held.shape)
+        kwh[held] = rows["kwh"].to_numpy()
+        kvarh = np.zeros(held.shape)
+        kvarh[held] = rows["kvarh"].to_numpy()
+        return ConnectionEnergy(self.connections, self.period, kwh, kvarh)
+
+    def scan_intervals(self) -> pl.LazyFrame:
+        """Open the month's rows of metering.intervals, to be filtered before they are read."""
+        return pl.scan_parquet(self._stored.paths("metering.intervals"), glob=False)
+
+    @property
+    def data_quality(self) -> pl.DataFrame:
+        return self._stored.table("metering.data_quality")
+
+    @property
+    def meter_count(self) -> int:
+        return self._stored.facts["meters"]
+
+    @property
+    def demand_mwh(self) -> float:
+        return self._stored.facts["demand_mwh"]
+
+    @property
+    def generation_mwh(self) -> float:
+        return self._stored.facts["generation_mwh"]
+
+    @property
+    def estimated_intervals(self) -> int:
+        return self._stored.facts["estimated_intervals"]
+
+    @property
+    def substituted_intervals(self) -> int:
+        return self._stored.facts["substituted_intervals"]
+
+    @property
+    def meters_at_default_power_factor(self) -> int:
+        return self._stored.facts["meters_at_default_power_factor"]
