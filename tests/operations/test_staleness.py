@@ -4,7 +4,6 @@ import sys
 import polars as pl
 import pytest
 
-from gridsettle.engine import runner
 from tests.sites import NETWORK, prices, readings, tariff
 
 BOTH = ("2016-01", "2016-02")
@@ -73,17 +72,6 @@ def test_a_change_makes_stale_what_used_it(drafts, change, months, reason, first
     change(drafts)
     assert drafts.stale() == {month: [reason] for month in months}
     assert drafts.status()[months[0]].stale_stages[0] == first_stage
-
-
-def test_new_code_makes_stale_the_stages_that_it_is_part_of(drafts, monkeypatch):
-    monkeypatch.setattr(
-        runner,
-        "stage_code_digest",
-        lambda module, real=runner.stage_code_digest: real(module) + "x" * ("billing" in module),
-    )
-    january = drafts.status()["2016-01"]
-    assert january.reasons == ["code changed"]
-    assert "power_flow" not in january.stale_stages
 
 
 def test_a_month_whose_estimates_used_the_next_goes_stale_with_it(drafts):

@@ -1,40 +1,145 @@
-"""Hashes of the product's own source, so that an upgrade makes stale what it may change."""
+"""Hashes of the product's own source, so that an upgrade makes stale what it may change.
 
+The code behind a module is its file, everything that it imports from the package at any depth,
+and the SQL files that those name. Source is scanned as text: nothing is imported, and parsing it
+would take most of a second from every `status`.
+"""
+
+import hashlib
+import os
 import platform
+import re
+from collections.abc import Iterable, Iterator
 from functools import cache
 from importlib.metadata import version
+from importlib.util import resolve_name
 from pathlib import Path
 
 import gridsettle
-from gridsettle.digests import digest, file_digest
+from gridsettle.digests import digest
 
-SHARED = ("data_contracts", "engine", "site", "stages", "annuity.py", "periods.py", "text.py")
-READING = (*SHARED, "readers", "metering", "sql")
-SOLVING = (*SHARED, "readers", "grid")
-BILLING = (*SOLVING, "allocation", "billing", "sql")
-LIBRARIES = ("duckdb", "numba", "numpy", "pandera", "polars", "scipy", "tzdata")
+LIBRARIES = (
+    "demandlib",
+    "duckdb",
+    "holidays",
+    "numba",
+    "numpy",
+    "pandera",
+    "polars",
+    "scipy",
+    "tzdata",
+)
+
+# Imports that are not followed: from the files under a key to the files under its values.
+# These turn site files into values, and a stage's sources hash those values. A change to such
+# code therefore makes a stage stale exactly if it changes what the stage is given. Code that a
+# stage runs on the values is still counted, through the stage's own imports.
+HASHED_BY_VALUE = {
+    "engine/": ("readers/dispatch.py", "readers/network/", "billing/", "grid/"),
+    "site/tariffs.py": ("allocation/",),
+}
+
+FROM_IMPORT = re.compile(
+    r"^[ \t]*from ((?:gridsettle\b|\.)[\w.]*) import (\((?:#.*\n|[^)#])*\)|.*)", re.MULTILINE
+)
+PLAIN_IMPORT = re.compile(r"import(?: |_module\(\s*\")(gridsettle[\w.]*)")
+# A statement's folder and name in quotes, or the start of one in an f-string.
+SQL_NAME = re.compile(r"[\"'](\w+/[\w/]*)([\"'{])")
 
 
 @cache
-def _part_digest(part: str) -> str:
-    top = Path(gridsettle.__file__).parent / part
-    paths = [top] if top.is_file() else [*top.rglob("*.py"), *top.rglob("*.sql")]
-    return digest({path.relative_to(top.parent).as_posix(): file_digest(path) for path in paths})
+def _files() -> dict[str, Path]:
+    """Find every source file, by its path within the package. Some folders are links."""
+    top = Path(gridsettle.__file__).parent
+    found = {}
+    for folder, subfolders, names in os.walk(top, followlinks=True):
+        subfolders[:] = [name for name in subfolders if name != "__pycache__"]
+        within = Path(folder).relative_to(top)
+        for name in names:
+            if name.endswith((".py", ".sql")) and not name.startswith("."):
+                found[(within / name).as_posix()] = Path(folder, name)
+    return found
 
 
-def code_digest(parts: tuple[str, ...]) -> str:
-    return digest({part: _part_digest(part) for part in parts})
+@cache
+def _text(file: str) -> str:
+    return _files()[file].read_text(encoding="utf-8")
+
+
+@cache
+def _file_digest(file: str) -> str:
+    return hashlib.sha256(_text(file).encode()).hexdigest()
+
+
+def _files_of(module: str) -> list[str]:
+    """Return the files that importing a module runs: its own, and those of its packages."""
+    parts = module.split(".")[1:]
+    packages = ["/".join([*parts[:depth], "__init__.py"]) for depth in range(len(parts) + 1)]
+    return [file for file in (*packages, "/".join(parts) + ".py") if file in _files()]
+
+
+def _imported_modules(file: str) -> Iterator[str]:
+    """Yield the dotted names that a file imports. Some name a function, and match no file."""
+    package = ".".join(["gridsettle", *file.split("/")[:-1]])
+    yield from PLAIN_IMPORT.findall(_text(file))
+    for origin, names in FROM_IMPORT.findall(_text(file)):
+        module = resolve_name(origin, package)
+        yield module
+        yield from (f"{module}.{name}" for name in re.findall(r"\w+", names))
+
+
+def _named_statements(file: str) -> Iterator[str]:
+    for name, ending in SQL_NAME.findall(_text(file)):
+        start = f"sql/{name}" if ending == "{" else f"sql/{name}.sql"
+        yield from (other for other in _files() if other.startswith(start))
+
+
+@cache
+def files_used_by(file: str) -> frozenset[str]:
+    """Return the files that one file imports or names directly."""
+    if not file.endswith(".py"):
+        return frozenset()
+    imported = (found for module in _imported_modules(file) for found in _files_of(module))
+    return frozenset([*imported, *_named_statements(file)])
+
+
+def files_behind(*modules: str) -> set[str]:
+    """Return the files on which the results of some modules may depend."""
+    pending = [file for module in modules for file in _files_of(module)]
+    found = set()
+    while pending:
+        file = pending.pop()
+        if file not in found:
+            found.add(file)
+            skipped = _not_followed_from(file)
+            pending += [other for other in files_used_by(file) if not other.startswith(skipped)]
+    return found
+
+
+def _not_followed_from(file: str) -> tuple[str, ...]:
+    found = (targets for start, targets in HASHED_BY_VALUE.items() if file.startswith(start))
+    return next(found, ())
+
+
+def _digest_of(files: Iterable[str]) -> str:
+    return digest({file: _file_digest(file) for file in files})
+
+
+@cache
+def code_digest(*modules: str) -> str:
+    """Hash the code behind some modules."""
+    return _digest_of(files_behind(*modules))
 
 
 def stage_code_digest(module: str) -> str:
-    """Hash the code on which the stage in a module may depend."""
-    if module.startswith("gridsettle.stages.metering."):
-        return code_digest((*READING, *SOLVING))
-    return code_digest(BILLING)
+    """Hash the code behind a stage's module, and that which runs and stores any stage."""
+    return code_digest(module, "gridsettle.engine.runner")
 
 
+@cache
 def code_version() -> str:
-    return f"{version('gridsettle')}+{code_digest((*READING, *BILLING))[:12]}"
+    """Return the release, and a hash of all of its source."""
+    return f"{version('gridsettle')}+{_digest_of(_files())[:12]}"
 
 
 def library_versions() -> dict[str, str]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 from gridsettle.digests import digest
-from gridsettle.engine.code_version import READING, code_digest
+from gridsettle.engine.code_version import code_digest
 from gridsettle.engine.snapshot import Snapshot
 from gridsettle.metering.findings import Flag, Piece
 from gridsettle.periods import Month
@@ -95,7 +95,8 @@ class Inbox:
         settings = self.snapshot.settings.model_dump(
             mode="json", include={"timezone", "currency", "interval_minutes", "sources"}
         )
-        key = digest(name, self.snapshot.files[name].sha256, settings, code_digest(READING))
+        code = code_digest(__name__, read_delivery.__module__)
+        key = digest(name, self.snapshot.files[name].sha256, settings, code)
         return f"memos/{key}.json"
 
     def remembered(self, name: str) -> list[Part] | None:

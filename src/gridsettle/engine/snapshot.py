@@ -13,7 +13,7 @@ from gridsettle.billing.asset_register import Register, register_from_assets, re
 from gridsettle.data_contracts.base import Contract
 from gridsettle.data_contracts.registry import AssetBranches, Assets, Costs, Meters, ScadaTags
 from gridsettle.digests import digest
-from gridsettle.engine.code_version import SOLVING, code_digest
+from gridsettle.engine.code_version import code_digest
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Network
 from gridsettle.metering.connections import check_registry
@@ -128,7 +128,8 @@ class Snapshot:
         files = self.under(name) or [name]
         hashes = {file: self.files[file].sha256 for file in files}
         layouts = self.settings.model_dump(include={"sources"})
-        memo = f"memos/{digest(hashes, layouts, code_digest(SOLVING))}.json"
+        code = code_digest(__name__, "gridsettle.readers.network.formats")
+        memo = f"memos/{digest(hashes, layouts, code)}.json"
         if not (known := self.store.read_json(memo)):
             known = (
                 digest(self.network(name).to_records()),

@@ -10,7 +10,7 @@ import polars as pl
 from gridsettle.data_contracts import planning
 from gridsettle.data_contracts.base import Contract, conform, require_valid
 from gridsettle.digests import digest
-from gridsettle.engine.code_version import SOLVING, code_digest
+from gridsettle.engine.code_version import code_digest
 from gridsettle.engine.deliveries import Progress
 from gridsettle.errors import SettlementError
 from gridsettle.planning.ac_check import extremes
@@ -19,7 +19,6 @@ from gridsettle.planning.study import ExpansionStudy, Plan
 from gridsettle.site.study import PRICE_LIST
 from gridsettle.stages.planning.inputs import StudyInputs
 
-CODE = (*SOLVING, "planning", "studies")
 CASES = {False: "without", True: "with"}
 
 
@@ -40,7 +39,7 @@ class StudyRun:
 
     @property
     def code_version(self) -> str:
-        return f"{version('gridsettle')}+{code_digest(CODE)[:12]}"
+        return f"{version('gridsettle')}+{code_digest(__name__)[:12]}"
 
     @property
     def levels(self) -> list[float]:
