@@ -58,23 +58,23 @@ def random_network(random, buses=12, loops=2, charging=True):
     )
 
 
-def study_of(network, bus_of_connection, kwh, kvarh, price=None):
+def study_of(network, point_of_connection, kwh, kvarh, price=None):
     """Hourly intervals."""
     mva = np.zeros((len(network.buses), kwh.shape[1]), complex)
-    np.add.at(mva, bus_of_connection, (kwh + 1j * kvarh) / 1000)
+    np.add.at(mva, point_of_connection, (kwh + 1j * kvarh) / 1000)
     grid = solved(network, mva)
     flows = grid.system_flows()
     price = np.full(kwh.shape[1], 50.0) if price is None else price
     return SolvedPeriod(
         grid,
         1.0,
-        np.asarray(bus_of_connection),
+        np.asarray(point_of_connection),
         kwh,
         kvarh,
         price,
         flows.supply_mw,
         flows.loss_mw,
-        flows.no_load_loss_mw,
+        grid.no_load_loss_mw(),
         grid.loss_factors(),
     )
 
@@ -97,7 +97,7 @@ def with_connections(study, rows, scale=1.0):
     scale = np.reshape(scale, (-1, 1))
     return replace(
         study,
-        bus_of_connection=study.bus_of_connection[rows],
+        point_of_connection=study.point_of_connection[rows],
         kwh=study.kwh[rows] * scale,
         kvarh=study.kvarh[rows] * scale,
     )

@@ -34,7 +34,7 @@ def user_currents(study, at):
     return (
         (study.kwh[:, at] + 1j * study.kvarh[:, at])
         / 1000
-        / study.grid.voltage_pu[study.bus_of_connection, at]
+        / study.grid.voltage_pu[study.point_of_connection, at]
     ).conj()
 
 
@@ -45,7 +45,7 @@ def counterflow(name, network, study, cost):
         for row, (line, (one, other)) in enumerate(zip(network.lines, ends(network), strict=True)):
             y = 400 / complex(line.r_ohm, line.x_ohm)
             through = (v[one] - v[other]) * (y + 400j * line.b_us * 1e-6 / 4)
-            factor = (y * (z[other] - z[one]))[study.bus_of_connection]
+            factor = (y * (z[other] - z[one]))[study.point_of_connection]
             c = (factor * user_currents(study, at) * through.conj()).real / max(abs(through), 1e-30)
             c = np.where((np.abs(c) > 1e-12) & (use[row, at] >= 1e-9), c, 0)
             positive, used = np.maximum(c, 0), min(use[row, at], 1)
@@ -78,7 +78,7 @@ def traced_shares(network, study, at, side):
         )
 
     def of_bus(bus):
-        here = own * (study.bus_of_connection == bus)
+        here = own * (study.point_of_connection == bus)
         onward = [
             (row, mw)
             for row, pair in enumerate(legs)
@@ -121,7 +121,7 @@ def tracing(network, study, cost, generator_share, percent):
 
 def vpx(network, study, cost, percent):
     chosen, buses = busiest(study, percent), len(network.buses)
-    sources = sorted({0, *study.bus_of_connection[(study.kwh[:, chosen] < 0).any(axis=1)]})
+    sources = sorted({0, *study.point_of_connection[(study.kwh[:, chosen] < 0).any(axis=1)]})
     admittance, fault = series_admittance(network), np.zeros((buses, buses))
     for bus in range(buses):
         rest = [other for other in range(buses) if other not in (*sources, bus)]
@@ -138,7 +138,7 @@ def vpx(network, study, cost, percent):
     for at in chosen:
         mw, mva = study.kwh[:, at] / 1000, study.grid.withdrawal_mva[:, [at]]
         load, generation = (
-            np.bincount(study.bus_of_connection, np.maximum(sign * mw, 0), buses)
+            np.bincount(study.point_of_connection, np.maximum(sign * mw, 0), buses)
             for sign in (1, -1)
         )
         (generation if study.supply_mw[at] > 0 else load)[0] += abs(study.supply_mw[at])
@@ -169,6 +169,6 @@ def vpx(network, study, cost, percent):
             added = np.where(added > 1e-9, added, 0)
             total += added
             summed += np.outer(
-                added, np.maximum(mw, 0) * (study.bus_of_connection == bus) / load[bus]
+                added, np.maximum(mw, 0) * (study.point_of_connection == bus) / load[bus]
             )
     return cost.sum(axis=1)[:, None] * summed / np.maximum(total, 1e-30)[:, None]

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 import pytest
 
+from gridsettle.allocation.methods.amp_mile import use_factor
 from gridsettle.grid.model.assembly import build_topology
 from gridsettle.grid.solve import power_flow, sensitivities
 from gridsettle.grid.solve.time_series import solve_series
@@ -31,22 +32,17 @@ def case(seed, intervals=75):
 def results(topologies, index, mva, **options):
     grid, converged = solve_series(topologies, index, mva, **options)
     assert converged.all()
-    cost = np.linspace(1, 9, topologies[0].node_of_end.size // 2)[:, None] * np.ones(index.size)
+    cost = np.linspace(1, 9, topologies[0].ends.branches)[:, None] * np.ones(index.size)
     flows = *vars(grid.branch_flows()).values(), *vars(grid.system_flows()).values()
-    return [grid.voltage_pu, grid.loss_factors(), grid.amp_mile_rates(cost), *flows]
+    flows += grid.no_load_loss_mw(), grid.use_amounts(cost, use_factor, mva.real)
+    return [grid.voltage_pu, grid.loss_factors(), grid.use_rates(cost, use_factor), *flows]
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_kernel_agrees_with_scipy_and_needs_no_help_from_it(seed, monkeypatch):
     plain = results(*case(seed), use_kernel=False)
     monkeypatch.setattr(sensitivities, "per_withdrawal", None)
-    monkeypatch.setattr(
-        power_flow,
-        "solve",
-        lambda topology, mva, held, real=power_flow.solve: (
-            pytest.fail("fell back") if mva.any() else real(topology, mva, held)
-        ),
-    )
+    monkeypatch.setattr(power_flow, "solve", None)
     for found, expected in zip(results(*case(seed)), plain, strict=True):
         assert found == pytest.approx(expected, abs=1e-7)
 

@@ -58,7 +58,10 @@ def test_loss_methods_and_sources_agree_with_their_slow_twins(seed, loops):
             price
             * (
                 current.conj()
-                * (resistance[np.ix_(study.bus_of_connection, study.bus_of_connection)] @ current)
+                * (
+                    resistance[np.ix_(study.point_of_connection, study.point_of_connection)]
+                    @ current
+                )
             ).real
         )
         traced += price * flows.loss_mw[:, at] @ slow.traced_shares(network, study, at, 1)

@@ -9,6 +9,7 @@ import pandapower.networks as pn
 import pytest
 import simbench
 
+from gridsettle.allocation.methods.amp_mile import use_factor
 from gridsettle.grid import linear
 from gridsettle.grid.model.assembly import build_topology
 from gridsettle.grid.model.balanced import Bus, Line, Network, Supply
@@ -228,7 +229,7 @@ def test_each_topology_is_factorised_once(monkeypatch):
     grid, _ = solve_series(
         [build_topology(RESISTOR), build_topology(RESISTOR)], np.arange(500) % 2, mva
     )
-    grid.loss_factors(), grid.amp_mile_rates(np.ones((1, 500))), grid.system_flows()
+    grid.loss_factors(), grid.use_rates(np.ones((1, 500)), use_factor), grid.system_flows()
     assert len(calls) == 2
 
 

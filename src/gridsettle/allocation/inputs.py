@@ -10,7 +10,7 @@ import numpy as np
 
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Complexes, Floats, Indices
-from gridsettle.grid.solve.power_flow import OperatingPoints
+from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.solve.time_series import GridSeries
 
 # Imports closer than this are a tie: the difference is the power flow's own tolerance.
@@ -19,11 +19,15 @@ PEAK_TIE_MW = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class SolvedPeriod:
-    """Solved intervals and their connections: each a meter, in one account, on one bus."""
+    """Solved intervals and their connections: each a meter, in one account, on one bus.
+
+    `point_of_connection` is a row of the grid's withdrawals and of `loss_factors`. `kwh` and
+    `kvarh` are connections by intervals, and the rest have a value for each interval.
+    """
 
     grid: GridSeries
     interval_hours: float
-    bus_of_connection: Indices
+    point_of_connection: Indices
     kwh: Floats
     kvarh: Floats
     price_per_mwh: Floats
@@ -53,13 +57,18 @@ class SolvedPeriod:
         count = math.ceil(round(demand.size * percent / 100, 9))
         return self.select(np.sort(np.argsort(-demand, kind="stable")[:count]))
 
-    def connections_at(
-        self, points: OperatingPoints, columns: Indices
-    ) -> tuple[Indices, Complexes]:
-        """Each connection's node, and its MVA in a block. One on a dead bus has no MVA."""
-        nodes = np.maximum(points.topology.node_of_bus[self.bus_of_connection], 0)
-        kvah: Any = self.kwh[:, columns] + 1j * self.kvarh[:, columns]
-        return nodes, kvah / (1000 * self.interval_hours)
+    @property
+    def mw_per_kwh(self) -> float:
+        return 1 / (1000 * self.interval_hours)
+
+    def mva(self, intervals: Indices) -> Complexes:
+        """Return each connection's withdrawal in some intervals."""
+        kvah: Any = self.kwh[:, intervals] + 1j * self.kvarh[:, intervals]
+        return kvah * self.mw_per_kwh
+
+    def junctions(self, topology: Topology) -> Indices:
+        """Return each connection's junction. A de-energised one has no power, and gets any."""
+        return np.maximum(topology.junctions.of_point[self.point_of_connection], 0)
 
     @property
     def peak(self) -> int:
@@ -123,7 +132,9 @@ class NetworkMethod:
 
     `by_branch` gives the same for some connections, as a sparse matrix of branches by them;
     `effort` says how dear that is. A method `at_peak` is given the peak interval alone, with the
-    whole period's cost. `rates`, where a method has them, are per MW and Mvar at each bus.
+    whole period's cost. `rates`, where a method has them, are per MW and Mvar at each point.
+    A method whose effort grows with each connection has `together`: what some of them pay between
+    them for each branch.
     """
 
     allocate: Callable[[SolvedPeriod, Floats, Options], list[Share]]
@@ -134,6 +145,7 @@ class NetworkMethod:
     defaults: Options = Options()
     effort: int = 1
     rates: Callable[[SolvedPeriod, Floats], Complexes] | None = None
+    together: Callable[[SolvedPeriod, Floats, Options, Indices], Floats] | None = None
 
 
 def from_branches(by_branch: ByBranch) -> NetworkMethod:
@@ -155,14 +167,14 @@ def peak_index(supply_mw: Floats) -> int:
     return int(np.argmax(supply_mw >= supply_mw.max() - PEAK_TIE_MW))
 
 
-def at_bus_rates(
+def at_point_rates(
     period: SolvedPeriod, prefix: str, rate: Complexes, to_per_mwh: Floats | float
 ) -> list[Share]:
-    """Charge active energy at each bus's real rate, and reactive energy at its imaginary rate."""
+    """Charge active energy at each point's real rate, and reactive energy at the imaginary."""
     scale = np.broadcast_to(to_per_mwh, period.supply_mw.shape) / 1000
     active, reactive = np.empty((2, len(period.kwh)))
     for connections in (slice(first, first + 256) for first in range(0, active.size, 256)):
-        own = rate[period.bus_of_connection[connections]] * scale
+        own = rate[period.point_of_connection[connections]] * scale
         active[connections] = (own.real * period.kwh[connections]).sum(axis=1)
         reactive[connections] = (own.imag * period.kvarh[connections]).sum(axis=1)
     return [

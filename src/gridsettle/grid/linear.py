@@ -1,18 +1,31 @@
-"""A factorised admittance block, and the fixed-point iterations that run on it."""
+"""Sparse linear systems that are factorised once and solved for many intervals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from gridsettle.grid.arrays import Complexes, Flags
+from gridsettle.grid.arrays import NO_NODE, Complexes, Flags, Indices, Sparse
 
-MAX_ITERATIONS = 60
-RELATIVE_TOLERANCE = 1e-12
 # Pivot on the diagonal wherever that is stable, as it nearly always is in an admittance matrix.
 SYMMETRIC = {"SymmetricMode": True}
+PIVOT_THRESHOLD = 0.01
+
+
+def selection(indices: Indices, size: int) -> Sparse:
+    """Return the matrix whose row i picks element `indices[i]`, or nothing for NO_NODE."""
+    rows = np.flatnonzero(indices != NO_NODE)
+    return sparse.csr_array((np.ones(rows.size), (rows, indices[rows])), (indices.size, size))
+
+
+def components(size: int, pairs: Indices) -> Indices:
+    """Label the connected parts of a graph. `pairs` is 2 by edges."""
+    graph = sparse.coo_array((np.ones(pairs.shape[1]), (pairs[0], pairs[1])), (size, size))
+    labels: Indices = connected_components(graph, directed=False)[1]
+    return labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,52 +33,100 @@ class Factorised:
     """The LU factors of a sparse matrix, which also serve its transpose."""
 
     factors: Any
-    transposed: bool = False
 
     @classmethod
-    def of(cls, matrix: Any) -> "Factorised":
+    def of(cls, matrix: Sparse, pivot_threshold: float = PIVOT_THRESHOLD) -> "Factorised":
         matrix = sparse.csc_array(matrix, dtype=complex)
-        return cls(
-            splu(matrix, "MMD_AT_PLUS_A", 0.01, options=SYMMETRIC) if matrix.shape[0] else None
-        )
+        if not matrix.shape[0]:
+            return cls(None)
+        return cls(splu(matrix, "MMD_AT_PLUS_A", pivot_threshold, options=SYMMETRIC))
 
-    def transpose(self) -> "Factorised":
-        return Factorised(self.factors, not self.transposed)
+    def solve(self, right_side: Complexes, transposed: bool = False) -> Complexes:
+        if right_side.size == 0:
+            return right_side.copy()
+        return self.factors.solve(right_side, trans="T" if transposed else "N")
 
-    def solve(self, b: Complexes) -> Complexes:
-        if b.size == 0:
-            return b.copy()
-        return self.factors.solve(b, trans="T" if self.transposed else "N")
 
-    def solve_voltages(
-        self, injection: Complexes, no_load: Complexes, tolerance: float
-    ) -> tuple[Complexes, Flags]:
-        """v = no_load + A^-1 conj(injection / v), and which columns settled to that mismatch."""
-        voltage = no_load.copy()
-        settled = np.zeros(voltage.shape[1], bool)
-        with np.errstate(all="ignore"):
-            for _ in range(MAX_ITERATIONS):
-                pending = np.flatnonzero(~settled)
-                previous = voltage[:, pending]
-                per_volt = injection[:, pending] / previous
-                voltage[:, pending] = current = no_load[:, pending] + self.solve(per_volt.conj())
-                settled[pending] = (
-                    np.abs(per_volt * (current - previous)).max(axis=0, initial=0) <= tolerance
-                )
-                if settled.all():
-                    break
-        return voltage, settled
+@dataclass(frozen=True, eq=False)
+class Varying:
+    """Entries that are added to a sparse matrix, and that differ from interval to interval.
 
-    def solve_coupled(self, d: Complexes, b: Complexes) -> tuple[Complexes, Flags]:
-        """A x + d conj(x) = b, and which columns settled."""
-        x = self.solve(b)
-        settled = np.zeros(b.shape[1], bool)
-        for _ in range(MAX_ITERATIONS):
-            pending = np.flatnonzero(~settled)
-            previous = x[:, pending]
-            x[:, pending] = current = self.solve(b[:, pending] - d[:, pending] * previous.conj())
-            change = np.abs(current - previous).max(axis=0, initial=0)
-            settled[pending] = change <= RELATIVE_TOLERANCE * np.abs(current).max(axis=0, initial=0)
-            if settled.all():
-                break
-        return x, settled
+    `values` is entries by intervals.
+    """
+
+    rows: Indices
+    columns: Indices
+    values: Complexes
+
+    def transpose(self) -> "Varying":
+        return Varying(self.columns, self.rows, self.values)
+
+    def add_product(self, vectors: Complexes, product: Complexes) -> Complexes:
+        """Add these entries times `vectors` to `product`, and return it."""
+        np.add.at(product, self.rows, self.values * vectors[self.columns])
+        return product
+
+
+@dataclass(frozen=True, eq=False)
+class Bordered:
+    """A matrix [[A, B], [C, D]] whose small last block D changes from interval to interval.
+
+    Taps and capacitors change only the admittances among their own nodes. With those nodes last,
+    A is factorised once, and each interval needs just the inverse of D - C A^-1 B.
+    `right` is A^-1 B, `below` is C A^-1, and `reduced` is D - C A^-1 B before any change.
+    """
+
+    interior: Factorised
+    right: Complexes
+    below: Complexes
+    reduced: Complexes
+
+    @classmethod
+    def of(cls, matrix: Sparse, border: int, pivot_threshold: float) -> "Bordered":
+        """Factorise a matrix whose last `border` rows and columns are those of D."""
+        edge = matrix.shape[0] - border
+        interior = Factorised.of(matrix[:edge, :edge], pivot_threshold)
+        coupling = matrix[edge:, :edge]
+        right = interior.solve(matrix[:edge, edge:].toarray())
+        below = interior.solve(coupling.T.toarray(), transposed=True).T
+        return cls(interior, right, below, matrix[edge:, edge:].toarray() - coupling @ right)
+
+    def inverses(self, changes: Varying) -> Complexes:
+        """Return the inverse of each interval's reduced block: intervals by border by border."""
+        edge = len(self.right)
+        blocks = np.repeat(self.reduced[:, :, None], changes.values.shape[1], axis=2)
+        np.add.at(blocks, (changes.rows - edge, changes.columns - edge), changes.values)
+        return np.linalg.inv(blocks.transpose(2, 0, 1)).astype(complex, copy=False)
+
+    def solver(self, changes: Varying) -> "Solver":
+        return Solver(self, self.inverses(changes))
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    """Solves a bordered system, each column with the matrix of its own interval."""
+
+    matrix: Bordered
+    inverses: Complexes
+    transposed: bool = False
+
+    def transpose(self) -> "Solver":
+        return replace(self, transposed=not self.transposed)
+
+    def select(self, intervals: Indices | Flags) -> "Solver":
+        return replace(self, inverses=self.inverses[intervals])
+
+    def solve(self, right_side: Complexes) -> Complexes:
+        """Solve for a right side of nodes by intervals."""
+        matrix = self.matrix
+        inside, on_border = np.split(right_side, [len(matrix.right)])
+        interior = matrix.interior.solve(inside, self.transposed)
+        if not len(on_border):
+            return interior
+        if self.transposed:
+            reduced = on_border - matrix.right.T @ inside
+            border = np.einsum("tji,jt->it", self.inverses, reduced)
+            return np.vstack([interior - matrix.below.T @ border, border])
+        reduced = on_border - matrix.below @ inside
+        border = np.einsum("tij,jt->it", self.inverses, reduced)
+        return np.vstack([interior - matrix.right @ border, border])

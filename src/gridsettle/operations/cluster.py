@@ -99,7 +99,7 @@ def _in_blocks(
     from distributed import worker_client
 
     # Copies leave the factors behind, which cannot be pickled.
-    bare = tuple(replace(one, paths=replace(one.paths)) for one in grid.topologies)
+    bare = tuple(topology.without_factors() for topology in grid.topologies)
     paths = []
     for first in range(0, grid.topology_index.size, BLOCK_INTERVALS):
         block = slice(first, first + BLOCK_INTERVALS)

@@ -1,40 +1,54 @@
 """Amp-mile (Vignolo 2007, 3.2): meters pay for the part of each branch's rating that they use."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from gridsettle.allocation.inputs import NetworkMethod, Options, Share, SolvedPeriod, at_bus_rates
-from gridsettle.grid.arrays import Complexes, Floats, Indices
-from gridsettle.grid.solve.sensitivities import amp_mile_weights, voltage_response
+from gridsettle.allocation.inputs import NetworkMethod, Options, Share, SolvedPeriod, at_point_rates
+from gridsettle.grid.arrays import Complexes, Floats, Indices, Sparse, divide_or_zero
+
+MIN_FACTOR = 0.5
+MAX_FACTOR = 2
+
+
+def use_factor(use: Floats, linearised_use: Floats) -> Floats:
+    """Return u / A, by which the meters' linearised shares of a branch add up to its use.
+
+    On a lightly loaded cable A passes through zero while u does not. Outside the bounds it is 1.
+    """
+    factor = divide_or_zero(use, linearised_use)
+    return np.where((factor >= MIN_FACTOR) & (factor <= MAX_FACTOR), factor, 1)
 
 
 def _rates(period: SolvedPeriod, branch_cost: Floats) -> Complexes:
-    return period.grid.amp_mile_rates(branch_cost)
+    return period.grid.use_rates(branch_cost, use_factor)
 
 
 def _allocate(period: SolvedPeriod, branch_cost: Floats, options: Options) -> list[Share]:
     rate_per_mw = _rates(period, branch_cost)
-    return at_bus_rates(period, "network", rate_per_mw, 1 / period.interval_hours)
+    return at_point_rates(period, "network", rate_per_mw, 1 / period.interval_hours)
+
+
+def _together(
+    period: SolvedPeriod, branch_cost: Floats, options: Options, connections: Indices
+) -> Floats:
+    """Return what some connections pay together for each branch. It takes one solve."""
+    own_mva = np.zeros(period.grid.withdrawal_mva.shape, complex)
+    kvah = period.kwh[connections] + 1j * period.kvarh[connections]
+    if not kvah.any():
+        return np.zeros(len(branch_cost))
+    np.add.at(own_mva, period.point_of_connection[connections], kvah * period.mw_per_kwh)
+    return period.grid.use_amounts(branch_cost, use_factor, own_mva).sum(axis=1)
 
 
 def _by_branch(
     period: SolvedPeriod, branch_cost: Floats, options: Options, connections: Indices
-) -> Any:
-    """One solve for each connection, where billing needs one for all."""
-    amounts = np.zeros((len(branch_cost), connections.size))
-    for columns, points in period.grid.blocks():
-        weights = amp_mile_weights(points, branch_cost[:, columns])
-        nodes, mva = period.connections_at(points, columns)
-        for at, connection in enumerate(connections):
-            if mva[connection].any():
-                own = np.zeros_like(points.withdrawal_mva)
-                own[nodes[connection]] = mva[connection]
-                moved = points.topology.yend @ voltage_response(points, own)
-                amounts[:, at] += (weights * moved).real.sum(axis=1).reshape(2, -1).sum(axis=0)
-    return sparse.csc_array(amounts)
+) -> Sparse:
+    """It takes a solve for each connection, where billing needs one for all."""
+    amounts = [_together(period, branch_cost, options, alone) for alone in connections[:, None]]
+    return sparse.csc_array(np.reshape(amounts, (connections.size, len(branch_cost))).T)
 
 
-AT_PEAK = NetworkMethod(_allocate, _by_branch, at_peak=True, rates=_rates)
-HOURLY = NetworkMethod(_allocate, _by_branch, effort=10, rates=_rates)
+HOURLY = NetworkMethod(_allocate, _by_branch, effort=10, rates=_rates, together=_together)
+AT_PEAK = replace(HOURLY, at_peak=True, effort=1)

@@ -1,11 +1,11 @@
 """ZCAM, DAM and PAM (Etchebehere and Lima 2021, II.B): branches are paid for by current.
 
 A connection's component on a branch is its own current there, projected on the branch's current.
+On an unbalanced network both are those of the branch's most loaded conductor.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,13 +18,10 @@ from gridsettle.allocation.inputs import (
     from_branches,
     pro_rata,
 )
-from gridsettle.grid.arrays import Floats, Indices
+from gridsettle.grid.arrays import Floats, Indices, Sparse, divide_or_zero
 from gridsettle.grid.model.topology import Topology
-from gridsettle.grid.solve.power_flow import OperatingPoints
-from gridsettle.grid.solve.sensitivities import IDLE_USE
 
 NOISE_PU = 1e-12
-BLOCK_PAIRS = 2_000_000
 
 # From each branch's sums of positive and of absolute components, its use and its rating: what
 # share of its cost a unit of positive component pays, and what a unit of absolute component.
@@ -45,83 +42,75 @@ def _dam(positive: Floats, absolute: Floats, use: Floats, rating: Floats) -> tup
 
 
 def _pam(positive: Floats, absolute: Floats, use: Floats, rating: Floats) -> tuple[Floats, Floats]:
-    return np.ones_like(use) / rating, np.zeros_like(use)
+    return 1 / rating, np.zeros_like(use)
 
 
-class _Pairs:
-    """The branches that each connection's current reaches in one topology."""
+def _amounts(rule: Rule, period: SolvedPeriod, branch_cost: Floats) -> Sparse:
+    """Return what each connection pays for each branch: branches by connections."""
+    total = sparse.csc_array((len(branch_cost), len(period.kwh)))
+    for index, topology in enumerate(period.grid.topologies):
+        intervals = np.flatnonzero(period.grid.topology_index == index)
+        if intervals.size:
+            total += _in_topology(rule, period, branch_cost, topology, intervals)
+    return total
 
-    def __init__(self, topology: Topology, nodes: Indices) -> None:
-        used, column = np.unique(nodes, return_inverse=True)
-        factors = sparse.coo_array(topology.paths.distribution_factors(used)[:, column])
-        (self.branch, self.connection), self.factor = factors.coords, factors.data[:, None]
-        count = self.branch.size
-        self.total = sparse.csr_array(
-            (np.ones(count), (self.branch, np.arange(count))), (factors.shape[0], count)
+
+def _in_topology(
+    rule: Rule, period: SolvedPeriod, branch_cost: Floats, topology: Topology, intervals: Indices
+) -> Sparse:
+    # Importing numba takes a second, which a command that only names the methods is spared.
+    from gridsettle.grid.compiled import components
+    from gridsettle.grid.compiled.blocks import as_block
+    from gridsettle.grid.compiled.kernel import WIDTH
+    from gridsettle.grid.solve.current_paths import CurrentPaths
+
+    at_point = period.point_of_connection
+    paths = CurrentPaths.of(topology, np.isin(np.arange(len(period.loss_factors)), at_point))
+    first_pair = paths.reach.pairs_of_point[at_point]
+    pairs = paths.reach.pairs_of_point[at_point + 1] - first_pair
+    amounts = np.zeros(pairs.sum())
+    for first in range(0, intervals.size, WIDTH):
+        own = intervals[first : first + WIDTH]
+        lanes = np.pad(own, (0, WIDTH - own.size), mode="edge")
+        points = period.grid.operating_points(lanes)
+        direction, use, rating = paths.leading(points)
+        currents = (
+            at_point,
+            as_block(period.mva(lanes)),
+            as_block(divide_or_zero(1, points.port_voltage_pu.conj())),
+            as_block(direction.conj()),
         )
-        self.amount = np.zeros(count)
-
-
-def _directions(points: OperatingPoints, use: Floats) -> Any:
-    """The phase of the current through each branch, from its from end; zero if it is idle."""
-    turned = points.end_current_pu / points.topology.frame[points.topology.node_of_end]
-    through = np.subtract(*np.split(turned, 2))
-    busy = (use >= IDLE_USE) & (np.abs(through) > NOISE_PU)
-    return np.divide(through, np.abs(through), out=np.zeros_like(through), where=busy)
-
-
-def _amounts(rule: Rule, period: SolvedPeriod, branch_cost: Floats) -> Any:
-    found: dict[Topology, _Pairs] = {}
-    for columns, points in period.grid.blocks():
-        topology = points.topology
-        nodes, mva = period.connections_at(points, columns)
-        if topology not in found:
-            found[topology] = _Pairs(topology, nodes)
-        pairs = found[topology]
-        current = (mva / points.voltage_pu[nodes]).conj() / topology.frame[nodes]
-        use = np.maximum(*np.split(points.end_use, 2))
-        against = _directions(points, use).conj()
-        rating = np.minimum(*np.split(topology.end_rating_pu, 2))[:, None]
-        width = max(BLOCK_PAIRS // max(pairs.branch.size, 1), 1)
-        for at in (slice(first, first + width) for first in range(0, columns.size, width)):
-            component = (
-                pairs.factor * current[:, at][pairs.connection] * against[:, at][pairs.branch]
-            ).real
-            positive, absolute = np.maximum(component, 0), np.abs(component)
-            rates = rule(pairs.total @ positive, pairs.total @ absolute, use[:, at], rating)
-            for rate, size in zip(rates, (positive, absolute), strict=True):
-                if rate.any():
-                    pairs.amount += np.einsum(
-                        "pt,pt->p", (rate * branch_cost[:, columns[at]])[pairs.branch], size
-                    )
-    shape = len(branch_cost), len(period.kwh)
-    return sum(
-        sparse.csc_array((one.amount, (one.branch, one.connection)), shape)
-        for one in found.values()
-    )
+        sums = np.zeros((2, *use.shape))
+        components.branch_sums(paths.reach, *currents, sums)
+        cost = branch_cost[:, lanes] * (np.arange(WIDTH) < own.size)
+        prices = np.ascontiguousarray(np.array(rule(sums[0], sums[1], use, rating)) * cost)
+        components.add_amounts(paths.reach, *currents, prices, amounts)
+    starts = np.append(0, np.cumsum(pairs))
+    pair = np.arange(amounts.size) + np.repeat(first_pair - starts[:-1], pairs)
+    branch = paths.reach.branch[pair].astype(np.int64)
+    return sparse.csc_array((amounts, branch, starts), (len(branch_cost), at_point.size))
 
 
 def _method(rule: Rule) -> NetworkMethod:
     def by_branch(
         period: SolvedPeriod, branch_cost: Floats, options: Options, connections: Indices
-    ) -> Any:
+    ) -> Sparse:
         return _amounts(rule, period, branch_cost)[:, connections]
 
     return from_branches(by_branch)
 
 
 def _by_peak_current(period: SolvedPeriod, amount: float) -> Share:
-    """Per-unit current is kVA at nominal voltage. Generators pay too."""
+    """Share an amount by per-unit current, which is kVA at nominal voltage. Generators pay too."""
     peak = period.peak
-    voltage = np.abs(period.grid.voltage_pu[period.bus_of_connection, peak])
+    points = period.grid.operating_points(np.array([peak]))
+    ports = points.topology.ports
+    vm_pu = ports.shares.T @ np.abs(points.voltage_pu[ports.phase_node, 0])
     kva = np.hypot(period.kwh[:, peak], period.kvarh[:, peak]) / period.interval_hours
-    return pro_rata(
-        "network_residual",
-        amount,
-        np.divide(kva, voltage, out=np.zeros_like(kva), where=voltage > 0),
-        "kVA",
-    )
+    current = divide_or_zero(kva, vm_pu[period.point_of_connection])
+    return pro_rata("network_residual", amount, current, "kVA")
 
 
-ZCAM, DAM = _method(_zcam), _method(_dam)
+ZCAM = _method(_zcam)
+DAM = _method(_dam)
 PAM = replace(_method(_pam), residual=_by_peak_current)

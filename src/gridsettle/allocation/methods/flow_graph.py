@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from gridsettle.grid.arrays import Flags, Floats, Indices
+from gridsettle.grid.arrays import Flags, Floats, Indices, divide_or_zero
 
 NOISE_MW = 1e-9
 MAX_HOPS = 300
@@ -27,6 +27,7 @@ class FlowGraph:
 
     For the load side, `end_mw` is the power into each branch end and `connection_mw` is demand. For
     the generator side both are turned round. `other_mw` is the supply points' part at each node.
+    The ends come side by side, and a branch has more than two `sides` if a transformer has.
     """
 
     node_of_end: Indices
@@ -34,6 +35,7 @@ class FlowGraph:
     node_of_connection: Indices
     connection_mw: Floats
     other_mw: Floats
+    sides: int = 2
     carries_on: Flags | bool = True
 
     @classmethod
@@ -44,6 +46,7 @@ class FlowGraph:
         node_of_connection: Indices,
         connection_mw: Floats,
         other_mw: Floats,
+        sides: int = 2,
     ) -> "FlowGraph":
         """From nodes that are numbered within one interval, and signed powers."""
         count = end_mw.shape[1]
@@ -53,11 +56,11 @@ class FlowGraph:
         )
         quiet = np.where(np.abs(end_mw) > NOISE_MW, end_mw, 0)
         other = np.where(other_mw > NOISE_MW, other_mw, 0).ravel()
-        return cls(ends, quiet, connections, np.maximum(connection_mw, 0), other)
+        return cls(ends, quiet, connections, np.maximum(connection_mw, 0), other, sides)
 
     @property
     def _size(self) -> tuple[int, int]:
-        return self.other_mw.size, self.end_mw.size // 2
+        return self.other_mw.size, self.end_mw.size // self.sides
 
     def _at_ends(self, weight: Floats) -> Any:
         """Nodes by branches."""
@@ -85,8 +88,8 @@ class FlowGraph:
     def _delivery(self) -> Any:
         """Nodes by branches: where each branch's power arrives."""
         arriving = np.maximum(-self.end_mw, 0)
-        both = np.tile(np.add(*np.split(arriving, 2)), (2, 1))
-        return self._at_ends(np.divide(arriving, both, out=np.zeros_like(both), where=both > 0))
+        total = np.tile(sum(np.split(arriving, self.sides)), (self.sides, 1))
+        return self._at_ends(divide_or_zero(arriving, total))
 
     @cached_property
     def _hop(self) -> Any:
@@ -145,14 +148,18 @@ class FlowGraph:
         )
         common = connected_components(joined, directed=False)[1]
         ends = common[self.node_of_end]
-        is_link = np.tile(np.not_equal(*np.split(ends, 2)), (2, 1))
+        first, second, *further = np.split(ends, self.sides)
+        is_link = first != second
+        for side, side_mw in zip(further, np.split(self.end_mw, self.sides)[2:], strict=True):
+            is_link |= (side != first) & (side_mw != 0)
         return FlowGraph(
             ends,
             self.end_mw,
             common[self.node_of_connection],
             self.connection_mw,
             np.bincount(common, self.other_mw).astype(float),
-            is_link,
+            self.sides,
+            np.tile(is_link, (self.sides, 1)),
         )
 
 

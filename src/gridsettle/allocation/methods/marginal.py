@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridsettle.allocation.inputs import LossMethod, Options, Share, SolvedPeriod, at_bus_rates
+from gridsettle.allocation.inputs import LossMethod, Options, Share, SolvedPeriod, at_point_rates
 from gridsettle.grid.arrays import Floats
 
 
@@ -19,12 +19,12 @@ def reconciliation_factor(period: SolvedPeriod) -> Floats:
 
 
 def _marginal(period: SolvedPeriod, options: Options) -> list[Share]:
-    return at_bus_rates(period, "loss", period.loss_factors, period.price_per_mwh)
+    return at_point_rates(period, "loss", period.loss_factors, period.price_per_mwh)
 
 
 def _reconciled(period: SolvedPeriod, options: Options) -> list[Share]:
     scale = period.price_per_mwh * reconciliation_factor(period)
-    return at_bus_rates(period, "loss", period.loss_factors, scale)
+    return at_point_rates(period, "loss", period.loss_factors, scale)
 
 
 MARGINAL = LossMethod(_marginal, yields_surplus=True)

@@ -27,13 +27,14 @@ PATH_BLOCK_VALUES = 40_000
 def flow_graph(
     period: SolvedPeriod, points: OperatingPoints, columns: Indices, side: int
 ) -> FlowGraph:
-    nodes, mva = period.connections_at(points, columns)
+    topology = points.topology
     return FlowGraph.of(
-        points.topology.node_of_end,
-        side * points.end_power_mva.real,
-        nodes,
-        side * mva.real,
-        -side * points.node_supply_mw,
+        topology.junctions.of_side,
+        side * points.side_power_mva.real,
+        period.junctions(topology),
+        side * period.mva(columns).real,
+        -side * points.junction_supply_mw,
+        topology.ends.sides,
     )
 
 

@@ -27,7 +27,7 @@ UNSEEN = 1e-9
 
 def fault_contributions(topology: Topology, generators: Indices) -> Floats:
     """Nodes by `generators`: each one's share of the current into a fault at each node (4.3.1)."""
-    admittance = topology.paths.laplacian(1 / topology.paths.series_pu)
+    admittance = topology.graph.laplacian(1 / topology.graph.series_pu)
     others = np.setdiff1d(np.arange(admittance.shape[0]), generators)
     current = np.zeros((admittance.shape[0], generators.size))
     current[generators, np.arange(generators.size)] = 1
@@ -81,16 +81,16 @@ def _interval(
 ) -> tuple[Indices, Floats]:
     """The load nodes, and each one's participation in each branch per MW of its demand."""
     (load_mw, generation_mw), topology = mw, points.topology
-    from_mw, to_mw = np.split(points.end_power_mva[:, at].real, 2)
+    from_mw, to_mw = np.split(points.side_power_mva[:, at].real, 2)
     flowing = np.flatnonzero(np.minimum(from_mw, to_mw) < -NOISE_MW)
     sending = flowing + len(from_mw) * (to_mw > from_mw)[flowing]
     loads, running = np.flatnonzero(load_mw), np.flatnonzero(generation_mw[generators])
     sources = generators[running]
 
     allocation = np.zeros((loads.size, sources.size))
-    for island in np.unique(topology.paths.island[loads]):
+    for island in np.unique(topology.graph.island[loads]):
         rows, columns = (
-            np.flatnonzero(topology.paths.island[nodes] == island) for nodes in (loads, sources)
+            np.flatnonzero(topology.graph.island[nodes] == island) for nodes in (loads, sources)
         )
         if columns.size:
             near = fault[np.ix_(loads[rows], running[columns])] + UNSEEN
@@ -113,6 +113,12 @@ def _interval(
 def _by_branch(
     period: SolvedPeriod, branch_cost: Floats, options: Options, connections: Indices
 ) -> Any:
+    if not period.grid.is_balanced:
+        raise SettlementError(
+            "vpx cannot share the cost of an unbalanced network. It matches loads with generators "
+            "by their part in a balanced fault, which a bus with one or two phases cannot have.",
+            "Use tracing or amp_mile_hourly in the tariff.",
+        )
     if len(branch_cost) * len(period.kwh) > MAX_PAIRS:
         raise SettlementError(
             f"vpx is limited to {MAX_PAIRS:,} pairs of branch and meter.",
@@ -123,7 +129,8 @@ def _by_branch(
     faults: dict[Topology, tuple[Indices, Floats]] = {}
     for columns, points in period.grid.blocks():
         topology = points.topology
-        nodes, mva = period.connections_at(points, columns)
+        nodes = period.junctions(topology)
+        mva = period.mva(columns)
         if topology not in faults:
             injecting = nodes[(period.kwh < 0).any(axis=1)]
             generators = np.union1d(injecting, np.arange(topology.free, len(points.voltage_pu)))
@@ -132,12 +139,12 @@ def _by_branch(
         demand = np.maximum(mva.real, 0)
         # A supply point is a generator while it imports, and a load while it exports.
         load_mw, generation_mw = (
-            np.maximum(-points.node_supply_mw, 0),
-            np.maximum(points.node_supply_mw, 0),
+            np.maximum(-points.junction_supply_mw, 0),
+            np.maximum(points.junction_supply_mw, 0),
         )
         np.add.at(load_mw, nodes, demand)
         np.add.at(generation_mw, nodes, demand - mva.real)
-        factors = period.loss_factors[np.ix_(topology.bus_of_node, columns)]
+        factors = period.loss_factors[np.ix_(topology.terminal_of_node, columns)]
         for at in range(columns.size):
             loads, per_mw = _interval(
                 points, at, (load_mw[:, at], generation_mw[:, at]), fault, generators, factors

@@ -3,21 +3,35 @@
 import numpy as np
 
 from gridsettle.allocation.inputs import LossMethod, Options, Share, SolvedPeriod
+from gridsettle.grid.arrays import Complexes, divide_or_zero
+from gridsettle.grid.solve.power_flow import OperatingPoints
+
+
+def _resistive_drop(points: OperatingPoints) -> Complexes:
+    """Return R I at each node, for the currents I that are withdrawn.
+
+    R is the Hermitian part of Z, which is its real part also where transformers shift the phase.
+    The part of it that lies in a source's own impedance is not the network's, and is left out.
+    """
+    topology = points.topology
+    free = topology.free
+    drawn = -points.node_current_pu[:free]
+    drop = points.solver.solve(drawn)
+    ysources = (topology.ybus - topology.ynetwork)[:free, :free]
+    in_network = drawn - (ysources + ysources.conj().T) @ drop
+    resistive = np.zeros_like(points.voltage_pu)
+    resistive[:free] = (drop + points.solver.transpose().solve(in_network.conj()).conj()) / 2
+    return resistive
 
 
 def _allocate(period: SolvedPeriod, options: Options) -> list[Share]:
     amount = np.zeros(len(period.kwh))
-    for columns, points in period.grid.blocks():
-        free, admittance = points.topology.free, points.topology.admittance
-        drawn = -points.node_current_pu[:free]
-        # The Hermitian part of Z is its real part, also where transformers shift the phase.
-        drop = np.zeros_like(points.voltage_pu)
-        drop[:free] = (
-            admittance.solve(drawn) + admittance.transpose().solve(drawn.conj()).conj()
-        ) / 2
-        nodes, mva = period.connections_at(points, columns)
-        loss_mw = (mva * (drop / points.voltage_pu)[nodes]).real
-        amount += (loss_mw * period.price_per_mwh[columns]).sum(axis=1) * period.interval_hours
+    for intervals, points in period.grid.blocks():
+        ports = points.topology.ports
+        at_ports = divide_or_zero(ports.incidence @ _resistive_drop(points), points.port_voltage_pu)
+        per_mva = ports.mean_at_points(at_ports)[period.point_of_connection]
+        loss_mw = (period.mva(intervals) * per_mva).real
+        amount += (loss_mw * period.price_per_mwh[intervals]).sum(axis=1) * period.interval_hours
     return [Share("loss_use", amount, period.kwh.sum(axis=1), "kWh")]
 
 

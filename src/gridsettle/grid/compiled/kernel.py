@@ -1,12 +1,12 @@
-"""The compiled twin of power_flow.py and sensitivities.py, for grids without voltage control.
+"""Compiled steps on blocks of intervals. blocks.py puts them together.
 
-Intervals go through in blocks. A block has a row for each node, of real and then imaginary parts,
-so each step of a sparse triangular solve is a few vector instructions. Nodes are in elimination
-order.
-An interval stops changing once it has settled, so its result depends on no other interval, nor
-on how intervals are divided among blocks, threads or machines.
+A block has a row for each node, port or branch end, of WIDTH real and then WIDTH imaginary parts,
+so each step of a sparse solve is a few vector instructions. An interval stops changing once it
+has settled, so its result depends on no other, nor on how intervals are divided among blocks,
+threads or machines.
 
 Loops are written out: slices and array expressions cost seconds to compile, and count references.
+numba's cache notices changes to this file alone, so every setting comes as an argument.
 """
 
 from collections.abc import Callable
@@ -17,377 +17,279 @@ import numpy as np
 
 WIDTH = 32
 # On one axis, so the compiler knows the distance between the parts and can vectorise.
-RE, IM = 0, WIDTH
+RE = 0
+IM = WIDTH
 
 Array = Any
+# A sparse matrix: row starts, columns and values.
+Rows = Any
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 compiled: Decorator = numba.njit(cache=True, nogil=True, error_model="numpy")
 inlined: Decorator = numba.njit(inline="always", error_model="numpy")
 
 
 @inlined
-def _clear(block: Array, row: int) -> None:
-    for t in range(WIDTH):
-        block[row, RE + t] = 0.0
-        block[row, IM + t] = 0.0
+def _get(block: Array, row: int, t: int) -> complex:
+    return complex(block[row, RE + t], block[row, IM + t])
 
 
 @inlined
-def _add_product(factor: complex, source: Array, of: int, target: Array, to: int) -> None:
-    for t in range(WIDTH):
-        x, y = source[of, RE + t], source[of, IM + t]
-        target[to, RE + t] += factor.real * x - factor.imag * y
-        target[to, IM + t] += factor.real * y + factor.imag * x
+def _set(block: Array, row: int, t: int, value: complex) -> None:
+    block[row, RE + t] = value.real
+    block[row, IM + t] = value.imag
+
+
+@inlined
+def _squared(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@inlined
+def _scaled(value: complex, factor: float) -> complex:
+    return complex(value.real * factor, value.imag * factor)
+
+
+@inlined
+def _over_conjugate(value: complex, voltage: complex) -> complex:
+    """Return value / conj(voltage), which is zero for a zero value whatever the voltage."""
+    inverse = 1 / _squared(voltage) if _squared(value) != 0 else 0.0
+    return _scaled(value * voltage, inverse)
+
+
+@inlined
+def _clear(block: Array, row: int) -> None:
+    for t in range(2 * WIDTH):
+        block[row, t] = 0.0
+
+
+@inlined
+def _add_row(matrix: Rows, row: int, source: Array, target: Array) -> None:
+    """Add one row of the matrix times `source` to that row of `target`."""
+    starts, columns, values = matrix
+    for entry in range(starts[row], starts[row + 1]):
+        factor = values[entry]
+        column = columns[entry]
+        for t in range(WIDTH):
+            _set(target, row, t, _get(target, row, t) + factor * _get(source, column, t))
 
 
 @compiled
-def _load(
-    source: Array, node_of_bus: Array, columns: Array, sign: float, keep: float, block: Array
-) -> None:
-    """Bus rows into node rows: summed if `keep` is 1. A short block repeats its last interval."""
-    for node in range(block.shape[0]):
-        _clear(block, node)
-    last = columns.size - 1
-    for bus in range(node_of_bus.size):
-        node = node_of_bus[bus]
-        if node >= 0:
-            for t in range(WIDTH):
-                value = source[bus, columns[min(t, last)]]
-                block[node, RE + t] = sign * value.real + keep * block[node, RE + t]
-                block[node, IM + t] = sign * value.imag + keep * block[node, IM + t]
-
-
-@compiled
-def _save(
-    block: Array, node_of_bus: Array, columns: Array, target: Array, unsettled: Array, ok: Array
-) -> None:
-    for bus in range(node_of_bus.size):
-        node = node_of_bus[bus]
-        for t in range(columns.size):
-            target[bus, columns[t]] = (
-                complex(block[node, RE + t], block[node, IM + t]) if node >= 0 else 0
-            )
-    for t in range(columns.size):
-        ok[columns[t]] = unsettled[t] == 0
-
-
-@compiled
-def _multiply(matrix: Any, x: Array, product: Array) -> None:
+def load(matrix: Rows, source: Array, intervals: Array, block: Array) -> None:
+    """Fill a block with a real matrix times WIDTH columns of the complex array `source`."""
     starts, columns, values = matrix
     for row in range(starts.size - 1):
+        _clear(block, row)
+        for entry in range(starts[row], starts[row + 1]):
+            for t in range(WIDTH):
+                value = _scaled(source[columns[entry], intervals[t]], values[entry].real)
+                _set(block, row, t, _get(block, row, t) + value)
+
+
+@compiled
+def save(matrix: Rows, block: Array, intervals: Array, target: Array) -> None:
+    """Write a real matrix times a block into some columns of the complex array `target`."""
+    starts, columns, values = matrix
+    for row in range(starts.size - 1):
+        for t in range(intervals.size):
+            total = 0j
+            for entry in range(starts[row], starts[row + 1]):
+                total += _scaled(_get(block, columns[entry], t), values[entry].real)
+            target[row, intervals[t]] = total
+
+
+@compiled
+def multiply(matrix: Rows, source: Array, product: Array) -> None:
+    for row in range(matrix[0].size - 1):
         _clear(product, row)
-        for at in range(starts[row], starts[row + 1]):
-            _add_product(values[at], x, columns[at], product, row)
+        _add_row(matrix, row, source, product)
 
 
 @compiled
-def _solve(factors: Any, x: Array) -> None:
-    """In place, for (1 + lower) diagonal (1 + upper)."""
-    (lower_starts, lower_columns, lower), inverse, (upper_starts, upper_columns, upper) = factors
-    for row in range(inverse.size):
-        for at in range(lower_starts[row], lower_starts[row + 1]):
-            _add_product(-lower[at], x, lower_columns[at], x, row)
-    for row in range(inverse.size - 1, -1, -1):
-        a, b = inverse[row].real, inverse[row].imag
+def add_varying(rows: Array, columns: Array, values: Array, source: Array, product: Array) -> None:
+    """Add the product with entries that differ by interval. `values` is a block."""
+    for entry in range(rows.size):
         for t in range(WIDTH):
-            p, q = x[row, RE + t], x[row, IM + t]
-            x[row, RE + t], x[row, IM + t] = a * p - b * q, a * q + b * p
-        for at in range(upper_starts[row], upper_starts[row + 1]):
-            _add_product(-upper[at], x, upper_columns[at], x, row)
+            term = _get(values, entry, t) * _get(source, columns[entry], t)
+            _set(product, rows[entry], t, _get(product, rows[entry], t) + term)
 
 
 @compiled
-def _settle(moving: Array, change: Array, allowed: Array) -> bool:
-    """Stops the intervals that changed little enough, and says whether that is all of them."""
-    finished = True
-    for t in range(WIDTH):
-        if change[t] <= allowed[t]:
-            moving[t] = 0.0
-        finished = finished and moving[t] == 0
-        change[t] = 0.0
-    return finished
-
-
-@compiled
-def _next_voltages(
-    free: int, s: Array, negative_no_load: Array, v: Array, x: Array, moving: Array, worst: Array
-) -> None:
-    """From the solved x to new voltages, the squared mismatch, and the next x = conj(s / v)."""
-    for node in range(free):
+def over_conjugate(values: Array, voltage: Array, sign: float, turn: float, result: Array) -> None:
+    """Set sign x value / conj(voltage), with the values conjugated first if `turn` is -1."""
+    for row in range(values.shape[0]):
         for t in range(WIDTH):
-            a = x[node, RE + t] - negative_no_load[node, RE + t]
-            b = x[node, IM + t] - negative_no_load[node, IM + t]
-            p, q, inverse = s[node, RE + t], s[node, IM + t], 1 / (a * a + b * b)
-            e, f = v[node, RE + t], v[node, IM + t]
-            mismatch = (p * p + q * q) * inverse * ((a - e) * (a - e) + (b - f) * (b - f))
-            worst[t] = mismatch if mismatch > worst[t] else worst[t]
-            v[node, RE + t], v[node, IM + t] = e + moving[t] * (a - e), f + moving[t] * (b - f)
-            x[node, RE + t], x[node, IM + t] = (
-                (p * a + q * b) * inverse,
-                (p * b - q * a) * inverse,
-            )
+            value = complex(sign * values[row, RE + t], sign * turn * values[row, IM + t])
+            _set(result, row, t, _over_conjugate(value, _get(voltage, row, t)))
 
 
 @compiled
-def power_flow(
-    grid: Any,
-    withdrawal: Array,
-    held: Array,
-    columns: Array,
-    space: Array,
-    voltage: Array,
-    ok: Array,
-) -> None:
-    free, s, v, negative_no_load, x = grid.free, space[0], space[1], space[2], space[3]
-    _load(withdrawal, grid.node_of_bus, columns, -1.0, 1.0, s)
-    _load(held, grid.supply_nodes, columns, 1.0, 0.0, v)
-    _multiply(grid.ybus, v, negative_no_load)
-    _solve(grid.factors, negative_no_load)
-    for node in range(free):
-        _clear(x, node)
-    moving, worst, allowed = np.ones(WIDTH), np.ones(WIDTH), np.full(WIDTH, grid.tolerance_mva**2)
-    for _ in range(grid.max_iterations + 1):
-        _next_voltages(free, s, negative_no_load, v, x, moving, worst)
-        if _settle(moving, worst, allowed):
-            break
-        _solve(grid.factors, x)
+def solve(factors: Any, inverses: Array, inject: Rows, source: Array, x: Array) -> None:
+    """Set x = Y^-1 (inject @ source) at the free nodes, and zero after them.
 
-    _multiply(grid.ybus, v, x)
-    for node in range(free):
-        limit = grid.allowed_mva[node] ** 2
+    `inverses` is a block with the inverse of the border's reduced matrix, row after row.
+    """
+    lower, inverse_diagonal, upper = factors
+    interior = inverse_diagonal.size
+    free = lower[0].size - 1
+    for row in range(free):
+        _clear(x, row)
+        _add_row(inject, row, source, x)
+        _add_row(lower, row, x, x)
+    border = free - interior
+    reduced = x[interior:free].copy()
+    for row in range(interior, x.shape[0]):
+        _clear(x, row)
+    for row in range(border):
+        for column in range(border):
+            for t in range(WIDTH):
+                term = _get(inverses, row * border + column, t) * _get(reduced, column, t)
+                _set(x, interior + row, t, _get(x, interior + row, t) + term)
+    for row in range(interior - 1, -1, -1):
+        factor = inverse_diagonal[row]
         for t in range(WIDTH):
-            p = (
-                v[node, RE + t] * x[node, RE + t]
-                + v[node, IM + t] * x[node, IM + t]
-                - s[node, RE + t]
-            )
-            q = (
-                v[node, IM + t] * x[node, RE + t]
-                - v[node, RE + t] * x[node, IM + t]
-                - s[node, IM + t]
-            )
-            moving[t] += 0.0 if p * p + q * q <= limit else 1.0  # a NaN fails
-    _save(v, grid.node_of_bus, columns, voltage, moving, ok)
+            _set(x, row, t, factor * _get(x, row, t))
+        _add_row(upper, row, x, x)
 
 
 @compiled
-def _next_trial(
-    free: int, d: Array, turn: float, b: Array, x: Array, trial: Array, moving: Array, change: Array
-) -> None:
-    for node in range(free):
+def load_currents(withdrawal: Array, voltage: Array, moving: Array, current: Array) -> None:
+    """Set the current -conj(s / u) that each port injects, in the intervals still moving."""
+    for port in range(current.shape[0]):
         for t in range(WIDTH):
-            p, q, g, h = (
-                trial[node, RE + t],
-                trial[node, IM + t],
-                x[node, RE + t],
-                x[node, IM + t],
-            )
-            change[t] += (p - g) * (p - g) + (q - h) * (q - h)
-            x[node, RE + t], x[node, IM + t] = g + moving[t] * (p - g), h + moving[t] * (q - h)
-            e, f = d[node, RE + t], turn * d[node, IM + t]
-            trial[node, RE + t] = b[node, RE + t] - (e * p + f * q)
-            trial[node, IM + t] = b[node, IM + t] - (f * p - e * q)
+            power = complex(-withdrawal[port, RE + t], withdrawal[port, IM + t])
+            new = _over_conjugate(power, _get(voltage, port, t))
+            current[port, RE + t] = new.real if moving[t] else current[port, RE + t]
+            current[port, IM + t] = new.imag if moving[t] else current[port, IM + t]
 
 
 @compiled
-def _solve_coupled(
-    grid: Any, factors: Any, d: Array, turn: float, b: Array, x: Array, trial: Array
+def coupled_currents(coupling: Array, value: Array, moving: Array, current: Array) -> None:
+    """Set the current coupling x conj(value) of each port, in the intervals still moving."""
+    for port in range(current.shape[0]):
+        for t in range(WIDTH):
+            new = _get(coupling, port, t) * _get(value, port, t).conjugate()
+            current[port, RE + t] = new.real if moving[t] else current[port, RE + t]
+            current[port, IM + t] = new.imag if moving[t] else current[port, IM + t]
+
+
+@compiled
+def update_ports(
+    ports: Any, start: Array, x: Array, current: Array, least: float, most: float, value: Array
 ) -> Array:
-    """A x + d conj(x) = b, with d conjugated if `turn` is -1. Returns what has not settled."""
-    for node in range(x.shape[0]):
-        _clear(x, node)
+    """Set value = start + C x, and return each interval's largest squared, weighted change.
+
+    A port's weight is the square of its current, kept from `least` to `most`. One without
+    current does not count.
+    """
+    phase_node, return_node = ports
+    worst = np.zeros(WIDTH)
+    for port in range(phase_node.size):
+        phase = phase_node[port]
+        back = return_node[port]
         for t in range(WIDTH):
-            trial[node, RE + t], trial[node, IM + t] = b[node, RE + t], b[node, IM + t]
-    moving, change, allowed = np.ones(WIDTH), np.zeros(WIDTH), np.zeros(WIDTH)
-    for iteration in range(grid.max_iterations + 1):
-        _solve(factors, trial)
-        _next_trial(grid.free, d, turn, b, x, trial, moving, change)
-        for t in range(WIDTH if iteration == 0 else 0):  # the first change is the size itself
-            allowed[t] = grid.relative_tolerance**2 * change[t]
-        if _settle(moving, change, allowed):
-            break
-    return moving
+            new = _get(start, port, t) + (_get(x, phase, t) - _get(x, back, t))
+            drawn = _squared(_get(current, port, t))
+            weight = min(max(drawn, least), most) if drawn != 0 else 0.0
+            change = weight * _squared(new - _get(value, port, t))
+            worst[t] = change if change > worst[t] else worst[t]
+            _set(value, port, t, new)
+    return worst
 
 
 @compiled
-def _operating_point(
-    grid: Any, withdrawal: Array, voltage: Array, columns: Array, space: Array
-) -> None:
-    """Fills the first three blocks with v, s / v^2 and conj(s / v)."""
-    v, d, current = space[0], space[1], space[2]
-    _load(withdrawal, grid.node_of_bus, columns, -1.0, 1.0, d)
-    _load(voltage, grid.node_of_bus, columns, 1.0, 0.0, v)
-    for node in range(grid.free):
+def largest_squared(block: Array, weight: Array) -> Array:
+    """Return each interval's largest weight x |value|^2. A NaN counts as infinite."""
+    worst = np.zeros(WIDTH)
+    for row in range(weight.size):
         for t in range(WIDTH):
-            a, b, p, q = v[node, RE + t], v[node, IM + t], d[node, RE + t], d[node, IM + t]
-            inverse = 1 / (a * a + b * b)
-            e, f = (p * a + q * b) * inverse, (q * a - p * b) * inverse
-            current[node, RE + t], current[node, IM + t] = e, -f
-            d[node, RE + t], d[node, IM + t] = (e * a + f * b) * inverse, (f * a - e * b) * inverse
+            size = weight[row] * _squared(_get(block, row, t))
+            size = size if size == size else np.inf
+            worst[t] = size if size > worst[t] else worst[t]
+    return worst
 
 
 @compiled
-def _per_withdrawal(grid: Any, space: Array) -> Array:
-    """From the gradient in the third block to the derivatives in the fourth."""
-    v, m = space[0], space[3]
-    moving = _solve_coupled(grid, grid.transposed_factors, space[1], 1.0, space[2], m, space[4])
-    for node in range(grid.free):
+def active_power(voltage: Array, current: Array) -> Array:
+    """Return each interval's sum of Re(v conj(i)) over the rows of `current`."""
+    total = np.zeros(WIDTH)
+    for row in range(current.shape[0]):
         for t in range(WIDTH):
-            a, b, p, q = v[node, RE + t], v[node, IM + t], m[node, RE + t], m[node, IM + t]
-            inverse = -1 / (a * a + b * b)
-            m[node, RE + t], m[node, IM + t] = (p * a - q * b) * inverse, (p * b + q * a) * inverse
-    return moving
+            total[t] += (_get(voltage, row, t) * _get(current, row, t).conjugate()).real
+    return total
 
 
 @compiled
-def loss_factors(
-    grid: Any,
-    withdrawal: Array,
-    voltage: Array,
-    columns: Array,
-    space: Array,
-    factors: Array,
-    ok: Array,
-) -> None:
-    _operating_point(grid, withdrawal, voltage, columns, space)
-    gradient = space[2]
-    _multiply(grid.dissipation, space[0], gradient)
-    for node in range(grid.free):
-        for t in range(WIDTH):
-            gradient[node, IM + t] = -gradient[node, IM + t]
-    _save(space[3], grid.node_of_bus, columns, factors, _per_withdrawal(grid, space), ok)
+def branch_flows(ends: Any, voltage: Array, current: Array, intervals: Array, flows: Array) -> None:
+    """Write P and Q into the from side, loss, highest current at the from side, and use.
 
-
-@inlined
-def _end_currents(ports: Array, nodes: Array, branch: int, v: Array, currents: Array) -> None:
-    for end in range(2):
-        _clear(currents, end)
-        for side in range(2):
-            _add_product(ports[branch, end, side], v, nodes[branch, side], currents, end)
-
-
-@compiled
-def amp_mile_rates(
-    grid: Any,
-    withdrawal: Array,
-    voltage: Array,
-    cost: Array,
-    columns: Array,
-    space: Array,
-    rates: Array,
-    ok: Array,
-) -> None:
-    v, gradient, growth, ports, nodes = (
-        space[0],
-        space[2],
-        space[3],
-        grid.ports,
-        grid.nodes_of_branch,
-    )
-    _operating_point(grid, withdrawal, voltage, columns, space)
-    moving = _solve_coupled(grid, grid.factors, space[1], -1.0, space[2], growth, space[4])
-    for node in range(gradient.shape[0]):
-        _clear(gradient, node)
-    current, moved, weight = (
-        np.zeros((2, 2 * WIDTH)),
-        np.zeros((2, 2 * WIDTH)),
-        np.zeros((2, 2 * WIDTH)),
-    )
-    price, idle_use = np.zeros(WIDTH), grid.idle_use
-    for branch in range(ports.shape[0]):
-        _end_currents(ports, nodes, branch, v, current)
-        _end_currents(ports, nodes, branch, growth, moved)
-        for t in range(columns.size):
-            price[t] = cost[branch, columns[t]]
-        per_from, per_to = 1 / grid.rating_pu[branch, 0], 1 / grid.rating_pu[branch, 1]
-        for t in range(WIDTH):
-            a, b = current[0, RE + t] * per_from, current[0, IM + t] * per_from
-            c, d = current[1, RE + t] * per_to, current[1, IM + t] * per_to
-            on_from = 1.0 if a * a + b * b >= c * c + d * d else 0.0
-            on_to = 1 - on_from
-            use = np.sqrt(on_from * (a * a + b * b) + on_to * (c * c + d * d))
-            scale = 1 / use if use >= idle_use else 0.0
-            a, b = a * on_from * per_from * scale, b * on_from * per_from * scale
-            c, d = c * on_to * per_to * scale, d * on_to * per_to * scale
-            ratio = use / (
-                a * moved[0, RE + t]
-                + b * moved[0, IM + t]
-                + c * moved[1, RE + t]
-                + d * moved[1, IM + t]
-            )
-            amount = price[t] * (ratio if (ratio >= 0.5) & (ratio <= 2) else 1.0)
-            weight[0, RE + t], weight[0, IM + t] = amount * a, -amount * b
-            weight[1, RE + t], weight[1, IM + t] = amount * c, -amount * d
-        for end in range(2):
-            for side in range(2):
-                _add_product(ports[branch, end, side], weight, end, gradient, nodes[branch, side])
-    unsettled = _per_withdrawal(grid, space)
-    for t in range(WIDTH):
-        unsettled[t] += moving[t]
-    _save(space[3], grid.node_of_bus, columns, rates, unsettled, ok)
+    `flows` is those five by branches by all intervals.
+    """
+    starts, end_rows, _ = ends.by_branch
+    sums = np.zeros((5, WIDTH))
+    for branch in range(starts.size - 1):
+        sums[:] = 0.0
+        for entry in range(starts[branch], starts[branch + 1]):
+            end = end_rows[entry]
+            node = ends.node[end]
+            at_from = ends.at_from[end]
+            amperes = at_from * ends.base_a[end]
+            per_rating = ends.per_rating[end]
+            for t in range(WIDTH):
+                power = _get(voltage, node, t) * _get(current, end, t).conjugate()
+                size = np.sqrt(_squared(_get(current, end, t)))
+                sums[0, t] += at_from * power.real
+                sums[1, t] += at_from * power.imag
+                sums[2, t] += power.real
+                sums[3, t] = max(sums[3, t], size * amperes)
+                sums[4, t] = max(sums[4, t], size * per_rating)
+        for quantity in range(5):
+            for t in range(intervals.size):
+                flows[quantity, branch, intervals[t]] = sums[quantity, t]
 
 
 @compiled
-def branch_flows(
-    grid: Any, voltage: Array, columns: Array, space: Array, flows: Array, ok: Array
-) -> None:
-    """`flows` is P and Q at the from end, loss, current at the from end, and use."""
-    v, current, ports, nodes = space[0], np.zeros((2, 2 * WIDTH)), grid.ports, grid.nodes_of_branch
-    _load(voltage, grid.node_of_bus, columns, 1.0, 0.0, v)
-    for branch in range(ports.shape[0]):
-        _end_currents(ports, nodes, branch, v, current)
-        one, other = nodes[branch, 0], nodes[branch, 1]
-        for t in range(columns.size):
-            a, b, c, d = (
-                current[0, RE + t],
-                current[0, IM + t],
-                current[1, RE + t],
-                current[1, IM + t],
-            )
-            sent, at_from, at = (
-                v[one, RE + t] * a + v[one, IM + t] * b,
-                np.sqrt(a * a + b * b),
-                columns[t],
-            )
-            flows[0, branch, at] = sent
-            flows[1, branch, at] = v[one, IM + t] * a - v[one, RE + t] * b
-            flows[2, branch, at] = sent + v[other, RE + t] * c + v[other, IM + t] * d
-            flows[3, branch, at] = at_from * grid.base_a[branch]
-            flows[4, branch, at] = max(
-                at_from / grid.rating_pu[branch, 0],
-                np.sqrt(c * c + d * d) / grid.rating_pu[branch, 1],
-            )
-            ok[at] = True
+def use_per_current(ends: Any, current: Array, idle_use: float, use: Array) -> None:
+    """Find each branch's use u, and turn the ends' currents into the w of du = Re(w dI).
+
+    Only the first of a busy branch's most loaded ends has a weight. `use` is branches by WIDTH.
+    """
+    starts, end_rows, _ = ends.by_branch
+    leading = np.zeros(WIDTH)
+    for branch in range(starts.size - 1):
+        for t in range(WIDTH):
+            use[branch, t] = -1.0
+        for entry in range(starts[branch], starts[branch + 1]):
+            end = end_rows[entry]
+            per_rating = ends.per_rating[end]
+            for t in range(WIDTH):
+                own = np.sqrt(_squared(_get(current, end, t))) * per_rating
+                leading[t] = float(entry) if own > use[branch, t] else leading[t]
+                use[branch, t] = max(use[branch, t], own)
+        for entry in range(starts[branch], starts[branch + 1]):
+            end = end_rows[entry]
+            per_rating = ends.per_rating[end]
+            for t in range(WIDTH):
+                counts = (leading[t] == float(entry)) & (use[branch, t] >= idle_use)
+                scale = per_rating * per_rating / use[branch, t] if counts else 0.0
+                _set(current, end, t, _scaled(_get(current, end, t).conjugate(), scale))
+        for t in range(WIDTH):
+            use[branch, t] = max(use[branch, t], 0.0)
 
 
 @compiled
-def system_flows(
-    grid: Any,
-    withdrawal: Array,
-    voltage: Array,
-    columns: Array,
-    space: Array,
-    flows: Array,
-    ok: Array,
-) -> None:
-    """`flows` is supply P and Q, and loss."""
-    v, s, current, sums = space[0], space[1], space[2], np.zeros((3, WIDTH))
-    _load(voltage, grid.node_of_bus, columns, 1.0, 0.0, v)
-    _load(withdrawal, grid.node_of_bus, columns, 1.0, 1.0, s)
-    _multiply(grid.ybus, v, current)
-    for node in range(v.shape[0]):
-        supplies = 1.0 if node >= grid.free else 0.0
+def sum_along(branch_of_end: Array, weights: Array, current: Array, total: Array) -> None:
+    """Set the sum of Re(w I) over each branch's ends. `total` is branches by WIDTH."""
+    total[:] = 0.0
+    for end in range(branch_of_end.size):
+        branch = branch_of_end[end]
         for t in range(WIDTH):
-            a, b, c, d = (
-                v[node, RE + t],
-                v[node, IM + t],
-                current[node, RE + t],
-                current[node, IM + t],
-            )
-            sums[0, t] += supplies * (a * c + b * d + s[node, RE + t])
-            sums[1, t] += supplies * (b * c - a * d + s[node, IM + t])
-            sums[2, t] += a * c + b * d
-    for t in range(columns.size):
-        for row in range(3):
-            flows[row, columns[t]] = sums[row, t]
-        ok[columns[t]] = True
+            total[branch, t] += (_get(weights, end, t) * _get(current, end, t)).real
+
+
+@compiled
+def scale_by_branch(branch_of_end: Array, factor: Array, block: Array) -> None:
+    """Multiply each end's row by its branch's `factor`, which is branches by WIDTH."""
+    for end in range(branch_of_end.size):
+        branch = branch_of_end[end]
+        for t in range(WIDTH):
+            _set(block, end, t, _scaled(_get(block, end, t), factor[branch, t]))

@@ -1,4 +1,4 @@
-"""Assemble the topology of a network in one switching state."""
+"""Assemble the topology of a balanced network in one switching state."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from gridsettle.errors import SettlementError
-from gridsettle.grid.arrays import Complexes, Indices
+from gridsettle.grid.arrays import NO_NODE, Complexes, Indices
+from gridsettle.grid.linear import components, selection
 from gridsettle.grid.model.balanced import Branch, Impedance, Line, Network, Regulator, Supply
+from gridsettle.grid.model.branch_ends import BranchEnds
 from gridsettle.grid.model.impedance_graph import ImpedanceGraph
-from gridsettle.grid.model.topology import DEAD, Regulators, Topology
+from gridsettle.grid.model.ports import Ports
+from gridsettle.grid.model.topology import Junctions, Regulators, Supplies, Topology
 from gridsettle.grid.model.two_ports import (
     TwoPort,
     impedance_two_port,
@@ -54,9 +56,9 @@ def build_topology(
             ties.append((row_of_bus[switch.bus_id], row_of_bus[switch.to_bus]))
 
     count = len(branch_ids)
-    bus_of_end = np.full((2, count), DEAD)
-    ports = np.zeros((len(TwoPort._fields), count), complex)
-    ports[4] = 1
+    bus_of_end = np.full((2, count), NO_NODE)
+    two_ports = np.zeros((len(TwoPort._fields), count), complex)
+    two_ports[4] = 1
     base_a, rating_a = np.ones((2, count)), np.ones((2, count))
     for branch in network.branches:
         row, ends = row_of_branch[branch.branch_id], (branch.from_bus, branch.to_bus)
@@ -67,33 +69,58 @@ def build_topology(
             continue
         joined = [end in in_service and (branch.branch_id, end) not in open_ends for end in ends]
         bus_of_end[:, row] = [
-            row_of_bus[end] if on else DEAD for end, on in zip(ends, joined, strict=True)
+            row_of_bus[end] if on else NO_NODE for end, on in zip(ends, joined, strict=True)
         ]
-        ports[:, row] = _two_port(branch, nominal_kv, switching).connected(*joined)
+        two_ports[:, row] = _two_port(branch, nominal_kv, switching).connected(*joined)
 
     supplies = [supply for supply in network.supplies if supply.bus_id in in_service]
     node_of_bus, supplies = _number_nodes(row_of_bus, ties, bus_of_end, supplies)
-    node_of_end = np.where(bus_of_end == DEAD, DEAD, node_of_bus[bus_of_end])
+    node_of_end = np.where(bus_of_end == NO_NODE, NO_NODE, node_of_bus[bus_of_end])
     shunt_pu = np.zeros(node_of_bus.max() + 1, complex)
     for shunt in network.shunts:
-        if (node := node_of_bus[row_of_bus[shunt.bus_id]]) != DEAD:
+        if (node := node_of_bus[row_of_bus[shunt.bus_id]]) != NO_NODE:
             shunt_pu[node] += complex(shunt.p_mw, -shunt.q_mvar)
-    ybus, yend = _admittances(node_of_end, ports[:4], shunt_pu)
-    free = shunt_pu.size - len(supplies)
-    through = np.where((node_of_end != DEAD).all(axis=0), node_of_end, DEAD)
+    ybus, yend = _admittances(node_of_end, two_ports[:4], shunt_pu)
+    nodes = shunt_pu.size
+    free = nodes - len(supplies)
+    through = np.where((node_of_end != NO_NODE).all(axis=0), node_of_end, NO_NODE)
+    held = np.arange(free, nodes)
     return Topology(
-        node_of_bus=node_of_bus,
-        node_of_end=node_of_end.ravel(),
-        supplies=tuple(supplies),
+        free=free,
+        node_of_terminal=node_of_bus,
         ybus=ybus,
-        yend=yend,
-        ports=ports[:4]
-        * ((node_of_end[[0, 0, 1, 1]] != DEAD) & (node_of_end[[0, 1, 0, 1]] != DEAD)),
-        end_rating_pu=(rating_a / base_a).ravel(),
-        end_base_a=base_a.ravel(),
+        ynetwork=ybus,
+        ports=Ports(
+            phase_node=np.arange(nodes),
+            return_node=np.full(nodes, NO_NODE),
+            shares=selection(node_of_bus, nodes).T.tocsr(),
+            nodes=nodes,
+        ),
+        ends=BranchEnds(
+            branches=count,
+            branch=np.tile(np.arange(count), 2),
+            side=np.repeat([0, 1], count),
+            node=node_of_end.ravel(),
+            admittance=yend,
+            rating_pu=(rating_a / base_a).ravel(),
+            base_a=base_a.ravel(),
+        ),
+        supplies=Supplies(
+            set_point_pu=np.array([_set_point_pu(supply) for supply in supplies]),
+            held_by_bus={
+                int(bus): [node_of_bus[bus] - free] for bus in np.flatnonzero(node_of_bus >= free)
+            },
+            nodes=held,
+            admittance=ybus[free:],
+        ),
+        junctions=Junctions(nodes, node_of_bus, node_of_end.ravel(), held),
+        series=ImpedanceGraph(through, two_ports[4], two_ports[5].real, nodes, free),
         regulators=_regulators(network, dict(zip(bus_ids, node_of_bus, strict=True)), free),
-        paths=ImpedanceGraph(through, ports[4], ports[5].real, shunt_pu.size, free),
     )
+
+
+def _set_point_pu(supply: Supply) -> complex:
+    return supply.vm_pu * np.exp(1j * np.radians(supply.va_degree))
 
 
 def _regulators(network: Network, node_of: Mapping[str, int], free: int) -> Regulators:
@@ -144,12 +171,6 @@ def _two_port(branch: Branch, nominal_kv: Mapping[str, float], switching: Switch
     )
 
 
-def _components(size: int, pairs: Indices) -> Indices:
-    graph = sparse.coo_array((np.ones(pairs.shape[1]), (pairs[0], pairs[1])), (size, size))
-    labels: Indices = connected_components(graph, directed=False)[1]
-    return labels
-
-
 def _number_nodes(
     row_of_bus: Mapping[str, int],
     ties: list[tuple[int, int]],
@@ -158,9 +179,9 @@ def _number_nodes(
 ) -> tuple[Indices, list[Supply]]:
     """Each bus's node, and the supply point of each supply node."""
     tied = np.array(ties, dtype=np.int64).reshape(-1, 2).T
-    group = _components(len(row_of_bus), tied)
-    through = bus_of_end[:, (bus_of_end != DEAD).all(axis=0)]
-    island = _components(len(row_of_bus), np.hstack([tied, through]))
+    group = components(len(row_of_bus), tied)
+    through = bus_of_end[:, (bus_of_end != NO_NODE).all(axis=0)]
+    island = components(len(row_of_bus), np.hstack([tied, through]))
 
     supply_of_group: dict[int, Supply] = {}
     for supply in supplies:
@@ -177,18 +198,20 @@ def _number_nodes(
     energised = np.isin(island, island[[row_of_bus[supply.bus_id] for supply in supplies]])
     free_groups = np.setdiff1d(group[energised], list(supply_of_group))
     ordered = np.concatenate([free_groups, list(supply_of_group)])
-    node_of_group = np.full(group.max() + 1, DEAD)
+    node_of_group = np.full(group.max() + 1, NO_NODE)
     node_of_group[ordered] = np.arange(ordered.size)
     return node_of_group[group], list(supply_of_group.values())
 
 
-def _admittances(node_of_end: Indices, ports: Complexes, shunt_pu: Complexes) -> tuple[Any, Any]:
+def _admittances(
+    node_of_end: Indices, two_ports: Complexes, shunt_pu: Complexes
+) -> tuple[Any, Any]:
     """Matrices from node voltages to currents: into the network, and into each branch end."""
     ends = np.arange(node_of_end.size).reshape(node_of_end.shape)
     rows, columns = ends[[0, 0, 1, 1]], node_of_end[[0, 1, 0, 1]]
     at_node = node_of_end[[0, 0, 1, 1]]
-    live = (columns != DEAD) & (at_node != DEAD)
+    live = (columns != NO_NODE) & (at_node != NO_NODE)
     nodes = shunt_pu.size
-    yend = sparse.csr_array((ports[live], (rows[live], columns[live])), (ends.size, nodes))
-    ybus = sparse.csr_array((ports[live], (at_node[live], columns[live])), (nodes, nodes))
+    yend = sparse.csr_array((two_ports[live], (rows[live], columns[live])), (ends.size, nodes))
+    ybus = sparse.csr_array((two_ports[live], (at_node[live], columns[live])), (nodes, nodes))
     return sparse.csr_array(ybus + sparse.diags_array(shunt_pu)), yend

@@ -1,24 +1,27 @@
-"""A network in one switching state, reduced to electrical nodes and sparse admittances."""
+"""A network in one switching state, reduced to electrical nodes and sparse admittances.
 
-from dataclasses import dataclass
+Everything is per unit on 1 MVA and the nominal voltage of each node: line to line for the one
+node of a balanced bus, and to ground for each conductor of an unbalanced one.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from gridsettle.errors import SettlementError
-from gridsettle.grid.arrays import Complexes, Floats, Indices
-from gridsettle.grid.linear import Factorised
-from gridsettle.grid.model.balanced import Supply
+from gridsettle.grid.arrays import NO_NODE, Complexes, Floats, Indices, Sparse
+from gridsettle.grid.linear import PIVOT_THRESHOLD, Bordered
+from gridsettle.grid.model.branch_ends import BranchEnds
+from gridsettle.grid.model.devices import Devices
 from gridsettle.grid.model.impedance_graph import ImpedanceGraph
-
-DEAD = -1
+from gridsettle.grid.model.ports import Ports
 
 
 @dataclass(frozen=True, eq=False)
 class Regulators:
-    """Voltage control, one row per regulating node. Figures are columns, to broadcast."""
+    """Generators' voltage control, a row for each regulating node. Figures are column vectors."""
 
     node: Indices
     held_node: Indices
@@ -26,66 +29,117 @@ class Regulators:
     min_q_mvar: Floats
     max_q_mvar: Floats
 
+    @classmethod
+    def none(cls) -> "Regulators":
+        nodes = np.zeros(0, np.int64)
+        figures = np.zeros((0, 1))
+        return cls(nodes, nodes, figures, figures, figures)
+
+
+@dataclass(frozen=True, eq=False)
+class Supplies:
+    """Where the upstream grid feeds in.
+
+    `set_point_pu` has the voltage of each held node. `held_by_bus` lists, for the row of a
+    supply bus, the places in that list which a voltage measured at the bus stands for.
+    Power enters at `nodes`, and `admittance`, which is those by all nodes, gives its current.
+    On a balanced network they are the held nodes; otherwise a source's impedance lies between.
+    """
+
+    set_point_pu: Complexes
+    held_by_bus: Mapping[int, list[int]]
+    nodes: Indices
+    admittance: Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Junctions:
+    """The places where active power mixes, for tracing: each bus, or buses that switches join.
+
+    `of_side` has the order of `BranchEnds.by_side`, and `of_supply` that of `Supplies.nodes`.
+    """
+
+    count: int
+    of_point: Indices
+    of_side: Indices
+    of_supply: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesConductors:
+    """An unbalanced network without charging, magnetising or shunt capacitors.
+
+    A line's conductor has two ends, and one of any other element has a single end.
+    `first_end` has one end of each conductor, and `conductor_of_end` the way back.
+    """
+
+    ybus: Sparse
+    end_admittance: Sparse
+    first_end: Indices
+    conductor_of_end: Indices
+
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """Buses joined by closed switches are one node. Supply nodes come last.
+    """The free nodes come first, with those of devices as the last of them. The rest are held.
 
-    Branch ends are stacked: row `b` is the from end of branch `b`, and row `b + branches`
-    its to end. Everything is per unit on 1 MVA.
+    A *terminal* is a row of the stored voltages: a balanced bus, or one node of an unbalanced
+    one. `ynetwork` is the admittance of the network itself, and `ybus` adds the sources' own.
     """
 
-    node_of_bus: Indices
-    node_of_end: Indices
-    supplies: tuple[Supply, ...]
-    ybus: Any
-    yend: Any
-    ports: Complexes
-    end_rating_pu: Floats
-    end_base_a: Floats
-    regulators: Regulators
-    paths: ImpedanceGraph
+    free: int
+    node_of_terminal: Indices
+    ybus: Sparse
+    ynetwork: Sparse
+    ports: Ports
+    ends: BranchEnds
+    supplies: Supplies
+    junctions: Junctions
+    series: ImpedanceGraph | SeriesConductors
+    regulators: Regulators = field(default_factory=Regulators.none)
+    devices: Devices = field(default_factory=Devices)
 
     @property
-    def free(self) -> int:
-        """How many nodes have a voltage to solve for."""
-        return int(self.ybus.shape[0]) - len(self.supplies)
+    def is_balanced(self) -> bool:
+        return isinstance(self.series, ImpedanceGraph)
+
+    @property
+    def nodes(self) -> int:
+        return int(self.ybus.shape[0])
+
+    @property
+    def graph(self) -> ImpedanceGraph:
+        """The series impedances of a balanced network."""
+        assert isinstance(self.series, ImpedanceGraph)
+        return self.series
 
     @cached_property
-    def admittance(self) -> Factorised:
+    def admittance(self) -> Bordered:
         """The block of the free nodes, factorised once."""
+        on_devices = {node for device in self.devices.by_row.values() for node in device.nodes}
+        border = len(on_devices - {NO_NODE})
+        # A floating winding leaves a tiny last pivot, which no exchange of rows would improve.
+        threshold = PIVOT_THRESHOLD if self.is_balanced else 0
         try:
-            return Factorised.of(self.ybus[: self.free, : self.free])
+            return Bordered.of(self.ybus[: self.free, : self.free], border, threshold)
         except RuntimeError:
             raise SettlementError(
                 "The network's admittance matrix is singular.",
-                "Look for reactances that cancel each other, in parallel branches or shunts.",
+                "Look for reactances that cancel each other, in parallel branches or shunts, and "
+                "for a winding with no path to ground.",
             ) from None
 
-    @property
-    def supply_voltage_pu(self) -> Complexes:
-        return np.array([s.vm_pu * np.exp(1j * np.radians(s.va_degree)) for s in self.supplies])
-
     @cached_property
-    def frame(self) -> Complexes:
-        """Each node's no-load phase. Dividing by it takes transformers' shifts out of a phasor."""
-        return np.exp(
-            1j * self.paths.angles(np.angle(self.supply_voltage_pu), np.zeros((self.free, 1)))
-        )
+    def terminal_of_node(self) -> Indices:
+        """One terminal of each node."""
+        nodes, first_terminal = np.unique(self.node_of_terminal, return_index=True)
+        return first_terminal[nodes != NO_NODE]
 
-    def sum_at_nodes(self, at_buses: Complexes) -> Complexes:
-        live = np.flatnonzero(self.node_of_bus != DEAD)
-        shape = (self.ybus.shape[0], len(self.node_of_bus))
-        gather = sparse.csr_array((np.ones(live.size), (self.node_of_bus[live], live)), shape)
-        summed: Complexes = gather @ at_buses
-        return summed
+    def copy_to_terminals(self, at_nodes: Complexes) -> Complexes:
+        """Give each terminal its node's row, or zeros if it is de-energised."""
+        live = self.node_of_terminal != NO_NODE
+        return np.where(live[:, None], at_nodes[self.node_of_terminal], 0)
 
-    def copy_to_buses(self, at_nodes: Complexes) -> Complexes:
-        """De-energised buses get zero."""
-        return np.where((self.node_of_bus != DEAD)[:, None], at_nodes[self.node_of_bus], 0)
-
-    @cached_property
-    def bus_of_node(self) -> Indices:
-        """One bus of each node."""
-        nodes, first_bus = np.unique(self.node_of_bus, return_index=True)
-        return first_bus[nodes != DEAD]
+    def without_factors(self) -> "Topology":
+        """Return a copy that can be pickled, which LU factors cannot."""
+        return replace(self, series=replace(self.series))

@@ -5,115 +5,168 @@ from functools import cached_property
 
 import numpy as np
 
-from gridsettle.grid.arrays import Complexes, Flags, Floats
+from gridsettle.grid.arrays import Complexes, Flags, Floats, divide_or_zero
+from gridsettle.grid.linear import Solver, selection
+from gridsettle.grid.model.devices import Changes
 from gridsettle.grid.model.topology import Topology
+from gridsettle.grid.solve.iteration import solve_voltages, tolerances_of
 from gridsettle.grid.solve.newton import AT_LIMIT_MVAR, Jacobian, holding, solve_newton
 
-TOLERANCE_MVA = 1e-10
+
+def no_positions(intervals: int) -> Floats:
+    """Return the positions of a network without devices."""
+    return np.zeros((0, intervals))
 
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoints:
-    """Node withdrawals and voltages, one column per interval."""
+    """Port withdrawals, node voltages and devices' positions, with a column for each interval."""
 
     topology: Topology
     withdrawal_mva: Complexes
     voltage_pu: Complexes
+    positions: Floats | None = None
+
+    @cached_property
+    def changes(self) -> Changes:
+        count = self.voltage_pu.shape[1]
+        positions = no_positions(count) if self.positions is None else self.positions
+        return self.topology.devices.changes(positions)
+
+    @cached_property
+    def solver(self) -> Solver:
+        return self.topology.admittance.solver(self.changes.at_nodes)
+
+    @cached_property
+    def port_voltage_pu(self) -> Complexes:
+        return self.topology.ports.incidence @ self.voltage_pu
 
     @cached_property
     def node_current_pu(self) -> Complexes:
-        current: Complexes = self.topology.ybus @ self.voltage_pu
-        return current
+        """The current that each node sends into the admittances."""
+        return self.changes.at_nodes.add_product(
+            self.voltage_pu, self.topology.ybus @ self.voltage_pu
+        )
+
+    def end_currents(self, voltage_pu: Complexes) -> Complexes:
+        """Return the currents into the branch ends that some node voltages drive."""
+        return self.changes.at_ends.add_product(
+            voltage_pu, self.topology.ends.admittance @ voltage_pu
+        )
 
     @cached_property
     def end_current_pu(self) -> Complexes:
-        current: Complexes = self.topology.yend @ self.voltage_pu
-        return current
+        return self.end_currents(self.voltage_pu)
 
     @cached_property
-    def end_power_mva(self) -> Complexes:
-        """Into each branch end. An open end has no current, so its node does not matter."""
-        return self.voltage_pu[self.topology.node_of_end] * self.end_current_pu.conj()
+    def side_power_mva(self) -> Complexes:
+        """The power into each side of each branch, in the order of `BranchEnds.by_side`."""
+        ends = self.topology.ends
+        return ends.by_side @ ((ends.at_nodes @ self.voltage_pu) * self.end_current_pu.conj())
 
     @property
     def end_use(self) -> Floats:
-        """Current over rating."""
-        return np.abs(self.end_current_pu) / self.topology.end_rating_pu[:, None]
+        """Current over rating at each branch end."""
+        return np.abs(self.end_current_pu) / self.topology.ends.rating_pu[:, None]
 
     @property
-    def supply_mva(self) -> Complexes:
-        """Net import at all supply points, with what is withdrawn right at them."""
-        at = slice(self.topology.free, None)
-        sent = self.voltage_pu[at] * self.node_current_pu[at].conj()
-        total: Complexes = (sent + self.withdrawal_mva[at]).sum(axis=0)
-        return total
+    def supplied_mva(self) -> Complexes:
+        """The import at each of `Supplies.nodes`, with what is withdrawn right at a held one."""
+        topology = self.topology
+        nodes = topology.supplies.nodes
+        current = topology.supplies.admittance @ self.voltage_pu
+        supplied = self.voltage_pu[nodes] * current.conj()
+        return supplied + self.withdrawal_mva[nodes] if topology.is_balanced else supplied
 
     @property
-    def node_supply_mw(self) -> Floats:
-        """Each node's import from upstream: zero but at the supply points."""
-        imported = (self.voltage_pu * self.node_current_pu.conj() + self.withdrawal_mva).real
-        imported[: self.topology.free] = 0
-        return imported
+    def junction_supply_mw(self) -> Floats:
+        """Each junction's import from upstream: zero but at the supply points."""
+        junctions = self.topology.junctions
+        return selection(junctions.of_supply, junctions.count).T @ self.supplied_mva.real
 
     @property
     def loss_mw(self) -> Floats:
-        loss: Floats = (self.voltage_pu * self.node_current_pu.conj()).real.sum(axis=0)
-        return loss
+        """The loss in branches and shunts, but not in a source's own impedance."""
+        if self.topology.is_balanced:
+            return (self.voltage_pu * self.node_current_pu.conj()).real.sum(axis=0)
+        # Switches are lines of almost no impedance, across which that sum would lose its digits.
+        return self.supplied_mva.real.sum(axis=0) - self.withdrawal_mva.real.sum(axis=0)
 
     def jacobian(self, columns: Flags | slice) -> Jacobian:
+        """Factorise the Jacobians of some intervals of a balanced network."""
         voltage = self.voltage_pu[:, columns]
         return Jacobian.at(self.topology, voltage, holding(self.topology, voltage))
 
     @property
     def converged(self) -> Flags:
-        """By the true power mismatch. A NaN compares false, so it is a failure."""
-        free = self.topology.free
+        """Which intervals' currents add up at every free node. A NaN is a failure."""
+        topology = self.topology
         with np.errstate(all="ignore"):
-            mismatch = self.voltage_pu * self.node_current_pu.conj() + self.withdrawal_mva
+            drawn = divide_or_zero(self.withdrawal_mva, self.port_voltage_pu).conj()
+            mismatch = self.node_current_pu + topology.ports.incidence.T @ drawn
+            nodes = topology.regulators.node
+            mismatch[nodes] = self._unexplained_mva(self.voltage_pu[nodes] * mismatch[nodes].conj())
+        within = np.abs(mismatch) <= allowed_mismatch_pu(topology)[:, None]
+        has_voltage = (self.port_voltage_pu != 0) | (self.withdrawal_mva == 0)
+        return np.asarray(within[: topology.free].all(axis=0) & has_voltage.all(axis=0))
+
+    def _unexplained_mva(self, mismatch_mva: Complexes) -> Complexes:
+        """A generator makes up the Mvar at its node while it holds its voltage or is at a limit."""
         regulators = self.topology.regulators
-        q_mvar = mismatch[regulators.node].imag
+        q_mvar = mismatch_mva.imag
         to_limit = np.minimum(
             np.abs(q_mvar - regulators.min_q_mvar), np.abs(q_mvar - regulators.max_q_mvar)
         )
         explained = holding(self.topology, self.voltage_pu) | (to_limit <= AT_LIMIT_MVAR)
-        mismatch[regulators.node] -= 1j * np.where(explained, q_mvar, 0)
-        within = np.abs(mismatch[:free]) <= allowed_mismatch_mva(self.topology)[:free, None]
-        return np.asarray(within.all(axis=0))
+        return mismatch_mva - 1j * np.where(explained, q_mvar, 0)
 
 
-def allowed_mismatch_mva(topology: Topology) -> Floats:
-    """At and beside a very short branch the mismatch is a difference of huge, rounded terms."""
+def allowed_mismatch_pu(topology: Topology) -> Floats:
+    """Return how far the currents at each node may be from adding up.
+
+    At and beside a very short branch the mismatch is a difference of huge, rounded terms.
+    """
     size = abs(topology.ybus)
-    return 10 * TOLERANCE_MVA + 64 * np.finfo(float).eps * ((size > 0) @ size.diagonal())
+    rounding = 64 * np.finfo(float).eps * ((size > 0) @ size.diagonal())
+    return 10 * tolerances_of(topology).mismatch_mva + rounding
 
 
 def solve(
-    topology: Topology, withdrawal_mva: Complexes, supply_voltage_pu: Complexes
+    topology: Topology,
+    withdrawal_mva: Complexes,
+    held_pu: Complexes,
+    positions: Floats | None = None,
 ) -> OperatingPoints:
-    """Fixed-point iteration from the no-load voltages, then Newton for what has not settled.
+    """Solve for the ports' withdrawals and the held nodes' voltages. Look at `converged` after.
 
-    With voltage control it is Newton throughout. The caller must look at `converged`.
+    It is a fixed-point iteration from the no-load voltages. On a balanced network Newton's method
+    takes over what has not settled, and does everything where generators hold voltages.
     """
-    free, injection = topology.free, -withdrawal_mva[: topology.free]
+    free = topology.free
     if topology.regulators.node.size:
-        angles = topology.paths.angles(
-            np.angle(topology.supply_voltage_pu), np.nan_to_num(injection.real)
-        )
-        level = topology.paths.between(
-            topology.regulators.held_node,
-            topology.regulators.vm_pu,
-            np.abs(supply_voltage_pu[:, :1]),
-        )
-        voltage = np.vstack([level * np.exp(1j * angles[:free]), supply_voltage_pu])
-        pending = np.ones(injection.shape[1], bool)
+        voltage = _start_with_voltage_control(topology, withdrawal_mva, held_pu)
+        pending = np.ones(held_pu.shape[1], bool)
     else:
-        no_load = topology.admittance.solve(-(topology.ybus[:free, free:] @ supply_voltage_pu))
-        found, settled = topology.admittance.solve_voltages(injection, no_load, TOLERANCE_MVA)
-        voltage, pending = (
-            np.vstack([np.where(settled, found, no_load), supply_voltage_pu]),
-            ~settled,
-        )
-    if pending.any():
+        solver = OperatingPoints(topology, withdrawal_mva, held_pu, positions).solver
+        no_load = np.vstack([solver.solve(-(topology.ybus[:free, free:] @ held_pu)), held_pu])
+        found, settled = solve_voltages(topology, solver, withdrawal_mva, no_load)
+        voltage = np.where(settled, found, no_load)
+        pending = ~settled
+    if pending.any() and topology.is_balanced:
+        injection = -withdrawal_mva[:free, pending]
         with np.errstate(all="ignore"):
-            voltage[:, pending] = solve_newton(topology, injection[:, pending], voltage[:, pending])
-    return OperatingPoints(topology, withdrawal_mva, voltage)
+            voltage[:, pending] = solve_newton(topology, injection, voltage[:, pending])
+    return OperatingPoints(topology, withdrawal_mva, voltage, positions)
+
+
+def _start_with_voltage_control(
+    topology: Topology, withdrawal_mva: Complexes, held_pu: Complexes
+) -> Complexes:
+    """Guess the voltages: a DC power flow's angles, and magnitudes between the set points."""
+    free = topology.free
+    injection_mw = np.nan_to_num(-withdrawal_mva[:free].real)
+    angles = topology.graph.angles(np.angle(topology.supplies.set_point_pu), injection_mw)
+    level = topology.graph.between(
+        topology.regulators.held_node, topology.regulators.vm_pu, np.abs(held_pu[:, :1])
+    )
+    return np.vstack([level * np.exp(1j * angles[:free]), held_pu])

@@ -6,29 +6,42 @@ scipy code for the intervals that are left.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
-from gridsettle.grid.model.topology import DEAD, Topology
+from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.solve import power_flow, sensitivities
-from gridsettle.grid.solve.power_flow import OperatingPoints
+from gridsettle.grid.solve.power_flow import OperatingPoints, no_positions
+from gridsettle.grid.solve.sensitivities import UseFactor
+
+if TYPE_CHECKING:
+    from gridsettle.grid.compiled.blocks import Block
 
 # Bounds the size of temporaries, which then stay in the processor's cache.
 BLOCK_VALUES = 250_000
+# How many different states are solved without load at one time.
+IDLE_INTERVALS = 128
+
+# Runs `work(grid, *matrices)` on blocks of the intervals elsewhere, and joins its arrays.
+BlockExecutor = Callable[..., list[Any]]
 
 
 @dataclass(frozen=True, eq=False)
 class SystemFlows:
+    """A value for each interval."""
+
     supply_mw: Floats
     supply_mvar: Floats
     loss_mw: Floats
-    no_load_loss_mw: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class BranchFlows:
+    """Branches by intervals. The current and the use are those of the most loaded conductor."""
+
     from_mw: Floats
     from_mvar: Floats
     loss_mw: Floats
@@ -38,17 +51,26 @@ class BranchFlows:
 
 @dataclass(frozen=True, eq=False)
 class GridSeries:
-    """Bus withdrawals and solved voltages. A de-energised bus has zero voltage.
+    """Withdrawals at the points, voltages at the terminals, and the devices' positions.
 
-    `executor` runs a function on blocks of the intervals elsewhere, and joins its arrays.
+    Each has a column for every interval. A de-energised terminal has zero voltage.
     """
 
     topologies: tuple[Topology, ...]
     topology_index: Indices
     withdrawal_mva: Complexes
     voltage_pu: Complexes
+    positions: Floats
     use_kernel: bool = True
-    executor: "BlockExecutor | None" = None
+    executor: BlockExecutor | None = None
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.topologies[0].is_balanced
+
+    @property
+    def count(self) -> int:
+        return self.topology_index.size
 
     def select(self, intervals: slice | Indices) -> "GridSeries":
         return replace(
@@ -56,174 +78,242 @@ class GridSeries:
             topology_index=self.topology_index[intervals],
             withdrawal_mva=self.withdrawal_mva[:, intervals],
             voltage_pu=self.voltage_pu[:, intervals],
+            positions=self.positions[:, intervals],
         )
 
     def blocks(
         self, values: int = BLOCK_VALUES, wanted: Flags | bool = True
     ) -> Iterator[tuple[Indices, OperatingPoints]]:
-        for columns, topology in self._columns(values, wanted):
-            withdrawal = topology.sum_at_nodes(self.withdrawal_mva[:, columns])
-            voltage = self.voltage_pu[np.ix_(topology.bus_of_node, columns)]
-            yield columns, OperatingPoints(topology, withdrawal, voltage)
+        """Yield intervals of one topology, about `values` voltages at a time, and their state."""
+        for intervals, _ in self._groups(values, wanted):
+            yield intervals, self.operating_points(intervals)
 
-    def _columns(
-        self, values: int | None, wanted: Flags | bool
+    def operating_points(self, intervals: Indices) -> OperatingPoints:
+        """Return the state of some intervals that share a topology."""
+        topology = self.topologies[self.topology_index[intervals[0]]]
+        withdrawal = topology.ports.spread(self.withdrawal_mva[:, intervals])
+        voltage = self.voltage_pu[np.ix_(topology.terminal_of_node, intervals)]
+        return OperatingPoints(topology, withdrawal, voltage, self.positions[:, intervals])
+
+    def _groups(
+        self, values: int | None = None, wanted: Flags | bool = True
     ) -> Iterator[tuple[Indices, Topology]]:
         for index, topology in enumerate(self.topologies):
-            columns = np.flatnonzero((self.topology_index == index) & wanted)
-            width = max(values // topology.node_of_bus.size if values else columns.size, 1)
-            for start in range(0, columns.size, width):
-                yield columns[start : start + width], topology
+            intervals = np.flatnonzero((self.topology_index == index) & wanted)
+            width = max(values // topology.node_of_terminal.size if values else intervals.size, 1)
+            for start in range(0, intervals.size, width):
+                yield intervals[start : start + width], topology
 
-    def _left_by_kernel(self, name: str, output: Any, *inputs: Any) -> Flags:
-        done = np.zeros(self.topology_index.size, bool)
+    @cached_property
+    def loaded_points(self) -> Flags:
+        """Which points carry power in some interval."""
+        return np.asarray(self.withdrawal_mva.any(axis=1))
+
+    def _left_by_kernel(self, task: Callable[["Block"], None]) -> Flags:
+        """Run a task in the kernel, and return the intervals that it could not finish."""
+        done = np.zeros(self.count, bool)
         if self.use_kernel:
-            from gridsettle.grid.compiled import runner
+            from gridsettle.grid.compiled import runner  # importing numba takes a second
 
-            # Another memory layout would be compiled all over again.
-            inputs = tuple(np.require(one, requirements=["C", "W"]) for one in inputs)
-            for columns, topology in self._columns(None, True):
-                runner.run(name, topology, columns, inputs, output, done)
+            matrices = _plain(self.withdrawal_mva), _plain(self.voltage_pu), self.positions
+            for intervals, topology in self._groups():
+                done[intervals] = runner.run(
+                    task, topology, intervals, self.loaded_points, matrices
+                )
         return ~done
 
     def system_flows(self) -> SystemFlows:
-        flows = np.empty((4, self.topology_index.size))
-        left = self._left_by_kernel("system_flows", flows[:3], self.withdrawal_mva, self.voltage_pu)
-        for columns, points in self.blocks(wanted=left):
-            flows[:3, columns] = points.supply_mva.real, points.supply_mva.imag, points.loss_mw
-        for columns, topology in self._columns(None, True):
-            held = self.voltage_pu[np.ix_(topology.bus_of_node[topology.free :], columns)]
-            flows[3, columns] = _no_load_loss_mw(topology, held)
+        flows = np.empty((3, self.count))
+        left = self._left_by_kernel(lambda block: block.system_flows(flows))
+        for intervals, points in self.blocks(wanted=left):
+            supplied = points.supplied_mva.sum(axis=0)
+            flows[:, intervals] = supplied.real, supplied.imag, points.loss_mw
         return SystemFlows(*flows)
 
+    def no_load_loss_mw(self) -> Floats:
+        """Return the loss if no meter drew or gave anything, with the devices where they are.
+
+        It is NaN where there is no solution, as a transmission grid may have none without load.
+        """
+        loss_mw = np.empty(self.count)
+        for intervals, topology in self._groups():
+            held_terminals = topology.terminal_of_node[topology.free :]
+            held = self.voltage_pu[np.ix_(held_terminals, intervals)]
+            positions = self.positions[:, intervals]
+            states = np.vstack([held, np.nan_to_num(positions)])
+            _, first, inverse = np.unique(states, axis=1, return_index=True, return_inverse=True)
+            losses = [
+                self._idle_loss_mw(topology, held[:, some], positions[:, some])
+                for some in np.split(first, range(IDLE_INTERVALS, first.size, IDLE_INTERVALS))
+            ]
+            loss_mw[intervals] = np.concatenate(losses)[inverse.ravel()]
+        return loss_mw
+
+    def _idle_loss_mw(self, topology: Topology, held_pu: Complexes, positions: Floats) -> Floats:
+        count = held_pu.shape[1]
+        nothing = np.zeros((len(self.withdrawal_mva), count), complex)
+        idle = GridSeries.unsolved([topology], np.zeros(count, np.int64), nothing, positions)
+        idle = replace(idle, use_kernel=self.use_kernel)
+        converged = idle.solve(held_pu)
+        with np.errstate(all="ignore"):
+            return np.where(converged, idle.system_flows().loss_mw, np.nan)
+
     def branch_flows(self) -> BranchFlows:
-        branches = self.topologies[0].node_of_end.size // 2
-        flows = np.empty((5, branches, self.topology_index.size))
-        for columns, points in self.blocks(
-            wanted=self._left_by_kernel("branch_flows", flows, self.voltage_pu)
-        ):
-            sent, received = np.split(points.end_power_mva, 2)
-            current_a = (
-                np.abs(points.end_current_pu[:branches])
-                * points.topology.end_base_a[:branches, None]
-            )
-            flows[:, :, columns] = (
-                sent.real,
-                sent.imag,
-                (sent + received).real,
-                current_a,
-                np.maximum(*np.split(points.end_use, 2)),
+        branches = self.topologies[0].ends.branches
+        flows = np.empty((5, branches, self.count))
+        left = self._left_by_kernel(lambda block: block.branch_flows(flows))
+        for intervals, points in self.blocks(wanted=left):
+            ends = points.topology.ends
+            by_side = points.side_power_mva.reshape(ends.sides, branches, intervals.size)
+            from_base_a = np.where(ends.side == 0, ends.base_a, 0)[:, None]
+            flows[:, :, intervals] = (
+                by_side[0].real,
+                by_side[0].imag,
+                by_side.real.sum(axis=0),
+                ends.highest(np.abs(points.end_current_pu) * from_base_a)[0],
+                ends.highest(points.end_use)[0],
             )
         return BranchFlows(*flows)
 
     def loss_factors(self) -> Complexes:
+        """Return dLoss/dP + j dLoss/dQ, points by intervals."""
         if self.executor:
             return self.executor(_loss_factors, self)[0]
-        factors = np.empty(self.voltage_pu.shape, complex)
-        left = self._left_by_kernel("loss_factors", factors, self.withdrawal_mva, self.voltage_pu)
-        for columns, points in self.blocks(wanted=left):
-            factors[:, columns] = points.topology.copy_to_buses(sensitivities.loss_factors(points))
+        factors = np.empty(self.withdrawal_mva.shape, complex)
+        left = self._left_by_kernel(lambda block: block.loss_factors(factors))
+        for intervals, points in self.blocks(wanted=left):
+            at_ports = sensitivities.loss_factors(points)
+            factors[:, intervals] = points.topology.ports.mean_at_points(at_ports)
         return factors
 
-    def amp_mile_rates(self, branch_cost: Floats) -> Complexes:
+    def use_rates(self, branch_cost: Floats, factor: UseFactor) -> Complexes:
+        """Return the derivatives of the branches' cost x factor x use, points by intervals."""
         if self.executor:
-            return self.executor(_amp_mile_rates, self, branch_cost)[0]
-        rates = np.empty(self.voltage_pu.shape, complex)
-        left = self._left_by_kernel(
-            "amp_mile_rates", rates, self.withdrawal_mva, self.voltage_pu, branch_cost
-        )
-        for columns, points in self.blocks(wanted=left):
-            at_nodes = sensitivities.amp_mile_rates(points, branch_cost[:, columns])
-            rates[:, columns] = points.topology.copy_to_buses(at_nodes)
+            return self.executor(_UseRates(factor), self, branch_cost)[0]
+        rates = np.empty(self.withdrawal_mva.shape, complex)
+        left = self._left_by_kernel(lambda block: block.use_rates(branch_cost, factor, rates))
+        for intervals, points in self.blocks(wanted=left):
+            at_ports = sensitivities.use_rates(points, branch_cost[:, intervals], factor)
+            rates[:, intervals] = points.topology.ports.mean_at_points(at_ports)
         return rates
 
-    def solve(self, held: Complexes) -> Flags:
-        """Fills in the voltages from those of the supply nodes, and says which converged."""
+    def use_amounts(self, branch_cost: Floats, factor: UseFactor, own_mva: Complexes) -> Floats:
+        """Return what the withdrawals `own_mva` pay at those rates, branches by intervals."""
+        amounts = np.empty(branch_cost.shape)
+        own_mva = _plain(own_mva)
+        left = self._left_by_kernel(
+            lambda block: block.use_amounts(branch_cost, factor, own_mva, amounts)
+        )
+        for intervals, points in self.blocks(wanted=left):
+            at_ports = points.topology.ports.spread(own_mva[:, intervals])
+            cost = branch_cost[:, intervals]
+            amounts[:, intervals] = sensitivities.use_amounts(points, cost, factor, at_ports)
+        return amounts
+
+    @classmethod
+    def unsolved(
+        cls,
+        topologies: Sequence[Topology],
+        topology_index: Indices,
+        withdrawal_mva: Complexes,
+        positions: Floats,
+    ) -> "GridSeries":
+        """Make a series whose voltages `solve` is still to fill in."""
+        voltage = np.empty((topologies[0].node_of_terminal.size, topology_index.size), complex)
+        return cls(tuple(topologies), topology_index, withdrawal_mva, voltage, positions)
+
+    def solve(self, held_pu: Complexes) -> Flags:
+        """Fill in the voltages from those of the held nodes, and say which intervals converged."""
         if self.executor:
-            self.voltage_pu[:], converged = self.executor(_voltages, self, held)
+            self.voltage_pu[:], converged = self.executor(_voltages, self, held_pu)
             return converged
-        left = self._left_by_kernel("power_flow", self.voltage_pu, self.withdrawal_mva, held)
+        left = self._left_by_kernel(lambda block: block.solve_voltages(held_pu))
         converged = ~left
-        for columns, topology in self._columns(BLOCK_VALUES, left):
-            withdrawal = topology.sum_at_nodes(self.withdrawal_mva[:, columns])
-            points = power_flow.solve(topology, withdrawal, held[: len(topology.supplies), columns])
-            self.voltage_pu[:, columns] = topology.copy_to_buses(points.voltage_pu)
-            converged[columns] = points.converged
+        if self.use_kernel and not self.is_balanced:  # scipy would only repeat the iteration
+            return converged
+        for intervals, topology in self._groups(BLOCK_VALUES, left):
+            points = power_flow.solve(
+                topology,
+                topology.ports.spread(self.withdrawal_mva[:, intervals]),
+                held_pu[: topology.nodes - topology.free, intervals],
+                self.positions[:, intervals],
+            )
+            self.voltage_pu[:, intervals] = topology.copy_to_terminals(points.voltage_pu)
+            converged[intervals] = points.converged
         return converged
 
 
-BlockExecutor = Callable[..., list[Any]]
+def _plain(matrix: Complexes) -> Complexes:
+    """Another memory layout would be compiled all over again."""
+    return np.require(matrix, complex, requirements=["C", "W"])
 
 
 def _loss_factors(grid: GridSeries) -> list[Any]:
     return [grid.loss_factors()]
 
 
-def _amp_mile_rates(grid: GridSeries, branch_cost: Floats) -> list[Any]:
-    return [grid.amp_mile_rates(branch_cost)]
+@dataclass(frozen=True)
+class _UseRates:
+    factor: UseFactor
+
+    def __call__(self, grid: GridSeries, branch_cost: Floats) -> list[Any]:
+        return [grid.use_rates(branch_cost, self.factor)]
 
 
-def _voltages(grid: GridSeries, held: Complexes) -> list[Any]:
-    converged = grid.solve(held)
+def _voltages(grid: GridSeries, held_pu: Complexes) -> list[Any]:
+    grid = replace(grid, voltage_pu=_plain(grid.voltage_pu))
+    converged = grid.solve(held_pu)
     return [grid.voltage_pu, converged]
 
 
 def energised(topologies: Sequence[Topology], topology_index: Indices) -> Flags:
-    """Buses by intervals."""
-    live = np.column_stack([topology.node_of_bus != DEAD for topology in topologies])
+    """Say which points can carry power: points by intervals."""
+    live = np.column_stack([topology.ports.energised for topology in topologies])
     return live[:, topology_index]
+
+
+def held_voltages(
+    topologies: Sequence[Topology],
+    topology_index: Indices,
+    measured_vm_pu: Sequence[tuple[int, Floats]] = (),
+) -> Complexes:
+    """Return the voltage of each held node in each interval.
+
+    `measured_vm_pu` pairs the row of a supply bus with its voltage in each interval. Where that
+    is NaN the model's set point holds. Supply points that closed switches join take the mean.
+    """
+    most = max(topology.supplies.set_point_pu.size for topology in topologies)
+    held = np.zeros((most, topology_index.size), complex)
+    for index, topology in enumerate(topologies):
+        intervals = np.flatnonzero(topology_index == index)
+        set_point = topology.supplies.set_point_pu[:, None]
+        total, count = np.zeros((2, set_point.size, intervals.size))
+        for bus, vm_pu in measured_vm_pu:
+            nodes = topology.supplies.held_by_bus.get(bus, [])
+            total[nodes] += np.nan_to_num(vm_pu[intervals])
+            count[nodes] += np.isfinite(vm_pu[intervals])
+        scale = np.where(count > 0, total / np.maximum(count, 1) / np.abs(set_point), 1)
+        held[: set_point.size, intervals] = set_point * scale
+    return held
 
 
 def solve_series(
     topologies: Sequence[Topology],
     topology_index: Indices,
     withdrawal_mva: Complexes,
-    measured_vm_pu: Sequence[tuple[int, Floats]] = (),
+    held_pu: Complexes | None = None,
+    positions: Floats | None = None,
     use_kernel: bool = True,
     executor: BlockExecutor | None = None,
 ) -> tuple[GridSeries, Flags]:
-    """The solved series, and which of its intervals converged.
+    """Solve every interval. Return the series, and which of its intervals converged.
 
-    `measured_vm_pu` pairs the row of a supply bus with its voltage in each interval. Where that
-    is NaN the model's set point holds.
+    By default the held nodes are at their set points, and there are no devices.
     """
-    voltage = np.empty(withdrawal_mva.shape, complex)
-    grid = GridSeries(
-        tuple(topologies), topology_index, withdrawal_mva, voltage, use_kernel, executor
-    )
-    held = np.zeros((max(len(one.supplies) for one in topologies), topology_index.size), complex)
-    for index, topology in enumerate(topologies):
-        columns = np.flatnonzero(topology_index == index)
-        held[: len(topology.supplies), columns] = _supply_voltages(
-            topology, columns, measured_vm_pu
-        )
-    return grid, grid.solve(held)
-
-
-def _no_load_loss_mw(topology: Topology, held: Complexes) -> Floats:
-    """NaN where there is no solution, as a transmission grid may have none without its load."""
-    distinct, which = np.unique(held, axis=1, return_inverse=True)
-    losses = []
-    for chunk in np.array_split(
-        distinct, -(-distinct.shape[1] * topology.free // BLOCK_VALUES) or 1, axis=1
-    ):
-        idle = power_flow.solve(
-            topology, np.zeros((topology.ybus.shape[0], chunk.shape[1]), complex), chunk
-        )
-        losses.append(np.where(idle.converged, idle.loss_mw, np.nan))
-    return np.concatenate(losses)[which.ravel()]
-
-
-def _supply_voltages(
-    topology: Topology, columns: Indices, measured_vm_pu: Sequence[tuple[int, Floats]]
-) -> Complexes:
-    """Supply points that closed switches join take the mean of their measurements."""
-    set_point = topology.supply_voltage_pu[:, None]
-    total, count = np.zeros((2, set_point.size, columns.size))
-    for bus, vm_pu in measured_vm_pu:
-        if (supply := topology.node_of_bus[bus] - topology.free) >= 0:
-            total[supply] += np.nan_to_num(vm_pu[columns])
-            count[supply] += np.isfinite(vm_pu[columns])
-    scale = np.where(count > 0, total / np.maximum(count, 1) / np.abs(set_point), 1)
-    held: Complexes = set_point * scale
-    return held
+    if held_pu is None:
+        held_pu = held_voltages(topologies, topology_index)
+    if positions is None:
+        positions = no_positions(topology_index.size)
+    grid = GridSeries.unsolved(topologies, topology_index, withdrawal_mva, positions)
+    grid = replace(grid, use_kernel=use_kernel, executor=executor)
+    return grid, grid.solve(held_pu)

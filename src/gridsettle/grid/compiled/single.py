@@ -1,0 +1,75 @@
+"""A compiled power flow of one interval, for the controls, which must take intervals in turn."""
+
+from typing import Any
+
+import numpy as np
+
+from gridsettle.grid.compiled.kernel import Array, Rows, compiled
+
+
+@compiled
+def _add_product(matrix: Rows, row: int, source: Array, start: complex) -> complex:
+    starts, columns, values = matrix
+    for entry in range(starts[row], starts[row + 1]):
+        start += values[entry] * source[columns[entry]]
+    return start
+
+
+@compiled
+def _solve(factors: Any, inverse: Array, x: Array) -> None:
+    """Turn the currents injected at the free nodes into their voltages, in place."""
+    lower, inverse_diagonal, upper = factors
+    interior = inverse_diagonal.size
+    border = inverse.shape[0]
+    for row in range(interior + border):
+        x[row] = _add_product(lower, row, x, x[row])
+    reduced = x[interior : interior + border].copy()
+    for row in range(border):
+        total = 0j
+        for column in range(border):
+            total += inverse[row, column] * reduced[column]
+        x[interior + row] = total
+    for row in range(interior - 1, -1, -1):
+        x[row] = _add_product(upper, row, x, x[row] * inverse_diagonal[row])
+
+
+@compiled
+def power_flow(
+    factors: Any,
+    inverse: Array,
+    driven: Array,
+    ports: Any,
+    withdrawal: Array,
+    limits: tuple[float, float, int],
+    voltage: Array,
+) -> bool:
+    """Iterate on the node voltages in place, and say whether they settled.
+
+    `driven` is the current that the held nodes inject at the free ones. `limits` are the voltage
+    below which a port draws as an impedance would, the change of voltage that counts as settled,
+    and the most iterations.
+    """
+    phase_node, return_node = ports
+    lowest, tolerance, max_iterations = limits
+    x = np.zeros(voltage.size, np.complex128)
+    at_ports = np.empty(withdrawal.size, np.complex128)
+    for _ in range(max_iterations):
+        for node in range(driven.size):
+            x[node] = driven[node]
+        for port in range(withdrawal.size):
+            across = voltage[phase_node[port]] - voltage[return_node[port]]
+            at_ports[port] = across
+            squared = max(across.real**2 + across.imag**2, lowest**2)
+            current = withdrawal[port].conjugate() * across * (1 / squared)
+            x[phase_node[port]] -= current
+            x[return_node[port]] += current
+        _solve(factors, inverse, x)
+        for node in range(driven.size):
+            voltage[node] = x[node]
+        settled = True
+        for port in range(withdrawal.size):
+            change = voltage[phase_node[port]] - voltage[return_node[port]] - at_ports[port]
+            settled &= change.real**2 + change.imag**2 <= tolerance**2
+        if settled:
+            return True
+    return False

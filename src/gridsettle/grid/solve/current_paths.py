@@ -1,0 +1,151 @@
+"""Which conductors a meter's current takes, by the network's series impedances alone.
+
+A balanced branch is one conductor. This serves the methods that charge by current.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gridsettle.errors import SettlementError
+from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices, Sparse, divide_or_zero
+from gridsettle.grid.compiled import kernel
+from gridsettle.grid.compiled.blocks import as_block
+from gridsettle.grid.compiled.layout import layout_of, rows_of
+from gridsettle.grid.linear import selection
+from gridsettle.grid.model.devices import Devices
+from gridsettle.grid.model.topology import SeriesConductors, Topology
+from gridsettle.grid.solve.power_flow import OperatingPoints
+from gridsettle.grid.solve.sensitivities import IDLE_USE
+
+NOISE_PU = 1e-12
+# A smaller share of a port's current is what transformers leak so that no winding floats.
+LEAST_FACTOR = 1e-6
+MAX_FACTORS = 40_000_000
+
+
+class Reach(NamedTuple):
+    """The distribution factors of the points, for compiled code.
+
+    A *pair* is a point and a branch that its current reaches. `pairs_of_point` has the first pair
+    of each point, and `entries_of_pair` the first entry of each pair. An entry gives the current
+    in a conductor per unit of the point's current, by way of one of its ports.
+    """
+
+    pairs_of_point: Indices
+    branch: Any
+    entries_of_pair: Indices
+    conductor: Any
+    port: Any
+    factor: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class CurrentPaths:
+    """`through` is conductors by branch ends, and gives the current that passes along each."""
+
+    reach: Reach
+    through: Sparse
+    conductor_of_end: Indices
+    rating_pu: Floats
+
+    @classmethod
+    def of(cls, topology: Topology, wanted_points: Flags) -> "CurrentPaths":
+        ends = topology.ends
+        ports = topology.ports.used_by(wanted_points)
+        if isinstance(topology.series, SeriesConductors):
+            first_end = topology.series.first_end
+            conductor_of_end = topology.series.conductor_of_end
+            turn = np.ones(ends.node.size)
+            factors = _unbalanced_factors(topology, topology.series, ports)
+        else:
+            first_end = np.arange(ends.branches)
+            conductor_of_end = ends.branch
+            # Dividing by each node's no-load phase takes transformers' shifts out of a phasor.
+            supply_rad = np.angle(topology.supplies.set_point_pu)
+            angle = topology.series.angles(supply_rad, np.zeros((topology.free, 1)))[:, 0]
+            turn = np.exp(-1j * angle[ends.node])
+            factors = topology.series.distribution_factors(ports)
+            factors = factors @ sparse.diags_array(np.exp(-1j * angle[ports]))
+        sign = np.where(first_end[conductor_of_end] == np.arange(ends.node.size), 1, -1)
+        through = selection(conductor_of_end, first_end.size).T @ sparse.diags_array(sign * turn)
+        rating_pu = np.full(first_end.size, np.inf)
+        np.minimum.at(rating_pu, conductor_of_end, ends.rating_pu)
+        shares = topology.ports.shares[ports] @ sparse.diags_array(wanted_points.astype(float))
+        reach = _reach(factors, ends.branch[first_end], ports, shares)
+        return cls(reach, sparse.csr_array(through), conductor_of_end, rating_pu)
+
+    def leading(self, points: OperatingPoints) -> tuple[Complexes, Floats, Floats]:
+        """Describe each branch's most loaded conductor, interval by interval.
+
+        Returns the phase of the current in each conductor, which is zero unless it leads a busy
+        branch; and each branch's use and the rating of that conductor.
+        """
+        ends = points.topology.ends
+        use, leading_end = ends.highest(points.end_use)
+        conductor = self.conductor_of_end[leading_end]
+        current = self.through @ points.end_current_pu
+        counts = np.zeros(current.shape, bool)
+        branch, interval = np.nonzero(use >= IDLE_USE)
+        counts[conductor[branch, interval], interval] = True
+        counts &= np.abs(current) > NOISE_PU
+        return divide_or_zero(current * counts, np.abs(current)), use, self.rating_pu[conductor]
+
+
+def _reach(factors: Sparse, branch_of_conductor: Indices, ports: Indices, shares: Sparse) -> Reach:
+    """`factors` is conductors by `ports`, and `shares` is `ports` by points."""
+    links = sparse.coo_array(shares)
+    links.eliminate_zeros()
+    linked_port, linked_point = links.coords
+    entries = sparse.coo_array(sparse.csc_array(factors)[:, linked_port])
+    conductor, link = entries.coords
+    branches = branch_of_conductor.max(initial=0) + 1
+    key = linked_point[link].astype(np.int64) * branches + branch_of_conductor[conductor]
+    order = np.argsort(key, kind="stable")
+    pair_key, first_entry = np.unique(key[order], return_index=True)
+    return Reach(
+        pairs_of_point=np.searchsorted(pair_key // branches, np.arange(shares.shape[1] + 1)),
+        branch=(pair_key % branches).astype(np.uint32),
+        entries_of_pair=np.append(first_entry, key.size),
+        conductor=conductor[order].astype(np.uint32),
+        port=ports[linked_port[link[order]]].astype(np.uint32),
+        factor=(entries.data * links.data[link])[order].astype(complex),
+    )
+
+
+def series_topology(topology: Topology, series: SeriesConductors) -> Topology:
+    """Return the same nodes and ports, joined by their series impedances alone."""
+    return replace(topology, ybus=series.ybus, devices=Devices())
+
+
+def _unbalanced_factors(topology: Topology, series: SeriesConductors, ports: Indices) -> Sparse:
+    """Return the current in each conductor per unit withdrawn at each of `ports`."""
+    bare = series_topology(topology, series)
+    layout = layout_of(bare)
+    assert layout is not None, "an unbalanced network is factorised without pivoting"
+    to_conductors = rows_of(series.end_admittance[series.first_end][:, layout.order])
+    inject = sparse.csc_array(-topology.ports.incidence[ports][:, layout.order].T)
+    unit_currents = as_block(np.eye(kernel.WIDTH, dtype=complex))
+    voltage = np.zeros((topology.nodes + 1, 2 * kernel.WIDTH))
+    current = np.zeros((series.first_end.size, 2 * kernel.WIDTH))
+    no_border = unit_currents[:0]
+    parts = [sparse.csc_array((len(current), 0), dtype=complex)]
+    count = 0
+    for first in range(0, ports.size, kernel.WIDTH):
+        own = inject[:, first : first + kernel.WIDTH]
+        kernel.solve(layout.factors, no_border, rows_of(own), unit_currents, voltage)
+        kernel.multiply(to_conductors, voltage, current)
+        real, imaginary = np.hsplit(current, 2)
+        kept = np.nonzero(real**2 + imaginary**2 > LEAST_FACTOR**2)
+        values = real[kept] + 1j * imaginary[kept]
+        parts.append(sparse.csc_array((values, kept), (len(current), own.shape[1])))
+        count += values.size
+        if count > MAX_FACTORS:
+            raise SettlementError(
+                f"The meters' currents reach more than {MAX_FACTORS:,} pairs of conductor and "
+                "meter, as they can in a large mesh or along earthed neutrals.",
+                "Use tracing or Amp-mile on this network.",
+            )
+    return sparse.hstack(parts, format="csc")
