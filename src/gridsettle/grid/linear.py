@@ -72,7 +72,7 @@ class Bordered:
     """A matrix [[A, B], [C, D]] whose small last block D changes from interval to interval.
 
     Taps and capacitors change only the admittances among their own nodes. With those nodes last,
-    A is factorised once, and each interval needs just the inverse of D - C A^-1 B.
+    A is factorised once, and each interval has just its own D - C A^-1 B to solve.
     `right` is A^-1 B, `below` is C A^-1, and `reduced` is D - C A^-1 B before any change.
     """
 
@@ -91,15 +91,15 @@ class Bordered:
         below = interior.solve(coupling.T.toarray(), transposed=True).T
         return cls(interior, right, below, matrix[edge:, edge:].toarray() - coupling @ right)
 
-    def inverses(self, changes: Varying) -> Complexes:
-        """Return the inverse of each interval's reduced block: intervals by border by border."""
+    def borders(self, changes: Varying) -> Complexes:
+        """Return each interval's reduced block: intervals by border by border."""
         edge = len(self.right)
         blocks = np.repeat(self.reduced[:, :, None], changes.values.shape[1], axis=2)
         np.add.at(blocks, (changes.rows - edge, changes.columns - edge), changes.values)
-        return np.linalg.inv(blocks.transpose(2, 0, 1)).astype(complex, copy=False)
+        return np.ascontiguousarray(blocks.transpose(2, 0, 1))
 
     def solver(self, changes: Varying) -> "Solver":
-        return Solver(self, self.inverses(changes))
+        return Solver(self, self.borders(changes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,14 +107,14 @@ class Solver:
     """Solves a bordered system, each column with the matrix of its own interval."""
 
     matrix: Bordered
-    inverses: Complexes
+    borders: Complexes
     transposed: bool = False
 
     def transpose(self) -> "Solver":
         return replace(self, transposed=not self.transposed)
 
     def select(self, intervals: Indices | Flags) -> "Solver":
-        return replace(self, inverses=self.inverses[intervals])
+        return replace(self, borders=self.borders[intervals])
 
     def solve(self, right_side: Complexes) -> Complexes:
         """Solve for a right side of nodes by intervals."""
@@ -123,10 +123,9 @@ class Solver:
         interior = matrix.interior.solve(inside, self.transposed)
         if not len(on_border):
             return interior
-        if self.transposed:
-            reduced = on_border - matrix.right.T @ inside
-            border = np.einsum("tji,jt->it", self.inverses, reduced)
-            return np.vstack([interior - matrix.below.T @ border, border])
-        reduced = on_border - matrix.below @ inside
-        border = np.einsum("tij,jt->it", self.inverses, reduced)
-        return np.vstack([interior - matrix.right @ border, border])
+        right = matrix.below.T if self.transposed else matrix.right
+        below = matrix.right.T if self.transposed else matrix.below
+        borders = self.borders.transpose(0, 2, 1) if self.transposed else self.borders
+        reduced = on_border - below @ inside
+        border = np.linalg.solve(borders, reduced.T[:, :, None])[:, :, 0].T
+        return np.vstack([interior - right @ border, border])

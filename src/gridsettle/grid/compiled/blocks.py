@@ -166,16 +166,17 @@ class Block:
         return self.topology.devices.changes(self.positions[:, self._lanes])
 
     @cached_property
-    def _inverses(self) -> tuple[Floats, Floats]:
-        """The inverse of the border's reduced matrix as a block, and that of its transpose."""
-        inverses = self.topology.admittance.inverses(self._changes.at_nodes)
-        plain = inverses.transpose(1, 2, 0).reshape(-1, WIDTH)
-        transposed = inverses.transpose(2, 1, 0).reshape(-1, WIDTH)
+    def _border_factors(self) -> tuple[Floats, Floats]:
+        """The factors of the border's reduced matrix as a block, and those of its transpose."""
+        borders = self.topology.admittance.borders(self._changes.at_nodes)
+        kernel.factorise(borders)
+        plain = borders.transpose(1, 2, 0).reshape(-1, WIDTH)
+        transposed = borders.transpose(2, 1, 0).reshape(-1, WIDTH)
         return as_block(plain), as_block(transposed)
 
     def _solve(self, inject: Rows, source: Floats, x: Floats, transposed: bool = False) -> None:
         factors = self.layout.transposed_factors if transposed else self.layout.factors
-        kernel.solve(factors, self._inverses[transposed], inject, source, x)
+        kernel.solve(factors, self._border_factors[transposed], inject, source, x)
 
     def _at_ports(self, name: str, ports: PortLayout, at_nodes: Floats) -> Floats:
         block = self.scratch.block(f"port {name}", ports.count)

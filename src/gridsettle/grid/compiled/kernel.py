@@ -123,11 +123,47 @@ def over_conjugate(values: Array, voltage: Array, sign: float, turn: float, resu
 
 
 @compiled
-def solve(factors: Any, inverses: Array, inject: Rows, source: Array, x: Array) -> None:
-    """Set x = Y^-1 (inject @ source) at the free nodes, and zero after them.
+def factorise(borders: Array) -> None:
+    """Turn each of a stack of dense matrices into (1 - lower) diagonal (1 - upper), in place.
 
-    `inverses` is a block with the inverse of the border's reduced matrix, row after row.
+    The diagonal is kept as its inverse. An explicit inverse of the whole would be simpler, but
+    loses digits where a delta winding floats.
     """
+    size = borders.shape[1]
+    for matrix in borders:
+        for pivot in range(size):
+            diagonal = matrix[pivot, pivot]
+            inverse = _scaled(diagonal.conjugate(), 1 / _squared(diagonal))
+            matrix[pivot, pivot] = inverse
+            for row in range(pivot + 1, size):
+                matrix[row, pivot] *= -inverse
+                for column in range(pivot + 1, size):
+                    matrix[row, column] += matrix[row, pivot] * matrix[pivot, column]
+            for column in range(pivot + 1, size):
+                matrix[pivot, column] *= -inverse
+
+
+@compiled
+def _solve_border(factors: Array, x: Array) -> None:
+    """Solve in place. `factors` is a block of what `factorise` gives, row after row."""
+    size = x.shape[0]
+    for row in range(size):
+        for column in range(row):
+            for t in range(WIDTH):
+                term = _get(factors, row * size + column, t) * _get(x, column, t)
+                _set(x, row, t, _get(x, row, t) + term)
+    for row in range(size - 1, -1, -1):
+        for t in range(WIDTH):
+            _set(x, row, t, _get(factors, row * size + row, t) * _get(x, row, t))
+        for column in range(row + 1, size):
+            for t in range(WIDTH):
+                term = _get(factors, row * size + column, t) * _get(x, column, t)
+                _set(x, row, t, _get(x, row, t) + term)
+
+
+@compiled
+def solve(factors: Any, border_factors: Array, inject: Rows, source: Array, x: Array) -> None:
+    """Set x = Y^-1 (inject @ source) at the free nodes, and zero after them."""
     lower, inverse_diagonal, upper = factors
     interior = inverse_diagonal.size
     free = lower[0].size - 1
@@ -135,15 +171,9 @@ def solve(factors: Any, inverses: Array, inject: Rows, source: Array, x: Array) 
         _clear(x, row)
         _add_row(inject, row, source, x)
         _add_row(lower, row, x, x)
-    border = free - interior
-    reduced = x[interior:free].copy()
-    for row in range(interior, x.shape[0]):
+    for row in range(free, x.shape[0]):
         _clear(x, row)
-    for row in range(border):
-        for column in range(border):
-            for t in range(WIDTH):
-                term = _get(inverses, row * border + column, t) * _get(reduced, column, t)
-                _set(x, interior + row, t, _get(x, interior + row, t) + term)
+    _solve_border(border_factors, x[interior:free])
     for row in range(interior - 1, -1, -1):
         factor = inverse_diagonal[row]
         for t in range(WIDTH):

@@ -16,19 +16,21 @@ def _add_product(matrix: Rows, row: int, source: Array, start: complex) -> compl
 
 
 @compiled
-def _solve(factors: Any, inverse: Array, x: Array) -> None:
+def _solve(factors: Any, border_factors: Array, x: Array) -> None:
     """Turn the currents injected at the free nodes into their voltages, in place."""
     lower, inverse_diagonal, upper = factors
     interior = inverse_diagonal.size
-    border = inverse.shape[0]
+    border = border_factors.shape[0]
     for row in range(interior + border):
         x[row] = _add_product(lower, row, x, x[row])
-    reduced = x[interior : interior + border].copy()
+    edge = x[interior : interior + border]
     for row in range(border):
-        total = 0j
-        for column in range(border):
-            total += inverse[row, column] * reduced[column]
-        x[interior + row] = total
+        for column in range(row):
+            edge[row] += border_factors[row, column] * edge[column]
+    for row in range(border - 1, -1, -1):
+        edge[row] *= border_factors[row, row]
+        for column in range(row + 1, border):
+            edge[row] += border_factors[row, column] * edge[column]
     for row in range(interior - 1, -1, -1):
         x[row] = _add_product(upper, row, x, x[row] * inverse_diagonal[row])
 
@@ -36,7 +38,7 @@ def _solve(factors: Any, inverse: Array, x: Array) -> None:
 @compiled
 def power_flow(
     factors: Any,
-    inverse: Array,
+    border_factors: Array,
     driven: Array,
     ports: Any,
     withdrawal: Array,
@@ -63,7 +65,7 @@ def power_flow(
             current = withdrawal[port].conjugate() * across * (1 / squared)
             x[phase_node[port]] -= current
             x[return_node[port]] += current
-        _solve(factors, inverse, x)
+        _solve(factors, border_factors, x)
         for node in range(driven.size):
             voltage[node] = x[node]
         settled = True

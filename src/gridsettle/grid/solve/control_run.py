@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices, Sparse
-from gridsettle.grid.compiled import single
+from gridsettle.grid.compiled import kernel, single
 from gridsettle.grid.compiled.layout import Layout, layout_of
 from gridsettle.grid.model.devices import PlacedControl
 from gridsettle.grid.model.primitives import model_position
@@ -87,7 +87,8 @@ class _Feeder:
         self._withdrawal = np.zeros(0, complex)
         self._driven = np.zeros(0, complex)
         self._is_warm = False
-        self._inverse_at: tuple[bytes, Complexes] | None = None
+        self._borders = np.zeros(0, complex)
+        self._factorised_at = b""
         self._row_of_element = {
             device.element.element_id: row for row, device in topology.devices.by_row.items()
         }
@@ -148,15 +149,16 @@ class _Feeder:
         ]
 
     def _solve(self, positions: Floats) -> bool:
-        if not self._inverse_at or self._inverse_at[0] != positions.tobytes():
+        if positions.tobytes() != self._factorised_at:
             changes = self.topology.devices.changes(positions[:, None])
-            inverse = self.topology.admittance.inverses(changes.at_nodes)[0]
-            self._inverse_at = positions.tobytes(), np.ascontiguousarray(inverse)
+            self._borders = self.topology.admittance.borders(changes.at_nodes)
+            kernel.factorise(self._borders)
+            self._factorised_at = positions.tobytes()
         if not self._is_warm:
             self._voltage[: self.topology.free] = 0  # the first step gives the no-load voltages
         self._is_warm = single.power_flow(
             self._layout.factors,
-            self._inverse_at[1],
+            self._borders[0],
             self._driven,
             self._ports,
             self._withdrawal,
