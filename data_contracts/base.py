@@ -136,12 +136,12 @@ def _without_key(contract: type[Contract]) -> Any:
 def _in_key_order(contract: type[Contract], frame: pl.DataFrame) -> bool:
     """Time that rises within each element's one run of rows proves the key, without hashing it."""
     key = describe(contract).key
-    if key[1:] != ("interval_start",) or frame.is_empty():
+    if len(key) < 2 or key[-1] != "interval_start" or frame.is_empty():
         return False
-    element = frame[key[0]]
-    starts_run = element.ne_missing(element.shift())
+    element = pl.col(key[:-1])
+    starts_run = frame.select(pl.any_horizontal(element.ne_missing(element.shift()))).to_series()
     rises = (frame["interval_start"].to_physical().diff() > 0).fill_null(False)
-    return (starts_run | rises).all() and element.filter(starts_run).is_unique().all()
+    return (starts_run | rises).all() and frame.select(element).filter(starts_run).is_unique().all()
 
 
 def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]:

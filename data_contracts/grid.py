@@ -2,18 +2,25 @@
 
 from pandera.engines.polars_engine import DateTime
 
-from gridsettle.data_contracts.base import Monthly, column, instant, optional
+from gridsettle.data_contracts.base import Monthly, column, instant, one_of, optional
 from gridsettle.data_contracts.metering import INTERVAL_START
 
 DEAD = "Null while the bus is de-energised."
 
 
 class BusIntervals(Monthly):
-    """One row per bus and settlement interval. Prices are marginal, whatever the tariff."""
+    """One row per bus and settlement interval. Prices are marginal, whatever the tariff.
+
+    On an unbalanced network they are for a withdrawal that all the bus's phases share equally.
+    """
 
     bus_id: str = column("The bus.")
     interval_start: DateTime = instant(INTERVAL_START)
-    vm_pu: float = column("Voltage over nominal voltage. Zero while de-energised.", ge=0)
+    vm_pu: float = column(
+        "Voltage over nominal voltage: on an unbalanced network the positive sequence, or with "
+        "fewer than three phases their mean against the neutral. Zero while de-energised.",
+        ge=0,
+    )
     va_degree: float = optional(f"Voltage angle. {DEAD}")
     loss_factor_p: float = optional(f"MW of extra loss per MW withdrawn here. {DEAD}")
     loss_factor_q: float = optional(f"MW of extra loss per Mvar withdrawn here. {DEAD}")
@@ -25,6 +32,55 @@ class BusIntervals(Monthly):
         unique = ["bus_id", "interval_start"]
 
 
+class NodeIntervals(Monthly):
+    """One row per node of an unbalanced network's bus, and settlement interval."""
+
+    bus_id: str = column("The bus.")
+    phase: str = column("a, b, c and n for the nodes 1 to 4, or else the node's number.")
+    interval_start: DateTime = instant(INTERVAL_START)
+    vm_pu: float = column("Voltage to ground, over the nominal voltage to ground.", ge=0)
+
+    class Config:
+        name = "grid.node_intervals"
+        unique = ["bus_id", "phase", "interval_start"]
+
+
+class MeterIntervals(Monthly):
+    """One row per meter and settlement interval: the loss factors on the meter's own phases."""
+
+    meter_id: str = column("The meter.")
+    interval_start: DateTime = instant(INTERVAL_START)
+    loss_factor_p: float = optional(f"MW of extra loss per MW that it withdraws. {DEAD}")
+    loss_factor_q: float = optional(f"MW of extra loss per Mvar that it withdraws. {DEAD}")
+
+    class Config:
+        name = "grid.meter_intervals"
+        unique = ["meter_id", "interval_start"]
+
+
+POSITION_SOURCES = {
+    "scada": "a SCADA point",
+    "control": "its own control in the network model",
+    "model": "the fixed position in the network model",
+}
+
+
+class DeviceIntervals(Monthly):
+    """One row per interval and tap changer or capacitor of an unbalanced network that can move."""
+
+    device_id: str = column("The transformer or capacitor, which has a control or a SCADA point.")
+    interval_start: DateTime = instant(INTERVAL_START)
+    position: float = optional(
+        "The tap, counted from neutral, or the number of steps that are on. Null while it is "
+        "de-energised and SCADA gives none."
+    )
+    source: str = one_of("What set it.", POSITION_SOURCES)
+
+    class Config:
+        name = "grid.device_intervals"
+        unique = ["device_id", "interval_start"]
+
+
 class BranchIntervals(Monthly):
     """One row per branch and settlement interval. All zero while it is out of service."""
 
@@ -32,9 +88,11 @@ class BranchIntervals(Monthly):
     interval_start: DateTime = instant(INTERVAL_START)
     p_from_mw: float = column("Active power into its from end.")
     q_from_mvar: float = column("Reactive power into its from end.")
-    current_from_a: float = column("Current at its from end.", ge=0)
+    current_from_a: float = column("Current at its from end, in the most loaded conductor.", ge=0)
     loss_mw: float = column("Active loss, iron loss included.")
-    loading_percent: float = column("Current over rating at its more loaded end.", ge=0)
+    loading_percent: float = column(
+        "Current over rating, in its most loaded conductor and end.", ge=0
+    )
 
     class Config:
         name = "grid.branch_intervals"

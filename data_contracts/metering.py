@@ -62,9 +62,10 @@ FLAGS = {
     "register_reset": "a register went backwards; the interval is a gap",
     "meter_change_overlap": "an old and a new meter both have readings",
     "never_injects": "a generator only withdrew",
-    "unknown_bus": "a meter without energy is on a bus that the network lacks",
+    "unknown_bus": "a meter without energy is on a bus or a phase that the network lacks",
     "scada_missing": "a point has intervals without a usable value",
     "partial_outage": "a switch that was closed for part of an interval counts as closed",
+    "control_hunting": "a regulator or capacitor control found no position to rest in",
     "overload": "a branch is used above its rating",
     "file_note": "a choice made in reading a file",
 }

@@ -41,7 +41,9 @@ class Peer:
     """A model in an engine of its own, with its loads at constant power."""
 
     def __init__(self, master, scratch):
-        folder = Path(shutil.copytree(master.parent, scratch / "peer", copy_function=shutil.copyfile))
+        folder = Path(
+            shutil.copytree(master.parent, scratch / "peer", copy_function=shutil.copyfile)
+        )
         folder.chmod(0o755)
         script = (folder / master.name).read_text(encoding="latin-1").splitlines()
         kept = [line for line in script if not line.strip().lower().startswith(LOOKING_ON)]

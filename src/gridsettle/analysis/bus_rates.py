@@ -4,10 +4,12 @@ import numpy as np
 import polars as pl
 
 from gridsettle.analysis.calculation import LOCATIONAL, Calculation
-from gridsettle.grid.arrays import Floats
+from gridsettle.grid.arrays import Flags, Floats
+from gridsettle.grid.linear import selection
+from gridsettle.grid.solve.time_series import energised
 
 
-def _weighted(values: Floats, weights: Floats) -> pl.Series:
+def _weighted(values: Floats, weights: Floats | Flags) -> pl.Series:
     with np.errstate(invalid="ignore"):
         return pl.Series((values * weights).sum(axis=1) / weights.sum(axis=1)).fill_nan(None)
 
@@ -17,16 +19,20 @@ def bus_rates(calculation: Calculation) -> pl.DataFrame:
     solved = calculation.settled.solved
     arrays = solved.arrays
     hours = solved.period.interval_hours
-    live, mwh = (arrays.grid.voltage_pu != 0) * 1.0, np.abs(arrays.grid.withdrawal_mva.real) * hours
+    rows = solved.power_flow.rows
+    # The first points are the buses themselves. Others are some phases of a bus.
+    buses = slice(len(rows.bus_ids))
+    at_bus = selection(np.array([rows.row_of_bus[bus_id] for bus_id, _ in rows.points]), buses.stop)
+    live = energised(arrays.grid.topologies, arrays.grid.topology_index)[buses]
+    mwh = np.abs(at_bus.T @ arrays.grid.withdrawal_mva.real) * hours
+    loss_factor = arrays.loss_factors.real[buses]
     rates = _marginal_rates(calculation)
     figures = {
-        "loss_factor": arrays.loss_factors.real,
-        "price_per_mwh": arrays.price_per_mwh * (1 + arrays.loss_factors.real),
+        "loss_factor": loss_factor,
+        "price_per_mwh": arrays.price_per_mwh * (1 + loss_factor),
         "locational_rate_per_mwh": np.full(live.shape, np.nan) if rates is None else rates,
     }
-    frame = pl.DataFrame(
-        {"bus_id": solved.power_flow.bus_ids, "energy_mwh": mwh.sum(axis=1)}
-    ).with_columns(
+    frame = pl.DataFrame({"bus_id": rows.bus_ids, "energy_mwh": mwh.sum(axis=1)}).with_columns(
         _weighted(values, weights).alias(f"{name}_{kind}_weighted")
         for name, values in figures.items()
         for kind, weights in (("time", live), ("energy", mwh))
@@ -52,10 +58,8 @@ def _marginal_rates(calculation: Calculation) -> Floats | None:
         ):
             return None
         if assessment.method.rates:
-            rates[:, assessment.intervals] += (
-                assessment.method.rates(assessment.arrays, assessment.cost).real
-                / solved.period.interval_hours
-            )
+            per_mw = assessment.method.rates(assessment.arrays, assessment.cost)[: len(rates)].real
+            rates[:, assessment.intervals] += per_mw / solved.period.interval_hours
     return rates
 
 

@@ -198,7 +198,7 @@ def _effects(
         at_supply -= float((mvah.real * arrays.price_per_mwh).sum())
         at_node -= float(
             (
-                np.real(mvah * (1 + arrays.loss_factors[arrays.bus_of_connection[own]].conj()))
+                np.real(mvah * (1 + arrays.loss_factors[arrays.point_of_connection[own]].conj()))
                 * arrays.price_per_mwh
             ).sum()
         )

@@ -9,7 +9,9 @@ import polars as pl
 from gridsettle.billing.asset_register import BRANCH_POOLS, Register
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.arrays import Floats
-from gridsettle.grid.model.balanced import Line, Network
+from gridsettle.grid.model.balanced import Line
+from gridsettle.grid.model.rows import AnyNetwork
+from gridsettle.grid.model.unbalanced import Element
 
 # `element_id` is a branch, the meter of a connection, or null. `cost` is for one interval.
 STEPS = {
@@ -26,7 +28,7 @@ class Moment:
     """A time at which the assets in force and the network model are both fixed."""
 
     label: str
-    network: Network
+    network: AnyNetwork
     flow_mw: Mapping[str, float]
     allowed_revenue: float | None
 
@@ -71,12 +73,15 @@ def annual_costs(register: Register, assets: pl.DataFrame, moment: Moment) -> pl
     )
 
 
+def _length_km(branch: object) -> float | None:
+    return branch.length_km if isinstance(branch, Line | Element) else None
+
+
 def _on_branches(register: Register, assets: pl.DataFrame, moment: Moment) -> pl.DataFrame:
     """Each asset's branches in the model, with weights. A three-winding unit is its legs."""
     network = moment.network
     legs = [
-        (one.branch_id, one.branch_id, 1.0, one.length_km if isinstance(one, Line) else None)
-        for one in network.branches
+        (branch.branch_id, branch.branch_id, 1.0, _length_km(branch)) for branch in network.branches
     ]
     legs += [
         (whole, leg, share, None)

@@ -1,5 +1,6 @@
 """A site's input files at one moment, read from archived copies so that they cannot shift."""
 
+import hashlib
 import re
 import time
 from dataclasses import dataclass, field
@@ -16,9 +17,11 @@ from gridsettle.digests import digest
 from gridsettle.engine.code_version import code_digest
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Network
+from gridsettle.grid.model.rows import AnyNetwork
+from gridsettle.grid.model.unbalanced_records import to_bytes
 from gridsettle.metering.connections import check_registry
 from gridsettle.readers.files import MEGABYTE, InputFile
-from gridsettle.readers.network.formats import read_network
+from gridsettle.readers.network.formats import read_any_network
 from gridsettle.readers.tabular.records import read_records
 from gridsettle.site.documents import parse_document
 from gridsettle.site.folder import INBOXES, SETTINGS, Site, parse_settings
@@ -38,7 +41,7 @@ class Snapshot:
     files: dict[str, ArchivedFile]
     taken_at: datetime
     notes: dict[str, list[str]] = field(default_factory=dict)
-    _networks: dict[str, Network] = field(default_factory=dict)
+    _networks: dict[str, AnyNetwork] = field(default_factory=dict)
 
     @cached_property
     def settings(self) -> Settings:
@@ -117,10 +120,10 @@ class Snapshot:
                 raise SettlementError(f"{models[day]} holds from the same day.", "Keep one.", name)
         return models
 
-    def network(self, name: str) -> Network:
+    def network(self, name: str) -> AnyNetwork:
         if name not in self._networks:
             files = [self.open(file) for file in self.under(name) or [name]]
-            self._networks[name] = read_network(name, files)
+            self._networks[name] = read_any_network(name, files)
         return self._networks[name]
 
     def network_digest(self, name: str) -> str:
@@ -132,12 +135,18 @@ class Snapshot:
         memo = f"memos/{digest(hashes, layouts, code)}.json"
         if not (known := self.store.read_json(memo)):
             known = (
-                digest(self.network(name).to_records()),
+                _content_digest(self.network(name)),
                 {file: self.notes[file] for file in files},
             )
             self.store.write_json(memo, known)
         self.notes |= known[1]
         return known[0]
+
+
+def _content_digest(network: AnyNetwork) -> str:
+    if isinstance(network, Network):
+        return digest(network.to_records())
+    return hashlib.sha256(to_bytes(network)).hexdigest()
 
 
 def take_snapshot(site: Site, store: Store) -> Snapshot:

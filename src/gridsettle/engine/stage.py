@@ -75,6 +75,9 @@ class Stored:
     def paths(self, name: str) -> list[Path]:
         return [self.store.table_path(part) for part in self.result.tables[name]]
 
+    def row_count(self, name: str) -> int:
+        return pl.scan_parquet(self.paths(name), glob=False).select(pl.len()).collect().item()
+
     def matrix(self, name: str, column: str) -> "Floats":
         """Read a column as elements by intervals. Nulls become zeros.
 

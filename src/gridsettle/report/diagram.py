@@ -2,13 +2,20 @@
 
 from collections import defaultdict, deque
 
-from gridsettle.grid.model.balanced import Network
+from gridsettle.grid.model.rows import AnyNetwork
+from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 
 Point = tuple[float, float]
 
 
-def links(network: Network) -> list[tuple[str | None, str, str, bool]]:
+def links(network: AnyNetwork) -> list[tuple[str | None, str, str, bool]]:
     """Branches and closed bus ties: the branch's id, its ends, and whether it is closed."""
+    if isinstance(network, UnbalancedNetwork):
+        return [
+            (branch.branch_id, branch.from_bus, far_bus, branch.is_closed)
+            for branch in network.branches
+            for far_bus in branch.bus_ids[1:]
+        ]
     opened = {one.branch_id for one in network.switches if not one.closed}
     return [
         *(
@@ -23,7 +30,7 @@ def links(network: Network) -> list[tuple[str | None, str, str, bool]]:
     ]
 
 
-def _tree(network: Network) -> tuple[list[str], dict[str, str | None]]:
+def _tree(network: AnyNetwork) -> tuple[list[str], dict[str, str | None]]:
     """Buses breadth first from the supply points, then any that are cut off; and their parents."""
     neighbours = defaultdict(list)
     for _, one, other, closed in links(network):
@@ -46,7 +53,7 @@ def _tree(network: Network) -> tuple[list[str], dict[str, str | None]]:
     return list(parent), parent
 
 
-def tree_layout(network: Network) -> dict[str, Point]:
+def tree_layout(network: AnyNetwork) -> dict[str, Point]:
     """Distance from the supply runs left to right, and each end of a feeder has a row."""
     order, parent = _tree(network)
     rows: dict[str | None, int] = defaultdict(int)
@@ -64,7 +71,7 @@ def tree_layout(network: Network) -> dict[str, Point]:
     return points
 
 
-def map_layout(network: Network) -> dict[str, Point] | None:
+def map_layout(network: AnyNetwork) -> dict[str, Point] | None:
     """The model's coordinates, if most buses have them. The others sit on a neighbour."""
     points = {
         bus.bus_id: (bus.x, bus.y)

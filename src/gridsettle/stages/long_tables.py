@@ -14,31 +14,37 @@ PART_ROWS = 1_500_000
 
 
 def in_parts(elements: int, period: Period) -> list[slice]:
+    """Cut the elements into runs whose rows fit in one part."""
     size = max(PART_ROWS // period.count, 1)
-    return [slice(first, first + size) for first in range(0, max(elements, 1), size)]
+    return [slice(first, min(first + size, elements)) for first in range(0, max(elements, 1), size)]
+
+
+def whole_ids(ids: pl.Series, period: Period) -> list[slice]:
+    """Cut sorted ids likewise, but never between two that are the same."""
+    firsts = {
+        int(ids.search_sorted(ids[part.start], "left")) for part in in_parts(ids.len(), period)
+    }
+    return [slice(*edges) for edges in pairwise([*sorted(firsts), ids.len()])]
+
+
+def long_table(keys: pl.DataFrame, period: Period, matrices: dict[str, Floats]) -> pl.DataFrame:
+    """Repeat each row of `keys` for every interval, beside matrices of those rows by intervals."""
+    row = np.repeat(np.arange(keys.height, dtype=np.uint32), period.count)
+    interval = np.tile(np.arange(period.count, dtype=np.uint32), keys.height)
+    return keys[row].with_columns(
+        interval_starts(period).gather(interval).alias("interval_start"),
+        *(pl.Series(column, matrix.ravel()) for column, matrix in matrices.items()),
+    )
 
 
 def by_element(
     name: str, ids: Sequence[str], period: Period, columns: Callable[[slice], dict[str, Floats]]
 ) -> Iterator[pl.DataFrame]:
-    """`columns` gives the matrices for some of the elements."""
+    """Yield a long table in parts. `columns` gives the matrices for some of the elements."""
     for part in in_parts(len(ids), period):
-        own = pl.Series(ids[part], dtype=pl.String)
-        yield pl.DataFrame(
-            {
-                name: own.gather(np.repeat(np.arange(own.len(), dtype=np.uint32), period.count)),
-                "interval_start": interval_starts(period).gather(
-                    np.tile(np.arange(period.count, dtype=np.uint32), own.len())
-                ),
-                **{column: matrix.ravel() for column, matrix in columns(part).items()},
-            }
-        )
+        yield long_table(pl.DataFrame({name: ids[part]}, {name: pl.String}), period, columns(part))
 
 
 def by_meter(connections: pl.DataFrame, period: Period) -> list[slice]:
-    """Parts of the connections that keep each meter's rows together."""
-    ids = connections["meter_id"]
-    firsts = {
-        int(ids.search_sorted(ids[part.start])) for part in in_parts(connections.height, period)
-    }
-    return [slice(*edges) for edges in pairwise([*sorted(firsts), connections.height])]
+    """Cut the connections into parts that keep each meter's rows together."""
+    return whole_ids(connections["meter_id"], period)

@@ -88,6 +88,7 @@ def build_topology(
     return Topology(
         free=free,
         node_of_terminal=node_of_bus,
+        energised_terminals=node_of_bus != NO_NODE,
         ybus=ybus,
         ynetwork=ybus,
         ports=Ports(

@@ -26,7 +26,7 @@ def open_conductors(element: Element) -> tuple[int, ...]:
 
 def is_switched_off_bank(element: Element) -> bool:
     """Say whether it is a shunt capacitor that the model has off as a whole."""
-    if element.kind != "capacitor" or element.is_branch:
+    if not element.is_shunt_capacitor:
         return False
     first = element.terminals[0]
     return not element.in_service or len(first.open_conductors) == len(first.nodes)

@@ -92,11 +92,7 @@ class GridRows:
 
 def _devices(network: UnbalancedNetwork, measured: set[str]) -> set[str]:
     """Return the ids of the elements that a control or SCADA may move."""
-    movable = {
-        element.element_id
-        for element in network.elements
-        if element.tap_changer or element.kind == "capacitor"
-    }
+    movable = {element.element_id for element in network.elements if element.is_movable}
     return {
         *(control.transformer_id for control in network.regulator_controls),
         *(control.capacitor_id for control in network.capacitor_controls),

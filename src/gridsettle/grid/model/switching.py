@@ -121,7 +121,7 @@ def _unbalanced_state(
     switched = []
     for element_id, value in sorted(closed.items()):
         element = network.element_of.get(element_id)
-        if element is None or element.kind == "capacitor":  # its switch sets its position
+        if element is None or element.is_shunt_capacitor:  # its switch sets its position
             continue
         if opened_by_switch(element, bool(value)) != opened_by_switch(element, None):
             switched.append((element_id, bool(value)))

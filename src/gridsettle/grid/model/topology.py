@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from gridsettle.errors import SettlementError
-from gridsettle.grid.arrays import NO_NODE, Complexes, Floats, Indices, Sparse
+from gridsettle.grid.arrays import NO_NODE, Complexes, Flags, Floats, Indices, Sparse
 from gridsettle.grid.linear import PIVOT_THRESHOLD, Bordered
 from gridsettle.grid.model.branch_ends import BranchEnds
 from gridsettle.grid.model.devices import Devices
@@ -84,11 +84,13 @@ class Topology:
     """The free nodes come first, with those of devices as the last of them. The rest are held.
 
     A *terminal* is a row of the stored voltages: a balanced bus, or one node of an unbalanced
-    one. `ynetwork` is the admittance of the network itself, and `ybus` adds the sources' own.
+    one. A neutral, or an open conductor beside live ones, may have a node and not be energised.
+    `ynetwork` is the admittance of the network itself, and `ybus` adds the sources' own.
     """
 
     free: int
     node_of_terminal: Indices
+    energised_terminals: Flags
     ybus: Sparse
     ynetwork: Sparse
     ports: Ports

@@ -78,6 +78,21 @@ class Element:
         return self.kind in ("line", "transformer") or len(self.bus_ids) > 1
 
     @property
+    def is_closed(self) -> bool:
+        """Whether the model has it in service, with no terminal wholly open."""
+        wholly_open = (len(end.open_conductors) == len(end.nodes) for end in self.terminals)
+        return self.in_service and not any(wholly_open)
+
+    @property
+    def is_shunt_capacitor(self) -> bool:
+        return self.kind == "capacitor" and not self.is_branch
+
+    @property
+    def is_movable(self) -> bool:
+        """Whether it has positions: taps, or steps."""
+        return self.tap_changer is not None or self.is_shunt_capacitor
+
+    @property
     def branch_id(self) -> str:
         return self.element_id
 
@@ -196,6 +211,11 @@ class UnbalancedNetwork:
                 if any(terminal.nodes):
                     found[terminal.bus_id].update(terminal.nodes)
         return {bus_id: tuple(sorted(nodes - {GROUND})) for bus_id, nodes in found.items()}
+
+    @property
+    def windings(self) -> dict[str, dict[str, float]]:
+        """No transformer is split into several branches, as on a balanced network one may be."""
+        return {}
 
     @property
     def supplies(self) -> tuple[Supply, ...]:

@@ -73,6 +73,7 @@ class UnbalancedAssembly:
         return Topology(
             free=self._free,
             node_of_terminal=self._node_of_terminal,
+            energised_terminals=np.pad(self._energised, (0, len(self.rows.source_terminals))),
             ybus=sparse.csr_array(ynetwork + ysources),
             ynetwork=ynetwork,
             ports=self._ports(),
@@ -211,7 +212,7 @@ class UnbalancedAssembly:
         for source in self.network.sources:
             admittance_pu = source.admittance_s * self._base_kv[source.bus_id] ** 2
             if source.bus_id in self.stiff_buses:
-                admittance_pu = STIFF_PU * np.eye(len(source.nodes), dtype=complex)
+                admittance_pu = np.diag(np.full(len(source.nodes), STIFF_PU, complex))
             at_bus = selection(self._node_of_terminal[self._source_terminals(source)], self._nodes)
             held = selection(self._node_of_terminal[self._held_terminals(source)], self._nodes)
             total += (at_bus - held).T @ sparse.csr_array(admittance_pu) @ (at_bus - held)

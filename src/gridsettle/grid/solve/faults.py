@@ -40,32 +40,40 @@ def floating_points(topology: Topology, wanted_points: Flags) -> Flags:
 
 def voltage_sag(
     topology: Topology, withdrawal_mva: Complexes, held_pu: Complexes, positions: Floats
-) -> tuple[int, int]:
+) -> tuple[int, int, int]:
     """Find where one interval's load moves the voltage most, to first order.
 
-    Returns that point, and the point whose own withdrawal does most to move it.
+    Returns that point, the point whose own withdrawal does most to move it, and the branch across
+    which most of the drop arises.
     """
     free = topology.free
     ports = topology.ports
-    solver = OperatingPoints(topology, withdrawal_mva, held_pu, positions).solver
+    state = OperatingPoints(topology, withdrawal_mva, held_pu, positions)
     incidence = ports.incidence[:, :free]
-    no_load = incidence @ solver.solve(-(topology.ybus[:free, free:] @ held_pu))
+    no_load = incidence @ state.solver.solve(-(topology.ybus[:free, free:] @ held_pu))
     current = divide_or_zero(ports.spread(withdrawal_mva), no_load).conj()
-    sag = np.abs(divide_or_zero(incidence @ solver.solve(incidence.T @ current), no_load))
+    drop, per_unit = np.zeros((2, topology.nodes, 1), complex)
+    drop[:free] = state.solver.solve(incidence.T @ current)
+    sag = np.abs(divide_or_zero(ports.incidence @ drop, no_load))
     worst = int((sag * (current != 0)).argmax())
-    unit = incidence[[worst]].T.toarray().astype(complex)
-    transfer = incidence @ solver.transpose().solve(unit)
-    per_mva = ports.mean_at_points(divide_or_zero(transfer, no_load.conj()))
+    per_unit[:free] = state.solver.transpose().solve(incidence[[worst]].T.toarray() + 0j)
+    per_mva = ports.mean_at_points(divide_or_zero(ports.incidence @ per_unit, no_load.conj()))
     at_worst = ports.shares[[worst]].toarray().T * np.abs(withdrawal_mva)
-    return int(at_worst.argmax()), int(np.abs(per_mva * withdrawal_mva).argmax())
+    # The drop at that port is per_unit^T Y drop, a sum to which each branch adds its own part.
+    ends = topology.ends
+    by_branch = ends.by_branch @ ((ends.at_nodes @ per_unit) * state.end_currents(drop))
+    return (
+        int(at_worst.argmax()),
+        int(np.abs(per_mva * withdrawal_mva).argmax()),
+        int(np.abs(by_branch).argmax()),
+    )
 
 
 def feeding_transformer(network: UnbalancedNetwork, bus_id: str) -> str | None:
     """Return the last transformer on the way from a source to a bus, if there is one."""
     neighbours: dict[str, list[tuple[str, Element]]] = defaultdict(list)
     for branch in network.branches:
-        is_open = any(len(end.open_conductors) == len(end.nodes) for end in branch.terminals)
-        if branch.in_service and not is_open:
+        if branch.is_closed:
             for own in branch.bus_ids:
                 neighbours[own] += [(other, branch) for other in branch.bus_ids]
     fed_by: dict[str, str | None] = {source.bus_id: None for source in network.sources}

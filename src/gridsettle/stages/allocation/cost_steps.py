@@ -10,7 +10,7 @@ from gridsettle.digests import digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import frame_digest
 from gridsettle.errors import SettlementError, first_few
-from gridsettle.grid.model.balanced import Network
+from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.metering.connections import valid_in
 from gridsettle.site.tariffs import TariffPart
 from gridsettle.stages.grid.network_model import in_no_network
@@ -29,7 +29,7 @@ def costs_digest(inputs: MonthInputs) -> str:
     return digest([frame_digest(frame) for frame in inputs.once(_in_force)])
 
 
-def _costed_ids(network: Network) -> list[str]:
+def _costed_ids(network: AnyNetwork) -> list[str]:
     return [*(branch.branch_id for branch in network.branches), *network.windings]
 
 
@@ -46,7 +46,8 @@ def _flows_mw(inputs: MonthInputs, power_flow: PowerFlowOutput) -> dict[str, flo
     ):
         raise SettlementError(
             f"Branch {first_few(unknown)} has a cost, but is in no network model.",
-            "Correct its id, or remove the row. From a pandapower file, ids look like line:3.",
+            "Correct its id, or remove the row. From a pandapower file, ids look like line:3; from "
+            "OpenDSS, like line.650632, in lower case.",
             inputs.snapshot.register.name,
         )
     if not (assets["kind"] == "station").any():

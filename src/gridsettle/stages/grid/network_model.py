@@ -1,6 +1,6 @@
 """The network models of a month, and the SCADA points that act on them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,8 @@ from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Floats, Indices
 from gridsettle.grid.model.balanced import Network
+from gridsettle.grid.model.rows import AnyNetwork
+from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 from gridsettle.metering.findings import Flag
 from gridsettle.periods import Period
 from gridsettle.stages.metering.outputs import (
@@ -17,18 +19,33 @@ from gridsettle.stages.metering.outputs import (
 )
 
 MAX_TAP_PERCENT = 35
+Listing = Callable[[AnyNetwork], Iterable[str]]
+
+
+def _switch_ids(network: AnyNetwork) -> Iterable[str]:
+    """In an OpenDSS model any element can be opened."""
+    if isinstance(network, UnbalancedNetwork):
+        return network.element_of
+    return (switch.switch_id for switch in network.switches)
+
+
+def _tap_changer_ids(network: AnyNetwork) -> Iterable[str]:
+    if isinstance(network, UnbalancedNetwork):
+        return (element.element_id for element in network.elements if element.is_movable)
+    return (
+        transformer.branch_id
+        for transformer in network.transformers
+        if transformer.tap_step_percent or transformer.tap_step_degree
+    )
+
+
 BRANCHES = ("a branch", lambda network: (branch.branch_id for branch in network.branches))
 SUPPLIES = ("a supply bus", lambda network: (supply.bus_id for supply in network.supplies))
-ELEMENTS: dict[str, tuple[str, Callable[[Network], Iterable[str]]]] = {
+ELEMENTS: dict[str, tuple[str, Listing]] = {
     "supply_power": SUPPLIES,
     "supply_voltage": SUPPLIES,
-    "switch_state": ("a switch", lambda network: (one.switch_id for one in network.switches)),
-    "tap_position": (
-        "a transformer with a tap changer",
-        lambda network: (
-            t.branch_id for t in network.transformers if t.tap_step_percent or t.tap_step_degree
-        ),
-    ),
+    "switch_state": ("a switch", _switch_ids),
+    "tap_position": ("a transformer with a tap changer", _tap_changer_ids),
     "branch_power": BRANCHES,
     "branch_reactive_power": BRANCHES,
     "branch_current": BRANCHES,
@@ -61,11 +78,25 @@ def dated_networks(inputs: MonthInputs) -> DatedNetworks:
     return DatedNetworks(list(by_first.values()), list(by_first))
 
 
+def networks_of(inputs: MonthInputs) -> list[AnyNetwork]:
+    """Read the models that hold in the month, in order of time."""
+    names = dated_networks(inputs).names
+    networks = [inputs.snapshot.network(name) for name in names]
+    for name, network in zip(names, networks, strict=True):
+        if type(network) is not type(networks[0]):
+            raise SettlementError(
+                f"It follows {names[0]} within {inputs.month}, and only one of them is unbalanced.",
+                "Change between a balanced and an OpenDSS model on the first of a month.",
+                name,
+            )
+    return networks
+
+
 def in_no_network(
     inputs: MonthInputs,
-    networks: list[Network],
+    networks: Sequence[AnyNetwork],
     ids: Iterable[str],
-    listing: Callable[[Network], Iterable[str]],
+    listing: Listing,
 ) -> list[str]:
     """Return the ids that no model lists. Others than the month's `networks` are read last."""
     left = set(ids)
@@ -77,7 +108,7 @@ def in_no_network(
     return sorted(left)
 
 
-def check_tags(inputs: MonthInputs, networks: list[Network]) -> None:
+def check_tags(inputs: MonthInputs, networks: Sequence[AnyNetwork]) -> None:
     """Refuse a SCADA point whose element is in no network model."""
     for measures, (kind, listing) in ELEMENTS.items():
         tags = {tag.element_id: tag.tag for tag in inputs.tags if tag.measures == measures}
@@ -86,17 +117,20 @@ def check_tags(inputs: MonthInputs, networks: list[Network]) -> None:
                 f"The point {tags[element_id]} is on '{element_id}', which is not {kind} in any "
                 "network model.",
                 "Correct its element_id. From a pandapower file, ids look like 3, line:3 "
-                "and switch:3.",
+                "and switch:3; from OpenDSS, like 650 and line.sw1, in lower case.",
                 "scada_tags.csv",
             )
 
 
-def tap_positions(period: Period, scada: ScadaValues, networks: list[Network]) -> dict[str, Floats]:
+def tap_positions(
+    period: Period, scada: ScadaValues, networks: Sequence[AnyNetwork]
+) -> dict[str, Floats]:
     """Return each measured transformer's tap in every interval, by branch id."""
     points = scada.points("tap_position")
-    for transformer in (
-        one for network in networks for one in network.transformers if one.branch_id in points
-    ):
+    balanced = (network for network in networks if isinstance(network, Network))
+    for transformer in (unit for network in balanced for unit in network.transformers):
+        if transformer.branch_id not in points:
+            continue
         rows = points[transformer.branch_id]
         boost = (pl.col("value") - transformer.tap_neutral).abs() * abs(
             transformer.tap_step_percent
@@ -112,7 +146,7 @@ def tap_positions(period: Period, scada: ScadaValues, networks: list[Network]) -
 
 
 def supply_voltages(
-    period: Period, scada: ScadaValues, networks: list[Network]
+    period: Period, scada: ScadaValues, networks: Sequence[AnyNetwork]
 ) -> tuple[dict[str, Floats], list[Flag]]:
     """Per unit, by bus. A dead or absurd value leaves the model's set point, and is flagged."""
     nominal_kv = {bus.bus_id: bus.nominal_kv for network in networks for bus in network.buses}

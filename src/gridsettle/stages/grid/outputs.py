@@ -10,26 +10,50 @@ import polars as pl
 
 from gridsettle.engine.stage import StageOutput, Stored
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
-from gridsettle.grid.model.assembly import Switching, build_topology
 from gridsettle.grid.model.balanced import Network
+from gridsettle.grid.model.rows import AnyNetwork, GridRows
+from gridsettle.grid.model.switching import State, StateTable
+from gridsettle.grid.model.unbalanced import UnbalancedNetwork
+from gridsettle.grid.model.unbalanced_records import from_bytes, to_bytes
+from gridsettle.grid.solve.bus_voltages import BusVoltages
+from gridsettle.grid.solve.power_flow import no_positions
 from gridsettle.grid.solve.time_series import GridSeries
+from gridsettle.metering.connections import active
+from gridsettle.stages.grid.meter_points import MeterPoints, points_of
+from gridsettle.stages.grid.solving import MonthSolution
 from gridsettle.stages.metering.outputs import IntervalsOutput
 
+LOSS_FACTORS = ("loss_factor_p", "loss_factor_q")
 BranchQuantity = Literal["p_from_mw", "q_from_mvar", "current_from_a", "loss_mw", "loading_percent"]
 
 
-def bus_ids_of(networks: Sequence[Network]) -> list[str]:
-    return sorted({bus.bus_id for network in networks for bus in network.buses})
+def network_rows(networks: Sequence[AnyNetwork]) -> pl.DataFrame:
+    """Return the table in which a run keeps its models."""
+    balanced = [network for network in networks if isinstance(network, Network)]
+    if balanced:
+        return pl.DataFrame({"records": [json.dumps(model.to_records()) for model in balanced]})
+    unbalanced = (network for network in networks if isinstance(network, UnbalancedNetwork))
+    return pl.DataFrame({"unbalanced": [to_bytes(model) for model in unbalanced]})
 
 
-def branch_ids_of(networks: Sequence[Network]) -> list[str]:
-    return sorted({branch.branch_id for network in networks for branch in network.branches})
+def state_facts(states: Sequence[State]) -> list[tuple[object, ...]]:
+    """Return the form in which a run keeps its switching states."""
+    return [
+        (state.network, dict(state.closed), dict(state.taps), *state.stiff_buses)
+        for state in states
+    ]
 
 
 def _complex_matrix(stored: Stored, table: str, real: str, imaginary: str) -> Complexes:
-    values = stored.matrix(table, real).astype(complex)
-    values.imag = stored.matrix(table, imaginary)
-    return values
+    """Read two columns as elements by intervals, with one stored part in memory at a time."""
+    values = np.empty(stored.row_count(table), complex)
+    first = 0
+    for part in stored.parts(table, [real, imaginary]):
+        own = values[first : first + part.height]
+        own.real = part[real].fill_null(0).to_numpy()
+        own.imag = part[imaginary].fill_null(0).to_numpy()
+        first += part.height
+    return values.reshape(-1, stored.period.count)
 
 
 class PowerFlowOutput(StageOutput):
@@ -41,47 +65,69 @@ class PowerFlowOutput(StageOutput):
         self,
         stored: Stored,
         intervals: IntervalsOutput,
-        networks: list[Network] | None = None,
-        grid: GridSeries | None = None,
+        solution: MonthSolution | None = None,
     ) -> None:
         super().__init__(stored)
         self._intervals = intervals
-        self._fresh_networks = networks
-        self._fresh_grid = grid
+        self._fresh = solution
 
     @cached_property
-    def networks(self) -> list[Network]:
+    def networks(self) -> list[AnyNetwork]:
         """The models that hold in the month, in order of time."""
-        return self._fresh_networks or [
-            Network.from_records(json.loads(text))
-            for text in self._stored.table("networks")["records"]
-        ]
+        if self._fresh:
+            return self._fresh.networks
+        stored = self._stored.table("networks")
+        if "unbalanced" in stored.columns:
+            return [from_bytes(content) for content in stored["unbalanced"]]
+        return [Network.from_records(json.loads(text)) for text in stored["records"]]
 
     @cached_property
+    def rows(self) -> GridRows:
+        """What the rows of the grid's matrices stand for."""
+        if self._fresh:
+            return self._fresh.meters.rows
+        points = points_of(self._intervals.connections, self.networks)
+        return GridRows.of(self.networks, points, self._stored.facts.get("devices", ()))
+
+    @cached_property
+    def meters(self) -> MeterPoints:
+        if self._fresh:
+            return self._fresh.meters
+        points = points_of(self._intervals.connections, self.networks)
+        return MeterPoints(self._intervals.energy, points, self.rows)
+
+    @property
     def bus_ids(self) -> list[str]:
-        return bus_ids_of(self.networks)
+        return self.rows.bus_ids
 
-    @cached_property
+    @property
     def branch_ids(self) -> list[str]:
-        return branch_ids_of(self.networks)
+        return self.rows.branch_ids
 
     @cached_property
     def grid(self) -> GridSeries:
-        if self._fresh_grid:
-            return self._fresh_grid
+        if self._fresh:
+            return self._fresh.grid
+        table = StateTable(self.networks, self.rows)
         topologies = tuple(
-            build_topology(
-                self.networks[index], Switching(closed, taps), self.bus_ids, self.branch_ids
-            )
-            for index, closed, taps in self._stored.facts["states"]
+            table.topology(State(index, tuple(closed.items()), tuple(taps.items()), tuple(stiff)))
+            for index, closed, taps, *stiff in self._stored.facts["states"]
         )
+        positions = no_positions(self.period.count)
+        if self.rows.device_ids:
+            positions = self._stored.matrix("grid.device_intervals", "position")
         return GridSeries(
             topologies,
             self.system["topology"].to_numpy() - 1,
-            self._intervals.energy.withdrawal_mva(self.bus_ids),
+            self.meters.withdrawal_mva(),
             _complex_matrix(self._stored, "voltages", "real", "imaginary"),
+            positions,
             executor=self._stored.block_executor,
         )
+
+    @cached_property
+    def bus_voltages(self) -> BusVoltages:
+        return BusVoltages(self.grid, self.rows)
 
     @cached_property
     def system(self) -> pl.DataFrame:
@@ -109,7 +155,10 @@ class PowerFlowOutput(StageOutput):
     @cached_property
     def branch_exists(self) -> Flags:
         """Branches by intervals: true where the branch is in the model then in force."""
-        in_model = [np.isin(self.branch_ids, branch_ids_of([model])) for model in self.networks]
+        in_model = [
+            np.isin(self.branch_ids, [branch.branch_id for branch in model.branches])
+            for model in self.networks
+        ]
         return np.column_stack(in_model)[:, self.network_index]
 
     def branch_matrix(self, quantity: BranchQuantity) -> Floats:
@@ -155,16 +204,37 @@ class EnergyBalanceOutput(StageOutput):
 class SensitivitiesOutput(StageOutput):
     stage_name = "sensitivities"
 
-    def __init__(self, stored: Stored, loss_factors: Complexes | None = None) -> None:
+    def __init__(
+        self, stored: Stored, power_flow: PowerFlowOutput, loss_factors: Complexes | None = None
+    ) -> None:
         super().__init__(stored)
+        self._power_flow = power_flow
         self._fresh_loss_factors = loss_factors
 
     @cached_property
     def loss_factors(self) -> Complexes:
-        """Buses by intervals: MW lost per MW (real) and per Mvar (imaginary) withdrawn."""
+        """Points by intervals: MW lost per MW (real) and per Mvar (imaginary) withdrawn.
+
+        A point on some phases of a bus counts only while it has a meter.
+        """
         if self._fresh_loss_factors is not None:
             return self._fresh_loss_factors
-        return _complex_matrix(self._stored, "grid.bus_intervals", "loss_factor_p", "loss_factor_q")
+        at_buses = _complex_matrix(self._stored, "grid.bus_intervals", *LOSS_FACTORS)
+        if self._power_flow.rows.is_balanced:
+            return at_buses
+        meters = self._power_flow.meters
+        factors = np.zeros((len(meters.rows.points), self.period.count), complex)
+        factors[: len(at_buses)] = at_buses
+        connection, interval = np.nonzero(active(meters.energy.connections, self.period.count))
+        first = 0
+        for part in self._stored.parts("grid.meter_intervals", LOSS_FACTORS):
+            own = slice(first, first + part.height)
+            known = part[LOSS_FACTORS[0]].is_not_null().to_numpy()
+            values = part.drop_nulls().to_numpy(order="c").view(complex)[:, 0]
+            point = meters.point_of_connection[connection[own][known]]
+            factors[point, interval[own][known]] = values
+            first += part.height
+        return factors
 
     @property
     def system_intervals(self) -> pl.DataFrame:

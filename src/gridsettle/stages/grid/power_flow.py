@@ -1,23 +1,28 @@
 """Stage: an AC power flow for every interval."""
 
-import json
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
 from gridsettle.allocation.inputs import peak_index
-from gridsettle.data_contracts.grid import BranchIntervals
+from gridsettle.data_contracts.grid import BranchIntervals, DeviceIntervals, NodeIntervals
 from gridsettle.data_contracts.metering import Flags
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Check, Computed, Stage
+from gridsettle.grid.model.ports import LETTER_OF_NODE
+from gridsettle.grid.model.rows import GridRows
+from gridsettle.grid.solve.bus_voltages import BusVoltages
 from gridsettle.grid.solve.time_series import BranchFlows, GridSeries
 from gridsettle.metering.findings import Flag, flag_rows
 from gridsettle.periods import Period
 from gridsettle.stages.grid.outputs import (
     PowerFlowOutput,
+    network_rows,
+    state_facts,
 )
 from gridsettle.stages.grid.solving import network_sources, solve_month
-from gridsettle.stages.long_tables import by_element, in_parts
+from gridsettle.stages.long_tables import by_element, in_parts, long_table, whole_ids
 from gridsettle.stages.metering.outputs import (
     IntervalsOutput,
     ScadaOutput,
@@ -39,7 +44,7 @@ def compute_power_flow(
     period = inputs.period
     solution = solve_month(inputs, scada.values, intervals.energy)
     grid = solution.grid
-    networks = solution.networks
+    rows = solution.meters.rows
     system = grid.system_flows()
     branches = grid.branch_flows()
     supply_mw = system.supply_mw
@@ -48,7 +53,7 @@ def compute_power_flow(
         {
             BranchIntervals: by_element(
                 "branch_id",
-                solution.branch_ids,
+                rows.branch_ids,
                 period,
                 lambda part: {
                     "p_from_mw": branches.from_mw[part],
@@ -58,7 +63,9 @@ def compute_power_flow(
                     "loading_percent": 100 * branches.use[part],
                 },
             ),
-            Flags: flag_rows([*solution.flags, *_overloads(branches, solution.branch_ids, period)]),
+            NodeIntervals: _node_rows(grid, rows, period),
+            DeviceIntervals: solution.devices.rows,
+            Flags: flag_rows([*solution.flags, *_overloads(branches, rows.branch_ids, period)]),
             "voltages": (
                 pl.DataFrame(
                     {
@@ -66,35 +73,32 @@ def compute_power_flow(
                         "imaginary": grid.voltage_pu[part].imag.ravel(),
                     }
                 )
-                for part in in_parts(len(solution.bus_ids), period)
+                for part in in_parts(len(grid.voltage_pu), period)
             ),
-            "networks": pl.DataFrame(
-                {"records": [json.dumps(network.to_records()) for network in networks]}
-            ),
+            "networks": network_rows(solution.networks),
             "system": pl.DataFrame(
                 {
                     "supply_mw": supply_mw,
                     "supply_mvar": system.supply_mvar,
                     "loss_mw": system.loss_mw,
-                    "no_load_loss_mw": pl.Series(system.no_load_loss_mw).fill_nan(None),
+                    "no_load_loss_mw": pl.Series(grid.no_load_loss_mw()).fill_nan(None),
                     "network": solution.network_index,
                     "topology": grid.topology_index + 1,
                 }
             ),
         },
         {
-            "states": [
-                (index, dict(closed), dict(taps)) for index, closed, taps in solution.states
-            ],
-            "buses": len(solution.bus_ids),
+            "states": state_facts(solution.states),
+            "devices": rows.device_ids,
+            "buses": len(rows.bus_ids),
             "topologies": len(solution.states),
             "supply_mwh": float(supply_mw.sum()) * period.interval_hours,
             "loss_mwh": float(system.loss_mw.sum()) * period.interval_hours,
             "peak_mw": float(supply_mw[peak]),
             "peak_at": period.label(peak),
         },
-        {VOLTAGES: _voltage_verdict(grid, solution.bus_ids, period)},
-        output=lambda stored: PowerFlowOutput(stored, intervals, networks, grid),
+        {VOLTAGES: _voltage_verdict(BusVoltages(grid, rows), period)},
+        output=lambda stored: PowerFlowOutput(stored, intervals, solution),
     )
 
 
@@ -112,14 +116,32 @@ def _overloads(branches: BranchFlows, branch_ids: list[str], period: Period) -> 
     ]
 
 
-def _voltage_verdict(grid: GridSeries, bus_ids: list[str], period: Period) -> tuple[bool, str]:
-    vm_pu = np.abs(grid.voltage_pu)
-    vm_pu[vm_pu == 0] = 1
-    extremes = (np.unravel_index(at, vm_pu.shape) for at in (vm_pu.argmin(), vm_pu.argmax()))
-    bus, at = max(extremes, key=lambda where: abs(vm_pu[where] - 1))
-    return bool(abs(vm_pu[bus, at] - 1) <= 0.2), (
-        f"The furthest from nominal is {vm_pu[bus, at]:.4f} pu, at bus {bus_ids[bus]} on "
-        f"{period.label(int(at))}."
+def _node_rows(grid: GridSeries, rows: GridRows, period: Period) -> Iterator[pl.DataFrame]:
+    """Yield the rows of grid.node_intervals, which a balanced network has none of."""
+    if rows.is_balanced:
+        return
+    nodes = pl.DataFrame(
+        [(bus_id, LETTER_OF_NODE.get(node, str(node))) for bus_id, node in rows.bus_terminals],
+        ["bus_id", "phase"],
+        orient="row",
+    )
+    for part in whole_ids(nodes["bus_id"], period):
+        yield long_table(nodes[part], period, {"vm_pu": np.abs(grid.voltage_pu[part])})
+
+
+def _voltage_verdict(voltages: BusVoltages, period: Period) -> tuple[bool, str]:
+    """Find the energised bus and the interval furthest from nominal voltage."""
+    bus_ids = voltages.rows.bus_ids
+    extremes = []
+    for part in in_parts(len(bus_ids), period):
+        vm_pu = np.abs(voltages.phasor_pu(part))
+        vm_pu[vm_pu == 0] = 1
+        bus, interval = np.unravel_index(np.abs(vm_pu - 1).argmax(), vm_pu.shape)
+        extremes.append((vm_pu[bus, interval], bus_ids[part][bus], interval))
+    furthest_pu, bus_id, interval = max(extremes, key=lambda extreme: abs(extreme[0] - 1))
+    return bool(abs(furthest_pu - 1) <= 0.2), (
+        f"The furthest from nominal is {furthest_pu:.4f} pu, at bus {bus_id} on "
+        f"{period.label(interval)}."
     )
 
 
@@ -128,6 +150,6 @@ STAGE = Stage(
     "An AC power flow for every interval, with one factorisation for each distinct topology.",
     compute_power_flow,
     network_sources,
-    contracts=(BranchIntervals, Flags),
+    contracts=(BranchIntervals, NodeIntervals, DeviceIntervals, Flags),
     own_checks=(VOLTAGES,),
 )

@@ -55,7 +55,8 @@ def _bus_voltages(scada: ScadaValues, power_flow: PowerFlowOutput) -> Iterator[p
     for bus_id, rows in scada.points("bus_voltage").items():
         if bus_id in nominal_kv:
             base = nominal_kv[bus_id] if rows["unit"][0] == "kV" else 1
-            vm_pu = np.abs(power_flow.grid.voltage_pu[power_flow.bus_ids.index(bus_id)])
+            row = power_flow.rows.row_of_bus[bus_id]
+            vm_pu = np.abs(power_flow.bus_voltages.phasor_pu(slice(row, row + 1))[0])
             yield _beside(rows, vm_pu * base, base)
 
 
@@ -74,8 +75,15 @@ def _branch_flows(scada: ScadaValues, power_flow: PowerFlowOutput) -> Iterator[p
             row = power_flow.branch_ids.index(branch_id)
             first_interval = power_flow.branch_exists[row].argmax()
             topology = grid.topologies[grid.topology_index[first_interval]]
-            unit = topology.end_base_a[row] if measures == "branch_current" else 1
-            yield _beside(rows, computed[row], topology.end_rating_pu[row] * unit)
+            ends = topology.ends
+            live_nodes = topology.node_of_terminal[topology.energised_terminals]
+            at_from = np.flatnonzero((ends.branch == row) & (ends.side == 0))
+            rating_pu = ends.rating_pu[at_from[0]]
+            if measures == "branch_current":
+                rating = rating_pu * ends.base_a[at_from[0]]
+            else:  # each phase conductor carries its rating
+                rating = rating_pu * max(np.isin(ends.node[at_from], live_nodes).sum(), 1)
+            yield _beside(rows, computed[row], rating)
 
 
 def agreement_verdict(settings: Settings, comparison: pl.DataFrame) -> tuple[bool, str]:

@@ -18,12 +18,12 @@ def solved_period(
     power_flow: PowerFlowOutput,
     loss_factors: Complexes,
 ) -> SolvedPeriod:
-    """Gather a whole month's arrays. `loss_factors` is buses by intervals."""
+    """Gather a whole month's arrays. `loss_factors` is points by intervals."""
     energy = intervals.energy
     return SolvedPeriod(
         grid=power_flow.grid,
         interval_hours=energy.period.interval_hours,
-        bus_of_connection=energy.bus_of_connection(power_flow.bus_ids),
+        point_of_connection=power_flow.meters.point_of_connection,
         kwh=energy.kwh,
         kvarh=energy.kvarh,
         price_per_mwh=prices.price_per_mwh,

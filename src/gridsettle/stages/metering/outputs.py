@@ -6,10 +6,9 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
-from scipy import sparse
 
 from gridsettle.engine.stage import StageOutput, Stored
-from gridsettle.grid.arrays import Complexes, Floats, Indices
+from gridsettle.grid.arrays import Floats
 from gridsettle.metering.connections import active
 from gridsettle.periods import Period
 
@@ -25,25 +24,6 @@ class ConnectionEnergy:
     period: Period
     kwh: Floats
     kvarh: Floats
-
-    def bus_of_connection(self, bus_ids: Sequence[str]) -> Indices:
-        """Return each connection's row among the buses.
-
-        One on an unknown bus has no energy, or the power flow refused it, so any row will do.
-        """
-        row_of = {bus_id: row for row, bus_id in enumerate(bus_ids)}
-        return np.array([row_of.get(bus_id, 0) for bus_id in self.connections["bus_id"]], np.int64)
-
-    def withdrawal_mva(self, bus_ids: Sequence[str]) -> Complexes:
-        """Sum the connections' mean power at each bus: buses by intervals."""
-        rows = self.bus_of_connection(bus_ids)
-        mw_per_kwh = np.full(rows.size, 1 / 1000 / self.period.interval_hours)
-        shape = (len(bus_ids), rows.size)
-        gather = sparse.csr_array((mw_per_kwh, (rows, np.arange(rows.size))), shape)
-        withdrawal = np.empty((len(bus_ids), self.period.count), complex)
-        withdrawal.real = gather @ self.kwh
-        withdrawal.imag = gather @ self.kvarh
-        return withdrawal
 
 
 @dataclass(frozen=True, eq=False)
