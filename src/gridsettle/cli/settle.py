@@ -18,6 +18,7 @@ from gridsettle.cli.console import (
     progress,
     say,
 )
+from gridsettle.errors import SettlementError
 from gridsettle.periods import Month, month_range
 
 
@@ -38,10 +39,36 @@ def demo(
     settle_months(site, [FIRST_MONTH])
 
 
-def init(site: SitePath) -> None:
-    """Write an empty site with commented templates."""
-    from gridsettle.operations.init import init_site
+def init(
+    site: SitePath,
+    network: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A model to copy in, and to draft meters.csv and costs.csv from: a file, a zip, "
+            "a folder, or an OpenDSS master in its folder.",
+        ),
+    ] = None,
+    declare: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="'KEY = VALUE'",
+            help="A setting that the model needs in site.toml, if gridsettle asks for one.",
+        ),
+    ] = None,
+) -> None:
+    """Write a new site: empty with commented templates, or around a network model."""
+    from gridsettle.operations.init import init_from_network, init_site
 
+    if network is not None:
+        say(
+            *init_from_network(site, network.expanduser(), declare or ()),
+            "Set the time zone and currency in site.toml, and put readings and prices in inbox/. "
+            "Then run `gridsettle check`.",
+        )
+        return
+    if declare:
+        raise SettlementError("--declare is about a model.", "Give --network too.")
     init_site(site)
     say(
         f"Wrote {site}. Set the time zone and currency in site.toml; fill in the "

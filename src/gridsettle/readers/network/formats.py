@@ -2,17 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 from gridsettle.errors import SettlementError
 from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 from gridsettle.grid.model.validation import validate
 from gridsettle.readers.files import InputFile
-from gridsettle.readers.network.matpower import is_matpower, read_matpower
+from gridsettle.readers.network.injections import Injections
+from gridsettle.readers.network.matpower import is_matpower, matpower_injections, read_matpower
 from gridsettle.readers.network.network_tables import read_network_tables
-from gridsettle.readers.network.opendss import is_opendss, read_opendss
-from gridsettle.readers.network.pandapower_json import read_pandapower
-from gridsettle.readers.network.powsybl import is_raw, read_cgmes, read_raw
+from gridsettle.readers.network.opendss import is_opendss, read_model, read_opendss
+from gridsettle.readers.network.pandapower_json import pandapower_injections, read_pandapower
+from gridsettle.readers.network.powsybl import (
+    cgmes_injections,
+    is_raw,
+    raw_injections,
+    read_cgmes,
+    read_raw,
+)
 
 
 def read_any_network(name: str, files: Sequence[InputFile]) -> Network | UnbalancedNetwork:
@@ -32,18 +40,60 @@ def read_network(name: str, files: Sequence[InputFile]) -> Network:
     return network
 
 
+def read_with_injections(
+    name: str, files: Sequence[InputFile]
+) -> tuple[Network | UnbalancedNetwork, Injections]:
+    """A model in any format, and the loads, generators and storage that it has."""
+    if is_opendss(name, files):
+        return read_model(name, files)
+    network = read_network(name, files)
+    file = files[0]
+    supply_buses = {supply.bus_id for supply in network.supplies}
+    try:
+        match _format(name, file):
+            case "cgmes":
+                return network, cgmes_injections(replace(file, name=name), files, supply_buses)
+            case "tables":
+                return network, Injections()
+            case "pandapower":
+                return network, pandapower_injections(file)
+            case "matpower":
+                return network, matpower_injections(file, supply_buses)
+            case "raw":
+                return network, raw_injections(file, supply_buses)
+    except SettlementError as error:
+        raise error.within(name) from None
+
+
 def _read(name: str, files: Sequence[InputFile]) -> Network:
     file = files[0]
+    match _format(name, file):
+        case "cgmes":
+            return read_cgmes(replace(file, name=name), files)
+        case "tables":
+            return read_network_tables(name, files)
+        case "pandapower":
+            return read_pandapower(file)
+        case "matpower":
+            return read_matpower(file)
+        case "raw":
+            return read_raw(file)
+
+
+def _format(
+    name: str, file: InputFile
+) -> Literal["cgmes", "tables", "pandapower", "matpower", "raw"]:
+    """The format of a balanced model, from its first file."""
     if file.format in ("xml", "zip", "gzip"):
-        return read_cgmes(replace(file, name=name), files)
+        return "cgmes"
     if file.name != name:
-        return read_network_tables(name, files)
+        return "tables"
     if file.format == "text" and file.head_text.lstrip().startswith("{"):
-        return read_pandapower(file)
+        return "pandapower"
     if is_matpower(file):
-        return read_matpower(file)
+        return "matpower"
     if is_raw(file):
-        return read_raw(file)
+        return "raw"
     raise file.error(
         "This is not a network in a supported format.",
         "Use a folder of CSV tables, pandapower JSON, MATPOWER, PSS/E RAW, CGMES or OpenDSS. "

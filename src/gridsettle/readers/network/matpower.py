@@ -14,6 +14,7 @@ from gridsettle.errors import missing_extra
 from gridsettle.grid.arrays import Floats
 from gridsettle.grid.model.balanced import Network
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.network.injections import Injection, Injections, Kind
 from gridsettle.readers.network.ratings import with_ratings
 
 WIDTHS = {"bus": 10, "gen": 8, "branch": 11, "dcline": 3}
@@ -40,6 +41,36 @@ def is_matpower(file: InputFile) -> bool:
 
 
 def read_matpower(file: InputFile) -> Network:
+    return _network(file, *_case(file))
+
+
+def matpower_injections(file: InputFile, supply_buses: set[str]) -> Injections:
+    """A load for each bus that has a demand, and each generator by its row."""
+    _, tables = _case(file)
+    injections = Injections()
+    out_of_service = []
+    supplies = []
+    isolated = {bus for bus, kind in tables["bus"][:, :2].tolist() if kind == ISOLATED}
+    for bus, _, p_mw, q_mvar in tables["bus"][:, :4].tolist():
+        bus_id = f"{bus:.0f}"
+        if (p_mw or q_mvar) and bus in isolated:
+            out_of_service.append(f"load:{bus_id}")
+        elif p_mw or q_mvar:
+            kind: Kind = "generator" if p_mw < 0 else "load"
+            injections.found.append(Injection(f"load:{bus_id}", bus_id, kind))
+    for row, (bus, *_, on) in enumerate(tables["gen"].tolist(), 1):
+        bus_id = f"{bus:.0f}"
+        if not on > 0 or bus in isolated:
+            out_of_service.append(f"gen:{row}")
+        elif bus_id in supply_buses:
+            supplies.append(f"gen:{row}")
+        else:
+            injections.found.append(Injection(f"gen:{row}", bus_id, "generator"))
+    injections.note_left_out(out_of_service, supplies)
+    return injections
+
+
+def _case(file: InputFile) -> tuple[float, dict[str, Floats]]:
     try:
         base_mva, tables = _binary(file) if file.head.startswith(b"MATLAB") else _text(file)
         for name, width in WIDTHS.items():
@@ -63,7 +94,7 @@ def read_matpower(file: InputFile) -> Network:
         raise file.error(
             "The element type 'dcline' is not modelled.", "Put a meter at each of its ends instead."
         )
-    return _network(file, base_mva, tables)
+    return base_mva, tables
 
 
 def _binary(file: InputFile) -> tuple[float, dict[str, Floats]]:

@@ -6,30 +6,59 @@ tables as plain data, so a network file cannot run code.
 
 import json
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Network
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.network.injections import Injection, Injections, Kind
 from gridsettle.readers.network.pandapower_rows import Record, Row
 from gridsettle.readers.network.pandapower_transformers import three_winding, two_winding
 
 # Meters supply the injections, so these tables are not needed.
-INJECTIONS = {"load", "sgen", "storage", "motor", "asymmetric_load", "asymmetric_sgen"}
+INJECTIONS: dict[str, Kind] = {
+    "load": "load",
+    "asymmetric_load": "load",
+    "motor": "load",
+    "sgen": "generator",
+    "asymmetric_sgen": "generator",
+    "storage": "storage",
+}
 MODELLED = {"bus", "line", "trafo", "switch", "shunt", "ext_grid", "gen", "trafo3w", "impedance"}
 NOT_MODELLED = "Replace it with modelled elements and meters, or set it out of service."
 
 
 def read_pandapower(file: InputFile) -> Network:
+    with _opened(file) as net:
+        return from_pandapower(net, file.notes, bool(file.layout.reactive_limits))
+
+
+def pandapower_injections(file: InputFile) -> Injections:
+    injections = Injections()
+    out_of_service = []
+    supplies = []
+    kinds: dict[str, Kind] = {**INJECTIONS, "gen": "generator"}
+    with _opened(file) as net:
+        for table, kind in kinds.items():
+            for row in _rows(table, net[table]) if table in net else ():
+                if not row.in_service:
+                    out_of_service.append(row.name)
+                elif row.flag("slack", False):
+                    supplies.append(row.name)
+                else:
+                    injections.found.append(Injection(row.name, row.bus("bus"), kind))
+    injections.note_left_out(out_of_service, supplies)
+    return injections
+
+
+@contextmanager
+def _opened(file: InputFile) -> Iterator[Record]:
+    """The network's tables by name. Whatever fails on their shape becomes a refusal."""
     try:
         document = json.loads(file.text())
         net = document.get("_object", document)
-        return from_pandapower(
-            json.loads(net) if isinstance(net, str) else net,
-            file.notes,
-            bool(file.layout.reactive_limits),
-        )
+        yield json.loads(net) if isinstance(net, str) else net
     except json.JSONDecodeError as error:
         raise file.error(
             f"This is not valid JSON: {error}.", "Write it again with pandapower.to_json."

@@ -12,12 +12,14 @@ from typing import Any
 from gridsettle.errors import first_few, missing_extra
 from gridsettle.grid.model.balanced import Network
 from gridsettle.readers.files import DAMAGED, InputFile, unpacked
+from gridsettle.readers.network.injections import Injection, Injections, Kind
 from gridsettle.readers.network.ratings import with_ratings
 from gridsettle.readers.xml import parse_xml
 
 NOT_MODELLED = ("hvdc_lines", "static_var_compensators", "dc_lines", "grounds")
 LIMIT_TO_MVA = {"CURRENT": math.sqrt(3) / 1000, "APPARENT_POWER": None, "ACTIVE_POWER": None}
 SIDES = {"ONE": "1", "TWO": "2", "THREE": "3", "NONE": ""}
+INJECTIONS: dict[str, Kind] = {"loads": "load", "generators": "generator", "batteries": "storage"}
 
 Record = dict[str, Any]
 
@@ -29,12 +31,30 @@ def is_raw(file: InputFile) -> bool:
 
 
 def read_raw(file: InputFile) -> Network:
-    path = file.scratch_path().with_suffix(".raw")
-    path.write_text(file.text(), encoding="utf-8")
-    return _Converter(file, _load(file, str(path), "PSS/E RAW"), numbered_buses=True).network()
+    return _raw(file).network()
+
+
+def raw_injections(file: InputFile, supply_buses: set[str]) -> Injections:
+    return _raw(file).injections(supply_buses)
 
 
 def read_cgmes(model: InputFile, files: Sequence[InputFile]) -> Network:
+    return _cgmes(model, files).network()
+
+
+def cgmes_injections(
+    model: InputFile, files: Sequence[InputFile], supply_buses: set[str]
+) -> Injections:
+    return _cgmes(model, files).injections(supply_buses)
+
+
+def _raw(file: InputFile) -> "_Converter":
+    path = file.scratch_path().with_suffix(".raw")
+    path.write_text(file.text(), encoding="utf-8")
+    return _Converter(file, _load(file, str(path), "PSS/E RAW"), numbered_buses=True)
+
+
+def _cgmes(model: InputFile, files: Sequence[InputFile]) -> "_Converter":
     """The profiles are repacked, after the same checks as any other XML."""
     path = model.scratch_path().with_suffix(".zip")
     with zipfile.ZipFile(path, "w") as archive:
@@ -44,7 +64,7 @@ def read_cgmes(model: InputFile, files: Sequence[InputFile]) -> Network:
                     "This is not a CGMES profile.", "Remove it from the network model."
                 )
             archive.write(member.path, f"{path.stem}_{number}.xml")
-    return _Converter(model, _load(model, str(path), "CGMES")).network()
+    return _Converter(model, _load(model, str(path), "CGMES"))
 
 
 def _load(file: InputFile, path: str, kind: str) -> Any:
@@ -124,6 +144,28 @@ class _Converter:
         self.supplies()
         with_ratings(self.file, self.records["impedances"])
         return Network.from_records(self.records)
+
+    def injections(self, supply_buses: set[str]) -> Injections:
+        injections = Injections()
+        out_of_service = []
+        supplies = []
+        for table, kind in INJECTIONS.items():
+            for name, row in self.rows(table):
+                bus_id = self.bus_id(row["bus_breaker_bus_id"])
+                if not row["connected"]:
+                    out_of_service.append(name.strip())
+                elif kind == "generator" and bus_id in supply_buses:
+                    supplies.append(name.strip())
+                else:
+                    injections.found.append(Injection(name.strip(), bus_id, kind))
+        # What crosses a border to a network that is not in the model needs a meter too.
+        for name, row in self.rows("boundary_lines"):
+            if row["connected"] and not row["paired"] and (row["p0"] or row["q0"]):
+                border = row["pairing_key"] or f"{name}:border"
+                kind = "generator" if row["p0"] < 0 else "load"
+                injections.found.append(Injection(f"{name}:border", border, kind))
+        injections.note_left_out(out_of_service, supplies)
+        return injections
 
     def branches(self, levels: dict[str, float]) -> None:
         limits = defaultdict(list)

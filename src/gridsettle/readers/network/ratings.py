@@ -5,6 +5,8 @@ from typing import Any
 from gridsettle.errors import first_few
 from gridsettle.readers.files import InputFile
 
+DEFAULT_RATING_NOTE = "have the default rating from site.toml."
+
 
 def with_ratings(file: InputFile, branches: list[dict[str, Any]]) -> list[dict[str, Any]]:
     unrated = [branch for branch in branches if not branch["rating_mva"] > 0]
@@ -16,7 +18,7 @@ def with_ratings(file: InputFile, branches: list[dict[str, Any]]) -> list[dict[s
             "default_rating_mva = 100",
         )
     if unrated:
-        file.notes.append(f"{len(unrated):,} branches have the default rating from site.toml.")
+        file.notes.append(f"{len(unrated):,} branches {DEFAULT_RATING_NOTE}")
     for branch in unrated:
         branch["rating_mva"] = file.layout.default_rating_mva
     return branches

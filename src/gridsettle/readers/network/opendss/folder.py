@@ -161,6 +161,13 @@ def find_master(folder: ModelFolder) -> str:
     )
 
 
+def own_master(name: str, files: Sequence[InputFile]) -> str | None:
+    """The master that a model is read by as things stand, or None if that is not clear."""
+    with opened(name, files) as folder, suppress(SettlementError):
+        return find_master(folder)
+    return None
+
+
 def _declared_master(folder: ModelFolder, declared: str) -> str:
     tops = {path.partition("/")[0] for path in folder.files}
     # A zip often wraps the model in one folder, which the declaration may leave out.

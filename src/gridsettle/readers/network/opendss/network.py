@@ -4,13 +4,14 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Bus
 from gridsettle.grid.model.unbalanced import Element, UnbalancedNetwork
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.network.injections import Injections
 from gridsettle.readers.network.opendss.controls import capacitor_control, regulator_control
 from gridsettle.readers.network.opendss.elements import (
     class_of,
@@ -20,30 +21,25 @@ from gridsettle.readers.network.opendss.elements import (
 )
 from gridsettle.readers.network.opendss.engine import Compiled, compile_statements
 from gridsettle.readers.network.opendss.folder import find_master, opened
+from gridsettle.readers.network.opendss.metered import injections_of
 from gridsettle.readers.network.opendss.policy import METERED_CLASSES
 from gridsettle.readers.network.opendss.script import Script, read_script
 from gridsettle.readers.network.opendss.syntax import is_yes
 from gridsettle.readers.network.opendss.voltage_levels import nominal_voltages
 from gridsettle.readers.network.opendss.worker import Device
+from gridsettle.readers.network.ratings import DEFAULT_RATING_NOTE
 
 Control = TypeVar("Control")
 ELEMENT_CLASSES = ("line", "transformer", "reactor", "capacitor")
 
 
-@dataclass(frozen=True)
-class Model:
-    """`metered` has the enabled loads, generators, PV systems and storage, in order of id."""
-
-    network: UnbalancedNetwork
-    metered: list[Device]
-
-
 def read_opendss(name: str, files: Sequence[InputFile]) -> UnbalancedNetwork:
     """`name` is a script or a zip, or a folder that holds `files`."""
-    return read_model(name, files).network
+    return read_model(name, files)[0]
 
 
-def read_model(name: str, files: Sequence[InputFile]) -> Model:
+def read_model(name: str, files: Sequence[InputFile]) -> tuple[UnbalancedNetwork, Injections]:
+    """The network, and where the model has its loads and generation."""
     try:
         with opened(name, files) as folder:
             master = find_master(folder)
@@ -71,7 +67,7 @@ class _Builder:
         self.devices = sorted(compiled.circuit["devices"], key=lambda device: device["id"])
         self.elements = {d["id"]: d for d in self.devices if class_of(d) in ELEMENT_CLASSES}
 
-    def model(self) -> Model:
+    def model(self) -> tuple[UnbalancedNetwork, Injections]:
         if self.compiled.circuit["options"]["cktmodel"].startswith("p"):
             raise SettlementError(
                 "This is a positive-sequence equivalent (Set CktModel=Positive).",
@@ -96,7 +92,9 @@ class _Builder:
             capacitor_controls=self._controls("capcontrol", "capacitor", capacitor_control),
         )
         self._note_controls()
-        return Model(network, self._metered())
+        metered = [device for device in self.devices if class_of(device) in METERED_CLASSES]
+        self._note_metered(metered)
+        return network, injections_of(metered, network)
 
     @contextmanager
     def _placed(self, object_id: str) -> Iterator[None]:
@@ -139,7 +137,7 @@ class _Builder:
                 "rating for all that lack it.",
                 "default_rating_mva = 10",
             )
-        self.notes.append(f"{len(unrated):,} branches have the default rating from site.toml.")
+        self.notes.append(f"{len(unrated):,} branches {DEFAULT_RATING_NOTE}")
         rated = {}
         for element_id, element in unrated.items():
             rating_a = 1000 * default_mva / (math.sqrt(3) * nominal_kv[element.bus_ids[0]])
@@ -189,15 +187,11 @@ class _Builder:
         elif inverse:
             self.notes.append(f"{first_few(inverse)} acts after its fixed delay, not inverse time.")
 
-    def _metered(self) -> list[Device]:
-        metered = [d for d in self.devices if class_of(d) in METERED_CLASSES and d["enabled"]]
-        if metered:
-            counts = Counter(map(class_of, metered))
-            listed = ", ".join(
-                f"{counts[name]:,} {name}" for name in METERED_CLASSES if counts[name]
-            )
+    def _note_metered(self, metered: list[Device]) -> None:
+        counts = Counter(class_of(device) for device in metered if device["enabled"])
+        if counts:
+            listed = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
             self.notes.append(
                 f"The model's loads and generation ({listed}) are not part of the network. "
                 "Power comes from the meters in meters.csv."
             )
-        return metered
