@@ -1,15 +1,16 @@
 """An unbalanced network as bytes, to be stored with a run and hashed.
 
-The first line names the format. The second is JSON with every field by name, in which an array is
-its start and shape. The rest is the arrays' values as little-endian complex numbers, row after
-row, and each distinct array once. A field that is added later needs a default, so that older
-records still open.
+The first line names the format. The second is JSON, in which a list of records is a table with a
+column for each field, and an array is its start and shape. The rest is the arrays' values as
+little-endian complex numbers, row after row, and each distinct array once. A field that is added
+later needs a default, so that older records still open.
 """
 
 import json
 import math
-from dataclasses import fields, is_dataclass
-from functools import cache
+from collections.abc import Sequence
+from dataclasses import fields
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -31,42 +32,62 @@ from gridsettle.grid.model.unbalanced import (
 FORMAT = b"gridsettle unbalanced network 1"
 COMPLEX = np.dtype("<c16")
 ARRAY_FIELDS = ("admittance_s", "series_admittance_s", "voltage_v")
-RECORD_FIELDS: dict[str, type] = {
+# Fields that hold a tuple of records, and fields that hold one record or None.
+LIST_FIELDS: dict[str, type] = {
     "buses": Bus,
     "sources": Source,
     "elements": Element,
     "regulator_controls": RegulatorControl,
     "capacitor_controls": CapacitorControl,
     "terminals": Terminal,
-    "tap_changer": TapChanger,
-    "sensor": Sensor,
 }
+RECORD_FIELDS: dict[str, type] = {"tap_changer": TapChanger, "sensor": Sensor}
+
+Table = dict[str, Any]
 
 
-@cache
-def _field_names(record_type: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in fields(record_type))
+class _Arrays:
+    def __init__(self) -> None:
+        self.values = bytearray()
+        self.starts: dict[bytes, int] = {}
+
+    def add(self, array: Complexes) -> list[int]:
+        """Store an array, and return its start and shape."""
+        raw = array.astype(COMPLEX, copy=False).tobytes()
+        if raw not in self.starts:
+            self.starts[raw] = len(self.values) // COMPLEX.itemsize
+            self.values += raw
+        return [self.starts[raw], *array.shape]
 
 
 def to_bytes(network: UnbalancedNetwork) -> bytes:
     """The same network always gives the same bytes."""
-    starts: dict[bytes, int] = {}
-    values = bytearray()
+    arrays = _Arrays()
+    table = _table(UnbalancedNetwork, [network], arrays)
+    header = json.dumps(table, default=lambda scalar: scalar.item(), separators=(",", ":"))
+    return b"\n".join([FORMAT, header.encode(), arrays.values])
 
-    def plain(item: Any) -> Any:
-        if isinstance(item, np.ndarray):
-            raw = item.astype(COMPLEX, copy=False).tobytes()
-            if raw not in starts:
-                starts[raw] = len(values) // COMPLEX.itemsize
-                values.extend(raw)
-            return [starts[raw], *item.shape]
-        if is_dataclass(item):
-            record_type: type = type(item)
-            return {name: getattr(item, name) for name in _field_names(record_type)}
-        return item.item()  # one of numpy's scalars
 
-    header = json.dumps(network, default=plain, separators=(",", ":"))
-    return b"\n".join([FORMAT, header.encode(), values])
+def _table(record_type: type, records: Sequence[Any], arrays: _Arrays) -> Table:
+    table: Table = {}
+    for name in (field.name for field in fields(record_type)):
+        column = [getattr(record, name) for record in records]
+        if name in ARRAY_FIELDS:
+            table[name] = [arrays.add(array) for array in column]
+        elif name in LIST_FIELDS:
+            table[name] = _nested(LIST_FIELDS[name], column, arrays)
+        elif name in RECORD_FIELDS:
+            groups = [() if record is None else (record,) for record in column]
+            table[name] = _nested(RECORD_FIELDS[name], groups, arrays)
+        else:
+            table[name] = column
+    return table
+
+
+def _nested(record_type: type, groups: Sequence[Sequence[Any]], arrays: _Arrays) -> Table:
+    """One table for the records of all groups, and how many of its rows each group has."""
+    records = [record for group in groups for record in group]
+    return {"counts": list(map(len, groups)), "table": _table(record_type, records, arrays)}
 
 
 def from_bytes(data: bytes) -> UnbalancedNetwork:
@@ -74,8 +95,8 @@ def from_bytes(data: bytes) -> UnbalancedNetwork:
     try:
         name, header, raw = data.split(b"\n", 2)
         if name == FORMAT:
-            return _record(UnbalancedNetwork, json.loads(header), np.frombuffer(raw, COMPLEX))
-    except (ValueError, TypeError):
+            return _records(UnbalancedNetwork, json.loads(header), np.frombuffer(raw, COMPLEX))[0]
+    except (ValueError, TypeError, LookupError):
         pass
     raise SettlementError(
         "A stored network is damaged, or was written by a later version of gridsettle.",
@@ -83,17 +104,28 @@ def from_bytes(data: bytes) -> UnbalancedNetwork:
     )
 
 
-def _record(record_type: type, stored: dict[str, Any], values: Complexes) -> Any:
-    for name, item in stored.items():
-        if isinstance(item, dict):
-            stored[name] = _record(RECORD_FIELDS[name], item, values)
-        elif not isinstance(item, list):
-            continue
-        elif name in RECORD_FIELDS:
-            stored[name] = tuple(_record(RECORD_FIELDS[name], part, values) for part in item)
-        elif name in ARRAY_FIELDS:
-            start, *shape = item
-            stored[name] = values[start : start + math.prod(shape)].reshape(shape)
-        else:
-            stored[name] = tuple([tuple(part) if isinstance(part, list) else part for part in item])
-    return record_type(**stored)
+def _records(record_type: type, table: Table, values: Complexes) -> list[Any]:
+    columns = [_column(name, stored, values) for name, stored in table.items()]
+    names = list(table)
+    if names == [field.name for field in fields(record_type)]:
+        # By position is much quicker than by name.
+        return [record_type(*row) for row in zip(*columns, strict=True)]
+    rows = zip(*columns, strict=True)
+    return [record_type(**dict(zip(names, row, strict=True))) for row in rows]
+
+
+def _column(name: str, stored: Any, values: Complexes) -> list[Any]:
+    if name in ARRAY_FIELDS:
+        return [values[start : start + math.prod(shape)].reshape(shape) for start, *shape in stored]
+    if name in LIST_FIELDS:
+        records = iter(_records(LIST_FIELDS[name], stored["table"], values))
+        return [tuple(islice(records, count)) for count in stored["counts"]]
+    if name in RECORD_FIELDS:
+        records = iter(_records(RECORD_FIELDS[name], stored["table"], values))
+        return [next(records) if count else None for count in stored["counts"]]
+    return [_tuple(item) if type(item) is list else item for item in stored]
+
+
+def _tuple(items: list[Any]) -> tuple[Any, ...]:
+    """JSON has only lists, where the model has tuples, and tuples of pairs."""
+    return tuple(map(tuple, items)) if items and type(items[0]) is list else tuple(items)

@@ -5,7 +5,7 @@ from typing import Literal
 
 from gridsettle.errors import SettlementError
 from gridsettle.grid.model.unbalanced import GROUND, CapacitorControl, RegulatorControl, Sensor
-from gridsettle.readers.network.opendss.elements import winding_v
+from gridsettle.readers.network.opendss.elements import number, winding_v
 from gridsettle.readers.network.opendss.syntax import is_yes
 from gridsettle.readers.network.opendss.worker import Device
 
@@ -27,13 +27,6 @@ def _unsupported(control_id: str, what: str, remedy: str) -> SettlementError:
     )
 
 
-def _positive(control_id: str, settings: Settings, name: str) -> float:
-    value = float(settings[name])
-    if not value > 0:
-        raise SettlementError(f"{control_id} has {name}={value:g}.", "Give it a value above zero.")
-    return value
-
-
 def _phases_sensed(control_id: str, choice: str, phases: int) -> tuple[int, ...]:
     if choice in CHOICES:
         return tuple(range(phases))
@@ -52,11 +45,11 @@ def regulator_control(
     transformer = elements[f"transformer.{settings['transformer']}"]
     terminal = int(settings["winding"]) - 1
     rated_v = winding_v(transformer["windings"][terminal], transformer["phases"])
-    pt_ratio = _positive(control_id, settings, "ptratio")
+    pt_ratio = number(control_id, settings, "ptratio", positive=True)
     remote = bool(settings["bus"])
     if remote:
         sensor = _remote_sensor(control_id, settings, transformer, elements)
-        remote_ratio = _positive(control_id, settings, "remoteptratio")
+        remote_ratio = number(control_id, settings, "remoteptratio", positive=True)
         # OpenDSS sizes a tap change by the local ratio, so the winding is seen from the remote bus.
         rated_v *= remote_ratio / pt_ratio
         pt_ratio = remote_ratio
@@ -65,21 +58,21 @@ def regulator_control(
         pairs = tuple(_across_coil(transformer, terminal, phase) for phase in phases)
         choice = CHOICES.get(settings["ptphase"], "max")
         sensor = Sensor(transformer["id"], terminal, pairs, phases, choose_voltage=choice)
-    limit_v = float(settings["vlimit"])
+    limit_v = number(control_id, settings, "vlimit")
     return RegulatorControl(
         control_id=control_id,
         transformer_id=transformer["id"],
         sensor=sensor,
         winding_v=rated_v,
-        set_point_v=_positive(control_id, settings, "vreg"),
-        band_v=float(settings["band"]),
+        set_point_v=number(control_id, settings, "vreg", positive=True),
+        band_v=number(control_id, settings, "band", positive=True),
         pt_ratio=pt_ratio,
-        ct_primary_a=_positive(control_id, settings, "ctprim"),
-        compensation_r_v=0.0 if remote else float(settings["r"]),
-        compensation_x_v=0.0 if remote else float(settings["x"]),
+        ct_primary_a=number(control_id, settings, "ctprim", positive=True),
+        compensation_r_v=0.0 if remote else number(control_id, settings, "r"),
+        compensation_x_v=0.0 if remote else number(control_id, settings, "x"),
         limit_v=limit_v if limit_v > 0 else None,
         max_tap_change=int(settings["maxtapchange"]),
-        delay_s=float(settings["delay"]),
+        delay_s=number(control_id, settings, "delay"),
     )
 
 
@@ -88,11 +81,11 @@ def _check_regulator(control_id: str, settings: Settings) -> None:
         raise _unsupported(control_id, "is reversible", "Set reversible=no")
     if is_yes(settings["cogen"]):
         raise _unsupported(control_id, "has a cogeneration mode", "Set cogen=no")
-    if float(settings["ldc_z"]) != 0:
+    if number(control_id, settings, "ldc_z") != 0:
         raise _unsupported(control_id, "compensates by LDC_Z", "Use R and X")
     if settings["tapwinding"] != settings["winding"]:
         raise _unsupported(control_id, "taps another winding than it senses", "Remove tapwinding")
-    if settings["bus"] and float(settings["vlimit"]) > 0:
+    if settings["bus"] and number(control_id, settings, "vlimit") > 0:
         raise _unsupported(control_id, "has both a regulated bus and vlimit", "Remove one")
 
 
@@ -166,12 +159,13 @@ def capacitor_control(
         raise _unsupported(control_id, f"senses {settings['element']}", "Sense a line next to it")
     terminal = int(settings["terminal"]) - 1 if settings["element"] else 0
     if follows == "current":
-        phases = min(capacitor["phases"], monitored["phases"])
-        sensed = monitored["phases"] if settings["ctphase"] not in CHOICES else phases
-        conductors = _phases_sensed(control_id, settings["ctphase"], sensed)
+        conductors = _current_phases(
+            control_id, settings["ctphase"], capacitor, monitored, terminal
+        )
     else:
         conductors = tuple(range(len(monitored["nodes"][terminal])))
     senses_voltage = overrides or follows == "voltage"
+    limits_v = (number(control_id, settings, "vmin"), number(control_id, settings, "vmax"))
     sensor = Sensor(
         element_id=monitored["id"],
         terminal=terminal,
@@ -189,14 +183,28 @@ def capacitor_control(
         capacitor_id=capacitor["id"],
         sensor=sensor,
         follows=follows,
-        on_setting=float(settings["onsetting"]),
-        off_setting=float(settings["offsetting"]),
-        pt_ratio=_positive(control_id, settings, "ptratio"),
-        ct_ratio=_positive(control_id, settings, "ctratio"),
-        override_v=(float(settings["vmin"]), float(settings["vmax"])) if overrides else None,
-        on_delay_s=float(settings["delay"]),
-        off_delay_s=float(settings["delayoff"]),
+        on_setting=number(control_id, settings, "onsetting"),
+        off_setting=number(control_id, settings, "offsetting"),
+        pt_ratio=number(control_id, settings, "ptratio", positive=True),
+        ct_ratio=number(control_id, settings, "ctratio", positive=True),
+        override_v=limits_v if overrides else None,
+        on_delay_s=number(control_id, settings, "delay"),
+        off_delay_s=number(control_id, settings, "delayoff"),
     )
+
+
+def _current_phases(
+    control_id: str, choice: str, capacitor: Device, monitored: Device, terminal: int
+) -> tuple[int, ...]:
+    if choice in CHOICES:
+        return tuple(range(min(capacitor["phases"], monitored["phases"])))
+    if terminal > 0 and "windings" in monitored:
+        raise SettlementError(
+            f"{control_id} names terminal {terminal + 1} of {monitored['id']}, but for a single "
+            "phase OpenDSS takes the current at terminal 1.",
+            "Write terminal=1, or CTphase=max, to say which is meant.",
+        )
+    return _phases_sensed(control_id, choice, monitored["phases"])
 
 
 def _capacitor_pairs(

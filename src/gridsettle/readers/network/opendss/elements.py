@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Literal
 
@@ -21,6 +22,18 @@ PHASE_ORDER = {"positive": -1, "zero": 0, "negative": 1}
 
 def class_of(device: Device) -> str:
     return device["id"].partition(".")[0]
+
+
+def number(object_id: str, settings: Mapping[str, str], name: str, positive: bool = False) -> float:
+    """A property's value, which must be finite."""
+    # The engine shows what is not a number as dashes.
+    value = float(settings[name].replace("----", "nan"))
+    if not math.isfinite(value) or (positive and value <= 0):
+        raise SettlementError(
+            f"{object_id} has {name}={value:g}.",
+            "Give it a number above zero." if positive else "Give it a number.",
+        )
+    return value
 
 
 def element_of(compiled: Compiled, device: Device, regulated_winding: int | None) -> Element:
@@ -69,6 +82,10 @@ def _element(
 
 
 def _line(device: Device, admittance_s: Complexes) -> Element:
+    if not device["length"] > 0:
+        raise SettlementError(
+            f"{device['id']} has length={device['length']:g}.", "Give it a length above zero."
+        )
     # Charging sits only in the blocks on the diagonal.
     size = len(admittance_s) // 2
     series_s = admittance_s.copy()
@@ -125,13 +142,8 @@ def _tap_changer(terminal: int, winding: Winding) -> TapChanger:
 
 def _capacitor(compiled: Compiled, device: Device, admittance_s: Complexes) -> Element:
     steps = len(device["states"])
-    for start in device.get("step_matrices", ()):
-        difference_s = steps * compiled.matrix(start, device) - admittance_s
-        if np.abs(difference_s).max() > 1e-6 * np.abs(admittance_s).max():
-            raise SettlementError(
-                f"The steps of {device['id']} are not equal.",
-                "Make each step a capacitor of its own.",
-            )
+    if steps > 1:
+        admittance_s = steps * _step_admittance_s(compiled, device)
     capacitor = _element(device, "capacitor", admittance_s, admittance_s)
     steps_on = sum(state != 0 for state in device["states"])
     first, *others = capacitor.terminals
@@ -148,6 +160,19 @@ def _capacitor(compiled: Compiled, device: Device, admittance_s: Complexes) -> E
     )
 
 
+def _step_admittance_s(compiled: Compiled, device: Device) -> Complexes:
+    """One step alone. With several on, the engine counts a delta bank's steps more than once."""
+    first_s, *others_s = (compiled.matrix(start, device) for start in device["step_matrices"])
+    # The engine gives every step the first one's kvar, whatever the script says of the others.
+    stated_kvar = {float(kvar) for kvar in device["properties"]["kvar"].strip("[]").split()} - {0}
+    alike = all(np.allclose(step_s, first_s, rtol=1e-6, atol=0) for step_s in others_s)
+    if len(stated_kvar) > 1 or not alike:
+        raise SettlementError(
+            f"The steps of {device['id']} are not equal.", "Make each step a capacitor of its own."
+        )
+    return first_s
+
+
 def is_connected(source: Device) -> bool:
     all_open = any(len(opened) == source["phases"] for opened in source["open_conductors"])
     return source["enabled"] and not all_open
@@ -155,16 +180,18 @@ def is_connected(source: Device) -> bool:
 
 def source_of(compiled: Compiled, device: Device) -> Source:
     _check_source(compiled, device)
+    name = device["id"]
     settings = device["properties"]
     phases = device["phases"]
-    magnitude_v = 1000 * float(settings["basekv"]) * float(settings["pu"])
+    magnitude_v = 1000 * number(name, settings, "basekv", positive=True)
+    magnitude_v *= number(name, settings, "pu", positive=True)
     if phases > 1:
         # The voltage is given between neighbouring phases, which are evenly spaced.
         magnitude_v /= 2 * math.sin(math.pi / phases)
     spacing_degree = PHASE_ORDER[settings["sequence"]] * 360 / phases
-    angles_degree = float(settings["angle"]) + spacing_degree * np.arange(phases)
+    angles_degree = number(name, settings, "angle") + spacing_degree * np.arange(phases)
     return Source(
-        source_id=device["id"],
+        source_id=name,
         bus_id=device["buses"][0],
         nodes=tuple(device["nodes"][0]),
         voltage_v=np.array([cmath.rect(magnitude_v, angle) for angle in np.radians(angles_degree)]),
@@ -183,11 +210,9 @@ def _check_source(compiled: Compiled, device: Device) -> None:
         )
     if any(device["open_conductors"]):
         raise SettlementError(f"Some conductors of {name} are open.", "Open a line instead.")
-    if not min(float(settings["basekv"]), float(settings["pu"])) > 0:
-        raise SettlementError(f"{name} has no voltage.", "Give it a basekv and a pu above zero.")
     options = compiled.circuit["options"]
     base_hz = float(options["basefrequency"])
-    for hz in (float(settings["frequency"]), float(options["frequency"])):
+    for hz in (number(name, settings, "frequency"), float(options["frequency"])):
         if not math.isclose(hz, base_hz):
             raise SettlementError(
                 f"{name} is run at {hz:g} Hz, but the circuit's base frequency is {base_hz:g} Hz.",

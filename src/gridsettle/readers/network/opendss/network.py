@@ -31,6 +31,7 @@ from gridsettle.readers.network.ratings import DEFAULT_RATING_NOTE
 
 Control = TypeVar("Control")
 ELEMENT_CLASSES = ("line", "transformer", "reactor", "capacitor")
+MIN_SERIES_REACTOR_A = 10
 
 
 def read_opendss(name: str, files: Sequence[InputFile]) -> UnbalancedNetwork:
@@ -68,7 +69,7 @@ class _Builder:
         self.elements = {d["id"]: d for d in self.devices if class_of(d) in ELEMENT_CLASSES}
 
     def model(self) -> tuple[UnbalancedNetwork, Injections]:
-        if self.compiled.circuit["options"]["cktmodel"].startswith("p"):
+        if self.compiled.circuit["is_positive_sequence"]:
             raise SettlementError(
                 "This is a positive-sequence equivalent (Set CktModel=Positive).",
                 "Use the model with all its phases, or a balanced format.",
@@ -84,6 +85,8 @@ class _Builder:
         nominal_kv = nominal_voltages(
             self.compiled.circuit, connected, list(self.elements.values()), self.notes
         )
+        self._check_ends(elements, nominal_kv)
+        self._note_reactors(elements)
         network = UnbalancedNetwork(
             buses=tuple(self._bus(bus_id, kv) for bus_id, kv in nominal_kv.items()),
             sources=tuple(sources),
@@ -120,13 +123,37 @@ class _Builder:
                 elements.append(element_of(self.compiled, device, regulated.get(element_id)))
         return elements
 
+    def _check_ends(self, elements: list[Element], nominal_kv: dict[str, float]) -> None:
+        for element in elements:
+            if element.is_branch and (not element.bus_ids or element.from_bus not in nominal_kv):
+                with self._placed(element.element_id):
+                    raise SettlementError(
+                        f"{element.element_id} starts at ground, on no bus of the network.",
+                        "Give its first bus a node other than 0, or swap its buses.",
+                    )
+
+    def _note_reactors(self, elements: list[Element]) -> None:
+        """OpenDSS rates a reactor by its kvar and kV, even one that is given by its impedance."""
+        unrated = [
+            element.element_id
+            for element in elements
+            if element.kind == "reactor"
+            and element.is_branch
+            and 0 < element.terminals[0].rating_a < MIN_SERIES_REACTOR_A
+        ]
+        if unrated:
+            self.notes.append(
+                f"{first_few(unrated)} is rated under {MIN_SERIES_REACTOR_A} A, as OpenDSS rates a "
+                "reactor by default. Give it its NormAmps, on which loading and charges depend."
+            )
+
     def _with_ratings(
         self, elements: list[Element], nominal_kv: dict[str, float]
     ) -> tuple[Element, ...]:
         unrated = {
             element.element_id: element
             for element in elements
-            if not element.terminals[0].rating_a > 0 and element.is_branch
+            if not 0 < element.terminals[0].rating_a < math.inf and element.is_branch
         }
         if not unrated:
             return tuple(elements)

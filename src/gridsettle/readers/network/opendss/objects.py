@@ -1,14 +1,27 @@
 """Rewrite the commands that make and change objects, with each object and property spelled out."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import filterfalse
 
 from gridsettle.errors import SettlementError
 from gridsettle.readers.network.opendss import policy
-from gridsettle.readers.network.opendss.syntax import Parameter, is_yes, with_full_names, written
+from gridsettle.readers.network.opendss.syntax import (
+    Parameter,
+    is_yes,
+    split_line,
+    with_full_names,
+    written,
+)
 from gridsettle.readers.network.opendss.vocabulary import PROPERTIES
 
 FIRST_SOURCE = "vsource.source"
+MAX_COUNT = 48
+COUNTS = ("phases", "nphases", "nconds", "windings", "numsteps")
+BUSES = ("bus", "bus1", "bus2", "buses")
+BUS = re.compile(rf"[^.]+(\.[0-9]{{1,6}}){{0,{MAX_COUNT}}}\.?\s*")
+WHOLE_NUMBER = re.compile(r"\+?[0-9]+(\.0*)?")
 
 
 @dataclass
@@ -120,6 +133,7 @@ class Objects:
             parameters, PROPERTIES[class_name], self.active, lenient
         ):
             if name in policy.PASSED_PROPERTIES[class_name]:
+                self._check_value(name, value)
                 passed.append(f"{name}={written(value)}")
             elif reason := policy.REFUSED_PROPERTIES.get((class_name, name)):
                 raise SettlementError(
@@ -128,6 +142,23 @@ class Objects:
             elif class_name == "vsource" and name in policy.SOURCE_SHAPES:
                 self.shaped_sources.add(self.active)
         return " ".join(passed)
+
+    def _check_value(self, name: str, value: str) -> None:
+        """The engine trusts these. A wild size may crash it, and a bad node becomes ground."""
+        if name in COUNTS:
+            is_whole = WHOLE_NUMBER.fullmatch(value.strip())
+            if not is_whole or not 1 <= float(value) <= MAX_COUNT:
+                raise SettlementError(
+                    f"{self.active} has {name}={value[:80]}.",
+                    f"Write a whole number from 1 to {MAX_COUNT}.",
+                )
+        elif name in BUSES:
+            listed = [bus.value for bus in split_line(value)[0]] if name == "buses" else [value]
+            for bus in filterfalse(BUS.fullmatch, listed):
+                raise SettlementError(
+                    f"{self.active} is connected to '{bus[:80]}'.",
+                    f"Write a bus's name and at most {MAX_COUNT} node numbers, like town.1.2.3.",
+                )
 
 
 def _enabled_by(parameters: Sequence[Parameter]) -> bool | None:

@@ -26,6 +26,7 @@ def nominal_voltages(
     rated_kv = _rated_voltages(sources, elements)
     listed_kv = [float(kv) for kv in re.findall(r"[\d.e+-]+", circuit["options"]["voltagebases"])]
     has_bases = any(circuit["base_kv"].values())
+    single_coils_kv = _single_coils_kv(elements)
     nominal_kv = {}
     derived = []
     unknown = []
@@ -34,7 +35,7 @@ def nominal_voltages(
         if bus_id not in rated_kv:
             nominal_kv[bus_id] = rated_kv[sources[0]["buses"][0]]
             unknown.append(bus_id)
-        elif _deviation(chosen_kv, rated_kv[bus_id]) <= MAX_BASE_DEVIATION:
+        elif _fits(chosen_kv, rated_kv[bus_id], single_coils_kv):
             nominal_kv[bus_id] = chosen_kv
         else:
             nominal_kv[bus_id] = _nearest(listed_kv if has_bases else [], rated_kv[bus_id])
@@ -51,6 +52,24 @@ def nominal_voltages(
             f"It is listed at the voltage of {sources[0]['id']}."
         )
     return nominal_kv
+
+
+def _single_coils_kv(elements: Sequence[Device]) -> set[float]:
+    """The ratings of single-phase windings that lie between two phase nodes."""
+    return {
+        winding["kv"]
+        for device in elements
+        if class_of(device) == "transformer" and device["phases"] == 1
+        for nodes, winding in zip(device["nodes"], device["windings"], strict=True)
+        if set(nodes) <= set(PHASES)
+    }
+
+
+def _fits(base_kv: float, rated_kv: float, single_coils_kv: set[float]) -> bool:
+    # A 240 V coil on its own has 120 V at each end, for which the base is 208 V.
+    if rated_kv in single_coils_kv and _deviation(base_kv, rated_kv * math.sqrt(3) / 2) < 0.01:
+        return True
+    return _deviation(base_kv, rated_kv) <= MAX_BASE_DEVIATION
 
 
 def _deviation(base_kv: float, rated_kv: float) -> float:

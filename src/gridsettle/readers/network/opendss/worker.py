@@ -23,8 +23,7 @@ WHOLE_MATRIX = 2
 PROPERTIES_READ = {
     "vsource": ("basekv", "pu", "angle", "frequency", "sequence"),
     "transformer": ("leadlag",),
-    "capacitor": ("conn",),
-    "reactor": ("kvar", "kv"),
+    "capacitor": ("conn", "kvar"),
     **dict.fromkeys(METERED_CLASSES, ("conn",)),
 }
 
@@ -69,6 +68,7 @@ class Circuit(TypedDict):
     controls: dict[str, dict[str, str]]
     base_kv: dict[str, float]
     options: dict[str, str]
+    is_positive_sequence: bool
 
 
 class Inspector:
@@ -77,12 +77,14 @@ class Inspector:
     def __init__(self, dss: Any) -> None:
         self.dss = dss
         self.matrices = bytearray()
+        self.number = 0  # the active object's, within its class
 
     def circuit(self) -> Circuit:
         self.dss.Text.Command("makebuslist")
-        options = ("controlmode", "cktmodel", "frequency", "basefrequency", "voltagebases")
+        options = ("controlmode", "frequency", "basefrequency", "voltagebases")
         circuit = Circuit(
             options={name: self._option(name) for name in options},
+            is_positive_sequence=bool(self.dss.Settings.CktModel()),
             base_kv=self._base_kv(),
             controls=self._controls(),
             devices=[],
@@ -106,10 +108,10 @@ class Inspector:
         """Make each object of these classes the active one, enabled or not, and yield its id."""
         for class_name in class_names:
             self.dss.Circuit.SetActiveClass(class_name)
-            found = self.dss.ActiveClass.First()
-            while found:
+            self.number = self.dss.ActiveClass.First()
+            while self.number:
                 yield f"{class_name}.{self.dss.ActiveClass.Name()}"
-                found = self.dss.ActiveClass.Next()
+                self.number = self.dss.ActiveClass.Next()
 
     def _option(self, name: str) -> str:
         self.dss.Text.Command(f"get {name}")
@@ -143,7 +145,7 @@ class Inspector:
 
     def _device(self, name: str) -> Device:
         element = self.dss.CktElement
-        class_name, _, own_name = name.partition(".")
+        class_name = name.partition(".")[0]
         buses = [bus.partition(".")[0] for bus in element.BusNames()]
         device = Device(
             id=name,
@@ -157,14 +159,14 @@ class Inspector:
             device["normal_amps"] = element.NormalAmps()
         # Each class's own interface has an active object of its own.
         if class_name == "line":
-            self.dss.Lines.Name(own_name)
+            self.dss.Lines.Idx(self.number)
             device["length"] = self.dss.Lines.Length()
             device["length_unit"] = int(self.dss.Lines.Units())
         elif class_name == "transformer":
-            self.dss.Transformers.Name(own_name)
+            self.dss.Transformers.Idx(self.number)
             device["windings"] = [self._winding(index + 1) for index in range(len(buses))]
         elif class_name == "capacitor":
-            self.dss.Capacitors.Name(own_name)
+            self.dss.Capacitors.Idx(self.number)
             device["states"] = [int(state) for state in self.dss.Capacitors.States()]
         return device
 
@@ -197,11 +199,12 @@ class Inspector:
                 for conductor in conductors:
                     self.dss.CktElement.Close(terminal + 1, conductor + 1)
             if "states" in device:
-                self._set_states([1] * len(device["states"]))
+                self._edit(f"states={[1] * len(device['states'])}")
         self._build()
 
-    def _set_states(self, states: list[int]) -> None:
-        self.dss.Properties.Value("states", str(states))
+    def _edit(self, properties: str) -> None:
+        """Change the active object."""
+        self.dss.Text.Command(f"~ {properties}")
 
     def _build(self) -> None:
         self.dss.Solution.BuildYMatrix(WHOLE_MATRIX, True)
@@ -217,9 +220,7 @@ class Inspector:
 
     def _read_series_matrices(self, devices: dict[str, Device]) -> None:
         for name in self._each("transformer"):
-            self.dss.Properties.Value("%noloadloss", "0")
-            self.dss.Properties.Value("%imag", "0")
-            self.dss.Properties.Value("taps", str([1] * len(devices[name]["buses"])))
+            self._edit(f"%noloadloss=0 %imag=0 taps={[1] * len(devices[name]['buses'])}")
         self._build()
         for name in self._each("transformer"):
             devices[name]["series_matrix"] = self._matrix()
@@ -230,7 +231,7 @@ class Inspector:
         for step in range(max((len(bank["states"]) for bank in banks.values()), default=0)):
             counts = {n: len(b["states"]) for n, b in banks.items() if step < len(b["states"])}
             for name in filter(counts.__contains__, self._each("capacitor")):
-                self._set_states([int(index == step) for index in range(counts[name])])
+                self._edit(f"states={[int(index == step) for index in range(counts[name])]}")
             self._build()
             for name in filter(counts.__contains__, self._each("capacitor")):
                 banks[name].setdefault("step_matrices", []).append(self._matrix())
