@@ -7,17 +7,33 @@ STATE = ("network/*:*", "grid.bus_intervals:vm_pu", "grid.bus_intervals:va_degre
 PRICE = "metering.prices:price_per_mwh"
 SCADA = "metering.scada_intervals:value"
 SUPPLY = "grid.system_intervals:supply_mw"
+MEASURED_SUPPLY = "metering.supply_readings:kwh"
 LOSS = "grid.system_intervals:loss_mw"
 LONG_TERM = "planning.long_term_prices"
 FACTORS = ("grid.bus_intervals:loss_factor_p", "grid.bus_intervals:loss_factor_q")
 
 FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
     "metering.intervals": {
-        "kwh": ("inbox/meter/*:kwh", SCADA),
-        "kvarh": ("inbox/meter/*:kvarh", "meters.csv:power_factor", "metering.intervals:kwh"),
+        "kwh": (
+            "inbox/meter/*:kwh",
+            SCADA,
+            "meters.csv:profile",
+            "meters.csv:annual_kwh",
+            "profiles/*:weight",
+            MEASURED_SUPPLY,
+            "network/*:*",
+        ),
+        "profile": ("meters.csv:profile",),
+        "kvarh": (
+            "inbox/meter/*:kvarh",
+            "meters.csv:power_factor",
+            "profiles/*:weight",
+            "metering.intervals:kwh",
+        ),
         "account_id": ("meters.csv:account_id", "meters.csv:valid_from", "meters.csv:valid_to"),
         "bus_id": ("meters.csv:bus_id", "meters.csv:valid_from", "meters.csv:valid_to"),
     },
+    "metering.supply_readings": {"kwh": ("inbox/meter/*:kwh", "meters.csv:kind")},
     "metering.prices": {"price_per_mwh": ("inbox/prices/*:price_per_mwh",)},
     "metering.scada_intervals": {
         "value": ("inbox/scada/*:value", "inbox/scada/*:quality", "scada_tags.csv:*")
@@ -38,8 +54,14 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
         "no_load_loss_mw": ("network/*:*", SCADA),
         "surplus": (PRICE, LOSS, *FACTORS, *ENERGY),
         "reconciliation_factor": (LOSS, "grid.system_intervals:no_load_loss_mw", *FACTORS, *ENERGY),
-        "unaccounted_mw": (SCADA, SUPPLY),
+        "measured_supply_mw": (SCADA, MEASURED_SUPPLY),
+        "unaccounted_mw": (SCADA, MEASURED_SUPPLY, SUPPLY, ENERGY[0]),
         "is_peak": (SUPPLY,),
+    },
+    "grid.supply_balance": {
+        "measured_mwh": (SCADA, MEASURED_SUPPLY),
+        "computed_mwh": (SUPPLY,),
+        "unaccounted_mwh": ("grid.system_intervals:unaccounted_mw",),
     },
     "billing.charges": {
         "account_id": ("metering.intervals:account_id",),

@@ -6,6 +6,11 @@ from gridsettle.data_contracts.base import INSTANT
 
 Schema = dict[str, pl.DataType | type[pl.DataType]]
 
+# A reading that lasts longer than this needs a shape to spread it.
+MAX_INTERVAL_MINUTES = 60
+MAX_READING_YEARS = 10
+MAX_READING_MINUTES = MAX_READING_YEARS * 366 * 1440
+
 # Signed energy: withdrawal is positive. `minutes` is null where the file does not show it.
 READINGS: Schema = {
     "meter_id": pl.String,
@@ -18,6 +23,8 @@ READINGS: Schema = {
     "updated_at": INSTANT,
     "source_row": pl.UInt32,
 }
+# A doubtful end is a midnight that may have been meant as the last day of the reading.
+LONG_READINGS: Schema = {**READINGS, "doubtful_end": pl.Boolean}
 PRICES: Schema = {
     "interval_start": INSTANT,
     "minutes": pl.Int32,
@@ -41,9 +48,22 @@ REJECTS: Schema = {
     "detail": pl.String,
 }
 
+# A step of one of the site's shapes. With a day type, `start` and `stop` are minutes of the local
+# clock. Without one, they are minutes since 1970.
+SHAPE_STEPS: Schema = {
+    "profile": pl.String,
+    "month": pl.Int64,
+    "day_type": pl.String,
+    "start": pl.Int64,
+    "stop": pl.Int64,
+    "weight": pl.Float64,
+    "file": pl.String,
+}
+
 # Registers hold what the dial showed at `interval_start`, without a sign.
 SCHEMAS = {
     "readings": READINGS,
+    "long_readings": LONG_READINGS,
     "registers": READINGS,
     "prices": PRICES,
     "samples": SAMPLES,

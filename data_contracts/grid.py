@@ -114,14 +114,34 @@ class SystemIntervals(Monthly):
     )
     surplus: float = column("What marginal loss charges would collect beyond the loss's cost.")
     reconciliation_factor: float = column("Scales loss factors in the reconciled method.")
-    measured_supply_mw: float = optional("Net import by SCADA. Null where it is not known.")
-    unaccounted_mw: float = optional("measured_supply_mw less supply_mw.")
+    measured_supply_mw: float = optional(
+        "Net import by supply meters or SCADA. Null where it is not known by the interval."
+    )
+    unaccounted_mw: float = optional(
+        "measured_supply_mw less supply_mw. Where the supply is measured by a longer period, that "
+        "period's difference, shared by demand."
+    )
     is_peak: bool = column("True in the month's earliest interval of highest supply_mw.")
     topology: int = column("Numbers the month's distinct switching states, from 1.", ge=1)
 
     class Config:
         name = "grid.system_intervals"
         unique = ["interval_start"]
+
+
+class SupplyBalance(Monthly):
+    """One row per month: the measured supply beside the computed one."""
+
+    supply_mwh: float = column("Computed net import in the whole month: meters plus losses.")
+    measured_intervals: int = column("Settlement intervals in which the supply is measured.", ge=0)
+    measured_mwh: float = optional("Measured net import in those. Null if there are none.")
+    computed_mwh: float = optional("Computed net import in those.")
+    unaccounted_mwh: float = optional("measured_mwh less computed_mwh.")
+    unaccounted_percent: float = optional("The same, of the demand in those intervals.")
+
+    class Config:
+        name = "grid.supply_balance"
+        unique = ["month"]
 
 
 class ScadaComparison(Monthly):

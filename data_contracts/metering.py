@@ -14,17 +14,24 @@ class Method(IntEnum):
     register = 1
     provider_substitute = 2
     scada = 3
-    spread = 4
-    provider_estimate = 5
-    register_spread = 6
-    interpolation = 7
-    like_days = 8
+    profiled = 4
+    deemed = 5
+    spread = 6
+    provider_estimate = 7
+    register_spread = 8
+    interpolation = 9
+    like_days = 10
+    earlier_revision = 11
+    annual_kwh = 12
+    latest_use = 13
 
     @property
     def quality(self) -> str:
         if self <= Method.register:
             return "measured"
-        return "substituted" if self <= Method.scada else "estimated"
+        if self <= Method.scada:
+            return "substituted"
+        return "profiled" if self <= Method.deemed else "estimated"
 
 
 METHODS = {
@@ -32,11 +39,16 @@ METHODS = {
     "register": "the difference of two register readings",
     "provider_substitute": "delivered as a substitute",
     "scada": "from a SCADA point on the meter",
+    "profiled": "a long reading, spread by the meter's shape",
+    "deemed": "an unmetered supply's annual_kwh, spread by its shape",
     "spread": "a measured reading of up to an hour, divided evenly among shorter intervals",
     "provider_estimate": "delivered as an estimate",
     "register_spread": "register readings over an hour apart, divided evenly",
     "interpolation": "a straight line across a short gap",
     "like_days": "the average of like days",
+    "earlier_revision": "the share of a superseded long reading that no revision covers",
+    "annual_kwh": "the meter's annual_kwh, spread by its shape until a reading arrives",
+    "latest_use": "the meter's latest use per unit of its shape's weight, likewise",
 }
 REACTIVE_METHODS = {
     "metered": "as delivered",
@@ -50,8 +62,11 @@ QUARANTINE_REASONS = {
     "bad_value": "the value is not a number, or has the wrong sign for its channel",
     "no_value": "the value is blank or marked as missing",
     "bad_shape": "the row has too many or too few cells",
-    "bad_length": "the interval's length is unknown, over an hour, or off the clock's grid",
-    "conflict": "another row of the same file gives another value",
+    "bad_length": "the interval's length is unknown, impossible, or off the clock's grid",
+    "no_profile": "it lasts over an hour, and the meter has no profile to spread it by",
+    "unmetered": "meters.csv says that the supply has no meter",
+    "conflict": "another row of the same file gives another value, or the meter's intervals add "
+    "up to more than a long reading",
     "unregistered": "the meter or tag is not registered",
     "outside_validity": "meters.csv has no row for the meter at that time",
 }
@@ -61,6 +76,12 @@ FLAGS = {
     "register_dropout": "a register fell to zero and came back; the zero is not used",
     "register_reset": "a register went backwards; the interval is a gap",
     "meter_change_overlap": "an old and a new meter both have readings",
+    "partly_superseded": "a revision covers only a part of a long reading",
+    "estimated_read_dropped": "an estimated register read is above a later real one, and not used",
+    "reading_mismatch": "intervals cover all of a long reading, and add up to something else",
+    "negative_residual": "the residual load is below zero, and counts as zero",
+    "supply_divided_by_time": "a supply meter's reading spans months, and the other meters' "
+    "energy cannot divide it",
     "never_injects": "a generator only withdrew",
     "unknown_bus": "a meter without energy is on a bus or a phase that the network lacks",
     "scada_missing": "a point has intervals without a usable value",
@@ -85,11 +106,13 @@ class Intervals(Monthly):
     kwh: float = column("Active energy. Withdrawal is positive, injection negative.")
     kvarh: float = column("Reactive energy. Withdrawal is positive.")
     quality: str = column(
-        "measured, substituted or estimated.", isin=["measured", "substituted", "estimated"]
+        "measured, substituted, profiled or estimated.",
+        isin=["measured", "substituted", "profiled", "estimated"],
     )
     method: str = one_of("How kwh was obtained.", METHODS)
     reactive_method: str = one_of("How kvarh was obtained.", REACTIVE_METHODS)
     source_file: str = optional("The last by name of the files that gave it. Null if none did.")
+    profile: str = optional("The shape by which kwh was spread or estimated. Null if by none.")
 
     class Config:
         name = "metering.intervals"
@@ -97,18 +120,35 @@ class Intervals(Monthly):
 
 
 class Meters(Monthly):
-    """One row per month and row of meters.csv that holds in it."""
+    """One row per month and row of meters.csv that holds in it, other than supply meters."""
 
     meter_id: str = column("The meter.")
     account_id: str = column("Its account.")
     bus_id: str = column("Its bus.")
-    kind: str = column("load, generator or storage.")
+    kind: str = column("load, generator, storage or unmetered.")
     valid_from: DateTime = instant("Start of its first interval in the month.")
     valid_to: DateTime = instant("End of its last.")
+    phases: str = optional("As in meters.csv.")
+    profile: str = optional("As in meters.csv.")
+    class_: str = optional("As in meters.csv.", alias="class")
 
     class Config:
         name = "metering.meters"
         unique = ["meter_id", "valid_from"]
+
+
+class SupplyReadings(Monthly):
+    """One row per supply meter and settlement interval, or longer period, that it measures."""
+
+    meter_id: str = column("The supply meter.")
+    bus_id: str = column("Its supply bus.")
+    interval_start: DateTime = instant("Start of the interval, or of the period in the month.")
+    interval_end: DateTime = instant("Its end.")
+    kwh: float = column("Net energy into the network. Of a reading that spans months, its share.")
+    source_file: str = column("The last by name of the files that gave it.")
+
+    class Config:
+        name = "metering.supply_readings"
 
 
 class Superseded(Monthly):
@@ -172,6 +212,8 @@ class DataQuality(Monthly):
     estimated_kwh: float = column("The part of that in estimated intervals.", ge=0)
     quarantined_rows: int = column("Its unresolved rows in metering.quarantine.")
     flags: int = column("Its rows in metering.flags.")
+    profiled_intervals: int = optional("Its intervals that are profiled.")
+    profiled_kwh: float = optional("The part of its throughput in those.", ge=0)
 
     class Config:
         name = "metering.data_quality"

@@ -36,6 +36,7 @@ COPIED: tuple[type[Contract], ...] = (
 VIEWED: tuple[type[Contract], ...] = (
     metering.Intervals,
     metering.Meters,
+    metering.SupplyReadings,
     metering.DataQuality,
     metering.Quarantine,
     metering.Flags,
@@ -48,6 +49,7 @@ VIEWED: tuple[type[Contract], ...] = (
     grid.DeviceIntervals,
     grid.BranchIntervals,
     grid.SystemIntervals,
+    grid.SupplyBalance,
     grid.ScadaComparison,
     usage.BranchShares,
     usage.GenerationToLoad,
@@ -65,6 +67,8 @@ PUBLISHED = (*COPIED, *VIEWED, *DERIVED)
 
 SITE_FILES: tuple[type[Contract], ...] = (
     registry.Meters,
+    registry.TypicalDayProfile,
+    registry.DatedProfile,
     registry.Costs,
     registry.Assets,
     registry.AssetBranches,

@@ -62,6 +62,35 @@ class Meters(Contract):
         name = "meters.csv"
 
 
+DAY_TYPES = ("weekday", "saturday", "sunday")
+PROFILE = "The shape's name, as meters.csv gives it."
+WEIGHT = "The step's energy, on any scale."
+
+
+class TypicalDayProfile(Contract):
+    """One row for each step of each typical day of a shape. Its steps are all of one length."""
+
+    profile: str = column(PROFILE)
+    day_type: str = column("weekday, saturday or sunday. A holiday is a sunday.", isin=DAY_TYPES)
+    time: str = column("When the step starts on the local clock, like 06:30.")
+    weight: float = column(WEIGHT, ge=0, lt=1e15)
+    month: str = optional("1 to 12. Blank: every month that has no rows of its own.")
+
+    class Config:
+        name = "profiles/typical_days.csv"
+
+
+class DatedProfile(Contract):
+    """One row for each step of a shape. Its steps are all of one length, or days, or months."""
+
+    profile: str = column(PROFILE)
+    interval_start: DateTime = instant("When the step starts.")
+    weight: float = column(WEIGHT, ge=0, lt=1e15)
+
+    class Config:
+        name = "profiles/dated.csv"
+
+
 class Costs(Contract):
     """One row for each branch, and one more each time its cost changes."""
 

@@ -1,15 +1,56 @@
 -- A few scattered corrections do not show their own length.
--- They take that of the meter's other readings at the time.
+-- They take that of the meter's other readings at the time. A row at midnight that holds about a
+-- day's energy, or on the 1st about a month's, is a total and no correction: it gets no length.
 CREATE TEMP TABLE borrowed AS
 WITH
     unmeasured AS MATERIALIZED (SELECT * FROM delivered WHERE minutes IS NULL),
-    known AS MATERIALIZED (
-        SELECT meter_id, minute, min(minutes) AS minutes
+    others AS MATERIALIZED (
+        SELECT meter_id, channel, minute, minutes, kwh
         FROM delivered
         WHERE minutes <= 60 AND meter_id IN (SELECT meter_id FROM unmeasured)
+    ),
+    known AS MATERIALIZED (SELECT meter_id, minute, min(minutes) AS minutes FROM others GROUP BY ALL),
+    at_midnight AS (
+        SELECT DISTINCT meter_id, channel, minute
+        FROM unmeasured
+        WHERE list_contains(getvariable('midnights'), minute)
+    ),
+    daily AS (
+        SELECT
+            meter_id,
+            channel,
+            m.minute,
+            o.minute - m.minute BETWEEN 0 AND 1439 AS that_day,
+            o.kwh,
+            o.minutes
+        FROM at_midnight AS m JOIN others AS o USING (meter_id, channel)
+        WHERE o.kwh IS NOT NULL
+    ),
+    usual AS (
+        SELECT
+            meter_id,
+            channel,
+            minute,
+            1440 * sum(kwh) FILTER (that_day) / sum(minutes) FILTER (that_day) AS that_day_kwh,
+            1440 * sum(kwh) / sum(minutes) AS mean_day_kwh,
+            max(abs(kwh)) AS largest_kwh
+        FROM daily
         GROUP BY ALL
+    ),
+    totals AS (
+        SELECT meter_id, channel, minute, file_rank, source_row
+        FROM unmeasured JOIN usual USING (meter_id, channel, minute)
+        WHERE abs(kwh) > 2 * largest_kwh AND (
+            kwh / coalesce(that_day_kwh, mean_day_kwh) BETWEEN 0.7 AND 1.4
+            OR (minute = 0 AND kwh / (30 * mean_day_kwh) BETWEEN 0.7 AND 1.4)
+        )
     )
-SELECT u.* REPLACE (coalesce(before.minutes, after.minutes) AS minutes)
+SELECT u.* REPLACE (
+    CASE WHEN totals.meter_id IS NULL THEN coalesce(before.minutes, after.minutes) END AS minutes
+)
 FROM unmeasured AS u
 ASOF LEFT JOIN known AS before ON u.meter_id = before.meter_id AND u.minute >= before.minute
 ASOF LEFT JOIN known AS after ON u.meter_id = after.meter_id AND u.minute <= after.minute
+LEFT JOIN (SELECT DISTINCT * FROM totals) AS totals
+    ON (u.meter_id, u.channel, u.minute, u.file_rank, u.source_row)
+    = (totals.meter_id, totals.channel, totals.minute, totals.file_rank, totals.source_row)

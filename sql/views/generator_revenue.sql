@@ -7,5 +7,6 @@ SELECT
     -coalesce(sum(amount) FILTER (starts_with(component, 'network_')), 0) AS network,
     -sum(amount) AS total
 FROM billing.charges
-SEMI JOIN (SELECT * FROM metering.meters WHERE kind <> 'load') USING (month, account_id, meter_id)
+SEMI JOIN (SELECT * FROM metering.meters WHERE kind IN ('generator', 'storage'))
+    USING (month, account_id, meter_id)
 GROUP BY month, account_id, meter_id

@@ -69,12 +69,13 @@ def explain(
     intervals = calculation.settled.intervals.scan_intervals().filter(**named).collect()
     size = pl.col("kwh").abs()
     quality = (
-        intervals.group_by("meter_id", "quality", "method")
+        intervals.group_by("meter_id", "quality", "method", "profile")
         .agg(intervals=pl.len(), kwh=size.sum())
         .with_columns(
             percent=(100 * pl.col("kwh") / pl.col("kwh").sum().over("meter_id")).fill_nan(0)
         )
-        .sort("meter_id", "intervals", "method", descending=[False, True, False])
+        .sort("meter_id", "intervals", "method", "profile", descending=[False, True, False, False])
+        .select(pl.exclude("profile"), "profile")
     )
     delivered = set(intervals["source_file"].drop_nulls())
     files = [

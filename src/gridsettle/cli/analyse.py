@@ -55,7 +55,10 @@ def _show_bill(bill: "Explanation") -> None:
             f"  and {rest.height:,} more, adding up to {rest['amount'].sum():,}; --json lists them",
             "",
         )
-    show("The readings", bill.quality)
+    show(
+        "The readings",
+        bill.quality if bill.quality["profile"].count() else bill.quality.drop("profile"),
+    )
     show("The tariff", bill.tariffs.drop("tariff_text"))
     show(f"The files behind run {bill.run_id}", bill.source_files)
 

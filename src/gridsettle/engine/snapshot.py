@@ -12,6 +12,7 @@ import polars as pl
 
 from gridsettle.billing.asset_register import Register, register_from_assets, register_from_costs
 from gridsettle.data_contracts.base import Contract
+from gridsettle.data_contracts.deliveries import SHAPE_STEPS
 from gridsettle.data_contracts.registry import AssetBranches, Assets, Costs, Meters, ScadaTags
 from gridsettle.digests import digest
 from gridsettle.engine.code_version import code_digest
@@ -20,9 +21,10 @@ from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.grid.model.unbalanced_records import to_bytes
 from gridsettle.metering.connections import check_registry
-from gridsettle.readers.files import MEGABYTE, InputFile
+from gridsettle.readers.files import MEGABYTE, InputFile, unpacked
 from gridsettle.readers.network.formats import read_any_network
-from gridsettle.readers.tabular.records import read_records
+from gridsettle.readers.profiles import read_profiles
+from gridsettle.readers.tabular.records import read_records, unread_header
 from gridsettle.site.documents import parse_document
 from gridsettle.site.folder import INBOXES, SETTINGS, Site, parse_settings
 from gridsettle.site.settings import Settings
@@ -77,6 +79,20 @@ class Snapshot:
         records, name = self._records("meters", Meters)
         check_registry(records, name)
         return records
+
+    def unread_meters_header(self, column: str) -> str | None:
+        """Return the header in meters.csv that was probably meant as this column, and not read.
+
+        That is a near miss such as `phase` for `phases`, or the name itself if two columns have it.
+        """
+        name = self.table_name("meters")
+        return unread_header(self.open(name), Meters, column) if name else None
+
+    @cached_property
+    def profiles(self) -> pl.DataFrame:
+        """The steps of the site's own shapes, as `SHAPE_STEPS`."""
+        files = (file for name in self.under("profiles") for file in unpacked(self.open(name)))
+        return pl.concat([pl.DataFrame(schema=SHAPE_STEPS), *map(read_profiles, files)])
 
     @cached_property
     def register(self) -> Register:

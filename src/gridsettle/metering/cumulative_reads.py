@@ -6,12 +6,13 @@ from pathlib import Path
 import polars as pl
 
 from gridsettle import sql
-from gridsettle.data_contracts.deliveries import READINGS
+from gridsettle.data_contracts.deliveries import MAX_INTERVAL_MINUTES, MAX_READING_MINUTES, READINGS
 from gridsettle.data_contracts.metering import Method
 from gridsettle.metering.findings import Flag, minute_of
 from gridsettle.periods import Period
 
 SERIES = ("meter_id", "channel", "unit")
+MAX_STEP_KWH = 1e8
 NO_ENERGY = pl.DataFrame(schema={**READINGS, "file_rank": pl.Int32})
 
 
@@ -29,18 +30,65 @@ def register_energy(registers: pl.DataFrame, period: Period, scratch: Path) -> R
     if registers.is_empty():
         return RegisterEnergy(NO_ENERGY, pl.DataFrame(), [])
     dials, losers = _revised(registers, period, scratch)
-    value, inside = (
-        pl.col("value"),
-        pl.col("minute").is_between(0, period.count * period.minutes - 1),
-    )
-    dials = dials.filter(inside.any().over(SERIES)).sort(*SERIES, "minute")
+    dials = dials.filter(_inside(period).any().over(SERIES)).sort(*SERIES, "minute")
+    steps, flags = _steps(dials, period)
+    steps = steps.filter(_touches(period), pl.col("energy").abs() <= MAX_STEP_KWH)
+    far_apart = pl.when(pl.col("minutes") > MAX_INTERVAL_MINUTES).then(Method.register_spread.value)
+    method = pl.max_horizontal("method", far_apart.otherwise(Method.register.value))
+    return RegisterEnergy(_as_readings(steps, method), losers.filter(_inside(period)), flags)
 
+
+def long_steps(registers: pl.DataFrame, period: Period, scratch: Path) -> RegisterEnergy:
+    """Return every step of over an hour, at any time, and the flags that concern the period.
+
+    A step is an estimate if either of its reads is.
+    """
+    if registers.is_empty():
+        return RegisterEnergy(NO_ENERGY, pl.DataFrame(), [])
+    dials, losers = _revised(registers, period, scratch)
+    dials, dropped = _without_overestimates(dials.sort(*SERIES, "minute"), period)
+    steps, flags = _steps(dials, period)
+    steps = steps.filter(
+        pl.col("minutes").is_between(MAX_INTERVAL_MINUTES + 1, MAX_READING_MINUTES)
+    )
+    readings = _as_readings(steps, pl.max_horizontal("method", "last_method"))
+    return RegisterEnergy(readings, losers.filter(_inside(period)), [*dropped, *flags])
+
+
+def _inside(period: Period) -> pl.Expr:
+    return pl.col("minute").is_between(0, period.count * period.minutes - 1)
+
+
+def _touches(period: Period) -> pl.Expr:
+    return (pl.col("minute") > 0) & (pl.col("interval_start") < period.end)
+
+
+def _without_overestimates(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag]]:
+    """An estimated read above the next real one would bill the difference twice."""
+    value = pl.col("value")
+    estimated = pl.col("method") == Method.provider_estimate.value
+    real = pl.when(~estimated).then(value)
+    before = real.forward_fill().over(SERIES)
+    after = real.backward_fill().over(SERIES)
+    too_high = estimated & (pl.col("channel") != "net") & (value > after) & (after >= before)
+    dials = dials.with_columns(too_high=too_high.fill_null(False))
+    dropped = dials.filter("too_high", _inside(period))
+    flags: list[Flag] = [
+        ("estimated_read_dropped", meter, when, f"The register was estimated at {shown}.")
+        for meter, when, shown in dropped.select("meter_id", "interval_start", "value").iter_rows()
+    ]
+    return dials.filter(~pl.col("too_high")), flags
+
+
+def _steps(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag]]:
+    """The energy from each read to the next, for dials in order. A reset gives no step."""
+    value = pl.col("value")
     shown = pl.when(value != 0).then(value)
     before, after = (shown.fill_null(strategy=way).over(SERIES) for way in ("forward", "backward"))
     dials = dials.with_columns(dropout=((value == 0) & (after >= before)).fill_null(False))
     flags: list[Flag] = [
         ("register_dropout", meter, when, f"The {channel} register showed 0 and then went on.")
-        for meter, channel, when in dials.filter("dropout", inside)
+        for meter, channel, when in dials.filter("dropout", _inside(period))
         .select("meter_id", "channel", "interval_start")
         .iter_rows()
     ]
@@ -52,10 +100,11 @@ def register_energy(registers: pl.DataFrame, period: Period, scratch: Path) -> R
         dials.filter(~pl.col("dropout"))
         .with_columns(
             last=value.shift().over(SERIES),
+            last_method=pl.col("method").shift().over(SERIES),
             interval_start=pl.col("interval_start").shift().over(SERIES),
             minutes=pl.col("minute").diff().over(SERIES),
         )
-        .filter(pl.col("minute") > 0, pl.col("interval_start") < period.end)
+        .drop_nulls("last")
         .with_columns(
             falls=falls, rolls=falls & (last >= 0.9 * capacity) & (value <= 0.1 * capacity)
         )
@@ -68,9 +117,9 @@ def register_energy(registers: pl.DataFrame, period: Period, scratch: Path) -> R
             row["interval_start"],
             f"The {row['channel']} register went from {row['last']} to {row['value']}.",
         )
-        for row in steps.filter("falls").iter_rows(named=True)
+        for row in steps.filter("falls", _touches(period)).iter_rows(named=True)
     ]
-    return RegisterEnergy(_as_readings(steps), losers.filter(inside), flags)
+    return steps.filter(~pl.col("falls") | pl.col("rolls")), flags
 
 
 def _revised(
@@ -93,17 +142,12 @@ def _revised(
     return pl.concat([dials.filter(~contested), winners]), losers
 
 
-def _as_readings(steps: pl.DataFrame) -> pl.DataFrame:
+def _as_readings(steps: pl.DataFrame, method: pl.Expr) -> pl.DataFrame:
     energy = pl.col("energy") * pl.when(pl.col("channel").str.starts_with("export")).then(
         -1
     ).otherwise(1)
-    far_apart = pl.when(pl.col("minutes") > 60).then(Method.register_spread.value)
-    return (
-        steps.filter(~pl.col("falls") | pl.col("rolls"), pl.col("energy").abs() <= 1e8)
-        .with_columns(
-            kwh=pl.when(unit="kWh").then(energy),
-            kvarh=pl.when(unit="kvarh").then(energy),
-            method=pl.max_horizontal("method", far_apart.otherwise(Method.register.value)),
-        )
-        .select(pl.col(name).cast(dtype) for name, dtype in NO_ENERGY.schema.items())
-    )
+    return steps.with_columns(
+        kwh=pl.when(unit="kWh").then(energy),
+        kvarh=pl.when(unit="kvarh").then(energy),
+        method=method,
+    ).select(pl.col(name).cast(dtype) for name, dtype in NO_ENERGY.schema.items())

@@ -1,6 +1,6 @@
 """Each connection's energy in each interval, with how it was obtained."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,16 +10,20 @@ from numpy.typing import NDArray
 from gridsettle.data_contracts.metering import REACTIVE_METHODS, Method
 from gridsettle.grid.arrays import Flags, Floats
 from gridsettle.metering.connections import active
-from gridsettle.metering.findings import interval_starts
+from gridsettle.metering.findings import NO_FILE, interval_starts
+from gridsettle.metering.spreading import Cells
 from gridsettle.periods import Period
 
-NO_FILE = -1
+NO_PROFILE = -1
 METERED, REGISTERED, OBSERVED, DEFAULT = range(len(REACTIVE_METHODS))
 
 
 @dataclass(frozen=True)
 class Energy:
-    """Connections by intervals. Outside a connection's own intervals everything is zero."""
+    """Connections by intervals. Outside a connection's own intervals everything is zero.
+
+    `profile` is the place in `profiles` of the shape that gave a value, or `NO_PROFILE`.
+    """
 
     connections: pl.DataFrame
     active: Flags
@@ -28,56 +32,99 @@ class Energy:
     method: NDArray[np.int8]
     reactive_method: NDArray[np.int8]
     file_rank: NDArray[np.int32]
+    profile: NDArray[np.int32]
+    profiles: list[str]
 
     def has_quality(self, quality: str) -> Flags:
-        return np.array([one.quality == quality for one in Method])[self.method] & self.active
+        return np.array([method.quality == quality for method in Method])[self.method] & self.active
+
+    def has_profile(self, name: str) -> Flags:
+        return np.array([*(own == name for own in self.profiles), False])[self.profile]
 
 
-def gaps_in(
-    measured: Iterable[pl.DataFrame], connections: pl.DataFrame, count: int
-) -> pl.DataFrame:
+def unmeasured(measured: Iterable[pl.DataFrame], connections: pl.DataFrame, count: int) -> Flags:
+    """Connections by intervals: where one holds, and interval readings do not give its kWh."""
     missing = active(connections, count)
-    for known in map(pl.DataFrame.drop_nulls, measured):
+    for part in measured:
+        known = part.select("user_index", "slot", "kwh").drop_nulls()
         missing[known["user_index"].to_numpy(), known["slot"].to_numpy()] = False
+    return missing
+
+
+def gap_rows(missing: Flags, connections: pl.DataFrame) -> pl.DataFrame:
     connection, slot = np.nonzero(missing)
-    return connections[connection].select("user_index", "meter_id", slot=pl.Series(slot))
+    return connections.select("user_index", "meter_id")[connection].with_columns(
+        slot=pl.Series(slot)
+    )
 
 
 def assemble(
     measured: Iterable[pl.DataFrame],
+    spread: Iterable[Cells],
     estimates: pl.DataFrame,
     connections: pl.DataFrame,
     count: int,
     default_power_factor: float,
 ) -> Energy:
+    """Put together interval readings, energy that is spread by shapes, and estimates for gaps."""
     held = active(connections, count)
-    kwh, kvarh = np.zeros(held.shape), np.where(held, np.nan, 0)
-    method, file_rank = np.zeros(held.shape, np.int8), np.full(held.shape, NO_FILE, np.int32)
+    energy = Energy(
+        connections,
+        held,
+        kwh=np.where(held, np.nan, 0),
+        kvarh=np.where(held, np.nan, 0),
+        method=np.zeros(held.shape, np.int8),
+        reactive_method=np.zeros(held.shape, np.int8),
+        file_rank=np.full(held.shape, NO_FILE, np.int32),
+        profile=np.full(held.shape, NO_PROFILE, np.int32),
+        profiles=[],
+    )
     for part in measured:
         at = part["user_index"].to_numpy(), part["slot"].to_numpy()
-        kwh[at], kvarh[at] = part["kwh"].to_numpy(), part["kvarh"].to_numpy()
-        method[at] = part["method"].fill_null(0).to_numpy()
-        file_rank[at] = part["file_rank"].fill_null(NO_FILE).to_numpy()
+        energy.kwh[at] = part["kwh"].to_numpy()
+        energy.kvarh[at] = part["kvarh"].to_numpy()
+        energy.method[at] = part["method"].fill_null(0).to_numpy()
+        energy.file_rank[at] = part["file_rank"].fill_null(NO_FILE).to_numpy()
+    _add_spread(energy, spread)
 
-    ratio, source = _reactive_ratios(
-        kwh, kvarh, connections["power_factor"].to_numpy(), default_power_factor
-    )
+    registered = connections["power_factor"].to_numpy()
+    ratio, source = _reactive_ratios(energy.kwh, energy.kvarh, registered, default_power_factor)
     at = estimates["user_index"].to_numpy(), estimates["slot"].to_numpy()
-    kwh[at] = estimates["kwh"].to_numpy()
-    method[at] = np.maximum(method[at], estimates["method"].to_numpy())
+    energy.kwh[at] = estimates["kwh"].to_numpy()
+    energy.method[at] = np.maximum(energy.method[at], estimates["method"].to_numpy())
 
-    reactive_method = np.zeros(held.shape, np.int8)
-    connection, slot = np.nonzero(np.isnan(kvarh))
-    kvarh[connection, slot] = (ratio[connection] * kwh[connection, slot]).round(9)
-    reactive_method[connection, slot] = source[connection]
-    return Energy(connections, held, kwh, kvarh, method, reactive_method, file_rank)
+    lacking = np.isnan(energy.kvarh)
+    if lacking.any():
+        derived = ratio[:, None] * energy.kwh
+        np.copyto(energy.kvarh, derived.round(9, out=derived), where=lacking)
+        np.copyto(energy.reactive_method, source[:, None], where=lacking)
+    return energy
+
+
+def _add_spread(energy: Energy, spread: Iterable[Cells]) -> None:
+    """Add to the cells that no interval reading gives. The worst method has to come last."""
+    values = {"kWh": energy.kwh.ravel(), "kvarh": energy.kvarh.ravel()}
+    free = {unit: np.isnan(cells) for unit, cells in values.items()}
+    for cells in spread:
+        open_cells = free[cells.unit][cells.at]
+        at = cells.at[open_cells]
+        own = values[cells.unit]
+        own[at[np.isnan(own[at])]] = 0
+        np.add.at(own, at, cells.energy[open_cells])
+        if cells.unit == "kWh":
+            if cells.profile not in energy.profiles:
+                energy.profiles.append(cells.profile)
+            energy.profile.ravel()[at] = energy.profiles.index(cells.profile)
+            energy.method.ravel()[at] = cells.method
+            np.maximum.at(energy.file_rank.ravel(), at, cells.file_rank[open_cells])
 
 
 def _reactive_ratios(
     kwh: Floats, kvarh: Floats, registered: Floats, default: float
 ) -> tuple[Floats, NDArray[np.int8]]:
     """kvarh per kWh for each connection that lacks some, and where the figure comes from."""
-    lacking = np.flatnonzero(np.isnan(kvarh).any(axis=1))
+    unknown = np.isnan(kvarh)
+    lacking = np.flatnonzero(unknown.any(axis=1) & ~unknown.all(axis=1) & np.isnan(registered))
     p, q = kwh[lacking], kvarh[lacking]
     observed = np.full(registered.size, np.nan)
     # Least squares, because a prosumer's net energy, the obvious divisor, can be near zero.
@@ -94,16 +141,21 @@ def interval_rows(
     energy: Energy, names: list[str], period: Period, connections: slice
 ) -> pl.DataFrame:
     """In order of connection and time, so that `active` puts a column back into its matrix."""
-    energy = Energy(*(field[connections] for field in vars(energy).values()))
-    held = energy.active
+    held = energy.active[connections]
     connection, slot = np.nonzero(held)
-    method = energy.method[held]
-    return energy.connections.select("meter_id", "account_id", "bus_id")[connection].with_columns(
+
+    def labels(texts: Sequence[str | None], codes: NDArray[np.integer]) -> pl.Series:
+        return pl.Series(texts, dtype=pl.String).gather(codes[connections][held])
+
+    holders = energy.connections[connections].select("meter_id", "account_id", "bus_id")
+    return holders[connection].with_columns(
         interval_start=interval_starts(period).gather(slot),
-        kwh=energy.kwh[held],
-        kvarh=energy.kvarh[held],
-        quality=pl.Series([one.quality for one in Method]).gather(method),
-        method=pl.Series([one.name for one in Method]).gather(method),
-        reactive_method=pl.Series(list(REACTIVE_METHODS)).gather(energy.reactive_method[held]),
-        source_file=pl.Series([*names, None], dtype=pl.String).gather(energy.file_rank[held]),
+        kwh=energy.kwh[connections][held],
+        kvarh=energy.kvarh[connections][held],
+        quality=labels([method.quality for method in Method], energy.method),
+        method=labels([method.name for method in Method], energy.method),
+        reactive_method=labels(list(REACTIVE_METHODS), energy.reactive_method),
+        # NO_FILE and NO_PROFILE count from the end.
+        source_file=labels([*names, None], energy.file_rank),
+        profile=labels([*energy.profiles, None], energy.profile),
     )

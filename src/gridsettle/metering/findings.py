@@ -15,6 +15,7 @@ from gridsettle.errors import first_few
 from gridsettle.periods import Period
 
 Flag = tuple[str, str, datetime | None, str]
+NO_FILE = -1
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from gridsettle.metering.findings import (
     quarantine_rows,
 )
 from gridsettle.metering.revisions import EVERY_METER, usable_readings
+from gridsettle.metering.spans import bounds
 from gridsettle.periods import Period
 
 BATCH_INTERVALS = 4_500_000
@@ -41,7 +42,11 @@ def measure(
     period: Period,
     scratch: Path,
 ) -> Measured:
-    """Meters go through in batches, by ranges of id, which bounds the memory."""
+    """Sum the readings of `connections`, which are in order of meter, to settlement intervals.
+
+    Meters go through in batches, by ranges of id, which bounds the memory.
+    """
+    metered = connections.filter(pl.col("kind") != "unmetered")
     when = at_minute(period, pl.col("minute")).alias("interval_start")
     edges = (
         connections["meter_id"]
@@ -53,7 +58,7 @@ def measure(
         with usable_readings(
             pieces, registers.readings, period, scratch, between=between
         ) as connection:
-            connection.register("users", connections.to_arrow())
+            connection.register("users", metered.to_arrow())
             sql.run(connection, "ingest/unregistered_slots")
             found = sql.fetch(connection, "ingest/measured_intervals", step=period.minutes).sort(
                 "user_index", "slot"
@@ -84,15 +89,38 @@ def measure(
 
     lengthless = lengthless.with_columns(
         reason=pl.lit("bad_length"),
-        detail=pl.lit("Nothing shows how long its interval is. Declare minutes in site.toml."),
+        detail=pl.lit(
+            "Nothing shows how long its interval is. Declare minutes or length in site.toml."
+        ),
     )
     return Measured(
         [batch[0] for batch in batches],
-        _superseded(losers, names),
+        superseded_rows(losers, names),
         quarantine_rows(
-            [rejects, lengthless, _conflicts(losers), _unregistered(strays, connections)], names
+            [rejects, lengthless, conflict_rows(losers), _unregistered(strays, connections)], names
         ),
         registers.flags + _meter_changes(strays, intervals, connections, period),
+    )
+
+
+def complete_slots(
+    pieces: Sequence[Piece],
+    steps: pl.DataFrame,
+    meters: pl.DataFrame,
+    period: Period,
+    scratch: Path,
+) -> pl.DataFrame:
+    """Return `SLOTS` for the intervals that readings cover in full, whoever holds the meters."""
+    users = meters.with_row_index("user_index").with_columns(first=0, stop=period.count)
+    with usable_readings(pieces, steps, period, scratch, users["meter_id"].to_list()) as connection:
+        connection.register("users", users.to_arrow())
+        found = sql.fetch(connection, "ingest/measured_intervals", step=period.minutes)
+    start = bounds(period)[0] + pl.col("slot").cast(pl.Int64) * period.minutes
+    return (
+        found.join(users, on="user_index")
+        .select("meter_id", "kvarh", kWh="kwh", start=start, stop=start + period.minutes)
+        .unpivot(["kWh", "kvarh"], index=["meter_id", "start", "stop"], variable_name="unit")
+        .drop_nulls("value")
     )
 
 
@@ -117,7 +145,7 @@ def _mark_redelivered(
     return rejects.with_columns(resolved=pl.col("position").is_in(redelivered.implode()))
 
 
-def _superseded(losers: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+def superseded_rows(losers: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
     return (
         losers.filter(verdict="superseded")
         .with_columns(
@@ -125,11 +153,11 @@ def _superseded(losers: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
             superseded_by_file=file_name("rival_rank", names),
             superseded_by_row="rival_row",
         )
-        .sort("meter_id", "minute", "channel", "unit", "file_rank", "source_row")
+        .sort("meter_id", "interval_start", "channel", "unit", "file_rank", "source_row")
     )
 
 
-def _conflicts(losers: pl.DataFrame) -> pl.DataFrame:
+def conflict_rows(losers: pl.DataFrame) -> pl.DataFrame:
     detail = pl.format(
         "Row {} gives {} {} and row {} gives {}. Neither is used.",
         *("source_row", "value", "unit", "rival_row", "rival_value"),
@@ -152,11 +180,17 @@ def _unregistered(strays: pl.DataFrame, connections: pl.DataFrame) -> pl.DataFra
         .replace_strict(padded, default=None, return_dtype=pl.String)
     )
     hint = pl.when(~known).then(pl.format(" It has '{}': were leading zeros lost?", twin))
+    unmetered = pl.col("meter_id").is_in(connections.filter(kind="unmetered")["meter_id"].implode())
     return strays.with_columns(
-        reason=pl.when(known).then(pl.lit("outside_validity")).otherwise(pl.lit("unregistered")),
+        reason=pl.when(unmetered)
+        .then(pl.lit("unmetered"))
+        .when(known)
+        .then(pl.lit("outside_validity"))
+        .otherwise(pl.lit("unregistered")),
         detail=pl.format(
-            "It holds {}. meters.csv has no row for the meter at that time.{}",
+            "It holds {}. meters.csv has no {} for the meter at that time.{}",
             holds,
+            pl.when(unmetered).then(pl.lit("metered row")).otherwise(pl.lit("row")),
             hint.fill_null(""),
         ),
     )
@@ -167,6 +201,7 @@ def _meter_changes(
 ) -> list[Flag]:
     """Two meters of one account, bus and kind report at once, around one's start or end."""
     partial = connections.filter((pl.col("first") > 0) | (pl.col("stop") < period.count))
+    partial = partial.filter(pl.col("kind") != "unmetered")
     pairs = partial.join(partial, on=["account_id", "bus_id", "kind"], suffix="_new").filter(
         pl.col("meter_id") != pl.col("meter_id_new"),
         pl.col("first") < pl.col("first_new"),

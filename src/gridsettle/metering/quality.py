@@ -5,29 +5,35 @@ import polars as pl
 
 from gridsettle.data_contracts.metering import Method
 from gridsettle.errors import first_few
-from gridsettle.metering.energy import METERED, Energy
+from gridsettle.metering.energy import METERED, NO_PROFILE, Energy
 from gridsettle.metering.findings import Flag
 from gridsettle.periods import Period
 from gridsettle.site.settings import Validation
 
+# Fewer meters than this without a reading are late readings, and no missing file.
+MIN_OVERDUE_METERS = 10
+
 
 def energy_flags(energy: Energy, period: Period, rules: Validation) -> list[Flag]:
-    size = np.abs(energy.kwh)
+    # A peak of a shape is no spike of a meter.
+    unshaped = energy.active & (energy.profile == NO_PROFILE)
+    rows = np.flatnonzero(unshaped.any(axis=1))
+    size = np.abs(energy.kwh[rows])
     # The 99th percentile of a month is its eighth highest hour, so a few spikes do not lift it.
     highest = np.sort(size, axis=1)
-    rank = np.ceil(energy.active.sum(axis=1) / 100).astype(int)
+    rank = np.ceil(energy.active[rows].sum(axis=1) / 100).astype(int)
     usual = highest[np.arange(len(size)), -np.maximum(rank, 2)][:, None]
     spikes = (size > rules.spike_factor * usual) & (size > usual + rules.spike_min_kwh)
     meters = energy.connections["meter_id"]
     flags: list[Flag] = [
         (
             "spike",
-            meters[int(connection)],
+            meters[int(rows[row])],
             period.instant(slot),
-            f"{energy.kwh[connection, slot]:g} kWh, where 99% of its intervals are within "
-            f"{usual[connection, 0]:g}.",
+            f"{energy.kwh[rows[row], slot]:g} kWh, where 99% of its intervals are within "
+            f"{usual[row, 0]:g}.",
         )
-        for connection, slot in zip(*np.nonzero(spikes), strict=True)
+        for row, slot in zip(*np.nonzero(spikes & unshaped[rows]), strict=True)
     ]
     withdrawn = energy.kwh.sum(axis=1)
     suspect = (energy.connections["kind"] == "generator").to_numpy() & (energy.kwh.min(axis=1) >= 0)
@@ -43,7 +49,9 @@ def energy_flags(energy: Energy, period: Period, rules: Validation) -> list[Flag
 
 
 def data_quality(energy: Energy, quarantine: pl.DataFrame, flags: pl.DataFrame) -> pl.DataFrame:
-    size, estimated = np.abs(energy.kwh), energy.has_quality("estimated")
+    size = np.abs(energy.kwh)
+    estimated = energy.has_quality("estimated")
+    profiled = energy.has_quality("profiled")
     per_meter = (
         energy.connections.select("meter_id")
         .with_columns(
@@ -54,6 +62,8 @@ def data_quality(energy: Energy, quarantine: pl.DataFrame, flags: pl.DataFrame) 
             derived_reactive_intervals=(energy.reactive_method != METERED).sum(axis=1),
             throughput_kwh=size.sum(axis=1),
             estimated_kwh=size.sum(axis=1, where=estimated),
+            profiled_intervals=profiled.sum(axis=1),
+            profiled_kwh=size.sum(axis=1, where=profiled),
         )
         .group_by("meter_id", maintain_order=True)
         .sum()
@@ -68,9 +78,13 @@ def data_quality(energy: Energy, quarantine: pl.DataFrame, flags: pl.DataFrame) 
 
 
 def estimation_verdict(energy: Energy, rules: Validation) -> tuple[bool, str]:
-    """Spreading a measured hour over its quarters invents no energy, so it does not count."""
+    """Hold the estimates in series of interval readings to their limits.
+
+    Spreading a measured hour over its quarters invents no energy, so it does not count. Nor does
+    an estimate by a shape, which is the usual state of a meter between two readings.
+    """
     limit = rules.max_meter_estimated_percent
-    invented = energy.method > Method.spread
+    invented = (energy.method > Method.spread) & (energy.profile == NO_PROFILE)
     size = np.abs(energy.kwh)
     of_intervals = 100 * invented.sum() / energy.active.sum()
     of_energy = 100 * size.sum(where=invented) / (size.sum() or 1)
@@ -92,3 +106,19 @@ def estimation_verdict(energy: Energy, rules: Validation) -> tuple[bool, str]:
     return bool(
         max(of_intervals, of_energy) <= rules.max_estimated_percent and not worst.height
     ), detail
+
+
+def overdue_verdict(
+    overdue: pl.DataFrame, connections: pl.DataFrame, period: Period, rules: Validation
+) -> tuple[bool, str]:
+    """Hold the spans for which a long reading should have come to their limit."""
+    if overdue.is_empty():
+        return True, "No long reading is overdue."
+    profiled = connections.filter(pl.col("profile").is_not_null(), pl.col("kind") != "unmetered")
+    held_minutes = int((profiled["stop"] - profiled["first"]).sum()) * period.minutes
+    percent = 100 * int((overdue["stop"] - overdue["start"]).sum()) / max(held_minutes, 1)
+    meters = overdue["meter_id"].unique(maintain_order=True)
+    return percent <= rules.max_overdue_percent or meters.len() < MIN_OVERDUE_METERS, (
+        f"The reading of {first_few(meters, 3)} is overdue, which leaves {percent:.1f}% of the "
+        f"profiled meters' time to estimates; max_overdue_percent is {rules.max_overdue_percent:g}."
+    )

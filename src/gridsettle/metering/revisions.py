@@ -10,7 +10,7 @@ import polars as pl
 from gridsettle import sql
 from gridsettle.data_contracts.deliveries import READINGS
 from gridsettle.data_contracts.metering import Method
-from gridsettle.metering.findings import Piece
+from gridsettle.metering.findings import Piece, interval_starts
 from gridsettle.periods import Period
 
 EVERY_METER = ("", "\U0010ffff")
@@ -38,6 +38,7 @@ def usable_readings(
         "origin_minute": int(period.start.timestamp()) // 60,
         "step": period.minutes,
         "slots": period.count,
+        "midnights": _midnights(period),
         "first_meter": between[0],
         "stop_meter": between[1],
         "all_meters": meters is None,
@@ -70,3 +71,9 @@ def usable_readings(
             sql.run(connection, "ingest/usable_after_revisions")
             sql.run(connection, "ingest/sum_channels")
         yield connection
+
+
+def _midnights(period: Period) -> list[int]:
+    """The minutes of the period at which a local day begins."""
+    clock = interval_starts(period).dt.convert_time_zone(period.zone.key)
+    return (clock.dt.date().is_first_distinct().arg_true() * period.minutes).to_list()

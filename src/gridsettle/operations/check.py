@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import polars as pl
-
 from gridsettle.engine.deliveries import Inbox, Progress
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
+from gridsettle.engine.snapshot import Snapshot
 from gridsettle.errors import SettlementError
-from gridsettle.metering.findings import read_pieces
+from gridsettle.metering.shapes import Shapes
 from gridsettle.operations.summary import warnings_of
 from gridsettle.operations.workspace import Workspace, require_readable
 from gridsettle.periods import Month
 from gridsettle.site.folder import Site
 from gridsettle.stages.graph import STAGES
+from gridsettle.stages.metering.months import hours_with_readings, months_with_readings
 from gridsettle.warehouse.catalog import RunRecord
 from gridsettle.warehouse.store import open_store
 
@@ -36,14 +36,15 @@ def check_site(site: Site, months: list[Month] | None, progress: Progress) -> It
     require_readable(site)
     with tempfile.TemporaryDirectory() as folder, open_store(Path(folder)) as store:
         inbox = Workspace(site, store, progress).inbox()
-        if errors := list(_file_errors(inbox)):
+        if errors := list(dict.fromkeys(_file_errors(inbox))):
             yield from errors
             return
         yield Finding(f"All {len(inbox.snapshot.files):,} files can be read.")
-        if not (months or inbox.months("meter")):
+        wanted = months or months_with_readings(inbox)
+        if not wanted:
             yield Finding("There are no readings yet in inbox/meter.")
         trials: dict[Month, RunRecord] = {}
-        for month in months or inbox.months("meter"):
+        for month in wanted:
             if not months and _only_spill(inbox, month):
                 yield Finding(f"{month} has no more than a day of readings, and was not checked.")
                 continue
@@ -70,6 +71,7 @@ def _file_errors(inbox: Inbox) -> Iterator[Finding]:
             partial(getattr, snapshot, name)
             for name in ("tariffs", "meters", "register", "scada_tags")
         ),
+        partial(_own_shapes, snapshot),
         *(partial(snapshot.network, name) for name in snapshot.network_names.values()),
         *(partial(inbox.read, name) for name in snapshot.under("inbox")),
     ]
@@ -80,8 +82,12 @@ def _file_errors(inbox: Inbox) -> Iterator[Finding]:
             yield Finding(str(error), is_error=True)
 
 
+def _own_shapes(snapshot: Snapshot) -> object:
+    """A site without profiled meters may keep anything in a folder of that name."""
+    in_use = snapshot.meters["profile"].count()
+    return in_use and Shapes(snapshot.settings, lambda: snapshot.profiles).own
+
+
 def _only_spill(inbox: Inbox, month: Month) -> bool:
-    own, start = inbox.select("meter", [month]), pl.col("interval_start")
-    rows = pl.concat(read_pieces(own.pieces(kind), kind) for kind in ("readings", "registers"))
-    hours = rows.select((start.max() - start.min()).dt.total_hours()).collect().item()
-    return hours is not None and hours < SPILL_HOURS and len(inbox.months("meter")) > 1
+    hours = hours_with_readings(inbox, month)
+    return hours is not None and hours <= SPILL_HOURS and len(inbox.months("meter")) > 1

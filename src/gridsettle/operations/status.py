@@ -21,6 +21,7 @@ from gridsettle.stages.graph import STAGES
 from gridsettle.stages.grid.outputs import (
     PowerFlowOutput,
 )
+from gridsettle.stages.metering.months import months_with_readings
 from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import RunRecord, read_run
 from gridsettle.warehouse.store import Store
@@ -68,7 +69,7 @@ def statuses(workspace: Workspace, months: Iterable[Month] | None = None) -> lis
     if months is None:
         months = {Month.parse(month) for month in workspace.catalog.latest}
         try:
-            months |= set(inbox.months("meter"))
+            months |= set(months_with_readings(inbox))
         except SettlementError:
             if not months:  # otherwise each settled month shows it as its reason
                 raise

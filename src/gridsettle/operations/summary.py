@@ -20,6 +20,7 @@ def summary_of(store: Store, run: RunRecord) -> list[str]:
         f"tariff {tariffs} ({'; '.join(methods)})",
         f"  Energy  {energy.demand_mwh:,.1f} MWh withdrawn, {energy.generation_mwh:,.1f} "
         f"injected, {flow.supply_mwh:,.1f} net from supply",
+        *_metering_lines(settled),
         f"  Losses  {flow.loss_mwh:,.2f} MWh, {flow.loss_mwh / (fed_mwh or 1):.2%} of "
         "withdrawals and losses",
         f"  Peak    {flow.peak_mw:,.3f} MW at {flow.peak_at}",
@@ -45,6 +46,27 @@ def summary_of(store: Store, run: RunRecord) -> list[str]:
     return [*lines, *(f"  {line}" for line in warnings_of(store, run))]
 
 
+def _metering_lines(settled: SettledMonth) -> list[str]:
+    """How much was spread by shapes, and the measured supply beside the computed one."""
+    energy = settled.intervals
+    balance = settled.energy_balance
+    lines = []
+    if energy.profiled_meters:
+        lines.append(
+            f"  Shapes  {energy.profiled_mwh:,.1f} MWh of {energy.profiled_meters:,} meters "
+            "is profiled"
+        )
+    if balance.measured_mwh is not None and balance.unaccounted_mwh is not None:
+        part = f" in {balance.measured_intervals:,} of {settled.period.count:,} intervals"
+        lines.append(
+            f"  Supply  {balance.measured_mwh:,.1f} MWh measured, "
+            f"{balance.measured_mwh - balance.unaccounted_mwh:,.1f} computed, "
+            f"{balance.unaccounted_mwh:,.1f} unaccounted for"
+            + (part if balance.measured_intervals < settled.period.count else "")
+        )
+    return lines
+
+
 def _pot_line(pot: str, *cells: str) -> str:
     return f"  {pot:<25}" + "".join(f" {cell:>14}" for cell in cells)
 
@@ -58,6 +80,11 @@ def warnings_of(store: Store, run: RunRecord) -> list[str]:
         lines.append(
             f"Intervals estimated: {energy.estimated_intervals:,}; substituted: "
             f"{energy.substituted_intervals:,} (see metering.data_quality)"
+        )
+    if count := energy.meters_estimated_by_profile:
+        lines.append(
+            f"Profiled meters estimated until a reading arrives: {count:,}, with "
+            f"{energy.estimated_by_profile_mwh:,.3f} MWh; overdue: {energy.overdue_meters:,}"
         )
     if count := energy.meters_at_default_power_factor:
         lines.append(f"Meters without kvarh or a power factor, given the site's default: {count:,}")

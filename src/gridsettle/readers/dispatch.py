@@ -30,7 +30,7 @@ def by_month(file: InputFile, delivered: Delivery) -> dict[Month, Delivery]:
     months: dict[Month, Delivery] = {}
     for kind, frame in delivered.items():
         last = start
-        if kind in ("readings", "prices"):
+        if kind in ("readings", "long_readings", "prices"):
             lasts_us = (pl.col("minutes").fill_null(1) - 1).cast(pl.Int64) * 60_000_000
             last = start + lasts_us.cast(pl.Duration("us"))
         earliest, latest, untimed = frame.select(

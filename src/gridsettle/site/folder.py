@@ -14,7 +14,7 @@ from gridsettle.text import decode
 
 SETTINGS = "site.toml"
 INBOXES = ("inbox/meter", "inbox/prices", "inbox/scada")
-INPUT_FOLDERS = ("tariffs", "network", "planning", "inbox")
+INPUT_FOLDERS = ("tariffs", "network", "profiles", "planning", "inbox")
 INPUT_TABLES = ("meters", "costs", "assets", "asset_branches", "scada_tags")
 TABLE_SUFFIXES = (".csv", ".xlsx", ".parquet")
 

@@ -67,6 +67,10 @@ class Layout(Section):
     meter_id: str | None = None
     stamp: Literal["start", "end"] | None = None
     minutes: int | None = Field(default=None, ge=1, le=1440)
+    length: Literal["day", "week", "month", "two_months", "quarter", "half_year", "year"] | None = (
+        None
+    )
+    end_date: Literal["included", "excluded"] | None = None
     unit: Unit | None = None
     cumulative: bool | None = None
     channel: Channel | None = None

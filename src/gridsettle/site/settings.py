@@ -1,13 +1,14 @@
 """site.toml."""
 
 from datetime import date
-from typing import Literal
+from typing import Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from gridsettle.periods import Month, Period
 from gridsettle.site.documents import Section
+from gridsettle.site.holidays import check_region, public_holidays
 from gridsettle.site.layouts import Layout, ZoneName
 
 
@@ -20,6 +21,7 @@ class Validation(Section):
     spike_min_kwh: float = Field(default=5.0, ge=0)
     max_estimated_percent: float = Field(default=10.0, ge=0, le=100)
     max_meter_estimated_percent: float = Field(default=50.0, ge=0, le=100)
+    max_overdue_percent: float = Field(default=25.0, ge=0, le=100)
     scada_stale_after_minutes: float = Field(default=120.0, gt=0, le=20_000)
     scada_min_coverage_percent: float = Field(default=75.0, gt=0, le=100)
     max_unaccounted_percent: float = Field(default=2.0, ge=0)
@@ -49,11 +51,28 @@ class Settings(Section):
     timezone: ZoneName
     currency: str = Field(pattern=r"^[A-Z]{3}$")
     interval_minutes: Literal[60, 30, 15] = 60
+    country: str | None = None
+    subdivision: str | None = None
     sources: tuple[Layout, ...] = ()
     validation: Validation = Validation()
     limits: Limits = Limits()
     schedule: Schedule = Schedule()
     dask: Dask = Dask()
+
+    @model_validator(mode="after")
+    def _region_is_known(self) -> Self:
+        if self.country is not None:
+            check_region(self.country, self.subdivision)
+        elif self.subdivision:
+            raise ValueError("Give the country of the subdivision")
+        return self
+
+    def holidays_in(self, year: int) -> frozenset[date]:
+        """The region's public holidays, and those listed under [validation]."""
+        listed = frozenset(day for day in self.validation.holidays if day.year == year)
+        if not self.country:
+            return listed
+        return listed | public_holidays(self.country, self.subdivision, year)
 
     @property
     def zone(self) -> ZoneInfo:

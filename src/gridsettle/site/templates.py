@@ -15,6 +15,8 @@ name = {name}
 timezone = "{timezone}"  # IANA name; months, and times without an offset, are in this zone
 currency = "{currency}"
 interval_minutes = 60  # or 30, 15
+# country = "DE"  # gives public holidays, for profiles and like days
+# subdivision = "BY"
 
 # Declare a file's layout only when gridsettle asks: its message gives the lines.
 # [[sources]]

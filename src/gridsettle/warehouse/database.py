@@ -153,13 +153,25 @@ def _insert(connection: duckdb.DuckDBPyConnection, table: Description, frame: pl
 
 
 def _view(connection: duckdb.DuckDBPyConnection, table: Description, paths: Sequence[Path]) -> None:
-    if paths:
-        files = ", ".join(sql.literal(sql.exact_path(path)) for path in paths)
-        names = ", ".join(f'"{one.name}"' for one in table.columns)
-        query = f"SELECT {names} FROM read_parquet([{files}], hive_partitioning = false)"
-    else:
-        nulls = ", ".join(f'NULL::{one.sql_type} AS "{one.name}"' for one in table.columns)
-        query = f"SELECT {nulls} WHERE false"
+    """The files of older runs may lack a column, which is then null."""
+    by_columns: dict[frozenset[str], list[Path]] = {}
+    for path in paths:
+        stored = frozenset(pl.scan_parquet(path, glob=False).collect_schema())
+        by_columns.setdefault(stored, []).append(path)
+
+    def select(stored: frozenset[str]) -> str:
+        return "SELECT " + ", ".join(
+            f'"{column.name}"'
+            if column.name in stored
+            else f'NULL::{column.sql_type} AS "{column.name}"'
+            for column in table.columns
+        )
+
+    queries = []
+    for stored, alike in by_columns.items():
+        files = ", ".join(sql.literal(sql.exact_path(path)) for path in alike)
+        queries.append(f"{select(stored)} FROM read_parquet([{files}], hive_partitioning = false)")
+    query = " UNION ALL ".join(queries) or f"{select(frozenset())} WHERE false"
     _create(connection, table, "VIEW", f"AS {query}")
 
 

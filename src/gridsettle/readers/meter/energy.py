@@ -2,12 +2,19 @@
 
 import polars as pl
 
-from gridsettle.data_contracts.deliveries import Delivery, delivery
+from gridsettle.data_contracts.deliveries import (
+    MAX_INTERVAL_MINUTES,
+    MAX_READING_MINUTES,
+    MAX_READING_YEARS,
+    Delivery,
+    delivery,
+)
 from gridsettle.readers.tabular.rejects import NO_TIME, Rule, accepted, judged, rejected
 from gridsettle.readers.tabular.tables import Table
 
-MAX_MINUTES = 60
 MAX_KWH = 1e8
+MAX_LONG_KWH = 1e12
+MAX_DIAL = 1e14
 TO_KILO = {
     prefix + unit: scale
     for prefix, scale in (("", 1e-3), ("k", 1.0), ("m", 1e3))
@@ -37,7 +44,10 @@ def meter_delivery(
         if frame.select(signed).item():
             frame = frame.with_columns(pl.when(exports).then(-pl.col(name)).otherwise(name))
 
-    largest = 1e14 if cumulative else MAX_KWH
+    is_long = (length > MAX_INTERVAL_MINUTES).fill_null(False)
+    largest = (
+        pl.lit(MAX_DIAL) if cumulative else pl.when(is_long).then(MAX_LONG_KWH).otherwise(MAX_KWH)
+    )
     rules = [
         Rule(pl.col("meter_id").is_null(), "no_id", "The meter is blank."),
         NO_TIME,
@@ -54,7 +64,7 @@ def meter_delivery(
         frame = judged(frame, rules)
         return delivery(registers=accepted(frame), rejects=rejected(frame, table))
 
-    off_utc_grid = (
+    off_utc_grid = ~is_long & (
         pl.col("interval_start").to_physical() % (length.cast(pl.Int64) * 60_000_000) != 0
     )
     off_grid = pl.repeat(False, pl.len())
@@ -67,9 +77,10 @@ def meter_delivery(
         [
             *rules,
             Rule(
-                ~length.is_between(1, MAX_MINUTES),
+                ~length.is_between(1, MAX_READING_MINUTES),
                 "bad_length",
-                f"An interval must last from 1 to {MAX_MINUTES} minutes.",
+                f"A reading must last from a minute to {MAX_READING_YEARS} years. Give its end, "
+                "or declare its length in site.toml.",
             ),
             Rule(
                 off_grid,
@@ -82,4 +93,11 @@ def meter_delivery(
     readings = (
         accepted(frame).with_columns(kwh * sign, kvarh * sign) if has_exports else accepted(frame)
     )
-    return delivery(readings=readings, rejects=rejected(frame, table))
+    long = readings.filter(is_long)
+    if "doubtful_end" not in long.columns:
+        long = long.with_columns(doubtful_end=False)
+    return delivery(
+        readings=readings.filter(~is_long) if long.height else readings,
+        long_readings=long,
+        rejects=rejected(frame, table),
+    )

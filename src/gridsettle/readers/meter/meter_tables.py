@@ -110,11 +110,13 @@ def _long_frames(
         start = read_instants(table, roles, series).dt.round("1m")
         rows = labels.with_columns(interval_start=start, minutes=pl.lit(None, pl.Int32))
     else:
-        timing = read_timing(table, roles, series)
+        timing = read_timing(table, roles, series, long_periods=True)
         units = {one.unit for one in quantities} | set(labels["unit"].drop_nulls().unique())
         if any(unit and not unit.endswith("h") for unit in units):
             require_lengths(table, timing.start, timing.minutes)
-        rows = labels.with_columns(interval_start=timing.start, minutes=timing.minutes)
+        rows = labels.with_columns(
+            interval_start=timing.start, minutes=timing.minutes, doubtful_end=timing.doubtful_end
+        )
     rows = judged(rows.with_columns(overflowing=table.overflowing()), [TOO_WIDE])
 
     channels: dict[str | None, pl.DataFrame] = {}

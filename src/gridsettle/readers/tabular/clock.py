@@ -1,6 +1,7 @@
 """From what local clocks showed to instants, and from a run of stamps to interval lengths."""
 
 from collections.abc import Sequence
+from datetime import time
 
 import numpy as np
 import polars as pl
@@ -87,11 +88,14 @@ def series_numbers(frame: pl.DataFrame, keys: Sequence[str]) -> pl.Series:
     )
 
 
-def infer_lengths(instants: pl.Series, series: pl.Series, zone: str) -> pl.Series:
+def infer_lengths(
+    instants: pl.Series, series: pl.Series, zone: str, daily_rows: bool = False
+) -> pl.Series:
     """Each row's interval length in minutes; null where its series does not show one.
 
     A series has its commonest step. A day keeps a step of its own if that is shorter, or if
-    the day is complete at it: otherwise the longer steps are gaps.
+    the day is complete at it: otherwise the longer steps are gaps. With `daily_rows`, days in a row
+    that have one row each do not take the series' step, since those may be the days' totals.
     """
     frame = pl.DataFrame({"series": series, "instant": instants})
     step = pl.col("step")
@@ -108,11 +112,20 @@ def infer_lengths(instants: pl.Series, series: pl.Series, zone: str) -> pl.Serie
     by_series = _commonest(gaps, ["series"]).select("series", usual="step")
     by_day = _commonest(gaps, ["series", "day"])
     own = (step < pl.col("usual")) | (step * pl.col("len") >= 22 * 60)
+    days = gaps.group_by("series", "day").len("rows").filter(rows=1).sort("series", "day")
+    date = pl.col("day").to_physical()
+    in_a_row = ((date.diff() == 1) | (date.diff(-1) == -1)).over("series")
+    totals = days.filter(in_a_row & daily_rows).drop("rows").with_columns(total=True)
+    midnight = pl.col("instant").dt.convert_time_zone(zone).dt.offset_by("1s").dt.time() <= time(
+        0, 0, 1
+    )
+    usual = pl.when(pl.col("total") & midnight).then(None).otherwise("usual")
     return (
         frame.with_columns(day)
+        .join(totals, on=["series", "day"], how="left", maintain_order="left")
         .join(by_series, on="series", how="left", maintain_order="left")
         .join(by_day, on=["series", "day"], how="left", maintain_order="left")
-        .select(pl.when(own).then(step).otherwise("usual").cast(pl.Int32))
+        .select(pl.when(own).then(step).otherwise(usual).cast(pl.Int32))
         .to_series()
     )
 

@@ -21,8 +21,14 @@ TRUTH = {
 }
 
 
-def read_records(file: InputFile, contract: type[Contract]) -> pl.DataFrame:
-    """The contract's columns and each row's number. The first bad cell refuses the file."""
+def read_records(
+    file: InputFile, contract: type[Contract], series: str | None = None
+) -> pl.DataFrame:
+    """Return the contract's columns and each row's number. The first bad cell refuses the file.
+
+    `series` names a column that groups rows into time series, whose order resolves the hour that
+    the clocks repeat.
+    """
     columns = [column for column in describe(contract).columns if not column.lenient]
     table = _table(file, contract)
     position = _positions(table, columns)
@@ -39,8 +45,10 @@ def read_records(file: InputFile, contract: type[Contract]) -> pl.DataFrame:
     dated = [column.name for column in present if column.dtype == pl.Datetime]
     stamps = read_stamps(table, [table.column(position[name]) for name in dated])
     values |= dict(zip(dated, stamps, strict=True))
+    groups = table.text(position[series]).rank("dense") if series else table.rows
     for column in present:
-        values[column.name] = _cells(table, position[column.name], column, values.get(column.name))
+        parsed = values.get(column.name)
+        values[column.name] = _cells(table, position[column.name], column, parsed, groups)
     frame = table.cells.select(ROW).with_columns(
         pl.lit(values.get(column.name)).cast(column.dtype).alias(column.name) for column in columns
     )
@@ -57,6 +65,10 @@ def read_records(file: InputFile, contract: type[Contract]) -> pl.DataFrame:
         raise _bad_cell(table, position[column.name], broken.index or 0, remedy)
     number_columns = [position[name] for name in numeric]
     return frame.with_columns(_lenient_cells(table, column, number_columns) for column in lenient)
+
+
+def has_column(file: InputFile, contract: type[Contract], name: str) -> bool:
+    return normalise(name) in map(normalise, _table(file, contract).headers)
 
 
 def unread_header(file: InputFile, contract: type[Contract], name: str) -> str | None:
@@ -129,13 +141,15 @@ def _positions(table: Table, columns: Sequence[Column]) -> dict[str, int]:
     return position
 
 
-def _cells(table: Table, at: int, column: Column, parsed: pl.Series | None) -> pl.Series:
+def _cells(
+    table: Table, at: int, column: Column, parsed: pl.Series | None, series: pl.Series
+) -> pl.Series:
     text = table.text(at)
     filled = text.is_not_null() & ~text.str.to_lowercase().is_in(MISSING)
     if parsed is not None and column.dtype == pl.Float64:
         cells, bad, remedy = parsed, parsed.is_nan(), "Write a number, without a unit."
     elif parsed is not None:
-        cells = to_instants(parsed, table.rows, table.file.timezone)
+        cells = to_instants(parsed, series, table.file.timezone)
         # Registries often write "no end" as the year 9999.
         endless = (parsed.struct["wall"].dt.year() >= 2200) & (column.name == "valid_to")
         bad = filled & cells.is_null() & ~endless.fill_null(False)

@@ -7,6 +7,7 @@ import polars as pl
 from gridsettle.data_contracts.base import INSTANT
 from gridsettle.readers.tabular.clock import infer_lengths, minutes, to_instants
 from gridsettle.readers.tabular.headers import Roles, unrecognised
+from gridsettle.readers.tabular.long_periods import are_dates, row_minutes, span_minutes
 from gridsettle.readers.tabular.numbers import read_numbers
 from gridsettle.readers.tabular.stamps import joined, read_stamps
 from gridsettle.readers.tabular.tables import Table
@@ -16,11 +17,22 @@ from gridsettle.readers.tabular.tables import Table
 class Timing:
     start: pl.Series
     minutes: pl.Series
+    doubtful_end: pl.Series | bool = False
 
 
-def _stamps(table: Table, roles: Roles) -> dict[str, pl.Series]:
+def _time_cells(table: Table, roles: Roles, long_periods: bool = False) -> dict[str, pl.Series]:
     """Under 'start', 'end' or, where the header does not say which, 'timestamp'."""
     at = roles.at
+    if long_periods and not table.file.layout.stamp and "timestamp" not in at:
+        # A period may be given by its dates alone.
+        if "end_date" in at and ("start" in at or "date" in at):
+            at = {"end": at["end_date"], **at}
+        if (
+            "end" in at
+            and "date" in at
+            and are_dates(table.column(at["end"]), table.file.format == "excel")
+        ):
+            at = {"start": at["date"], **at}
     if "range" in at:
         halves = table.text(at["range"]).str.replace_all("[\u2013\u2014]", "-").str.splitn(" - ", 2)
         cells = {"start": halves.struct[0], "end": halves.struct[1]}
@@ -34,6 +46,11 @@ def _stamps(table: Table, roles: Roles) -> dict[str, pl.Series]:
             cells = {"timestamp": table.column(at["date"])}
     if not cells:
         raise unrecognised(table, "the time", "timestamp", more=['stamp = "start"  # or "end"'])
+    return cells
+
+
+def _stamps(table: Table, roles: Roles, cells: dict[str, pl.Series]) -> dict[str, pl.Series]:
+    at = roles.at
     # ENTSO-E writes the day first in every download.
     order = (
         "day_first" if "range" in at and table.headers[at["range"]][:3].lower() == "mtu" else None
@@ -51,7 +68,7 @@ def _with_date(table: Table, at: dict[str, int], role: str) -> pl.Series:
 
 def read_instants(table: Table, roles: Roles, series: pl.Series) -> pl.Series:
     """For values that belong to a moment: samples and register readings."""
-    stamps = _stamps(table, roles)
+    stamps = _stamps(table, roles, _time_cells(table, roles))
     return to_instants(list(stamps.values())[-1], series, roles.timezone)
 
 
@@ -69,12 +86,22 @@ def read_updates(table: Table, roles: Roles) -> pl.Series:
     return updates
 
 
-def read_timing(table: Table, roles: Roles, series: pl.Series) -> Timing:
+def read_timing(
+    table: Table, roles: Roles, series: pl.Series, long_periods: bool = False
+) -> Timing:
+    """With `long_periods`, a row may also last days or months, as a meter reading may."""
     layout, zone = table.file.layout, roles.timezone
-    stamps = _stamps(table, roles)
+    cells = _time_cells(table, roles, long_periods)
+    stamps = _stamps(table, roles, cells)
     if len(stamps) == 2:
         start = to_instants(stamps["start"], series, zone).dt.round("1m")
-        return Timing(start, _span(stamps["start"], stamps["end"], start, zone))
+        length = _span(stamps["start"], stamps["end"], start, zone)
+        if not long_periods:
+            return Timing(start, length)
+        rows = pl.DataFrame({"series": series, "start": start, "minutes": length})
+        dates = all(are_dates(column, table.file.format == "excel") for column in cells.values())
+        spans = span_minutes(table, stamps, rows, dates, zone)
+        return Timing(start, spans["minutes"], spans["doubtful_end"])
 
     ((role, stamp),) = stamps.items()
     side = layout.stamp or ("end" if role == "timestamp" and stamp.struct["at_24"].any() else role)
@@ -90,8 +117,19 @@ def read_timing(table: Table, roles: Roles, series: pl.Series) -> Timing:
         length = read_numbers(table, [roles.at["minutes"]])[0].cast(pl.Int32, strict=False)
     else:
         length = infer_lengths(
-            instants.dt.offset_by("-1s") if side == "end" else instants, series, zone
+            instants.dt.offset_by("-1s") if side == "end" else instants, series, zone, long_periods
         )
+    if long_periods:
+        rows = pl.DataFrame(
+            {"series": series, "instant": instants, "wall": stamp.struct["wall"], "minutes": length}
+        )
+        dates = are_dates(cells[role])
+        length = row_minutes(table, rows, dates, side == "end", zone)
+        if dates and side == "end" and layout.end_date != "excluded":
+            raise table.file.undeclared(
+                "Its rows have only an end date, which may or may not be part of the reading.",
+                'end_date = "excluded"  # if it is, give each row its start date as well',
+            )
     if side == "start":
         return Timing(instants, length)
     require_lengths(table, instants, length)

@@ -41,7 +41,23 @@ def _sources(inputs: MonthInputs) -> dict[str, str]:
     }
 
 
-def _pots(solved: SolvedPeriod, tariff: Tariff, unaccounted_mw: Floats) -> dict[Pot, list[Share]]:
+def _unaccounted_per_hour(month: SolvedPeriod, balance: EnergyBalanceOutput) -> Floats:
+    """Return the cost of unaccounted energy per hour of each interval; NaN where it is unknown.
+
+    Where the supply is measured by a longer period, nobody knows when the energy went missing,
+    so it takes the month's demand-weighted price.
+    """
+    price = month.price_per_mwh
+    if balance.by_long_period.any():
+        demand_kwh = month.kwh.sum(axis=0, where=month.kwh > 0)
+        mean_price = np.average(price, weights=demand_kwh if demand_kwh.any() else None)
+        price = np.where(balance.by_long_period, mean_price, price)
+    return price * balance.unaccounted_mw
+
+
+def _pots(
+    solved: SolvedPeriod, tariff: Tariff, unaccounted_per_hour: Floats
+) -> dict[Pot, list[Share]]:
     method = LOSS_METHODS[tariff.losses.method]
     losses, cost_cents = (
         recovery.loss_shares(solved, method, tariff.losses.options),
@@ -53,8 +69,8 @@ def _pots(solved: SolvedPeriod, tariff: Tariff, unaccounted_mw: Floats) -> dict[
         # Summed interval by interval, where the lines are summed meter by meter.
         cost = float(solved.price_per_mwh @ solved.kwh.sum(axis=0)) / 1000
         pots[Pot(tariff.id, "energy", to_cents(cost))] = recovery.energy_shares(solved)
-    if not np.isnan(unaccounted_mw).all():
-        cost = float(np.nansum(solved.price_per_mwh * unaccounted_mw)) * solved.interval_hours
+    if not np.isnan(unaccounted_per_hour).all():
+        cost = float(np.nansum(unaccounted_per_hour)) * solved.interval_hours
         share = pro_rata("unaccounted_energy", cost, solved.demand_kwh)
         pots[Pot(tariff.id, "unaccounted_energy", to_cents(cost))] = [share]
     return pots
@@ -70,12 +86,10 @@ def compute_loss_allocation(
 ) -> Computed[LossAllocationOutput]:
     """Share out the cost of losses, energy and unaccounted energy under each tariff version."""
     month = SolvedMonth(intervals, prices, power_flow, sensitivities)
-    unaccounted_mw = energy_balance.unaccounted_mw
+    unaccounted = _unaccounted_per_hour(month.arrays, energy_balance)
     pots: dict[Pot, list[Share]] = {}
     for part in inputs.tariff_parts:
-        pots |= _pots(
-            month.arrays.select(part.intervals), part.tariff, unaccounted_mw[part.intervals]
-        )
+        pots |= _pots(month.arrays.select(part.intervals), part.tariff, unaccounted[part.intervals])
     return Computed(
         {
             "shares": pl.concat(

@@ -200,6 +200,28 @@ class EnergyBalanceOutput(StageOutput):
         """NaN in an interval in which the supply is not measured."""
         return self.balance["unaccounted_mw"].to_numpy()
 
+    @property
+    def by_long_period(self) -> Flags:
+        """The intervals whose `unaccounted_mw` is a share of a longer period's."""
+        shared = (
+            self.balance["measured_supply_mw"].is_null()
+            & self.balance["unaccounted_mw"].is_not_null()
+        )
+        return shared.to_numpy()
+
+    @property
+    def measured_mwh(self) -> float | None:
+        """The supply in the intervals in which it is measured; None if there are none."""
+        return self._stored.facts.get("measured_mwh")
+
+    @property
+    def unaccounted_mwh(self) -> float | None:
+        return self._stored.facts["unaccounted_mwh"]
+
+    @property
+    def measured_intervals(self) -> int:
+        return self.balance["unaccounted_mw"].count()
+
 
 class SensitivitiesOutput(StageOutput):
     stage_name = "sensitivities"

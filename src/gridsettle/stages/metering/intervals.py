@@ -1,25 +1,32 @@
 """Stage: a value for every registered meter in every interval, with its quality and method."""
 
 import hashlib
-from dataclasses import replace
-from datetime import timedelta
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from gridsettle import sql
-from gridsettle.data_contracts.metering import DataQuality, Flags, Intervals, Meters
+from gridsettle.data_contracts.metering import DataQuality, Flags, Intervals, Meters, SupplyReadings
 from gridsettle.digests import digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Check, Computed, Stage, frame_digest
-from gridsettle.errors import SettlementError, first_few
-from gridsettle.metering.cumulative_reads import register_energy
-from gridsettle.metering.energy import DEFAULT, assemble, gaps_in, interval_rows
-from gridsettle.metering.estimation import ESTIMATES, Estimator
-from gridsettle.metering.findings import at_minute, flag_rows, read_pieces
-from gridsettle.metering.quality import data_quality, energy_flags, estimation_verdict
-from gridsettle.metering.revisions import usable_readings
+from gridsettle.errors import first_few
+from gridsettle.grid.arrays import Floats
+from gridsettle.metering.energy import DEFAULT, NO_PROFILE, Energy, interval_rows
+from gridsettle.metering.findings import Flag, at_minute, flag_rows
+from gridsettle.metering.quality import (
+    data_quality,
+    energy_flags,
+    estimation_verdict,
+    overdue_verdict,
+)
+from gridsettle.metering.residual import negative_residual
+from gridsettle.periods import Month
+from gridsettle.stages.grid.solving import network_sources
 from gridsettle.stages.long_tables import by_meter
+from gridsettle.stages.metering.filling import Delivered, Filling, fill, plan_filling
+from gridsettle.stages.metering.long_readings import site_shapes
+from gridsettle.stages.metering.other_months import shapes_with_residual, supply_readings
 from gridsettle.stages.metering.outputs import (
     ConnectionEnergy,
     IntervalsOutput,
@@ -35,57 +42,75 @@ ESTIMATION = Check(
     "Deliver the missing readings, correct the dates in meters.csv, or raise the limit under "
     "[validation] in site.toml.",
 )
+OVERDUE = Check(
+    "long_readings_not_overdue",
+    Severity.STOPS_ISSUE,
+    "Few profiled meters have gone a whole reading cycle without a reading.",
+    "Deliver the missing readings, or raise the limit under [validation] in site.toml.",
+)
+RESIDUAL_SIGN = Check(
+    "residual_load_not_negative",
+    Severity.STOPS_ISSUE,
+    "Where a meter has the residual profile, the supply covers the other meters and the losses.",
+    "Look for a missing generator, or a wrong sign or unit of the supply or of a meter.",
+)
 RULES = {
     "default_power_factor",
     "spike_factor",
     "spike_min_kwh",
     "max_estimated_percent",
     "max_meter_estimated_percent",
+    "max_overdue_percent",
 }
 
 
-def _estimates(inputs: MonthInputs, readings: ReadingsOutput, scada: ScadaOutput) -> pl.DataFrame:
-    """Estimate what the readings lack. Only meters with gaps are looked up in other months."""
-    period = inputs.period
-    scratch = inputs.snapshot.store.scratch
-    measured = readings.measured(["user_index", "slot", "kwh"])
-    gaps = gaps_in(measured, inputs.connections, period.count)
-    if gaps.is_empty():
-        return pl.DataFrame(schema=ESTIMATES)
+@dataclass(frozen=True)
+class _Plan:
+    """What both the stage's sources and its computation need."""
 
-    meters = gaps["meter_id"].unique().to_list()
-    before = inputs.settings.period(inputs.month.plus(-1))
-    window = replace(period, start=before.start, end=period.end + timedelta(hours=25))
-    around = inputs.deliveries("meter", [inputs.month.plus(step) for step in (-1, 0, 1)])
-    dials = read_pieces(around.pieces("registers"), "registers").filter(
-        pl.col("meter_id").is_in(meters)
-    )
-    registers = register_energy(dials.collect(), window, scratch).readings
-    with usable_readings(
-        around.pieces("readings"), registers, window, scratch, meters
-    ) as connection:
-        history = sql.fetch(connection, "ingest/active_readings")
-    scada_kwh = {
-        meter: rows["value"].to_numpy() * 1000 * period.interval_hours
-        for meter, rows in scada.values.points("meter_power").items()
-    }
-    estimator = Estimator(period, window, inputs.settings.validation)
-    return estimator.estimate(gaps, history, inputs.connections, scada_kwh)
+    delivered: Delivered
+    filling: Filling
+    residual_kwh: Floats | None
+    supply: pl.DataFrame
+    flags: list[Flag]
+
+
+def _plan(inputs: MonthInputs, readings: ReadingsOutput, scada: ScadaOutput) -> _Plan:
+    lines = readings.quarantine_summary
+    hint = f" Quarantined: {first_few(lines, 3)}." if lines else ""
+    delivered = Delivered(readings.measured, readings.files, scada.values, hint)
+    residuals: dict[Month, Floats] = {}
+    filling = plan_filling(inputs, delivered, shapes_with_residual(inputs, residuals))
+    residual = residuals.get(inputs.month)
+    supply, flags = supply_readings(inputs, readings.supply)
+    return _Plan(delivered, filling, residual, supply, flags)
 
 
 def _sources(inputs: MonthInputs, readings: ReadingsOutput, scada: ScadaOutput) -> dict[str, str]:
     # Hashing the estimates, not the files around, leaves the month fresh unless they move.
-    return {
-        "estimates": frame_digest(inputs.once(_estimates, readings, scada)),
-        **({"without": inputs.switched_off} if inputs.switched_off else {}),
+    plan = inputs.once(_plan, readings, scada)
+    filling = plan.filling
+    sources = {
+        "estimates": digest(
+            [frame_digest(rows) for rows in (filling.by_series, filling.by_shape, filling.overdue)]
+        ),
+        **{
+            f"profile: {name}": hashlib.sha256(weights.data).hexdigest()
+            for name, weights in filling.weights.items()
+        },
         "registry": frame_digest(inputs.connections),
         "validation rules": digest(inputs.settings.validation.model_dump(include=RULES)),
     }
-
-
-def _quarantine_hint(readings: ReadingsOutput) -> str:
-    lines = readings.quarantine_summary
-    return f" Quarantined: {first_few(lines, 3)}." if lines else ""
+    if filling.readings.height:
+        sources["profiled energy"] = digest(frame_digest(filling.readings), filling.files)
+    if plan.supply.height:
+        sources["supply readings"] = digest(frame_digest(plan.supply), plan.flags)
+    if plan.residual_kwh is not None:
+        sources["residual load"] = hashlib.sha256(plan.residual_kwh.data).hexdigest()
+        sources |= network_sources(inputs)
+    if inputs.switched_off:
+        sources["without"] = inputs.switched_off
+    return sources
 
 
 def compute_intervals(
@@ -95,37 +120,22 @@ def compute_intervals(
     connections = inputs.connections
     period = inputs.period
     rules = inputs.settings.validation
-    estimates = inputs.once(_estimates, readings, scada)
-    if (hopeless := estimates.filter(pl.col("kwh").is_nan())).height:
-        meters = connections[hopeless["user_index"].unique(maintain_order=True)]["meter_id"]
-        raise SettlementError(
-            f"Meter {first_few(meters)} lacks readings that nothing can stand in for, first at "
-            f"{period.label(hopeless['slot'][0])}.{_quarantine_hint(readings)}",
-            "Deliver them, or give the meter its valid_from and valid_to in meters.csv.",
-            "inbox/meter",
-        )
-    energy = assemble(
-        readings.measured(),
-        estimates,
-        connections,
-        period.count,
-        rules.default_power_factor,
-    )
+    plan = inputs.once(_plan, readings, scada)
+    energy = fill(inputs, plan.delivered, plan.filling)
     off = connections["meter_id"].eq_missing(inputs.switched_off).to_numpy()
     energy.kwh[off] = energy.kvarh[off] = 0
-    flags = flag_rows(energy_flags(energy, period, rules))
-    quality = data_quality(
-        energy,
-        readings.quarantine,
-        pl.concat([flags, readings.flags]),
-    )
+    negative = negative_residual(plan.residual_kwh, period)
+    flags = flag_rows([*energy_flags(energy, period, rules), *plan.flags, *negative])
+    quality = data_quality(energy, readings.quarantine, pl.concat([flags, readings.flags]))
     within_limit, detail = estimation_verdict(energy, rules)
+    if not within_limit:
+        detail += plan.delivered.hint + _unknown_profiles(inputs)
     in_memory = ConnectionEnergy(connections, period, energy.kwh, energy.kvarh)
     values = [hashlib.sha256(matrix.data).hexdigest() for matrix in (energy.kwh, energy.kvarh)]
     return Computed(
         {
             Intervals: (
-                interval_rows(energy, readings.files, period, part)
+                interval_rows(energy, plan.filling.files, period, part)
                 for part in by_meter(connections, period)
             ),
             DataQuality: quality,
@@ -135,28 +145,52 @@ def compute_intervals(
                 valid_from=at_minute(period, pl.col("first") * period.minutes),
                 valid_to=at_minute(period, pl.col("stop") * period.minutes),
             ),
+            SupplyReadings: plan.supply,
         },
+        _facts(energy, quality) | {"overdue_meters": plan.filling.overdue["meter_id"].n_unique()},
         {
-            "meters": quality.height,
-            "demand_mwh": float(energy.kwh.sum(where=energy.kwh > 0)) / 1000,
-            "generation_mwh": abs(float(energy.kwh.sum(where=energy.kwh < 0))) / 1000,
-            "estimated_intervals": int(quality["estimated_intervals"].sum()),
-            "substituted_intervals": int(quality["substituted_intervals"].sum()),
-            "meters_at_default_power_factor": int(
-                np.any(energy.reactive_method == DEFAULT, axis=1).sum()
-            ),
+            ESTIMATION: (within_limit, detail),
+            OVERDUE: overdue_verdict(plan.filling.overdue, connections, period, rules),
+            RESIDUAL_SIGN: (not negative, negative[0][3] if negative else "It is never negative."),
         },
-        {ESTIMATION: (within_limit, detail + ("" if within_limit else _quarantine_hint(readings)))},
         digest(values, frame_digest(connections)),
         output=lambda stored: IntervalsOutput(stored, in_memory),
     )
 
 
+def _facts(energy: Energy, quality: pl.DataFrame) -> dict[str, float]:
+    awaited = energy.has_quality("estimated") & (energy.profile != NO_PROFILE)
+    return {
+        "meters": quality.height,
+        "demand_mwh": float(energy.kwh.sum(where=energy.kwh > 0)) / 1000,
+        "generation_mwh": abs(float(energy.kwh.sum(where=energy.kwh < 0))) / 1000,
+        "estimated_intervals": int(quality["estimated_intervals"].sum()),
+        "substituted_intervals": int(quality["substituted_intervals"].sum()),
+        "meters_at_default_power_factor": int(
+            np.any(energy.reactive_method == DEFAULT, axis=1).sum()
+        ),
+        "profiled_meters": int((quality["profiled_intervals"] > 0).sum()),
+        "profiled_mwh": float(quality["profiled_kwh"].sum()) / 1000,
+        "meters_estimated_by_profile": energy.connections["meter_id"]
+        .filter(np.asarray(awaited.any(axis=1)))
+        .n_unique(),
+        "estimated_by_profile_mwh": float(np.abs(energy.kwh[awaited]).sum()) / 1000,
+    }
+
+
+def _unknown_profiles(inputs: MonthInputs) -> str:
+    """A misspelt profile leaves a meter's register reads to be estimated."""
+    names = inputs.connections["profile"].drop_nulls().str.to_lowercase().unique().sort()
+    unknown = [f"'{name}'" for name in names if not inputs.once(site_shapes).knows(name)]
+    return f" The profile {first_few(unknown, 3)} in meters.csv is not a shape." if unknown else ""
+
+
 STAGE = Stage(
     IntervalsOutput,
-    "Validated energy for every meter and interval, with gaps filled and each value labelled.",
+    "Validated energy for every meter and interval: long readings spread by their shapes, gaps "
+    "filled, and each value labelled.",
     compute_intervals,
     _sources,
-    contracts=(Intervals, Meters, DataQuality, Flags),
-    own_checks=(ESTIMATION,),
+    contracts=(Intervals, Meters, DataQuality, Flags, SupplyReadings),
+    own_checks=(ESTIMATION, OVERDUE, RESIDUAL_SIGN),
 )

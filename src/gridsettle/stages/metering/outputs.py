@@ -39,6 +39,12 @@ class ScadaValues:
         by_element = self.rows.filter(measures=measures).partition_by("element_id", as_dict=True)
         return {str(element_id): rows for (element_id,), rows in by_element.items()}
 
+    @property
+    def supply_mw(self) -> dict[str, Floats]:
+        """The measured import at each supply bus that has a point; NaN where it has no value."""
+        points = self.points("supply_power")
+        return {bus_id: rows["value"].to_numpy() for bus_id, rows in points.items()}
+
 
 class ReadingsOutput(StageOutput):
     stage_name = "readings"
@@ -46,6 +52,11 @@ class ReadingsOutput(StageOutput):
     def measured(self, columns: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
         """Read, part by part, a row for each connection and interval that has a reading."""
         return self._stored.parts("measured", columns)
+
+    @property
+    def supply(self) -> pl.DataFrame:
+        """The supply meters' interval readings, as rows of metering.supply_readings."""
+        return self._stored.table("supply")
 
     @property
     def files(self) -> list[str]:
@@ -113,11 +124,21 @@ class IntervalsOutput(StageOutput):
 
     def scan_intervals(self) -> pl.LazyFrame:
         """Open the month's rows of metering.intervals, to be filtered before they are read."""
-        return pl.scan_parquet(self._stored.paths("metering.intervals"), glob=False)
+        rows = pl.scan_parquet(self._stored.paths("metering.intervals"), glob=False)
+        # A run of an older version has no such column.
+        has_profile = "profile" in rows.collect_schema()
+        return rows if has_profile else rows.with_columns(profile=pl.lit(None, pl.String))
+
+    @property
+    def supply_readings(self) -> pl.DataFrame:
+        return self._stored.table("metering.supply_readings")
 
     @property
     def data_quality(self) -> pl.DataFrame:
-        return self._stored.table("metering.data_quality")
+        rows = self._stored.table("metering.data_quality")
+        if "profiled_kwh" in rows.columns:
+            return rows
+        return rows.with_columns(profiled_intervals=0, profiled_kwh=0.0)
 
     @property
     def meter_count(self) -> int:
@@ -138,6 +159,27 @@ class IntervalsOutput(StageOutput):
     @property
     def substituted_intervals(self) -> int:
         return self._stored.facts["substituted_intervals"]
+
+    @property
+    def profiled_meters(self) -> int:
+        return self._stored.facts.get("profiled_meters", 0)
+
+    @property
+    def profiled_mwh(self) -> float:
+        """Withdrawal plus injection."""
+        return self._stored.facts.get("profiled_mwh", 0.0)
+
+    @property
+    def meters_estimated_by_profile(self) -> int:
+        return self._stored.facts.get("meters_estimated_by_profile", 0)
+
+    @property
+    def estimated_by_profile_mwh(self) -> float:
+        return self._stored.facts.get("estimated_by_profile_mwh", 0.0)
+
+    @property
+    def overdue_meters(self) -> int:
+        return self._stored.facts.get("overdue_meters", 0)
 
     @property
     def meters_at_default_power_factor(self) -> int:

@@ -1,5 +1,7 @@
 """Stage: delivered meter readings, revised and summed to settlement intervals."""
 
+from dataclasses import dataclass
+
 import polars as pl
 
 from gridsettle.data_contracts.metering import Flags, Quarantine, Superseded
@@ -7,34 +9,68 @@ from gridsettle.digests import digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage, frame_digest
 from gridsettle.errors import SettlementError
+from gridsettle.metering.connections import valid_in
 from gridsettle.metering.cumulative_reads import RegisterEnergy, register_energy
-from gridsettle.metering.findings import flag_rows, quarantine_summary, read_pieces
-from gridsettle.metering.measured import measure
-from gridsettle.stages.metering.outputs import (
-    ReadingsOutput,
+from gridsettle.metering.findings import (
+    at_minute,
+    file_name,
+    flag_rows,
+    quarantine_rows,
+    quarantine_summary,
+    read_pieces,
 )
+from gridsettle.metering.measured import measure, superseded_rows
+from gridsettle.metering.redelivery import mark_by_intervals, mark_by_long_readings
+from gridsettle.stages.metering.long_readings import (
+    file_order,
+    interval_steps,
+    long_month,
+    meters_with_long_steps,
+)
+from gridsettle.stages.metering.outputs import ReadingsOutput
+
+# What decides whether a reading is used.
+HOLDERS = ("user_index", "meter_id", "account_id", "bus_id", "kind", "first", "stop")
+
+
+def supply_meters(inputs: MonthInputs) -> pl.DataFrame:
+    """Return the month's supply meters, numbered on from its connections."""
+    rows = valid_in(inputs.snapshot.meters.filter(kind="supply"), inputs.period)
+    numbered = rows.sort("meter_id", "first").with_row_index(
+        "user_index", inputs.connections.height
+    )
+    return numbered.select(HOLDERS)
+
+
+def _holders(inputs: MonthInputs) -> pl.DataFrame:
+    rows = pl.concat([inputs.connections.select(HOLDERS), supply_meters(inputs)])
+    return rows.sort("meter_id", "first")
 
 
 def _registers(inputs: MonthInputs) -> tuple[RegisterEnergy, list[str]]:
     """Register energy and the month's files. A neighbouring month may hold the closing read."""
     own = inputs.deliveries("meter")
+    scratch = inputs.snapshot.store.scratch
     if not own.pieces("registers"):
-        return register_energy(
-            pl.DataFrame(), inputs.period, inputs.snapshot.store.scratch
-        ), own.names
+        return register_energy(pl.DataFrame(), inputs.period, scratch), own.names
     around = inputs.deliveries("meter", [inputs.month.plus(step) for step in (-1, 0, 1)])
     dials = read_pieces(around.pieces("registers"), "registers").collect()
-    found = register_energy(dials, inputs.period, inputs.snapshot.store.scratch)
+    found = register_energy(dials, inputs.period, scratch)
+    steps = interval_steps(inputs, found.readings)
+
+    # The flags of meters with long steps come with those, from all of their reads.
+    long = set(meters_with_long_steps(inputs.snapshot) if found.flags else ())
+    flags = [flag for flag in found.flags if flag[1] not in long]
 
     # Ranks are renumbered among the files that count, so that others cannot disturb them.
-    used = {*own.names, *(around.names[rank] for rank in found.readings["file_rank"].unique())}
+    used = {*own.names, *(around.names[rank] for rank in steps["file_rank"].unique())}
     names = [name for name in around.names if name in used]
     ranks = {rank: names.index(name) for rank, name in enumerate(around.names) if name in used}
     renumber = pl.col(r"^(file|rival)_rank$").replace_strict(
         ranks, default=None, return_dtype=pl.Int32
     )
     return RegisterEnergy(
-        found.readings.with_columns(renumber), found.losers.with_columns(renumber), found.flags
+        steps.with_columns(renumber), found.losers.with_columns(renumber), flags
     ), names
 
 
@@ -47,36 +83,116 @@ def _sources(inputs: MonthInputs) -> dict[str, str]:
         )
         edges = frame_digest(registers.readings.filter(at_edge))
         sources["register readings at the month's edges"] = digest(edges, names, registers.flags)
-    return sources | {"registry": frame_digest(inputs.connections.drop("power_factor"))}
+
+    long = inputs.once(long_month)
+    order = file_order(inputs)
+    frames = [
+        _long_readings(inputs),
+        quarantine_rows([long.rejects], order),
+        _long_superseded(inputs),
+        flag_rows(long.flags),
+    ]
+    if any(frame.height for frame in frames):
+        sources["long readings"] = digest([frame_digest(frame) for frame in frames])
+    return sources | {"registry": frame_digest(_holders(inputs))}
 
 
-def compute_readings(inputs: MonthInputs) -> Computed[ReadingsOutput]:
+def _long_readings(inputs: MonthInputs) -> pl.DataFrame:
+    """Return the spans and files of the long readings that are used."""
+    long = inputs.once(long_month)
+    source_file = file_name("file_rank", file_order(inputs))
+    return pl.concat(
+        frame.select("meter_id", "start", "stop", source_file=source_file)
+        for frame in (long.billed.readings, long.supply)
+    )
+
+
+def _long_superseded(inputs: MonthInputs) -> pl.DataFrame:
+    rows = superseded_rows(inputs.once(long_month).losers, file_order(inputs))
+    return rows.select(name for name in Superseded.to_schema().columns if name != "month")
+
+
+@dataclass(frozen=True)
+class MonthOfReadings:
+    """`measured` has the connections' interval readings, and `supply` the supply meters'."""
+
+    measured: list[pl.DataFrame]
+    supply: pl.DataFrame
+    files: list[str]
+    superseded: pl.DataFrame
+    quarantine: pl.DataFrame
+    flags: pl.DataFrame
+
+
+def month_of_readings(inputs: MonthInputs) -> MonthOfReadings:
     """Resolve revisions among the delivered readings, and sum them to settlement intervals."""
     own = inputs.deliveries("meter")
+    period = inputs.period
     connections = inputs.connections
-    if not own.parts:
+    needs_readings = pl.col("profile").is_null() & (pl.col("kind") != "unmetered")
+    if not own.parts and connections.filter(needs_readings).height:
         raise SettlementError(
             f"There are no readings for {inputs.month}.", "Deliver them.", "inbox/meter"
         )
     registers, names = inputs.once(_registers)
     ranked = own.ranked_among(names)
+    holders = _holders(inputs)
     measured = measure(
         ranked.pieces("readings"),
         registers,
         read_pieces(ranked.pieces("rejects"), "rejects").collect(),
-        connections,
+        holders,
         names,
-        inputs.period,
+        period,
         inputs.snapshot.store.scratch,
     )
+    is_supply = pl.col("user_index") >= connections.height
+    supply = (
+        pl.concat(part.filter(is_supply) for part in measured.intervals)
+        .drop_nulls("kwh")
+        .join(holders, on="user_index", maintain_order="left")
+        .select(
+            "meter_id",
+            "bus_id",
+            interval_start=at_minute(period, pl.col("slot") * period.minutes),
+            interval_end=at_minute(period, (pl.col("slot") + 1) * period.minutes),
+            kwh="kwh",
+            source_file=file_name("file_rank", names),
+        )
+    )
+
+    long = inputs.once(long_month)
+    order = file_order(inputs)
+    ranks = [order.index(name) for name in names]
+    rejects = mark_by_intervals(long.rejects, measured.intervals, holders, ranks, period)
+    quarantine = pl.concat([measured.quarantine, quarantine_rows([rejects], order)])
+    superseded = _long_superseded(inputs)
+    return MonthOfReadings(
+        [part.filter(~is_supply) for part in measured.intervals]
+        if supply_meters(inputs).height
+        else measured.intervals,
+        supply,
+        names,
+        pl.concat(
+            [measured.superseded.select(superseded.columns), superseded], how="vertical_relaxed"
+        ),
+        mark_by_long_readings(quarantine, _long_readings(inputs), order, period).sort(pl.all()),
+        flag_rows([*own.notes(inputs.month), *measured.flags, *long.flags]),
+    )
+
+
+def compute_readings(inputs: MonthInputs) -> Computed[ReadingsOutput]:
+    """Store the month's interval readings, and publish all that was set aside."""
+    found = month_of_readings(inputs)
     return Computed(
         {
-            "measured": measured.intervals,
-            Superseded: measured.superseded,
-            Quarantine: measured.quarantine,
-            Flags: flag_rows([*own.notes(inputs.month), *measured.flags]),
+            "measured": found.measured,
+            "supply": found.supply,
+            Superseded: found.superseded,
+            Quarantine: found.quarantine,
+            Flags: found.flags,
         },
-        {"files": names, "quarantine": quarantine_summary(measured.quarantine)},
+        {"files": found.files, "quarantine": quarantine_summary(found.quarantine)},
     )
 
 
