@@ -1,55 +1,60 @@
-"""The last two assets: a run's lineage, and the published database."""
+"""The last two assets of a month: its lineage, and the published database."""
 
 import dagster as dg
 
-from gridsettle.assets.schemas import schema_metadata
-from gridsettle.assets.session import RESOURCE, month_run
-from gridsettle.data_contracts import billing, lineage
+from gridsettle.assets.billing import reconciliation
+from gridsettle.assets.declaration import site_asset
+from gridsettle.assets.metadata import tables_metadata
+from gridsettle.assets.resources import OpenSite
+from gridsettle.data_contracts import lineage as contracts
+from gridsettle.data_contracts.base import describe
+from gridsettle.data_contracts.published import DERIVED, PUBLISHED
 from gridsettle.stages.graph import STAGES
 
-LINEAGE = (lineage.Runs, lineage.InputFiles, lineage.Tariffs, lineage.Stages, lineage.Checks)
+LINEAGE_TABLES = (
+    contracts.Runs,
+    contracts.InputFiles,
+    contracts.Tariffs,
+    contracts.EarlierRuns,
+    contracts.Stages,
+    contracts.Checks,
+)
+_FROM_STAGES = {describe(table).name for stage in STAGES.values() for table in stage.contracts}
+# The ledger and the planning tables are in the database too, but no month's run changes them.
+MONTHLY_TABLES = [
+    table
+    for table in PUBLISHED
+    if describe(table).name in _FROM_STAGES or table in (*LINEAGE_TABLES, *DERIVED)
+]
 
 
-def publication_assets(months: dg.TimeWindowPartitionsDefinition) -> list[dg.AssetsDefinition]:
-    @dg.asset(
-        name="lineage",
-        description="The code version, tariff text, input file hashes and checks behind the month.",
-        group_name="publication",
-        deps=list(STAGES),
-        partitions_def=months,
-        metadata=schema_metadata(LINEAGE),
-        required_resource_keys={RESOURCE},
+# Every stage that bills need is upstream of `reconciliation`. An edge from `usage` would let its
+# failure stop the publication.
+@site_asset(deps=[reconciliation], metadata=tables_metadata("prepares rows of", LINEAGE_TABLES))
+def lineage(context: dg.AssetExecutionContext, site: OpenSite) -> dg.MaterializeResult[None]:
+    """Record the code version, tariff text, input file hashes and checks behind the month."""
+    record = site.month_run(context).record(context.run.run_id)
+    return dg.MaterializeResult(
+        metadata={
+            "code_version": record.code_version,
+            "tariffs": ", ".join(tariff.tariff_id for tariff in record.tariffs),
+            "input_files": {name: file.sha256 for name, file in record.files.items()},
+        }
     )
-    def record(context: dg.AssetExecutionContext) -> dg.MaterializeResult[None]:
-        with month_run(context) as (_, run):
-            found = run.record(context.run.run_id)
-        return dg.MaterializeResult(
-            metadata={
-                "code_version": found.code_version,
-                "tariffs": ", ".join(tariff.tariff_id for tariff in found.tariffs),
-                "input_files": {name: file.sha256 for name, file in found.files.items()},
-            }
-        )
 
-    @dg.asset(
-        name="settlement",
-        description="settlement.duckdb, built anew and swapped in whole. It is what analysts open.",
-        group_name="publication",
-        deps=["lineage"],
-        partitions_def=months,
-        metadata=schema_metadata([billing.Charges, billing.Reconciliation]),
-        required_resource_keys={RESOURCE},
-        kinds={"duckdb"},
+
+@site_asset(deps=[lineage], metadata=tables_metadata("publishes", MONTHLY_TABLES), kinds={"duckdb"})
+def settlement(context: dg.AssetExecutionContext, site: OpenSite) -> dg.MaterializeResult[None]:
+    """Publish the month in settlement.duckdb, which is built anew and swapped in whole."""
+    record = site.month_run(context).record(context.run.run_id)
+    published = site.workspace.publish(record)
+    return dg.MaterializeResult(
+        metadata={
+            "path": dg.MetadataValue.path(site.workspace.site.database),
+            "published_run_id": published.run_id,
+        },
+        data_version=dg.DataVersion(published.run_id),
     )
-    def publish(context: dg.AssetExecutionContext) -> dg.MaterializeResult[None]:
-        with month_run(context) as (session, run):
-            published = session.workspace.publish(run.record(context.run.run_id))
-        return dg.MaterializeResult(
-            metadata={
-                "path": dg.MetadataValue.path(session.workspace.site.database),
-                "published_run_id": published.run_id,
-            },
-            data_version=dg.DataVersion(published.run_id),
-        )
 
-    return [record, publish]
+
+ASSETS = (lineage, settlement)

@@ -1,12 +1,18 @@
-"""A site's own Dagster instance, which keeps the history of its runs."""
+"""The Dagster instance that keeps the history of a site's runs: its own, or a team's."""
 
+import os
 import shutil
+from pathlib import Path
 
 import dagster as dg
 from filelock import FileLock
 
+from gridsettle.errors import SettlementError
 from gridsettle.site.folder import Site
 
+# Not DAGSTER_HOME itself, which may be set for a project that has nothing to do with the site.
+HOME_VARIABLE = "GRIDSETTLE_DAGSTER_HOME"
+PREFIX_VARIABLE = "GRIDSETTLE_PREFIX"
 QUEUED_BY = ("dagster/backfill", "dagster/sensor_name")
 CONFIG = f"""\
 telemetry:
@@ -19,8 +25,42 @@ concurrency:
 """
 
 
+def prefix_from_environment() -> str | None:
+    return os.environ.get(PREFIX_VARIABLE) or None
+
+
+def team_home() -> Path | None:
+    """Return the folder of the team's dagster.yaml, if the environment names one."""
+    home = os.environ.get(HOME_VARIABLE)
+    return Path(home).expanduser().resolve() if home else None
+
+
+def recording_instance(site: Site) -> dg.DagsterInstance:
+    """Open the instance in which the command line records its runs."""
+    if not (home := team_home()):
+        return open_instance(site)
+    if not home.is_dir():
+        raise SettlementError(
+            f"There is no folder {home}.", "Name the folder of your dagster.yaml.", HOME_VARIABLE
+        )
+    try:
+        instance = dg.DagsterInstance.from_config(str(home))
+        instance.get_runs_count()  # storage is opened on first use
+    except Exception as error:  # each kind of storage has its own
+        raise SettlementError(
+            f"The Dagster instance in {home} cannot be opened: {error}",
+            "Check its dagster.yaml and its database, or unset the variable to record the run "
+            "in the site.",
+            HOME_VARIABLE,
+        ) from None
+    return instance
+
+
 def open_instance(site: Site) -> dg.DagsterInstance:
-    """Made aside and under a lock: two first starts race, and a killed one leaves half a schema."""
+    """Open the site's own instance, creating it if need be.
+
+    It is made aside and under a lock: two first starts race, and a killed one leaves half a schema.
+    """
     home = site.dagster_home
     with FileLock(site.store / "dagster.lock"):
         if not home.exists():
@@ -35,7 +75,7 @@ def open_instance(site: Site) -> dg.DagsterInstance:
 
 
 def close_abandoned_runs(instance: dg.DagsterInstance) -> None:
-    """A run that died with the last daemon would hold its place in the queue for ever."""
+    """Fail the runs that died with the last daemon, or they would block the queue for ever."""
     running = [
         dg.DagsterRunStatus.STARTING,
         dg.DagsterRunStatus.STARTED,

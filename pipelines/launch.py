@@ -5,21 +5,35 @@ from datetime import date
 
 import dagster as dg
 
-from gridsettle.assets.session import USAGE_TAG
+from gridsettle.assets import publication
+from gridsettle.assets.declaration import Namespace
+from gridsettle.assets.resources import USAGE_TAG, OpenSite
+from gridsettle.errors import SettlementError
 from gridsettle.operations.cluster import connected
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
-from gridsettle.pipelines.build import JOB, build_definitions, monthly, plan_job
-from gridsettle.pipelines.instance import open_instance
+from gridsettle.pipelines.instance import (
+    open_instance,
+    prefix_from_environment,
+    recording_instance,
+    team_home,
+)
+from gridsettle.pipelines.jobs import PLAN_JOB, SETTLE_JOB, assets_and_jobs, monthly
 from gridsettle.site.folder import Site
+from gridsettle.stages.graph import STAGES
 
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
+NOT_FOR_BILLS = {name for name, stage in STAGES.items() if not stage.needed_for_bills}
 
 
 def prepare(site: Site) -> None:
-    """Create the site's Dagster instance, if this is its first run."""
-    if not site.dagster_home.exists():
+    """Create the site's Dagster instance, if this is its first run and it needs one."""
+    if not site.dagster_home.exists() and not team_home():
         open_instance(site).dispose()
+
+
+def _stop(month: Month, refusal: SettlementError) -> None:
+    raise refusal
 
 
 def settle(
@@ -28,47 +42,70 @@ def settle(
     wanted: Callable[[Month], bool] = lambda month: True,
     usage: bool = False,
     scheduler: str | None = None,
+    on_refusal: Callable[[Month, SettlementError], None] = _stop,
 ) -> Iterator[Month]:
-    """One Dagster run for each month, which is yielded once published. A failure stops all."""
-    site, settings = workspace.site, workspace.site.settings()
-    errors: list[BaseException] = []
+    """Make one Dagster run for each month, and yield the month once it is published.
+
+    A refusal stops the months after it, unless `on_refusal` returns. The failure of a stage that
+    bills do not need counts only if `usage` asked for it; otherwise the run's record tells of it.
+    """
+    site = workspace.site
+    settings = site.settings()
+    names = Namespace(prefix_from_environment())
     partitions = monthly(min(months), max(months), settings.timezone)
     with (
         connected(scheduler or settings.dask.scheduler) as cluster,
-        open_instance(site) as instance,
+        recording_instance(site) as instance,
     ):
         if cluster:
             cluster.start(workspace.inbox(), months)
-        job = build_definitions(
-            site.root, partitions, workspace.progress, errors.append, cluster
-        ).resolve_job_def(JOB)
+        job = assets_and_jobs(site.root, names, partitions).resolve_job_def(names.name(SETTLE_JOB))
         for month in filter(wanted, months):
-            result = job.execute_in_process(
-                QUIET,
-                instance,
-                str(month),
-                raise_on_error=False,
-                tags={USAGE_TAG: "true"} if usage else None,
-            )
-            _require_success(result, errors)
-            yield month
+            with OpenSite(site, cluster=cluster, progress=workspace.progress) as opened:
+                result = job.execute_in_process(
+                    QUIET,
+                    instance,
+                    str(month),
+                    raise_on_error=False,
+                    tags={USAGE_TAG: "true"} if usage else None,
+                    resources={names.resource_key: opened},
+                )
+            try:
+                _require_success(result, opened, set() if usage else NOT_FOR_BILLS)
+            except SettlementError as refusal:
+                on_refusal(month, refusal)
+            else:
+                yield month
 
 
 def plan(workspace: Workspace) -> None:
-    errors: list[BaseException] = []
-    today, site = Month.of(date.today()), workspace.site
-    definitions = build_definitions(
-        site.root, monthly(today, today, "UTC"), workspace.progress, errors.append
-    )
-    with open_instance(site) as instance:
-        job = definitions.resolve_job_def(plan_job.name)
-        _require_success(job.execute_in_process(QUIET, instance, raise_on_error=False), errors)
+    """Run the planning study, and publish its prices."""
+    site = workspace.site
+    names = Namespace(prefix_from_environment())
+    today = Month.of(date.today())
+    definitions = assets_and_jobs(site.root, names, monthly(today, today, "UTC"))
+    with (
+        recording_instance(site) as instance,
+        OpenSite(site, progress=workspace.progress) as opened,
+    ):
+        result = definitions.resolve_job_def(names.name(PLAN_JOB)).execute_in_process(
+            QUIET, instance, raise_on_error=False, resources={names.resource_key: opened}
+        )
+    _require_success(result, opened, set())
 
 
-def _require_success(result: dg.ExecuteInProcessResult, errors: list[BaseException]) -> None:
-    if errors:
-        raise errors[0] if isinstance(errors[0], Exception) else KeyboardInterrupt()
-    if not result.success:
+def _require_success(
+    result: dg.ExecuteInProcessResult, opened: OpenSite, may_fail: set[str]
+) -> None:
+    """Raise what stopped a run. The assets named in `may_fail` do not count."""
+    for name, error in opened.errors.items():
+        if not isinstance(error, Exception):
+            raise KeyboardInterrupt()
+        if name not in may_fail:
+            raise error
+    materialized = {event.asset_key for event in result.get_asset_materialization_events()}
+    published = any(key and key.path[-1] == publication.settlement.name for key in materialized)
+    if not result.success and not published:
         failures = [
             str(event.event_specific_data) for event in result.all_events if event.is_failure
         ]

@@ -22,7 +22,7 @@ from gridsettle.pipelines.definitions import site_definitions
 from gridsettle.pipelines.instance import open_instance
 from gridsettle.site.folder import Site
 from gridsettle.stages.graph import STAGES
-from tests.sites import REPOSITORY, Folder, readings, tariff
+from tests.sites import REPOSITORY, Folder, prices, readings, tariff
 
 
 def test_the_workspace_file_loads_a_described_graph():
@@ -85,20 +85,66 @@ def test_a_failed_blocking_check_stops_the_dagster_run_and_keeps_the_database(dr
         )
 
 
-def test_a_sensor_waits_for_a_file_that_is_still_being_copied(drafts):
-    drafts.append("site.toml", "[schedule]\nquiet_seconds = 0\n")
-    drafts.ok("issue", "--month", "2016-01")
-    definitions, cursor = site_definitions(drafts.root), None
+def ticker(site, sensor):
+    """Return a function that evaluates a sensor once, and gives the months that it asks for."""
+    definitions = site_definitions(site.root)
+    cursor = None
 
     def tick():
         nonlocal cursor
         context = dg.build_sensor_context(
             cursor=cursor, definitions=definitions, instance=dg.DagsterInstance.ephemeral()
         )
-        result = definitions.resolve_sensor_def("files_arrived").evaluate_tick(context)
+        result = definitions.resolve_sensor_def(sensor).evaluate_tick(context)
         cursor = result.cursor
         return [request.partition_key for request in result.run_requests]
 
+    return tick
+
+
+def test_a_month_whose_run_failed_is_settled_when_its_files_arrive(drafts):
+    drafts.append("site.toml", "[schedule]\nquiet_seconds = 0\n")
+    for month in ("2016-03", "2016-04"):  # nobody asks for April
+        drafts.write(f"inbox/meter/{month}.parquet", readings(month))
+    tick = ticker(drafts, "files_arrived")
+    assert tick() == tick() == []
+    job = site_definitions(drafts.root).resolve_job_def("settle_month")
+    assert not job.execute_in_process(partition_key="2016-03", raise_on_error=False).success
+    assert "2016-03  missing its last run failed: inbox/prices: There is no price" in drafts.ok(
+        "status"
+    )
+    assert tick() == []
+
+    for month in ("2016-03", "2016-04"):
+        drafts.write(f"inbox/prices/{month}.parquet", prices(month))
+    assert tick() == []
+    assert tick() == ["2016-03"]
+    assert drafts.ok("backfill", "--dry-run").endswith("\n  would try it again\n")
+    assert drafts.ok("backfill") == "2016-03: settled\n"
+    assert drafts.ok("status").endswith("2016-03  draft\n2016-04  missing\n")
+    assert drafts.ok("backfill") == "Nothing is stale.\n"
+
+
+def test_a_month_that_can_never_be_settled_holds_up_no_other(drafts, capsys):
+    drafts.append("site.toml", "[schedule]\nquiet_seconds = 0\n")
+    drafts.write("inbox/meter/2015-12.parquet", readings("2015-12"))  # before the first tariff
+    assert "There is no price" in drafts.cli("run", "--month", "2015-12")[0]
+    drafts.write("inbox/prices/2016-02.parquet", prices("2016-02").with_columns(price_per_mwh=9.0))
+    tick = ticker(drafts, "files_arrived")
+    assert tick() + tick() == ["2016-02"]
+
+    code, output = drafts.cli("backfill")
+    assert code == 1
+    assert output.startswith("2016-02: reran prices")
+    assert "2015-12 still cannot be settled. inbox/prices" in capsys.readouterr().err
+    drafts.remove("store/attempts/2015-12.json")
+    assert drafts.ok("backfill") == "Nothing is stale.\n"
+
+
+def test_a_sensor_waits_for_a_file_that_is_still_being_copied(drafts):
+    drafts.append("site.toml", "[schedule]\nquiet_seconds = 0\n")
+    drafts.ok("issue", "--month", "2016-01")
+    tick = ticker(drafts, "files_arrived")
     assert tick() == tick() == []
     text = pl.concat([readings(), readings("2016-02")]).write_csv()
     for size in (1000, 200_000, len(text)):

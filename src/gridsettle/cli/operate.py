@@ -1,12 +1,13 @@
 """Commands of the monthly routine. Each imports what it needs when it runs."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from gridsettle.cli.console import OneMonth, Scheduler, SitePath, opened, say
-from gridsettle.errors import first_few
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.periods import Month
 
 if TYPE_CHECKING:
@@ -38,40 +39,62 @@ def _detail(one: "MonthStatus") -> str:
         )
     if one.run and one.state == "draft":
         notes += [f"failed {check.name}" for check in one.run.failed_checks]
+        notes += [f"published without {name}" for name in one.run.failed_stages]
         notes += ["unresolved quarantine"] if one.run.quarantined else []
     return "; ".join(notes)
 
 
 def backfill(site: SitePath, dry_run: DryRun = False, scheduler: Scheduler = None) -> None:
-    """Rerun the stale stages of the stale months. It can be interrupted and run again."""
+    """Rerun stale stages, and months whose run failed. It can be interrupted and run again."""
     from gridsettle.operations.status import statuses
     from gridsettle.operations.summary import warnings_of
 
     with opened(site) as workspace:
-        stale = {one.month: one for one in statuses(workspace) if one.state == "stale"}
-        if not stale:
+        due = {
+            found.month: found
+            for found in statuses(workspace)
+            if found.state == "stale" or found.failed
+        }
+        if not due:
             say("Nothing is stale.")
             return
         if dry_run:
-            for one in stale.values():
+            for found in due.values():
+                work = f"would rerun at most: {', '.join(found.stale_stages)}"
                 say(
-                    f"{one.month}: {first_few(one.reasons)}",
-                    f"  would rerun at most: {', '.join(one.stale_stages)}",
+                    f"{found.month}: {first_few(found.reasons)}",
+                    f"  {'would try it again' if found.failed else work}",
                 )
             return
 
         from gridsettle.pipelines.launch import settle
 
-        def still_stale(month: Month) -> bool:
+        def still_due(month: Month) -> bool:
             """One that rested on an earlier month is fresh if that month's peak did not move."""
-            return month == min(stale) or statuses(workspace, [month])[0].state == "stale"
+            if month == min(due) or due[month].failed:
+                return True
+            return statuses(workspace, [month])[0].state == "stale"
 
-        for month in settle(workspace, list(stale), still_stale, scheduler=scheduler):
+        unsettled = []
+
+        def on_refusal(month: Month, refusal: SettlementError) -> None:
+            """A month that still lacks its files must not hold up the corrections of others."""
+            if not due[month].failed:
+                raise refusal
+            unsettled.append(month)
+            print(f"{month} still cannot be settled. {refusal}", file=sys.stderr, flush=True)
+
+        months = settle(workspace, list(due), still_due, scheduler=scheduler, on_refusal=on_refusal)
+        for month in months:
             run = workspace.settled(month)
             reran = [name for name, stage in run.stages.items() if not stage.reused]
-            say(f"{month}: reran {', '.join(reran) or 'nothing; stored results served'}")
+            if due[month].failed:
+                say(f"{month}: settled")
+            else:
+                say(f"{month}: reran {', '.join(reran) or 'nothing; stored results served'}")
             for line in warnings_of(workspace.store, run):
                 say(f"  {line}")
+    raise typer.Exit(int(bool(unsettled)))
 
 
 def issue(

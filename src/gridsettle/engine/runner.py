@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from traceback import clear_frames
 from typing import TypeVar, cast
 
 from gridsettle.digests import digest
@@ -27,6 +28,7 @@ class MonthRun:
     executor: StageExecutor | None = None
     done: dict[str, StageResult] = field(default_factory=dict)
     _outputs: dict[str, StageOutput] = field(default_factory=dict)
+    _failures: dict[str, Exception] = field(default_factory=dict)
 
     def adopt(self, result: StageResult) -> None:
         """Take a stage's result from another run as this run's own."""
@@ -47,13 +49,20 @@ class MonthRun:
 
         A failed check of its own does not raise here; `passed` does that.
         """
+        if name in self._failures:
+            raise self._failures[name]
         if name not in self.done:
             stage = self.stages[name]
             upstream = [self.passed(other).digest for other in stage.upstream]
             sources = self.sources(name)
             fingerprint = digest(name, str(self.inputs.month), sources, upstream)
-            stored = self._reusable(stage, fingerprint)
-            self.done[name] = stored or self._compute(stage, fingerprint, sources)
+            try:
+                stored = self._reusable(stage, fingerprint)
+                self.done[name] = stored or self._compute(stage, fingerprint, sources)
+            except Exception as error:  # kept, so that the work is not done again
+                clear_frames(error.__traceback__)  # or it would hold on to the stage's arrays
+                self._failures[name] = error
+                raise
         return self.done[name]
 
     def passed(self, name: str) -> StageResult:
@@ -78,7 +87,16 @@ class MonthRun:
 
     def record(self, run_id: str) -> RunRecord:
         """Finish every stage, and describe the run. A run that was stopped has no record."""
-        stages = {name: self.passed(name) for name in self.stages}
+        stages = {}
+        failed_stages = {}
+        for name, stage in self.stages.items():
+            try:
+                stages[name] = self.passed(name)
+            except Exception as error:
+                if stage.needed_for_bills:
+                    raise
+                is_refusal = isinstance(error, SettlementError)
+                failed_stages[name] = str(error) if is_refusal else repr(error)
         inputs = self.inputs
         snapshot = inputs.snapshot
         return RunRecord(
@@ -114,6 +132,7 @@ class MonthRun:
             ],
             uses={str(month): run.run_id for month, run in inputs.uses.items()},
             stages=stages,
+            failed_stages=failed_stages,
         )
 
     def _call(self, function: Callable[..., T], first_argument: object) -> T:

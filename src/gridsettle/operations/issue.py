@@ -95,6 +95,7 @@ def _what_changed(before: RunRecord, now: RunRecord) -> str:
     found = (
         change
         for name, stage in now.stages.items()
+        if name not in before.failed_stages
         for change in changes(
             before.stages[name].sources if name in before.stages else {}, stage.sources
         )

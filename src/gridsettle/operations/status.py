@@ -10,6 +10,7 @@ from gridsettle.billing.ledger import differences
 from gridsettle.engine.deliveries import Inbox
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.errors import SettlementError
+from gridsettle.operations.attempts import last_attempt
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.stages.allocation.outputs import (
@@ -29,7 +30,10 @@ from gridsettle.warehouse.store import Store
 
 @dataclass(frozen=True)
 class MonthStatus:
-    """`unissued` is true while the latest calculation holds anything that the ledger lacks."""
+    """`unissued` is true while the latest calculation holds anything that the ledger lacks.
+
+    `failed` is true of a missing month for which a run has begun.
+    """
 
     month: Month
     state: Literal["missing", "draft", "stale", "issued"]
@@ -38,6 +42,7 @@ class MonthStatus:
     unissued: bool = False
     reasons: list[str] = field(default_factory=list)
     stale_stages: list[str] = field(default_factory=list)
+    failed: bool = False
 
 
 def changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
@@ -77,18 +82,27 @@ def statuses(workspace: Workspace, months: Iterable[Month] | None = None) -> lis
     return [_status(workspace, inbox, month, known) for month in sorted(months)]
 
 
+def _missing(workspace: Workspace, month: Month) -> MonthStatus:
+    if not (attempt := last_attempt(workspace, month)):
+        return MonthStatus(month, "missing")
+    reason = f"failed: {attempt.refusal}" if attempt.refusal else "has not finished"
+    return MonthStatus(month, "missing", reasons=[f"its last run {reason}"], failed=True)
+
+
 def _status(
     workspace: Workspace, inbox: Inbox, month: Month, known: dict[Month, MonthStatus]
 ) -> MonthStatus:
     if month in known:
         return known[month]
     if not (record := workspace.latest(month)):
-        return MonthStatus(month, "missing")
+        return _missing(workspace, month)
 
     run = workspace.begin(month, inbox)
     reasons: list[str] = []
     stale: list[str] = []
     for name, stage in STAGES.items():
+        if name in record.failed_stages:  # no bill needs it, so it must not hold up an issue
+            continue
         follows = any(other in stale for other in stage.upstream)
         found = []
         try:

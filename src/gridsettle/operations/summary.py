@@ -88,6 +88,7 @@ def warnings_of(store: Store, run: RunRecord) -> list[str]:
         )
     if count := energy.meters_at_default_power_factor:
         lines.append(f"Meters without kvarh or a power factor, given the site's default: {count:,}")
+    lines += [f"Published without {name}: {why}" for name, why in run.failed_stages.items()]
     quarantined = run.quarantined
     lines += [f"Quarantined: {line}" for line in quarantined[:MAX_QUARANTINE_LINES]]
     if len(quarantined) > MAX_QUARANTINE_LINES:

@@ -68,7 +68,10 @@ class AppliedTariff(BaseModel):
 
 
 class RunRecord(BaseModel):
-    """`uses` names the runs of earlier months on which a year's peak or true-up rests."""
+    """`uses` names the runs of earlier months on which a year's peak or true-up rests.
+
+    `failed_stages` says why each stage that bills do not need is absent from `stages`.
+    """
 
     run_id: str
     month: str
@@ -83,6 +86,7 @@ class RunRecord(BaseModel):
     tariffs: list[AppliedTariff]
     uses: dict[str, str]
     stages: dict[str, StageResult]
+    failed_stages: dict[str, str] = {}
 
     def tables(self, name: str) -> list[str]:
         """Several stages add to tables such as the flags."""

@@ -4,7 +4,8 @@ inputs/SHA256           a copy of each input file
 tables/SHA256.parquet   what the stages wrote
 memos/KEY.json          what was computed from what; safe to lose
 runs/RUN_ID.json        a run's record
-catalog.json            the only file that changes: which runs count
+catalog.json            which runs count; replacing it commits a change
+attempts/MONTH.json     a month whose first run began; safe to lose
 work/                   scratch folders of running commands
 """
 
@@ -25,7 +26,7 @@ from filelock import FileLock, Timeout
 from gridsettle.digests import file_digest
 from gridsettle.errors import SettlementError
 
-FOLDERS = ("inputs", "tables", "memos", "runs", "work")
+FOLDERS = ("attempts", "inputs", "tables", "memos", "runs", "work")
 
 
 def move_into_place(source: Path, target: Path) -> None:

@@ -1,0 +1,27 @@
+"""The schedule that settles each month once it is over."""
+
+import dagster as dg
+
+from gridsettle.assets.declaration import Namespace
+from gridsettle.periods import Month
+from gridsettle.pipelines.jobs import SETTLE_JOB
+from gridsettle.site.folder import Site
+
+
+def monthly_schedule(site: Site, names: Namespace) -> dg.ScheduleDefinition:
+    settings = site.settings()
+    when = settings.schedule
+
+    @dg.schedule(
+        name=names.name("monthly_settlement"),
+        job_name=names.name(SETTLE_JOB),
+        cron_schedule=when.cron or f"0 {when.hour} {when.day} * *",
+        execution_timezone=settings.timezone,
+        default_status=dg.DefaultScheduleStatus.RUNNING,
+        description="Settles the previous month. Issuing it is left to a person.",
+    )
+    def monthly_settlement(context: dg.ScheduleEvaluationContext) -> dg.RunRequest:
+        today = context.scheduled_execution_time.astimezone(settings.zone).date()
+        return dg.RunRequest(partition_key=str(Month.of(today).plus(-1)))
+
+    return monthly_settlement
