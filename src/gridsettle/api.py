@@ -48,7 +48,16 @@ def query(site: str | Path, sql: str, parameters: Sequence[object] = ()) -> pl.D
             raise SettlementError("Nothing has been settled yet.", "Run `gridsettle run` first.")
         with duckdb.connect(workspace.site.database, read_only=True) as connection:
             connection.execute("SET TimeZone = ?", [workspace.site.settings().timezone])
-            return connection.sql(sql, params=list(parameters) or None).pl()
+            try:
+                relation = connection.sql(sql, params=list(parameters) or None)
+                if relation is None:
+                    raise SettlementError("The statement returns no table.", "Give a SELECT.")
+                return relation.pl()
+            except duckdb.Error as error:
+                raise SettlementError(
+                    f"The query failed. {error}",
+                    "Correct it. The database is read-only, and SHOW ALL TABLES lists its tables.",
+                ) from None
 
 
 def charges(

@@ -107,3 +107,19 @@ def test_the_views(odd_names):
 @pytest.mark.parametrize("query", EXAMPLES, ids=range(len(EXAMPLES)))
 def test_each_example_query_finds_rows(odd_names, query):
     assert api.query(odd_names.root, query).height
+
+
+@pytest.mark.parametrize(
+    ("query", "parameters", "message"),
+    [
+        ("SELEKT 1", (), "syntax error"),
+        ("SELECT * FROM billing.nothing", (), "nothing does not exist"),
+        ("SELECT ?, ?", (1,), "parameters"),
+        ("SELECT meter_id::INT FROM billing.charges", (), "Could not convert"),
+        ("DELETE FROM billing.charges", (), "read-only mode"),
+        ("-- only a comment", (), "returns no table"),
+    ],
+)
+def test_a_bad_query_is_a_refusal(settled, query, parameters, message):
+    with pytest.raises(api.SettlementError, match=message):
+        api.query(settled.root, query, parameters)
