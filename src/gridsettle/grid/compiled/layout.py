@@ -23,6 +23,9 @@ from gridsettle.grid.solve.power_flow import allowed_mismatch_pu
 # Row starts, columns and values. Indices are unsigned, so none is checked for wrapping round.
 Rows = tuple[Any, Any, Complexes]
 
+# The same as rows, columns and values.
+Entries = tuple[Any, Any, Complexes]
+
 
 def rows_of(matrix: Sparse) -> Rows:
     matrix = sparse.csr_array(matrix)
@@ -31,6 +34,21 @@ def rows_of(matrix: Sparse) -> Rows:
         matrix.indices.astype(np.uint32),
         matrix.data.astype(complex),
     )
+
+
+def _by_depth(triangle: Rows, backward: bool) -> Entries:
+    """Order a triangle's entries so that those which wait for none of each other are together.
+
+    The processor can then work on several at once.
+    """
+    starts, columns, values = triangle
+    rows = np.repeat(np.arange(starts.size - 1, dtype=np.uint32), np.diff(starts))
+    depth = [0] * (int(max(starts.size, columns.max(initial=0))) + 1)
+    step = -1 if backward else 1
+    for row, column in zip(rows[::step].tolist(), columns[::step].tolist(), strict=True):
+        depth[row] = max(depth[row], depth[column] + 1)
+    order = np.argsort(np.array(depth)[columns], kind="stable")
+    return rows[order], columns[order], values[order]
 
 
 class Factors(NamedTuple):
@@ -84,6 +102,12 @@ class Layout:
     def order(self) -> Indices:
         """The node in each row."""
         return np.argsort(self.place[:-1])
+
+    @cached_property
+    def flat_factors(self) -> tuple[Entries, Complexes, Entries]:
+        """The factors as lists of entries, in the order in which a solve applies them."""
+        lower, inverse_diagonal, upper = self.factors
+        return _by_depth(lower, backward=False), inverse_diagonal, _by_depth(upper, backward=True)
 
     def _between_nodes(self, matrix: Sparse) -> Rows:
         return rows_of(matrix[self.order][:, self.order])

@@ -4,15 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from gridsettle.grid.compiled.kernel import Array, Rows, compiled
+from gridsettle.grid.compiled.kernel import Array, compiled
 
 
 @compiled
-def _add_product(matrix: Rows, row: int, source: Array, start: complex) -> complex:
-    starts, columns, values = matrix
-    for entry in range(starts[row], starts[row + 1]):
-        start += values[entry] * source[columns[entry]]
-    return start
+def _substitute(entries: Any, x: Array) -> None:
+    """Add each entry times its column's value to its row's, in turn.
+
+    One flat loop is several times faster than a short loop for each row.
+    """
+    rows, columns, values = entries
+    for entry in range(values.size):
+        x[rows[entry]] += values[entry] * x[columns[entry]]
 
 
 @compiled
@@ -21,8 +24,7 @@ def _solve(factors: Any, border_factors: Array, x: Array) -> None:
     lower, inverse_diagonal, upper = factors
     interior = inverse_diagonal.size
     border = border_factors.shape[0]
-    for row in range(interior + border):
-        x[row] = _add_product(lower, row, x, x[row])
+    _substitute(lower, x)
     edge = x[interior : interior + border]
     for row in range(border):
         for column in range(row):
@@ -31,8 +33,9 @@ def _solve(factors: Any, border_factors: Array, x: Array) -> None:
         edge[row] *= border_factors[row, row]
         for column in range(row + 1, border):
             edge[row] += border_factors[row, column] * edge[column]
-    for row in range(interior - 1, -1, -1):
-        x[row] = _add_product(upper, row, x, x[row] * inverse_diagonal[row])
+    for row in range(interior):
+        x[row] *= inverse_diagonal[row]
+    _substitute(upper, x)
 
 
 @compiled
@@ -47,9 +50,9 @@ def power_flow(
 ) -> bool:
     """Iterate on the node voltages in place, and say whether they settled.
 
-    `driven` is the current that the held nodes inject at the free ones. `limits` are the voltage
-    below which a port draws as an impedance would, the change of voltage that counts as settled,
-    and the most iterations.
+    `factors` are `Layout.flat_factors`. `driven` is the current that the held nodes inject.
+    `limits` are the voltage below which a port draws as an impedance would, the change of voltage
+    that counts as settled, and the most iterations.
     """
     phase_node, return_node = ports
     lowest, tolerance, max_iterations = limits

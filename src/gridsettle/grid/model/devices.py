@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gridsettle.grid.arrays import NO_NODE, Complexes, Floats, Indices
+from gridsettle.grid.arrays import NO_NODE, Floats, Indices
 from gridsettle.grid.linear import Varying
-from gridsettle.grid.model.primitives import PlacedElement, model_position
+from gridsettle.grid.model.primitives import PlacedElement
 from gridsettle.grid.model.unbalanced import CapacitorControl, RegulatorControl
 
 Control = RegulatorControl | CapacitorControl
@@ -47,25 +47,22 @@ class Devices:
             entries.append(np.stack([device.nodes[row], device.ends[row], device.nodes[column]]))
         return np.hstack(entries)
 
+    @cached_property
+    def _counted(self) -> tuple[Indices, Indices]:
+        """The entries that lie between two nodes, and those between a branch end and a node."""
+        node, end, column = self._entries != NO_NODE
+        return np.flatnonzero(node & column), np.flatnonzero(end & column)
+
     def changes(self, positions: Floats) -> Changes:
         """Compare `positions`, devices by intervals, with those of the model."""
-        values = np.vstack(
-            [
-                np.zeros((0, positions.shape[1]), complex),
-                *(_change(device, positions[row]) for row, device in self.by_row.items()),
-            ]
-        )
         node, end, column = self._entries
-        at_nodes = (node != NO_NODE) & (column != NO_NODE)
-        at_ends = (end != NO_NODE) & (column != NO_NODE)
+        values = np.zeros((node.size, positions.shape[1]), complex)
+        for interval, standing in enumerate(positions.T.tolist() if self.by_row else []):
+            values[:, interval] = np.concatenate(
+                [device.change_pu(standing[row]) for row, device in self.by_row.items()]
+            )
+        at_nodes, at_ends = self._counted
         return Changes(
             Varying(node[at_nodes], column[at_nodes], values[at_nodes]),
             Varying(end[at_ends], column[at_ends], values[at_ends]),
         )
-
-
-def _change(device: PlacedElement, positions: Floats) -> Complexes:
-    """Return the entries of the device's matrix, less the model's, by intervals."""
-    modelled = device.admittance_pu(model_position(device.element))
-    moved = np.array([device.admittance_pu(position) for position in positions.tolist()])
-    return (moved - modelled).reshape(positions.size, -1).T

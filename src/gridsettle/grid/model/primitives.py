@@ -85,6 +85,7 @@ class PlacedElement:
     nodes: Indices
     ends: Indices
     base_kv: Floats
+    _changes: dict[float, Complexes] = field(default_factory=dict)
     _admittances: dict[float, Complexes] = field(default_factory=dict)
 
     def admittance_pu(self, position: float) -> Complexes:
@@ -93,3 +94,10 @@ class PlacedElement:
             siemens = with_open(at_position(self.element, position), self.opened)
             self._admittances[position] = siemens * np.outer(self.base_kv, self.base_kv)
         return self._admittances[position]
+
+    def change_pu(self, position: float) -> Complexes:
+        """Return that matrix less the one at the model's position, row after row."""
+        if position not in self._changes:
+            modelled = self.admittance_pu(model_position(self.element))
+            self._changes[position] = (self.admittance_pu(position) - modelled).ravel()
+        return self._changes[position]

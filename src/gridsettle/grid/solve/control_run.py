@@ -4,17 +4,18 @@ A control has a dead band, so where it rests depends on where it was. The interv
 taken in turn, with quick power flows. The exact ones then run side by side, on those positions.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices, Sparse
+from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
 from gridsettle.grid.compiled import kernel, single
-from gridsettle.grid.compiled.layout import Layout, layout_of
-from gridsettle.grid.model.devices import PlacedControl
-from gridsettle.grid.model.primitives import model_position
+from gridsettle.grid.compiled.layout import layout_of
+from gridsettle.grid.model.devices import Devices
+from gridsettle.grid.model.primitives import model_position, terminal_span
 from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.model.unbalanced import RegulatorControl
 from gridsettle.grid.solve.controls import Measurement, Move, capacitor_move, regulator_move
@@ -22,10 +23,11 @@ from gridsettle.grid.solve.controls import Measurement, Move, capacitor_move, re
 # Before the regulators have moved the network may be unable to carry its load. Below this voltage
 # loads therefore yield, so that the controls still have something to measure.
 YIELDING_BELOW_PU = 0.7
-# About a thousandth of a volt in 120.
-TOLERANCE_PU = 1e-5
+# A hundredth of a volt in 120, where a tap is three quarters of a volt.
+TOLERANCE_PU = 1e-4
 MAX_ITERATIONS = 60
 MAX_ROUNDS = 200
+RUNAWAY_PU = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,108 +58,136 @@ def follow_controls(
     """
     run = ControlRun(measured.copy(), *np.zeros((2, *measured.shape), bool))
     loaded_points = np.asarray(withdrawal_mva.any(axis=1))
-    feeders = [_Feeder(topology, loaded_points) for topology in topologies]
+    feeders: dict[int, _Feeder] = {}
     last = np.full(len(measured), np.nan)
-    for interval, index in enumerate(topology_index):
-        feeder = feeders[index]
-        devices = feeder.topology.devices
+    for interval, index in enumerate(topology_index.tolist()):
+        devices = topologies[index].devices
         positions = measured[:, interval].copy()
-        controls = [control for control in devices.controls if np.isnan(positions[control.row])]
-        for control in controls:
-            positions[control.row] = last[control.row]
-            run.controlled[control.row, interval] = True
+        is_unknown = np.isnan(positions).tolist()
+        free_rows = {control.row for control in devices.controls if is_unknown[control.row]}
         for row, device in devices.by_row.items():
-            if np.isnan(positions[row]):
+            if row in free_rows and not math.isnan(last[row]):
+                positions[row] = last[row]
+            elif is_unknown[row]:
                 positions[row] = model_position(device.element)
-        if controls:
-            feeder.begin(withdrawal_mva[:, interval], held_pu[:, interval])
-            run.hunting[feeder.come_to_rest(controls, positions, hours[interval]), interval] = True
+        if free_rows:
+            if index not in feeders:
+                feeders[index] = _Feeder(topologies[index], loaded_points)
+            feeders[index].begin(withdrawal_mva[:, interval], held_pu[:, interval])
+            hunting = feeders[index].come_to_rest(free_rows, positions, hours[interval])
+            run.controlled[list(free_rows), interval] = True
+            run.hunting[hunting, interval] = True
         run.positions[:, interval] = positions
         last = np.where(np.isnan(positions), last, positions)
     return run
+
+
+class _Sensors:
+    """Reads the sensors of all of a topology's controls with one product."""
+
+    def __init__(self, devices: Devices, place: Indices) -> None:
+        self._controls = devices.controls
+        row_of = {device.element.element_id: row for row, device in devices.by_row.items()}
+        self._sensed_rows = [row_of.get(c.sensed.element.element_id) for c in self._controls]
+        self._terminals = [
+            terminal_span(control.sensed.element, control.settings.sensor.terminal)
+            for control in self._controls
+        ]
+        edges = np.cumsum([0, *(control.sensed.nodes.size for control in self._controls)]).tolist()
+        self._spans = [slice(first, stop) for first, stop in pairwise(edges)]
+        self._read = [
+            slice(span.start + terminal.start, span.start + terminal.stop)
+            for span, terminal in zip(self._spans, self._terminals, strict=True)
+        ]
+        self._nodes = place[np.concatenate([control.sensed.nodes for control in self._controls])]
+        self._base_kv = np.concatenate([control.sensed.base_kv for control in self._controls])
+        self._admittance_pu = np.zeros((edges[-1], edges[-1]), complex)
+        self._positions: list[float | None] = [None] * len(self._controls)
+
+    def read(self, voltage_pu: Complexes, positions: list[float]) -> list[Measurement]:
+        """Return each control's measurement, given the nodes' voltages in the layout's order."""
+        for number, control in enumerate(self._controls):
+            row = self._sensed_rows[number]
+            position = model_position(control.sensed.element) if row is None else positions[row]
+            if position != self._positions[number]:
+                own = self._spans[number]
+                self._admittance_pu[own, own] = control.sensed.admittance_pu(position)
+                self._positions[number] = position
+        at_conductors = voltage_pu[self._nodes]
+        volts = (at_conductors * self._base_kv * 1000).tolist()
+        current_pu = np.einsum("ij,j->i", self._admittance_pu, at_conductors)
+        amperes = (current_pu / self._base_kv * 1000).tolist()
+        return [
+            Measurement(control.settings.sensor, volts[own], amperes[own])
+            for control, own in zip(self._controls, self._read, strict=True)
+        ]
 
 
 class _Feeder:
     """One topology, with the voltages of its latest power flow as the start of the next."""
 
     def __init__(self, topology: Topology, loaded_points: Flags) -> None:
-        self.topology = topology
-        self._wanted_ports = topology.ports.used_by(loaded_points)
+        layout = layout_of(topology)
+        assert layout is not None, "an unbalanced network is factorised without pivoting"
+        ports = topology.ports
+        wanted = ports.used_by(loaded_points)
+        self._topology = topology
+        self._factors = layout.flat_factors
+        self._sensors = _Sensors(topology.devices, layout.place)
+        self._spread = ports.shares[wanted].astype(complex)
+        self._drive = -topology.ybus[layout.order[: topology.free]][:, topology.free :]
+        self._ports = (
+            layout.place[ports.phase_node[wanted]].astype(np.uint32),
+            layout.place[ports.return_node[wanted]].astype(np.uint32),
+        )
         self._voltage = np.zeros(topology.nodes + 1, complex)
         self._withdrawal = np.zeros(0, complex)
         self._driven = np.zeros(0, complex)
-        self._is_warm = False
         self._borders = np.zeros(0, complex)
         self._factorised_at = b""
-        self._row_of_element = {
-            device.element.element_id: row for row, device in topology.devices.by_row.items()
-        }
-        self._spread = topology.ports.shares[self._wanted_ports]
-
-    @cached_property
-    def _layout(self) -> Layout:
-        layout = layout_of(self.topology)
-        assert layout is not None, "an unbalanced network is factorised without pivoting"
-        return layout
-
-    @cached_property
-    def _ports(self) -> tuple[Indices, Indices]:
-        ports = self.topology.ports
-        return (
-            self._layout.place[ports.phase_node[self._wanted_ports]].astype(np.uint32),
-            self._layout.place[ports.return_node[self._wanted_ports]].astype(np.uint32),
-        )
-
-    @cached_property
-    def _drive(self) -> Sparse:
-        free = self.topology.free
-        return -self.topology.ybus[self._layout.order[:free]][:, free:]
+        self._is_warm = False
 
     def begin(self, withdrawal_mva: Complexes, held_pu: Complexes) -> None:
         """Take the points' withdrawals and the held voltages of the next interval."""
-        topology = self.topology
-        held_pu = held_pu[: topology.nodes - topology.free]
-        self._voltage[topology.free : topology.nodes] = held_pu
-        self._driven = self._drive @ held_pu
+        held = self._voltage[self._topology.free : self._topology.nodes]
+        if not np.array_equal(held, held_pu[: held.size]):
+            held[:] = held_pu[: held.size]
+            self._driven = self._drive @ held
         self._withdrawal = self._spread @ withdrawal_mva
 
-    def come_to_rest(
-        self, controls: Sequence[PlacedControl], positions: Floats, hour: float
-    ) -> list[int]:
-        """Move `positions` until no control wants to. Return the rows of any that never rest."""
-        visited: list[Floats] = []
+    def come_to_rest(self, free_rows: Collection[int], positions: Floats, hour: float) -> list[int]:
+        """Let the controls of some devices move `positions` until none wants to.
+
+        Returns the rows of any that never rest, which stay where they then are.
+        """
+        visited: list[list[float]] = []
         while len(visited) < MAX_ROUNDS:
-            visited.append(positions.copy())
+            visited.append(np.where(np.isnan(positions), 0, positions).tolist())
+            # Twice round, since the first time a capacitor may not yet have had to discharge.
+            if visited.count(visited[-1]) > 2:
+                break
             if not self._solve(positions):
                 return []  # the exact power flow will fail too, and say where
-            wanted = ((control, self._move(control, visited, hour)) for control in controls)
-            moves = {control.row: move for control, move in wanted if move}
-            if not moves:
+            if not (moves := self._moves(free_rows, visited, hour)):
                 return []
             soonest_s = min(move.delay_s for move in moves.values())
             for row, move in moves.items():
                 if move.delay_s == soonest_s:
                     positions[row] = move.position
-            # Twice round, since the first time a capacitor may not yet have had to discharge.
-            if sum(np.array_equal(positions, seen, equal_nan=True) for seen in visited) > 1:
-                break
         recent = np.array(visited[len(visited) // 2 :])
-        return [
-            control.row
-            for control in controls
-            if (recent[:, control.row] != positions[control.row]).any()
-        ]
+        return [row for row in free_rows if np.ptp(recent[:, row])]
 
     def _solve(self, positions: Floats) -> bool:
+        """Solve a quick power flow, and say whether its voltages are good enough to act on."""
         if positions.tobytes() != self._factorised_at:
-            changes = self.topology.devices.changes(positions[:, None])
-            self._borders = self.topology.admittance.borders(changes.at_nodes)
+            changes = self._topology.devices.changes(positions[:, None])
+            self._borders = self._topology.admittance.borders(changes.at_nodes)
             kernel.factorise(self._borders)
             self._factorised_at = positions.tobytes()
         if not self._is_warm:
-            self._voltage[: self.topology.free] = 0  # the first step gives the no-load voltages
+            self._voltage[: self._topology.free] = 0  # the first step gives the no-load voltages
         self._is_warm = single.power_flow(
-            self._layout.factors,
+            self._factors,
             self._borders[0],
             self._driven,
             self._ports,
@@ -165,23 +195,28 @@ class _Feeder:
             (YIELDING_BELOW_PU, TOLERANCE_PU, MAX_ITERATIONS),
             self._voltage,
         )
-        # Slow convergence still leaves voltages that are good enough to act on.
-        return bool(np.abs(self._voltage).max() < 1 / TOLERANCE_PU)
+        return self._is_warm or bool(np.abs(self._voltage).max() < RUNAWAY_PU)
 
-    def _move(self, control: PlacedControl, visited: list[Floats], hour: float) -> Move | None:
-        """Ask a control what it wants. `visited` ends with the present positions."""
+    def _moves(
+        self, free_rows: Collection[int], visited: list[list[float]], hour: float
+    ) -> dict[int, Move]:
+        """Ask the controls what they want. `visited` ends with the present positions."""
+        devices = self._topology.devices
         positions = visited[-1]
-        sensed = control.sensed
-        sensed_row = self._row_of_element.get(sensed.element.element_id)
-        measured = Measurement.of(
-            control.settings.sensor,
-            sensed,
-            model_position(sensed.element) if sensed_row is None else positions[sensed_row],
-            self._voltage[self._layout.place[sensed.nodes]],
-        )
-        element = self.topology.devices.by_row[control.row].element
-        position = float(positions[control.row])
-        if isinstance(control.settings, RegulatorControl):
-            return regulator_move(control.settings, element, position, measured)
-        discharging = position == 0 and any(seen[control.row] > 0 for seen in visited)
-        return capacitor_move(control.settings, element, position, measured, hour, discharging)
+        measurements = self._sensors.read(self._voltage, positions)
+        moves = {}
+        for control, measured in zip(devices.controls, measurements, strict=True):
+            row = control.row
+            if row not in free_rows:
+                continue
+            element = devices.by_row[row].element
+            if isinstance(control.settings, RegulatorControl):
+                move = regulator_move(control.settings, element, positions[row], measured)
+            else:
+                discharging = positions[row] == 0 and any(seen[row] > 0 for seen in visited)
+                move = capacitor_move(
+                    control.settings, element, positions[row], measured, hour, discharging
+                )
+            if move:
+                moves[row] = move
+        return moves

@@ -6,14 +6,9 @@ model's settings mean here what they mean there.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from statistics import fmean
 from typing import NamedTuple
 
-import numpy as np
-
-from gridsettle.grid.arrays import Complexes
-from gridsettle.grid.model.primitives import PlacedElement, terminal_span
 from gridsettle.grid.model.unbalanced import CapacitorControl, Element, RegulatorControl, Sensor
 
 # A regulator makes this share of the move that it needs, and then looks again.
@@ -30,24 +25,12 @@ class Move(NamedTuple):
     delay_s: float
 
 
-@dataclass(frozen=True)
-class Measurement:
+class Measurement(NamedTuple):
     """The volts to ground and the amperes into the conductors of a sensor's terminal."""
 
     sensor: Sensor
     conductor_v: list[complex]
     conductor_a: list[complex]
-
-    @classmethod
-    def of(
-        cls, sensor: Sensor, sensed: PlacedElement, position: float, voltage_pu: Complexes
-    ) -> "Measurement":
-        """`voltage_pu` is for all conductors of the sensed element, which is at `position`."""
-        own = terminal_span(sensed.element, sensor.terminal)
-        current_pu = sensed.admittance_pu(position)[own] @ voltage_pu
-        base_kv = sensed.base_kv[own]
-        volts = voltage_pu[own] * base_kv * 1000
-        return cls(sensor, volts.tolist(), (current_pu / base_kv * 1000).tolist())
 
     @property
     def pair_v(self) -> list[complex]:
@@ -68,7 +51,8 @@ class Measurement:
 
     @property
     def kvar(self) -> float:
-        return float(np.vdot(self.conductor_a, self.conductor_v).imag) / 1000
+        pairs = zip(self.conductor_v, self.conductor_a, strict=True)
+        return sum([volts * amperes.conjugate() for volts, amperes in pairs], 0j).imag / 1000
 
 
 def regulator_move(
@@ -78,8 +62,8 @@ def regulator_move(
     changer = transformer.tap_changer
     assert changer is not None
     pair_v = measured.pair_v
-    choose = min if control.sensor.choose_voltage == "min" else max
-    pair = choose(range(len(pair_v)), key=lambda place: abs(pair_v[place]))
+    sizes = list(map(abs, pair_v))
+    pair = sizes.index(min(sizes) if control.sensor.choose_voltage == "min" else max(sizes))
     local_v = pair_v[pair] / control.pt_ratio
     sensed_v = local_v
     if compensation_v := complex(control.compensation_r_v, control.compensation_x_v):
