@@ -1,6 +1,7 @@
 """OpenDSS itself, as the outside judge of unbalanced power flows."""
 
 import shutil
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from gridsettle.readers.files import InputFile
 from gridsettle.readers.network.formats import read_any_network
 from gridsettle.site.settings import Settings
 
+VILLAGE = Path(__file__).parent / "feeders/village/master.dss"
 CONSTANT_POWER = "model=1 vminpu=0 vlowpu=0 vmaxpu=10 status=variable"
 LOOKING_ON = ("solve", "show", "plot", "export", "summary")
 
@@ -41,9 +43,8 @@ class Peer:
     """A model in an engine of its own, with its loads at constant power."""
 
     def __init__(self, master, scratch):
-        folder = Path(
-            shutil.copytree(master.parent, scratch / "peer", copy_function=shutil.copyfile)
-        )
+        folder = Path(tempfile.mkdtemp(dir=scratch))
+        shutil.copytree(master.parent, folder, copy_function=shutil.copyfile, dirs_exist_ok=True)
         folder.chmod(0o755)
         script = (folder / master.name).read_text(encoding="latin-1").splitlines()
         kept = [line for line in script if not line.strip().lower().startswith(LOOKING_ON)]
@@ -58,26 +59,6 @@ class Peer:
         self.dss(f'redirect "{folder / master.name}"')
         self.dss(f"batchedit load..* {CONSTANT_POWER}")
         self.dss("set maxiterations=1000 maxcontroliter=200 tolerance=1e-9")
-
-    def add_loads(self, names, points, nodes_of_bus, nominal_kv):
-        """Give the model single-phase loads for meters. Returns each one's meter and share."""
-        parts = []
-        for meter, (name, point) in enumerate(zip(names, points, strict=True)):
-            letters = point.phases.rstrip("ng")
-            nodes = ["abc".index(letter) + 1 for letter in letters]
-            if point.phases.endswith(("n", "g")):
-                back = 4 * (point.phases.endswith("n") and 4 in nodes_of_bus[point.bus_id])
-                pairs = [(node, back) for node in nodes]
-            else:
-                pairs = [(1, 2), (2, 3), (3, 1)] if len(nodes) == 3 else [tuple(nodes)]
-            for phase, back in pairs:
-                kv = nominal_kv[point.bus_id] / (3**0.5 if back in (0, 4) else 1)
-                self.dss(
-                    f"new load.{name}_{phase} phases=1 bus1={point.bus_id}.{phase}.{back} "
-                    f"kv={kv} kw=1 kvar=0 {CONSTANT_POWER}"
-                )
-                parts.append((meter, 1 / len(pairs)))
-        return parts
 
     def loads(self):
         """Each load's point, and its MVA."""
@@ -109,15 +90,21 @@ class Peer:
         """Solve, and return the loss in MW."""
         self.dss.Solution.Solve()
         assert self.dss.Solution.Converged()
-        return self.dss.Circuit.Losses()[0] / 1e6
-
-    def shunt_loss_mw(self):
-        """What earthing resistors lose, which OpenDSS leaves out of a circuit's losses."""
-        total = 0
-        for _ in self.dss.Reactors:
+        loss_w = self.dss.Circuit.Losses()[0]
+        for _ in self.dss.Reactors:  # a circuit's losses leave out those of earthing resistors
             if not any(self.dss.CktElement.NodeOrder()[self.dss.CktElement.NumConductors() :]):
-                total += self.dss.CktElement.Losses()[0] / 1e6
-        return total
+                loss_w += self.dss.CktElement.Losses()[0]
+        return loss_w / 1e6
+
+    def currents_a(self, element_id):
+        """The current into each conductor of an element."""
+        self.dss.Circuit.SetActiveElement(element_id)
+        return np.array(self.dss.CktElement.Currents()).view(complex)
+
+    def side_kw(self, element_id):
+        """The active power into each terminal of an element."""
+        self.dss.Circuit.SetActiveElement(element_id)
+        return np.array(self.dss.CktElement.TotalPowers())[::2]
 
     def positions(self, network, device_ids):
         found = []

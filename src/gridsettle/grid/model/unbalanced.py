@@ -3,6 +3,7 @@
 A bus has numbered nodes. 0 is ground, 1 to 3 are the phases a to c, and 4 is the neutral.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -203,10 +204,19 @@ class UnbalancedNetwork:
     @cached_property
     def nodes_of_bus(self) -> dict[str, tuple[int, ...]]:
         """Each bus's nodes in order, without ground."""
+        return self._nodes_on(self.elements)
+
+    @cached_property
+    def connected_nodes_of_bus(self) -> dict[str, tuple[int, ...]]:
+        """The same without the nodes that only an open switch has, unless the bus has no other."""
+        connected = self._nodes_on([element for element in self.elements if element.is_closed])
+        return {bus_id: connected[bus_id] or nodes for bus_id, nodes in self.nodes_of_bus.items()}
+
+    def _nodes_on(self, elements: Sequence[Element]) -> dict[str, tuple[int, ...]]:
         found: dict[str, set[int]] = {bus.bus_id: set() for bus in self.buses}
         for source in self.sources:
             found[source.bus_id].update(source.nodes)
-        for element in self.elements:
+        for element in elements:
             for terminal in element.terminals:
                 if any(terminal.nodes):
                     found[terminal.bus_id].update(terminal.nodes)

@@ -281,7 +281,9 @@ class UnbalancedAssembly:
 
     def _energised_pairs(self, bus_id: str, phases: str) -> list[tuple[int, int]]:
         """Return a point's ports as pairs of terminals, or none unless all of them are live."""
-        bus_nodes = self.network.nodes_of_bus.get(bus_id, ())
+        network = self.network
+        nodes_of_bus = network.nodes_of_bus if phases else network.connected_nodes_of_bus
+        bus_nodes = nodes_of_bus.get(bus_id, ())
         if missing_phases(phases, bus_nodes):
             return []
         terminal = {node: self.rows.row_of_terminal[bus_id, node] for node in bus_nodes}
