@@ -58,6 +58,7 @@ class Peer:
         self.dss.Basic.AllowEditor(False)
         self.dss(f'redirect "{folder / master.name}"')
         self.dss(f"batchedit load..* {CONSTANT_POWER}")
+        self.dss("makebuslist")
         self.dss("set maxiterations=1000 maxcontroliter=200 tolerance=1e-9")
 
     def loads(self):

@@ -74,9 +74,9 @@ def test_every_branch_carries_what_it_does_in_opendss(village, tmp_path):
         assert flows.from_current_a[row, 0] == pytest.approx(at_from.max(), abs=1e-3)
     use = dict(zip(feeder.rows.branch_ids, flows.use[:, 0], strict=True))
     assert use["line.street"] == pytest.approx(np.abs(peer.currents_a("line.street")).max() / 210)
-    rated_a = 250 / 3**0.5 / 0.4
-    secondary_a = np.abs(peer.currents_a("transformer.green"))[4:]
-    assert use["transformer.green"] == pytest.approx(secondary_a.max() / rated_a)
+    rated_a = np.repeat([250 / 3**0.5 / 11, 250 / 3**0.5 / 0.4], 4)
+    expected = np.abs(peer.currents_a("transformer.green")) / rated_a
+    assert use["transformer.green"] == pytest.approx(expected.max())
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ def frozen(village, tmp_path):
     feeder, mva = village
     peer = Peer(VILLAGE, tmp_path)
     peer.step()
-    peer.dss("set controlmode=off tolerance=1e-11")
+    peer.dss("set controlmode=off")
     positions = peer.positions(feeder.network, feeder.rows.device_ids)
     return feeder, mva, peer, period_of(feeder, mva[:, None], positions)
 
@@ -61,7 +61,7 @@ def test_amp_mile_charges_agree_with_finite_differences_in_opendss(frozen):
         return np.array([np.abs(branch).max() for branch in conductor_use(feeder, peer)])
 
     # Scaling one meter's P or Q by a small share gives du/dP x P or du/dQ x Q.
-    share = 1e-3
+    share = 1e-2
     own_parts = np.concatenate([np.diag(mva.real), 1j * np.diag(mva.imag)])
     parts = np.array([use(mva + share * own) - use(mva - share * own) for own in own_parts])
     parts /= 2 * share
