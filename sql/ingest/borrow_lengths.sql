@@ -1,6 +1,6 @@
 -- A few scattered corrections do not show their own length.
--- They take that of the meter's other readings at the time. A row at midnight that holds about a
--- day's energy, or on the 1st about a month's, is a total and no correction: it gets no length.
+-- They take that of the meter's other readings at the time. A row that may open a day and holds
+-- about a day's energy, or on the 1st about a month's, is a total: it gets no length.
 CREATE TEMP TABLE borrowed AS
 WITH
     unmeasured AS MATERIALIZED (SELECT * FROM delivered WHERE minutes IS NULL),
@@ -10,10 +10,15 @@ WITH
         WHERE minutes <= 60 AND meter_id IN (SELECT meter_id FROM unmeasured)
     ),
     known AS MATERIALIZED (SELECT meter_id, minute, min(minutes) AS minutes FROM others GROUP BY ALL),
-    at_midnight AS (
+    -- At midnight, locally or in UTC, or a day away from the next or the last row of its file.
+    opening_a_day AS (
         SELECT DISTINCT meter_id, channel, minute
         FROM unmeasured
-        WHERE list_contains(getvariable('midnights'), minute)
+        WINDOW series AS (PARTITION BY meter_id, channel, file_rank ORDER BY minute)
+        QUALIFY list_contains(getvariable('midnights'), minute)
+            OR (minute + getvariable('origin_minute')) % 1440 = 0
+            OR lead(minute) OVER series - minute BETWEEN 1380 AND 1500
+            OR minute - lag(minute) OVER series BETWEEN 1380 AND 1500
     ),
     daily AS (
         SELECT
@@ -23,7 +28,7 @@ WITH
             o.minute - m.minute BETWEEN 0 AND 1439 AS that_day,
             o.kwh,
             o.minutes
-        FROM at_midnight AS m JOIN others AS o USING (meter_id, channel)
+        FROM opening_a_day AS m JOIN others AS o USING (meter_id, channel)
         WHERE o.kwh IS NOT NULL
     ),
     usual AS (

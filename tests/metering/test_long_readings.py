@@ -1,5 +1,9 @@
 """Long readings: how they are spread, revised, and held against intervals and meters.csv."""
 
+from datetime import UTC, datetime, timedelta
+from itertools import pairwise
+
+import numpy as np
 import polars as pl
 import pytest
 from pytest import approx
@@ -166,16 +170,16 @@ def test_a_gap_after_a_smart_meter_is_fitted_is_interpolated(tmp_path):
     assert found == approx({"profiled": 480, "latest_use": 20, "metered": 493, "interpolation": 1})
 
 
-@pytest.mark.parametrize("days", [1, 5])
-def test_a_days_total_never_takes_the_place_of_an_interval(tmp_path, days):
+@pytest.mark.parametrize(("days", "time"), [(1, "00:00"), (2, "06:00"), (5, "00:00")])
+def test_a_days_total_never_takes_the_place_of_an_interval(tmp_path, days, time):
     site = profiled_site(tmp_path, "shop,shop,4,load,,,,")
     site.write("inbox/meter/1.csv", ones())
-    totals = "".join(f"shop,2016-01-{15 + day} 00:00,24\n" for day in range(days))
+    totals = "".join(f"shop,2016-01-{15 + day} {time},24\n" for day in range(days))
     site.write("inbox/meter/2.csv", "meter_id,interval_start,kwh\n" + totals)
     january = Metered(site)
     assert set(january.rows["kwh"]) == {1}
     assert january.quarantine["resolved"].to_list() == [False] * days
-    if days > 1:
+    if days == 5:
         assert "Give the meter a profile" in january.quarantine["detail"][0]
         site.write("inbox/meter/3.csv", ones())
         assert Metered(site).quarantine["resolved"].all()
@@ -252,3 +256,40 @@ def test_readings_of_an_unmetered_supply_are_quarantined(tmp_path):
     january = Metered(site)
     assert january.kwh() == approx(744)
     assert january.quarantine["reason"].to_list() == ["unmetered"] * 5
+
+
+def test_any_readings_add_up_over_all_months(tmp_path):
+    """Irregular readings, with shapes, changes of account and stretches of interval readings."""
+    random = np.random.default_rng(0)
+    first = datetime(2016, 1, 31, 23, tzinfo=UTC)
+    quarters = (29 + 31 + 30) * 96 - 4
+    meters = []
+    long = []
+    short = []
+    totals = {}
+    for number in range(24):
+        meter = f"m{number}"
+        profile = ("flat", "trade", "bdew:h25")[number % 3]
+        moved = f"2016-03-{random.integers(1, 31):02d} 10:07"
+        meters += [f"{meter},a,4,load,{profile},,,{moved}", f"{meter},b,4,load,{profile},,{moved},"]
+        cuts = np.sort(random.choice(np.arange(5, 85, 4), 3, replace=False)) * 1440
+        edges = [0, *(cuts + random.integers(0, 1440, 3)), quarters * 15]
+        kwh = random.uniform(2000, 3000, 4).round(2)
+        totals[meter] = kwh.sum()
+        for (start, stop), energy in zip(pairwise(edges), kwh, strict=True):
+            times = (first + timedelta(minutes=int(minute)) for minute in (start, stop))
+            long.append((meter, *times, energy))
+        # Across the end of a reading, and across the end of February.
+        fitted = {*range(edges[1] // 15 - 50, edges[1] // 15 + 50), *range(2751, 2810)}
+        for quarter in sorted(fitted) if number % 2 else ():
+            short.append((meter, first + timedelta(minutes=15 * quarter), random.uniform(0, 0.2)))
+    site = profiled_site(tmp_path, "\n".join(meters))
+    columns = ["meter_id", "interval_start", "interval_end", "kwh"]
+    site.write("inbox/meter/long.csv", pl.DataFrame(long, columns, orient="row"))
+    columns.remove("interval_end")
+    site.write("inbox/meter/short.parquet", pl.DataFrame(short, columns, orient="row"))
+    rows = pl.concat(Metered(site, f"2016-0{month}").rows for month in (2, 3, 4))
+    assert set(rows["quality"]) == {"measured", "profiled"}
+    assert dict(rows.group_by("meter_id").agg(pl.col("kwh").sum()).rows()) == approx(
+        totals, abs=1e-6
+    )

@@ -1,5 +1,7 @@
 """Time that no long reading covers yet, and the correction when one does."""
 
+import zipfile
+
 import pytest
 from pytest import approx
 
@@ -7,11 +9,13 @@ from gridsettle.errors import SettlementError
 from tests.metering.profiled import (
     FEBRUARY_WEIGHT,
     JANUARY_WEIGHT,
+    METERS,
     PERIODS,
     Metered,
     deliver,
     profiled_site,
 )
+from tests.sites import REPOSITORY, Folder, prices
 
 OVERDUE = "long_readings_not_overdue"
 
@@ -106,3 +110,33 @@ def test_a_missing_file_stops_the_issue_and_a_long_cycle_does_not(tmp_path, last
         "inbox/meter/a.csv", PERIODS + "".join(f"m{n},{last_reading},5\n" for n in range(12))
     )
     assert Metered(site).checks[OVERDUE].passed == passes
+
+
+def test_profiled_months_stand_beside_those_stored_in_format_1(tmp_path):
+    zipfile.ZipFile(REPOSITORY / "tests/stored/format_1.zip").extractall(tmp_path)
+    site = Folder(tmp_path)
+    site.write("meters.csv", METERS + "m1,mill,2,load,flat,8784,,\nm2,shop,2,unmetered,,8784,,\n")
+    site.write("inbox/prices/february.parquet", prices("2016-02", zone="UTC"))
+    site.write("inbox/meter/february.csv", PERIODS + "m1,2016-02-01,2016-03-01,100\n")
+    site.settle("2016-02")
+    assert site.rows("SELECT profile, count(*) FROM metering.intervals GROUP BY 1 ORDER BY 1") == [
+        ("flat", 2 * 696),
+        (None, 2 * 744),
+    ]
+    assert site.value("SELECT sum(profiled_kwh) FROM metering.data_quality") == approx(796)
+    assert site.value("SELECT count(class) FROM metering.meters") == 0
+    january = ("--month", "2016-01")
+    assert '"profile": null' in site.ok("explain", *january, "--meter", "m1", "--json")
+    site.ok("report", *january, "--account", "mill", "--out", tmp_path / "mill.html")
+    site.ok("report", *january, "--out", tmp_path / "month.html")
+
+
+def test_check_tries_the_months_between_two_reads_and_reads_the_shapes(tmp_path, capsys):
+    site = profiled_site(tmp_path)
+    reads = "shop,2016-01-01 00:00,0\nshop,2016-03-01 00:00,900\n"
+    site.write("inbox/meter/a.csv", "meter_id,timestamp,register_kwh\n" + reads)
+    output = site.ok("check")
+    assert output.count("can be settled") == 2 and "2016-03" not in output
+    site.edit("profiles/trade.csv", "trade,sunday,12:00,0\n", "")
+    code, _ = site.cli("check")
+    assert code != 0 and "no weight for sunday at 12:00" in capsys.readouterr().err

@@ -82,10 +82,11 @@ def _file_errors(inbox: Inbox) -> Iterator[Finding]:
             yield Finding(str(error), is_error=True)
 
 
-def _own_shapes(snapshot: Snapshot) -> object:
-    """A site without profiled meters may keep anything in a folder of that name."""
-    in_use = snapshot.meters["profile"].count()
-    return in_use and Shapes(snapshot.settings, lambda: snapshot.profiles).own
+def _own_shapes(snapshot: Snapshot) -> list[str]:
+    """Read profiles/, unless no meter has a profile: then the folder may hold anything."""
+    if not snapshot.meters["profile"].count():
+        return []
+    return list(Shapes(snapshot.settings, lambda: snapshot.profiles).own)
 
 
 def _only_spill(inbox: Inbox, month: Month) -> bool:
