@@ -13,6 +13,8 @@ from gridsettle.billing.charges import MONEY
 from gridsettle.errors import SettlementError
 from gridsettle.stages.allocation.assessments import Assessment
 
+# About ten seconds of work. Beyond it an account's meters are taken apart by branch together.
+MOST_SOLVES = 100_000_000
 BRANCHES: dict[str, Any] = {
     "tariff_id": pl.String,
     "pool": pl.String,
@@ -26,7 +28,10 @@ BRANCHES: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Explanation:
-    """`lines` add up to `total`, and `branches` to the locational network lines among them."""
+    """`lines` add up to `total`, and `branches` to the locational network lines among them.
+
+    `branches` has a null meter_id where an account has too many meters to take one at a time.
+    """
 
     month: str
     status: str
@@ -142,7 +147,10 @@ def _branches(
     )
     own &= pl.col("tariff_id") == assessed.tariff_id
     parts = [pl.DataFrame(schema=BRANCHES)]
-    if connections.size and (shares := assessed.branch_shares(connections)).height:
+    jointly = connections.size > 1 and assessed.solves_for(connections.size) > MOST_SOLVES
+    find_shares = assessed.joint_branch_shares if jointly else assessed.branch_shares
+    meter_id = pl.lit(None, pl.String).alias("meter_id") if jointly else pl.col("meter_id")
+    if connections.size and (shares := find_shares(connections)).height:
         parts.append(
             shares.group_by("meter_id", "branch_id")
             .agg(pl.col("share", "amount").sum())
@@ -154,7 +162,8 @@ def _branches(
     if billed_before is not None:
         before = billed_before.filter(own, **named)
         parts.append(
-            before.group_by("meter_id")
+            before.with_columns(meter_id)
+            .group_by("meter_id")
             .agg(-pl.col("amount").sum())
             .with_columns(part=pl.lit("billed in earlier months"))
         )
@@ -167,6 +176,7 @@ def _branches(
             ],
             how="vertical_relaxed",
         )
+        .with_columns(meter_id)
         .group_by("meter_id", maintain_order=True)
         .sum()
         .filter(pl.col("amount") != 0)

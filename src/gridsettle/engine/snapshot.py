@@ -169,7 +169,9 @@ def take_snapshot(site: Site, store: Store) -> Snapshot:
     taken_at, limit_mb = datetime.now(UTC), site.settings().limits.max_file_mb
     known = store.read_json(KNOWN_HASHES) or {}
     files, remembered = {}, {}
-    for name in site.input_names():
+    names = site.input_names()
+    _refuse_links_out_of_scripts(site, names)
+    for name in names:
         path = site.root / name
         status = path.stat()
         _admit(name, path.is_file(), status.st_size, limit_mb)
@@ -190,6 +192,21 @@ def take_snapshot(site: Site, store: Store) -> Snapshot:
     if remembered != known:
         store.write_json(KNOWN_HASHES, remembered)
     return Snapshot(store, files, taken_at)
+
+
+def _refuse_links_out_of_scripts(site: Site, names: list[str]) -> None:
+    """An OpenDSS model reads only its own folder, and a link in it must not lead elsewhere."""
+    in_models = [name.split("/", 2) for name in names if name.startswith("network/")]
+    scripts = {parts[1] for parts in in_models if parts[-1].lower().endswith(".dss")}
+    for top, model, *inside in in_models:
+        folder = site.root / top / model
+        path = folder.joinpath(*inside)
+        if model in scripts and not path.resolve().is_relative_to(folder.resolve()):
+            raise SettlementError(
+                "It is a link to a file outside the model's folder.",
+                "Put a copy of the file in its place.",
+                "/".join([top, model, *inside]),
+            )
 
 
 def _admit(name: str, is_file: bool, size_bytes: int, limit_mb: int) -> None:

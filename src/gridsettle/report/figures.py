@@ -8,12 +8,28 @@ import polars as pl
 from gridsettle.analysis.calculation import Calculation
 from gridsettle.metering.findings import interval_starts
 from gridsettle.report.diagram import links, map_layout, tree_layout
+from gridsettle.stages.grid.outputs import PowerFlowOutput
+from gridsettle.stages.long_tables import in_parts
 
 HEATMAP_BUSES = 40
 
 
 def _rounded(values: Any, digits: int = 4) -> list[Any]:
     return pl.Series(values, dtype=pl.Float64).fill_nan(None).round(digits).to_list()
+
+
+def _highest_unbalance(power_flow: PowerFlowOutput, bus_ids: list[str]) -> list[Any] | None:
+    """Return each bus's highest voltage unbalance in percent, or None on a balanced network."""
+    rows = power_flow.rows
+    if rows.is_balanced:
+        return None
+    highest = np.concatenate(
+        [
+            np.fmax.reduce(power_flow.bus_voltages.unbalance_percent(part), axis=1)
+            for part in in_parts(len(rows.bus_ids), power_flow.period)
+        ]
+    )
+    return _rounded(highest[[rows.row_of_bus[bus_id] for bus_id in bus_ids]], 3)
 
 
 def network_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any]:
@@ -37,6 +53,7 @@ def network_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, A
             (name, place[one], place[other], closed, highest.get(name or ""))
             for name, one, other, closed in links(network)
         ],
+        "unbalance": _highest_unbalance(power_flow, ids),
         "price": _rounded(rates["price_per_mwh_time_weighted"]),
         "rate": _rounded(
             rates["locational_rate_per_mwh_time_weighted"].fill_null(

@@ -7,6 +7,11 @@ const perMwh = data.currency + "/MWh";
 const BLUE = "#2563a8", ORANGE = "#c8571b";
 const WARM = [[0, "#f3d46b"], [0.5, "#e0762c"], [1, "#7a1236"]];
 const BOTH_WAYS = [[0, BLUE], [0.5, "#f1f1ee"], [1, ORANGE]];
+const BUS_COLOURS = {
+  price: { title: "nodal price", unit: perMwh },
+  rate: { title: "locational rate", unit: perMwh },
+  unbalance: { title: "highest voltage unbalance", unit: "%" },
+};
 
 function draw(id, traces, layout) {
   const common = {
@@ -57,16 +62,23 @@ function drawNetwork() {
       },
     });
   } else {
-    const buses = net.buses.map((_, bus) => bus).filter((bus) => net[by][bus] !== null);
+    const { title, unit } = BUS_COLOURS[by];
+    // The highest are drawn last, so that they stay on top.
+    const buses = net.buses.map((_, bus) => bus).filter((bus) => net[by][bus] !== null)
+      .sort((a, b) => net[by][a] - net[by][b]);
+    const values = buses.map((bus) => net[by][bus]);
+    // Among thousands of buses a few extreme ones would leave all others the same colour.
+    const spared = crowded ? Math.floor(values.length / 200) : 0;
     traces.push({
       mode: buses.length > 30 ? "markers" : "markers+text",
       textposition: "top center",
       ...place(buses),
       text: buses.map((bus) => plain(net.buses[bus])),
-      hovertemplate: "bus %{text}: %{marker.color:.3f} " + perMwh + "<extra></extra>",
+      hovertemplate: "bus %{text}: %{marker.color:.3f} " + unit + "<extra></extra>",
       marker: {
-        size: crowded ? 4 : buses.length > 30 ? 10 : 16, color: buses.map((bus) => net[by][bus]),
-        colorscale: WARM, colorbar: scale((by === "price" ? "nodal price, " : "locational rate, ") + perMwh),
+        size: crowded ? 4 : buses.length > 30 ? 10 : 16, color: values,
+        ...(spared ? { cmin: values[spared], cmax: values[values.length - 1 - spared] } : {}),
+        colorscale: WARM, colorbar: scale(title + ", " + unit),
       },
     });
   }

@@ -11,7 +11,7 @@ from scipy import sparse
 from gridsettle.allocation.inputs import NetworkMethod, Options, SolvedPeriod
 from gridsettle.allocation.registry import NETWORK_METHODS
 from gridsettle.billing.costs import cost_matrix
-from gridsettle.grid.arrays import Floats, Indices
+from gridsettle.grid.arrays import Floats, Indices, Sparse
 from gridsettle.periods import Month
 from gridsettle.stages.grid.solved_month import SolvedMonth
 
@@ -72,30 +72,48 @@ class Assessment:
             "intervals": [self.intervals.start, self.intervals.stop],
         }
 
+    def solves_for(self, connections: int) -> int:
+        """Count the node voltages that taking some connections apart by branch would solve for.
+
+        It is zero for a method that does them all at once, and on a balanced network.
+        """
+        rows = self.holder.power_flow.rows
+        intervals = self.intervals.stop - self.intervals.start
+        return connections * len(rows.bus_terminals) * intervals if self.method.together else 0
+
     def branch_shares(self, connections: Indices) -> pl.DataFrame:
-        """branch_id, meter_id, account_id, share and amount, for every share other than zero."""
+        """Return branch_id, meter_id, account_id, share and amount, for every share but zero."""
         if not self.method.by_branch:
             return pl.DataFrame()
-        cost, branch_ids = self.cost, pl.Series(self.holder.power_flow.branch_ids)
-        totals = cost.sum(axis=1)
-        # A branch that costs nothing still has its shares.
+        shares = self.method.by_branch(self.arrays, self._unit_cost(), self.options, connections)
+        owners = self.holder.connections.select("meter_id", "account_id")[connections]
+        return self._rows(sparse.coo_array(shares), owners)
+
+    def joint_branch_shares(self, connections: Indices) -> pl.DataFrame:
+        """Return the same for some connections between them, with a null meter and account."""
+        assert self.method.together
+        shares = self.method.together(self.arrays, self._unit_cost(), self.options, connections)
+        nobody = self.holder.connections.select("meter_id", "account_id").clear(1)
+        return self._rows(sparse.coo_array(shares[:, None]), nobody)
+
+    def _unit_cost(self) -> Floats:
+        """Scale each branch's cost to a total of one. A branch that costs nothing has shares too."""
+        cost = self.cost
+        totals = cost.sum(axis=1, keepdims=True)
+        branch_ids = pl.Series(self.holder.power_flow.branch_ids)
         listed = branch_ids.is_in(self.steps["element_id"].implode()).to_numpy()
-        profile = np.divide(
-            cost,
-            totals[:, None],
-            out=np.ones_like(cost) * listed[:, None] / cost.shape[1],
-            where=totals[:, None] > 0,
-        )
-        shares = sparse.coo_array(
-            self.method.by_branch(self.arrays, profile, self.options, connections)
-        )
-        branch, connection = shares.coords
+        evenly = np.ones_like(cost) * listed[:, None] / cost.shape[1]
+        return np.divide(cost, totals, out=evenly, where=totals > 0)
+
+    def _rows(self, shares: Sparse, owners: pl.DataFrame) -> pl.DataFrame:
+        """`shares` is branches by the rows of `owners`."""
+        branch, owner = shares.coords
         return (
-            self.holder.connections.select("meter_id", "account_id")[connections[connection]]
+            owners[owner]
             .with_columns(
-                branch_id=branch_ids.gather(branch),
+                branch_id=pl.Series(self.holder.power_flow.branch_ids).gather(branch),
                 share=shares.data,
-                amount=shares.data * totals[branch],
+                amount=shares.data * self.cost.sum(axis=1)[branch],
             )
             .group_by("branch_id", "meter_id", "account_id")
             .sum()

@@ -8,6 +8,7 @@ from gridsettle.allocation.methods.tracing import generation_to_load
 from gridsettle.data_contracts.usage import BranchShares, GenerationToLoad
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage
+from gridsettle.errors import SettlementError
 from gridsettle.periods import Month
 from gridsettle.stages.allocation.outputs import (
     NetworkAllocationOutput,
@@ -26,6 +27,8 @@ from gridsettle.stages.settled_month import SettledMonth
 
 # Branches x meters x intervals x a method's effort: about a second or two of work.
 UNASKED_WORK = 50_000_000
+# About an hour of work.
+MOST_SOLVES = 30_000_000_000
 SMALLEST_SHARE = 1e-6
 SMALLEST_KWH = 1e-3
 
@@ -77,6 +80,13 @@ def compute_usage(
     work = len(power_flow.branch_ids) * solved.connections.height * max(effort, inputs.period.count)
     if work > UNASKED_WORK and not inputs.wants_usage:
         return Computed({}, {"computed": False})
+    for assessment in assessments:
+        if assessment.solves_for(assessment.holder.connections.height) > MOST_SOLVES:
+            raise SettlementError(
+                f"The usage tables of {assessment.method_name} take a month of sensitivities for "
+                "each meter, which on this network would be hours of work.",
+                "Run without --usage. `gridsettle explain` lists one meter's or account's branches.",
+            )
     shares = [
         assessment.branch_shares(np.arange(assessment.holder.connections.height))
         for assessment in assessments
