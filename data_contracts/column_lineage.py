@@ -3,14 +3,29 @@
 from collections.abc import Iterator
 
 ENERGY = ("metering.intervals:kwh", "metering.intervals:kvarh")
-STATE = ("network/*:*", "grid.bus_intervals:vm_pu", "grid.bus_intervals:va_degree")
+POSITION = "grid.device_intervals:position"
+FLOW_INPUTS = (
+    *ENERGY,
+    "metering.intervals:bus_id",
+    "meters.csv:phases",
+    "network/*:*",
+    "metering.scada_intervals:value",
+)
+STATE = (
+    "network/*:*",
+    "grid.bus_intervals:vm_pu",
+    "grid.bus_intervals:va_degree",
+    "grid.node_intervals:vm_pu",
+    POSITION,
+)
 PRICE = "metering.prices:price_per_mwh"
 SCADA = "metering.scada_intervals:value"
 SUPPLY = "grid.system_intervals:supply_mw"
 MEASURED_SUPPLY = "metering.supply_readings:kwh"
 LOSS = "grid.system_intervals:loss_mw"
 LONG_TERM = "planning.long_term_prices"
-FACTORS = ("grid.bus_intervals:loss_factor_p", "grid.bus_intervals:loss_factor_q")
+BUS_FACTORS = ("grid.bus_intervals:loss_factor_p", "grid.bus_intervals:loss_factor_q")
+FACTORS = (*BUS_FACTORS, "grid.meter_intervals:loss_factor_p", "grid.meter_intervals:loss_factor_q")
 
 FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
     "metering.intervals": {
@@ -39,19 +54,22 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
         "value": ("inbox/scada/*:value", "inbox/scada/*:quality", "scada_tags.csv:*")
     },
     "grid.bus_intervals": {
-        **dict.fromkeys(
-            ("vm_pu", "va_degree"), (*ENERGY, "metering.intervals:bus_id", "network/*:*", SCADA)
-        ),
+        **dict.fromkeys(("vm_pu", "va_degree"), (*FLOW_INPUTS, POSITION)),
         **dict.fromkeys(("loss_factor_p", "loss_factor_q"), (*STATE, *ENERGY)),
-        "price_p": (PRICE, FACTORS[0]),
-        "price_q": (PRICE, FACTORS[1]),
+        "price_p": (PRICE, BUS_FACTORS[0]),
+        "price_q": (PRICE, BUS_FACTORS[1]),
     },
+    "grid.device_intervals": {"position": FLOW_INPUTS},
+    "grid.node_intervals": {"vm_pu": (*FLOW_INPUTS, POSITION)},
+    "grid.meter_intervals": dict.fromkeys(
+        ("loss_factor_p", "loss_factor_q"), (*STATE, *ENERGY, "meters.csv:phases")
+    ),
     "grid.branch_intervals": dict.fromkeys(
         ("p_from_mw", "q_from_mvar", "current_from_a", "loss_mw", "loading_percent"), STATE
     ),
     "grid.system_intervals": {
         **dict.fromkeys(("supply_mw", "supply_mvar", "loss_mw"), STATE),
-        "no_load_loss_mw": ("network/*:*", SCADA),
+        "no_load_loss_mw": ("network/*:*", SCADA, POSITION),
         "surplus": (PRICE, LOSS, *FACTORS, *ENERGY),
         "reconciliation_factor": (LOSS, "grid.system_intervals:no_load_loss_mw", *FACTORS, *ENERGY),
         "measured_supply_mw": (SCADA, MEASURED_SUPPLY),

@@ -2,6 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.sites import Folder
+from tests.village import write_village
 
 settings.register_profile(
     "seeded",
@@ -36,6 +37,14 @@ def site(tmp_path):
 def settled(tmp_path_factory):
     """The small site with January settled. Tests must not change it."""
     site = Folder.small(tmp_path_factory.mktemp("settled"))
+    site.settle()
+    return site
+
+
+@pytest.fixture(scope="session")
+def village_site(tmp_path_factory):
+    """The unbalanced site with January settled. Tests must not change it."""
+    site = write_village(tmp_path_factory.mktemp("village"))
     site.settle()
     return site
 

@@ -88,6 +88,27 @@ def test_a_statement_holds_one_customers_data(browser, odd_names, tmp_path):
     assert [name for name in ("shop", "farm", ">pv<", FORMULA) if name in page.read_text()] == []
 
 
+def test_the_report_colours_an_unbalanced_network_by_its_unbalance(browser, village_site, tmp_path):
+    browser.get(api.report(village_site.root, "2016-01", tmp_path / "page.html").as_uri())
+    Select(browser.find_element("id", "colour")).select_by_value("unbalance")
+    assert "voltage unbalance, %" in texts(browser, "#network")[0]
+    drawn = set(texts(browser, "#network .textpoint"))
+    assert {"pole", "mill"} < drawn
+    assert not {"house", "barn"} & drawn, "a bus without three phases has no unbalance"
+
+
+def test_a_statement_adds_up_an_account_of_many_meters(browser, village_site, tmp_path):
+    page = api.report(village_site.root, "2016-01", tmp_path / "page.html", account="parish")
+    browser.get(page.as_uri())
+    owed = village_site.rows(
+        "SELECT meter_id, sum(amount) FROM billing.charges WHERE account_id = 'parish' "
+        "GROUP BY ALL ORDER BY ALL"
+    )
+    assert texts(browser, "#meters td:last-child") == [f"{amount:,}" for _, amount in owed]
+    assert texts(browser, "tfoot td")[1] == f"{sum(amount for _, amount in owed):,}"
+    assert sum(text.startswith("Energy") for text in texts(browser, "td")) == 1
+
+
 def test_the_report_shows_the_plans(browser, drafts, tmp_path):
     with_study(drafts).edit("planning/branches.csv", "new,", "<i>new,")
     plan(drafts)

@@ -86,7 +86,10 @@ def test_every_branch_carries_what_it_does_in_opendss(village, tmp_path):
         ["Close Line.tie 2", "Open Line.trunk 2 2"],
         ["Close Line.tie 2", "Disable Line.ridge", "Disable CapControl.bank"],
         ["Edit Transformer.green taps=(0.975, 1)", "Edit Transformer.boost_a wdg=2 rneut=0.5"],
-        ["New Reactor.rod phases=1 bus1=pole.4 r=9 x=0", "Edit Load.lamp bus1=pole.1.0 kw=1.5 kvar=0"],
+        [
+            "New Reactor.rod phases=1 bus1=pole.4 r=9 x=0",
+            "Edit Load.lamp bus1=pole.1.0 kw=1.5 kvar=0",
+        ],
     ],
     ids=["a loop of two sources", "a phase open", "back-fed", "taps", "an earthed neutral"],
 )

@@ -77,7 +77,7 @@ def test_amp_mile_charges_agree_with_finite_differences_in_opendss(frozen):
     assert found == pytest.approx(expected.sum(axis=1), rel=1e-4, abs=1e-3)
     by_branch = method.by_branch(period, cost[:, None], Options(), np.arange(mva.size)).toarray()
     by_meter = expected.reshape(2, mva.size, -1).sum(axis=0)
-    assert by_branch[busy].T == pytest.approx(by_meter, rel=1e-4, abs=1e-3)
+    assert pytest.approx(by_meter, rel=1e-4, abs=1e-3) == by_branch[busy].T
 
 
 def shares_of(name, feeder, period, branch_id, **options):
@@ -87,7 +87,7 @@ def shares_of(name, feeder, period, branch_id, **options):
 
 
 def test_zcam_projects_on_the_most_loaded_conductor(frozen):
-    feeder, mva, peer, period = frozen
+    feeder, _, peer, period = frozen
     names = peer.dss.Loads.AllNames()
     street = peer.currents_a("line.street")[:4]
     assert np.abs(street).argmax() == 0
@@ -108,7 +108,7 @@ def test_zcam_projects_on_the_most_loaded_conductor(frozen):
 
 
 def test_tracing_follows_total_power_through_three_windings(frozen):
-    feeder, mva, peer, period = frozen
+    feeder, _, peer, period = frozen
     names = peer.dss.Loads.AllNames()
     shares = dict(
         zip(names, shares_of("tracing", feeder, period, "transformer.station"), strict=True)

@@ -72,13 +72,16 @@ def tree_layout(network: AnyNetwork) -> dict[str, Point]:
 
 
 def map_layout(network: AnyNetwork) -> dict[str, Point] | None:
-    """The model's coordinates, if most buses have them. The others sit on a neighbour."""
+    """The model's coordinates, if enough buses have them. The others sit on a neighbour.
+
+    A utility's model often places its poles but not its customers, who are half of its buses.
+    """
     points = {
         bus.bus_id: (bus.x, bus.y)
         for bus in network.buses
         if bus.x is not None and bus.y is not None
     }
-    if len(set(points.values())) < 2 or len(points) < len(network.buses) / 2:
+    if len(set(points.values())) < 2 or len(points) < len(network.buses) / 4:
         return None
     order, parent = _tree(network)
     for bus in order:

@@ -176,7 +176,7 @@ function listAccounts() {
   body.replaceChildren();
   for (const [account, meters, ...amounts] of shown) {
     const row = body.insertRow();
-    const listed = meters.slice(0, 4).join(", ") + (meters.length > 4 ? " and " + (meters.length - 4) + " more" : "");
+    const listed = meters.slice(0, 4).join(", ") + (meters.length > 4 ? " and " + (meters.length - 4).toLocaleString("en") + " more" : "");
     [account, listed, ...amounts].forEach((text, at) =>
       Object.assign(row.insertCell(), { textContent: text, className: at < 2 ? "text" : "" }));
   }

@@ -1,5 +1,6 @@
 """Fill the templates. Jinja escapes every value, and the script writes only text."""
 
+import math
 from decimal import Decimal
 from functools import cache
 from typing import Any
@@ -9,14 +10,13 @@ import polars as pl
 
 from gridsettle.analysis.bus_rates import bus_rates
 from gridsettle.analysis.calculation import Calculation
-from gridsettle.analysis.explain import explain
-from gridsettle.data_contracts.billing import COMPONENTS
 from gridsettle.data_contracts.planning import OF_THE_LATEST
 from gridsettle.operations.status import charge_lines_of
 from gridsettle.operations.summary import warnings_of
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.report import figures
+from gridsettle.report.statement import MOST_BRANCHES, statement_of
 
 LARGEST_CHANGES = 10
 
@@ -31,7 +31,17 @@ def _templates() -> jinja2.Environment:
     templates.filters["number"] = lambda value, digits=2: (
         "" if value is None else f"{value:,.{digits}f}"
     )
+    templates.filters["share"] = _percent
     return templates
+
+
+def _percent(share: float | None) -> str:
+    """Write a share in percent, with two significant digits however small it is."""
+    if share is None:
+        return ""
+    percent = 100 * share
+    decimals = max(2, 1 - math.floor(math.log10(abs(percent)))) if percent else 2
+    return f"{percent:,.{decimals}f}%"
 
 
 def _render(name: str, calculation: Calculation, **values: Any) -> str:
@@ -142,6 +152,6 @@ def statement(calculation: Calculation, account: str) -> str:
         "statement.html",
         calculation,
         account=account,
-        bill=explain(calculation, account=account),
-        meanings=COMPONENTS,
+        statement=statement_of(calculation, account),
+        most_branches=MOST_BRANCHES,
     )

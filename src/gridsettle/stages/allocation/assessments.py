@@ -97,7 +97,7 @@ class Assessment:
         return self._rows(sparse.coo_array(shares[:, None]), nobody)
 
     def _unit_cost(self) -> Floats:
-        """Scale each branch's cost to a total of one. A branch that costs nothing has shares too."""
+        """Scale each branch's cost to a total of one, also where it costs nothing."""
         cost = self.cost
         totals = cost.sum(axis=1, keepdims=True)
         branch_ids = pl.Series(self.holder.power_flow.branch_ids)

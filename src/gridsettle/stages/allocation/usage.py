@@ -85,7 +85,7 @@ def compute_usage(
             raise SettlementError(
                 f"The usage tables of {assessment.method_name} take a month of sensitivities for "
                 "each meter, which on this network would be hours of work.",
-                "Run without --usage. `gridsettle explain` lists one meter's or account's branches.",
+                "Run without --usage. `gridsettle explain` lists the branches of any one bill.",
             )
     shares = [
         assessment.branch_shares(np.arange(assessment.holder.connections.height))

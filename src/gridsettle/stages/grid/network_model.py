@@ -89,6 +89,15 @@ def networks_of(inputs: MonthInputs) -> list[AnyNetwork]:
                 "Change between a balanced and an OpenDSS model on the first of a month.",
                 name,
             )
+    if isinstance(networks[0], UnbalancedNetwork) and (
+        header := inputs.snapshot.unread_meters_header("phases")
+    ):
+        raise SettlementError(
+            f"The column '{header}' is not read, and on an unbalanced network bills depend on "
+            "each meter's phases.",
+            "Have one column headed phases. If this one is something else, rename it.",
+            "meters.csv",
+        )
     return networks
 
 

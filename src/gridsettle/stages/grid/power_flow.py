@@ -103,17 +103,14 @@ def compute_power_flow(
 
 
 def _overloads(branches: BranchFlows, branch_ids: list[str], period: Period) -> list[Flag]:
-    over = branches.use > 1
-    return [
-        (
-            "overload",
-            branch_ids[row],
-            period.instant(over[row].argmax()),
-            f"Above its rating in {over[row].sum():,} intervals, up to "
-            f"{branches.use[row].max():.0%}.",
-        )
-        for row in np.flatnonzero(over.any(axis=1))
-    ]
+    """Flag each branch that is used above its rating, the worst first."""
+    highest = branches.use.max(axis=1, initial=0)
+    flags: list[Flag] = []
+    for row in sorted(np.flatnonzero(highest > 1), key=lambda row: -highest[row]):
+        over = branches.use[row] > 1
+        detail = f"Above its rating in {over.sum():,} intervals, up to {highest[row]:.0%}."
+        flags.append(("overload", branch_ids[row], period.instant(over.argmax()), detail))
+    return flags
 
 
 def _node_rows(grid: GridSeries, rows: GridRows, period: Period) -> Iterator[pl.DataFrame]:

@@ -1,0 +1,111 @@
+"""One account's bill, arranged for the customer to read."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from gridsettle.analysis.calculation import Calculation
+from gridsettle.analysis.explain import Explanation, explain
+from gridsettle.data_contracts.billing import COMPONENTS
+
+# An account with more meters has its charges added up, and then one row for each meter.
+MOST_METERS_IN_FULL = 5
+MOST_BRANCHES = 15
+# A customer's words for the commonest components: a title, and what it is for.
+WORDS = {
+    "energy": ("Energy", "at the price of each interval"),
+    "loss_active": ("Losses", "that your energy causes in the network"),
+    "loss_reactive": ("Losses, reactive", "that your reactive energy causes"),
+    "loss_use": ("Losses", "your part of what the lines and transformers lose"),
+    "loss_shared": ("Losses, shared", "by all customers, in proportion to their energy"),
+    "network_active": ("Use of the network", "for the capacity that your power takes up"),
+    "network_reactive": ("Use of the network, reactive", "for what your reactive power takes up"),
+    "network_use": ("Use of the network", "for the lines and transformers that carry your power"),
+    "network_residual": ("Network, shared", "spare capacity, and what no one customer uses"),
+    "unaccounted_energy": (
+        "Unaccounted energy",
+        "your part of the difference between the network's supply and all meters and losses",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Statement:
+    """The tables of the page. `by_meter` is empty unless the others add the meters up."""
+
+    bill: Explanation
+    meter_ids: list[str]
+    lines: list[dict[str, Any]]
+    branches: pl.DataFrame
+    readings: pl.DataFrame
+    by_meter: pl.DataFrame
+    has_derived_reactive: bool
+
+    @property
+    def names_meters(self) -> bool:
+        """Whether the tables need a column for the meter."""
+        return len(self.meter_ids) > 1 and self.by_meter.is_empty()
+
+
+def statement_of(calculation: Calculation, account: str) -> Statement:
+    bill = explain(calculation, account=account)
+    meter_ids = sorted({*bill.lines["meter_id"], *bill.quality["meter_id"]})
+    quality = calculation.settled.intervals.data_quality.filter(pl.col("meter_id").is_in(meter_ids))
+    charges_reactive = bill.lines["unit"].is_in(["kvarh", "kvar"]).any()
+    added_up = len(meter_ids) > MOST_METERS_IN_FULL
+    lines = _summed_lines(bill.lines) if added_up else bill.lines
+    return Statement(
+        bill=bill,
+        meter_ids=meter_ids,
+        lines=[line | _words(line["component"]) for line in lines.to_dicts()],
+        branches=_summed_branches(bill.branches) if added_up else bill.branches,
+        readings=_summed_readings(bill.quality) if added_up else bill.quality,
+        by_meter=_by_meter(bill) if added_up else pl.DataFrame(),
+        has_derived_reactive=charges_reactive and quality["derived_reactive_intervals"].sum() > 0,
+    )
+
+
+def _words(component: str) -> dict[str, str]:
+    fallback = (component.replace("_", " ").capitalize(), COMPONENTS.get(component, ""))
+    title, meaning = WORDS.get(component, fallback)
+    return {"title": title, "meaning": meaning}
+
+
+def _summed_lines(lines: pl.DataFrame) -> pl.DataFrame:
+    quantity = pl.col("quantity").cast(pl.Float64)
+    rate = pl.when(quantity != 0).then(pl.col("amount").cast(pl.Float64) / quantity)
+    key = ["component", "tariff_id", "unit"]
+    return (
+        lines.group_by(key)
+        .agg(pl.col("quantity", "amount").sum())
+        .with_columns(rate=rate)
+        .sort(key)
+    )
+
+
+def _summed_branches(branches: pl.DataFrame) -> pl.DataFrame:
+    share = pl.when(pl.col("share").count() > 0).then(pl.col("share").sum())
+    return (
+        branches.group_by("tariff_id", "pool", "part", "branch_id", maintain_order=True)
+        .agg(share, pl.col("amount").sum())
+        .sort(
+            pl.col("branch_id").is_null(),
+            pl.col("amount").abs(),
+            descending=[False, True],
+            maintain_order=True,
+        )
+    )
+
+
+def _summed_readings(quality: pl.DataFrame) -> pl.DataFrame:
+    key = ["quality", "method", "profile"]
+    percent = (100 * pl.col("kwh") / pl.col("kwh").sum()).fill_nan(0)
+    summed = quality.group_by(key).agg(pl.col("intervals", "kwh").sum())
+    return summed.with_columns(percent=percent).sort("kwh", *key, descending=True)
+
+
+def _by_meter(bill: Explanation) -> pl.DataFrame:
+    energy = bill.quality.group_by("meter_id").agg(pl.col("kwh").sum())
+    amounts = bill.lines.group_by("meter_id").agg(pl.col("amount").sum())
+    return amounts.join(energy, on="meter_id", how="left").sort("meter_id")
