@@ -25,18 +25,21 @@ def power_grid_model(topology, withdrawal_mva):
     The peer is given the easiest form of the job: buses already merged, one load a node, every
     branch as its two-port, and only voltage magnitudes to return.
     """
-    nodes, (one, other) = topology.ybus.shape[0], topology.node_of_end.reshape(2, -1)
-    _, ft, tf, _ = topology.ports
+    nodes = topology.nodes
+    one, other = topology.ends.node.reshape(2, -1)
     through = (one >= 0) & (other >= 0)
+    branch = np.arange(one.size)
+    ft = topology.ends.admittance[branch, np.maximum(other, 0)]
+    tf = topology.ends.admittance[branch + one.size, np.maximum(one, 0)]
     # Each two-port as a phase shift, a series impedance, and a shunt at each end.
-    shift = topology.paths.shift_rad[through]
+    shift = topology.graph.shift_rad[through]
     series = -(ft[through] * np.exp(-1j * shift))
     assert np.allclose(series, -tf[through] * np.exp(1j * shift))
     shunt = topology.ybus.diagonal()
     for end in (one, other):
         np.subtract.at(shunt, end[through], series)
-    loaded = np.flatnonzero((at_nodes := topology.sum_at_nodes(withdrawal_mva)).any(axis=1))
-    supply = topology.supply_voltage_pu
+    loaded = np.flatnonzero((at_nodes := topology.ports.spread(withdrawal_mva)).any(axis=1))
+    supply = topology.supplies.set_point_pu
     tables = {
         "node": (nodes, {"u_rated": 1000}),  # with 1 MVA, ohms are then per unit
         "generic_branch": (

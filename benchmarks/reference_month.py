@@ -25,6 +25,7 @@ from benchmarks.sites import (
     set_methods,
     write_site,
 )
+from gridsettle.allocation.methods.amp_mile import use_factor
 from gridsettle.grid.model.assembly import build_topology
 from gridsettle.grid.solve.time_series import solve_series
 from gridsettle.operations.workspace import open_workspace
@@ -76,14 +77,16 @@ def kernel(network, mva):
 
     def everything():
         solved = flows()
-        return solved.loss_factors(), solved.amp_mile_rates(cost)
+        return solved.loss_factors(), solved.use_rates(cost, use_factor)
 
     ours, solved = fastest(flows)
     peer, times = peers.power_grid_model(topology, mva), {}
     for method in peers.PGM_METHODS:
         times[method], vm_pu = fastest(lambda method=method: peer(method, threads), 3)
         agree(
-            np.abs(solved.voltage_pu[topology.bus_of_node]), vm_pu, f"power-grid-model's {method}"
+            np.abs(solved.voltage_pu[topology.terminal_of_node]),
+            vm_pu,
+            f"power-grid-model's {method}",
         )
     method = min(times, key=times.get)
     theirs, both = times[method], fastest(everything)[0]

@@ -90,6 +90,9 @@ class Peer:
     def step(self):
         """Solve, and return the loss in MW."""
         self.dss.Solution.Solve()
+        return self.loss_mw()
+
+    def loss_mw(self):
         assert self.dss.Solution.Converged()
         loss_w = self.dss.Circuit.Losses()[0]
         for _ in self.dss.Reactors:  # a circuit's losses leave out those of earthing resistors
