@@ -99,6 +99,7 @@ def site_peer(site, shapes, scratch):
         (name,) = snapshot.network_names.values()
         network = snapshot.network(name)
     peer = Peer(site / name / "master.dss", scratch)
+    peer.dss("new loadshape.flat npts=1 interval=1 mult=(1)")
     for (profile,), rows in shapes.group_by("profile"):
         peer.dss(f"new loadshape.{profile} npts={rows.height} interval=1")
         peer.dss.LoadShape.PMult(rows["weight"].to_numpy() / rows["weight"].mean())

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import opendssdirect
 
+from gridsettle.grid.linear import selection
 from gridsettle.grid.model.ports import LETTER_OF_NODE, Point, standard_phases
 from gridsettle.grid.model.rows import GridRows
 from gridsettle.grid.model.switching import State, StateTable
@@ -145,9 +146,7 @@ class Feeder:
         self.topology = StateTable([self.network], self.rows).topology(State(0, self.closed))
 
     def at_points(self, mva):
-        withdrawal = np.zeros((len(self.rows.points), mva.shape[1]), complex)
-        np.add.at(withdrawal, self.point_of_meter, mva)
-        return withdrawal
+        return selection(self.point_of_meter, len(self.rows.points)).T.tocsr() @ mva
 
     def controls(self, withdrawal, measured=None):
         count = withdrawal.shape[1]

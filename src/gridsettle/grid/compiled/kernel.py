@@ -15,7 +15,9 @@ from typing import Any
 import numba
 import numpy as np
 
-WIDTH = 32
+from gridsettle.grid.compiled import lanes
+from gridsettle.grid.compiled.lanes import WIDTH as WIDTH
+
 # On one axis, so the compiler knows the distance between the parts and can vectorise.
 RE = 0
 IM = WIDTH
@@ -63,14 +65,13 @@ def _clear(block: Array, row: int) -> None:
 
 
 @inlined
-def _add_row(matrix: Rows, row: int, source: Array, target: Array) -> None:
-    """Add one row of the matrix times `source` to that row of `target`."""
-    starts, columns, values = matrix
+def _add_row(
+    total: Any, starts: Array, columns: Array, values: Array, row: int, source: Array
+) -> Any:
+    """Return `total` plus one row of a matrix times `source`."""
     for entry in range(starts[row], starts[row + 1]):
-        factor = values[entry]
-        column = columns[entry]
-        for t in range(WIDTH):
-            _set(target, row, t, _get(target, row, t) + factor * _get(source, column, t))
+        total = lanes.add_product(total, values[entry], lanes.read(source, columns[entry]))
+    return total
 
 
 @compiled
@@ -99,9 +100,9 @@ def save(matrix: Rows, block: Array, intervals: Array, target: Array) -> None:
 
 @compiled
 def multiply(matrix: Rows, source: Array, product: Array) -> None:
-    for row in range(matrix[0].size - 1):
-        _clear(product, row)
-        _add_row(matrix, row, source, product)
+    starts, columns, values = matrix
+    for row in range(starts.size - 1):
+        lanes.write(product, row, _add_row(lanes.zeros(), starts, columns, values, row, source))
 
 
 @compiled
@@ -167,18 +168,18 @@ def solve(factors: Any, border_factors: Array, inject: Rows, source: Array, x: A
     lower, inverse_diagonal, upper = factors
     interior = inverse_diagonal.size
     free = lower[0].size - 1
+    inject_starts, inject_columns, inject_values = inject
+    starts, columns, values = lower
     for row in range(free):
-        _clear(x, row)
-        _add_row(inject, row, source, x)
-        _add_row(lower, row, x, x)
+        total = _add_row(lanes.zeros(), inject_starts, inject_columns, inject_values, row, source)
+        lanes.write(x, row, _add_row(total, starts, columns, values, row, x))
     for row in range(free, x.shape[0]):
         _clear(x, row)
     _solve_border(border_factors, x[interior:free])
+    starts, columns, values = upper
     for row in range(interior - 1, -1, -1):
-        factor = inverse_diagonal[row]
-        for t in range(WIDTH):
-            _set(x, row, t, factor * _get(x, row, t))
-        _add_row(upper, row, x, x)
+        total = lanes.add_product(lanes.zeros(), inverse_diagonal[row], lanes.read(x, row))
+        lanes.write(x, row, _add_row(total, starts, columns, values, row, x))
 
 
 @compiled
