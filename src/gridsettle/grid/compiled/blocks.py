@@ -12,7 +12,7 @@ import numpy as np
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
 from gridsettle.grid.compiled import kernel
 from gridsettle.grid.compiled.kernel import WIDTH
-from gridsettle.grid.compiled.layout import Layout, PortLayout, Rows
+from gridsettle.grid.compiled.layout import KernelLayout, PortLayout, Rows
 from gridsettle.grid.linear import Varying
 from gridsettle.grid.model.devices import Changes
 from gridsettle.grid.model.topology import Topology
@@ -56,7 +56,7 @@ class Block:
     """
 
     topology: Topology
-    layout: Layout
+    layout: KernelLayout
     loaded: PortLayout
     scratch: Scratch
     intervals: Indices

@@ -87,7 +87,7 @@ class PortLayout:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class KernelLayout:
     """`place` has each node's row, and last that of ground, where NO_NODE finds it.
 
     `topology` is a copy, so that the original can be let go.
@@ -192,10 +192,10 @@ class Layout:
         )
 
 
-_layouts: WeakKeyDictionary[Topology, Layout | None] = WeakKeyDictionary()
+_layouts: WeakKeyDictionary[Topology, KernelLayout | None] = WeakKeyDictionary()
 
 
-def layout_of(topology: Topology) -> Layout | None:
+def layout_of(topology: Topology) -> KernelLayout | None:
     """Return None where the kernel does not apply: voltage control, or factors with pivoting."""
     if topology not in _layouts:
         applies = topology.free and not topology.regulators.node.size
@@ -203,7 +203,7 @@ def layout_of(topology: Topology) -> Layout | None:
     return _layouts[topology]
 
 
-def _lay_out(topology: Topology) -> Layout | None:
+def _lay_out(topology: Topology) -> KernelLayout | None:
     interior = len(topology.admittance.right)
     factors = topology.admittance.interior.factors
     if factors and not np.array_equal(factors.perm_r, factors.perm_c):
@@ -217,7 +217,7 @@ def _lay_out(topology: Topology) -> Layout | None:
         upper = lower.T
     place = np.arange(topology.nodes + 1)
     place[eliminated] = np.arange(interior)
-    return Layout(
+    return KernelLayout(
         topology=topology.without_factors(),
         place=place,
         factors=Factors(rows_of(-lower), inverse, rows_of(-upper)),

@@ -50,7 +50,7 @@ def power_flow(
 ) -> bool:
     """Iterate on the node voltages in place, and say whether they settled.
 
-    `factors` are `Layout.flat_factors`. `driven` is the current that the held nodes inject.
+    `factors` are `KernelLayout.flat_factors`. `driven` is the current that the held nodes inject.
     `limits` are the voltage below which a port draws as an impedance would, the change of voltage
     that counts as settled, and the most iterations.
     """
