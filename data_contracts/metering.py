@@ -119,7 +119,7 @@ class Intervals(Monthly):
         unique = ["meter_id", "interval_start"]
 
 
-class Meters(Monthly):
+class Connections(Monthly):
     """One row per month and row of meters.csv that holds in it, other than supply meters."""
 
     meter_id: str = column("The meter.")
@@ -187,7 +187,7 @@ class Quarantine(Monthly):
         name = "metering.quarantine"
 
 
-class Flags(Monthly):
+class MonthFlags(Monthly):
     """One row per finding that deserves a look but did not stop the run."""
 
     flag: str = one_of("The finding.", FLAGS)

@@ -35,11 +35,11 @@ COPIED: tuple[type[Contract], ...] = (
 # Views over the store's Parquet files.
 VIEWED: tuple[type[Contract], ...] = (
     metering.Intervals,
-    metering.Meters,
+    metering.Connections,
     metering.SupplyReadings,
     metering.DataQuality,
     metering.Quarantine,
-    metering.Flags,
+    metering.MonthFlags,
     metering.Superseded,
     metering.Prices,
     metering.ScadaIntervals,

@@ -10,7 +10,7 @@ import polars as pl
 
 from gridsettle.data_contracts.base import INSTANT, Contract, describe
 from gridsettle.data_contracts.deliveries import SCHEMAS
-from gridsettle.data_contracts.metering import Flags, Quarantine
+from gridsettle.data_contracts.metering import MonthFlags, Quarantine
 from gridsettle.errors import first_few
 from gridsettle.periods import Period
 
@@ -59,7 +59,7 @@ def _without_month(contract: type[Contract]) -> dict[str, pl.DataType]:
 
 
 def flag_rows(flags: Iterable[Flag]) -> pl.DataFrame:
-    return pl.DataFrame(list(dict.fromkeys(flags)), _without_month(Flags), orient="row")
+    return pl.DataFrame(list(dict.fromkeys(flags)), _without_month(MonthFlags), orient="row")
 
 
 def quarantine_rows(frames: Iterable[pl.DataFrame], names: Sequence[str]) -> pl.DataFrame:

@@ -7,7 +7,7 @@ import polars as pl
 
 from gridsettle.allocation.inputs import peak_index
 from gridsettle.data_contracts.grid import BranchIntervals, DeviceIntervals, NodeIntervals
-from gridsettle.data_contracts.metering import Flags
+from gridsettle.data_contracts.metering import MonthFlags
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Check, Computed, Stage
 from gridsettle.grid.model.ports import LETTER_OF_NODE
@@ -65,7 +65,9 @@ def compute_power_flow(
             ),
             NodeIntervals: _node_rows(grid, rows, period),
             DeviceIntervals: solution.devices.rows,
-            Flags: flag_rows([*solution.flags, *_overloads(branches, rows.branch_ids, period)]),
+            MonthFlags: flag_rows(
+                [*solution.flags, *_overloads(branches, rows.branch_ids, period)]
+            ),
             "voltages": (
                 pl.DataFrame(
                     {
@@ -147,6 +149,6 @@ STAGE = Stage(
     "An AC power flow for every interval, with one factorisation for each distinct topology.",
     compute_power_flow,
     network_sources,
-    contracts=(BranchIntervals, NodeIntervals, DeviceIntervals, Flags),
+    contracts=(BranchIntervals, NodeIntervals, DeviceIntervals, MonthFlags),
     own_checks=(VOLTAGES,),
 )

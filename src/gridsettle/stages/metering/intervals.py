@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from gridsettle.data_contracts.metering import DataQuality, Flags, Intervals, Meters, SupplyReadings
+from gridsettle.data_contracts.metering import (
+    Connections,
+    DataQuality,
+    Intervals,
+    MonthFlags,
+    SupplyReadings,
+)
 from gridsettle.digests import digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Check, Computed, Stage, frame_digest
@@ -139,9 +145,9 @@ def compute_intervals(
                 for part in by_meter(connections, period)
             ),
             DataQuality: quality,
-            Flags: flags,
+            MonthFlags: flags,
             "users": connections,
-            Meters: connections.with_columns(
+            Connections: connections.with_columns(
                 valid_from=at_minute(period, pl.col("first") * period.minutes),
                 valid_to=at_minute(period, pl.col("stop") * period.minutes),
             ),
@@ -191,6 +197,6 @@ STAGE = Stage(
     "filled, and each value labelled.",
     compute_intervals,
     _sources,
-    contracts=(Intervals, Meters, DataQuality, Flags, SupplyReadings),
+    contracts=(Intervals, Connections, DataQuality, MonthFlags, SupplyReadings),
     own_checks=(ESTIMATION, OVERDUE, RESIDUAL_SIGN),
 )

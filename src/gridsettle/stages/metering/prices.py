@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from gridsettle.data_contracts.metering import Flags, Prices, Quarantine
+from gridsettle.data_contracts.metering import MonthFlags, Prices, Quarantine
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage, frame_digest
 from gridsettle.errors import SettlementError, first_few
@@ -39,7 +39,7 @@ def compute_prices(inputs: MonthInputs) -> Computed[PricesOutput]:
             "inbox/prices",
         )
     return Computed(
-        {Prices: prices, Quarantine: quarantine, Flags: flag_rows(own.notes(inputs.month))},
+        {Prices: prices, Quarantine: quarantine, MonthFlags: flag_rows(own.notes(inputs.month))},
         {"mean_price_per_mwh": prices["price_per_mwh"].mean(), "quarantine": summary},
         digest=frame_digest(prices.select("price_per_mwh")),
     )
@@ -50,5 +50,5 @@ STAGE = Stage(
     "The price at the supply point, time-weighted over each settlement interval.",
     compute_prices,
     lambda inputs: inputs.deliveries("prices").sources("prices", inputs.month),
-    contracts=(Prices, Quarantine, Flags),
+    contracts=(Prices, Quarantine, MonthFlags),
 )

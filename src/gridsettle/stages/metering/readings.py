@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from gridsettle.data_contracts.metering import Flags, Quarantine, Superseded
+from gridsettle.data_contracts.metering import MonthFlags, Quarantine, Superseded
 from gridsettle.digests import digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage, frame_digest
@@ -190,7 +190,7 @@ def compute_readings(inputs: MonthInputs) -> Computed[ReadingsOutput]:
             "supply": found.supply,
             Superseded: found.superseded,
             Quarantine: found.quarantine,
-            Flags: found.flags,
+            MonthFlags: found.flags,
         },
         {"files": found.files, "quarantine": quarantine_summary(found.quarantine)},
     )
@@ -201,5 +201,5 @@ STAGE = Stage(
     "Meter readings from the inbox, with revisions resolved and unusable rows quarantined.",
     compute_readings,
     _sources,
-    contracts=(Quarantine, Superseded, Flags),
+    contracts=(Quarantine, Superseded, MonthFlags),
 )

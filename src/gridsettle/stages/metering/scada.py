@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from gridsettle.data_contracts.deliveries import SAMPLES
-from gridsettle.data_contracts.metering import Flags, Quarantine, ScadaIntervals
+from gridsettle.data_contracts.metering import MonthFlags, Quarantine, ScadaIntervals
 from gridsettle.digests import digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage, frame_digest
@@ -133,7 +133,7 @@ def compute_scada(inputs: MonthInputs) -> Computed[ScadaOutput]:
         {
             ScadaIntervals: scada.values.rows,
             Quarantine: scada.quarantine,
-            Flags: flag_rows(scada.flags),
+            MonthFlags: flag_rows(scada.flags),
         },
         {
             "points": len(inputs.tags),
@@ -149,5 +149,5 @@ STAGE = Stage(
     "SCADA samples as time-weighted interval values, without bad or stale ones.",
     compute_scada,
     _sources,
-    contracts=(ScadaIntervals, Quarantine, Flags),
+    contracts=(ScadaIntervals, Quarantine, MonthFlags),
 )
