@@ -1,5 +1,8 @@
 """Choose the reader for a delivered file, and sort what it yields into months."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import polars as pl
 
 from gridsettle.data_contracts.deliveries import Delivery
@@ -13,15 +16,54 @@ from gridsettle.readers.prices.price_tables import read_price_table
 from gridsettle.readers.scada.scada_tables import read_scada_table
 
 
+@dataclass(frozen=True)
+class DeliveryFormat:
+    """A format of delivered files.
+
+    name: what people call it.
+    recognises: tells from a file's content whether `read` should be given it.
+    read: returns all that the file holds, or refuses it.
+    """
+
+    name: str
+    recognises: Callable[[InputFile], bool]
+    read: Callable[[InputFile], Delivery]
+
+
+def _is_xml(file: InputFile) -> bool:
+    return file.format == "xml"
+
+
+def _is_anything(file: InputFile) -> bool:
+    return True
+
+
+# Each inbox's formats. The first that recognises a file reads it, so the narrowest come first.
+# Tables are last and take whatever is left: their reader says what a stranger lacks.
+FORMATS: dict[str, list[DeliveryFormat]] = {
+    "meter": [
+        DeliveryFormat("NEM12", is_nem12, read_nem12),
+        DeliveryFormat("Green Button", _is_xml, read_green_button),
+        DeliveryFormat("meter table", _is_anything, read_meter_table),
+    ],
+    "prices": [
+        DeliveryFormat("ENTSO-E XML", _is_xml, read_entsoe_xml),
+        DeliveryFormat("price table", _is_anything, read_price_table),
+    ],
+    "scada": [
+        DeliveryFormat("SCADA table", _is_anything, read_scada_table),
+    ],
+}
+
+
+def format_of(file: InputFile, inbox: str) -> DeliveryFormat:
+    """Return the first of an inbox's formats that recognises the file."""
+    return next(candidate for candidate in FORMATS[inbox] if candidate.recognises(file))
+
+
 def read_delivery(file: InputFile, inbox: str) -> Delivery:
-    """`inbox` is meter, prices or scada."""
-    if inbox == "scada":
-        return read_scada_table(file)
-    if inbox == "prices":
-        return read_entsoe_xml(file) if file.format == "xml" else read_price_table(file)
-    if file.format == "xml":
-        return read_green_button(file)
-    return read_nem12(file) if file.format == "text" and is_nem12(file) else read_meter_table(file)
+    """Read an unpacked file of the inbox meter, prices or scada."""
+    return format_of(file, inbox).read(file)
 
 
 def by_month(file: InputFile, delivered: Delivery) -> dict[Month, Delivery]:

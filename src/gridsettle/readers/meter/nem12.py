@@ -32,13 +32,15 @@ METHODS = {
     "N": NO_DATA,
 }
 QUALITY = re.compile(r"[ASFENV](\d\d)?")
+HEADER_RECORD = re.compile(r'(?im)^\s*"?100"?\s*[,;\t|]\s*"?NEM1[23]')
 MARKET_TIME = timedelta(hours=10)
 
 
 def is_nem12(file: InputFile) -> bool:
-    return bool(
-        re.search(r'(?im)^\s*"?100"?\s*[,;\t|]\s*"?NEM1[23]', file.head_text.replace("\r", "\n"))
-    )
+    """Recognise the 100 record, also that of NEM13, so that the reader can refuse it by name."""
+    if file.format != "text":
+        return False
+    return bool(HEADER_RECORD.search(file.head_text.replace("\r", "\n")))
 
 
 @dataclass(frozen=True)
