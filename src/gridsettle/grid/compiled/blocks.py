@@ -241,8 +241,9 @@ class Block:
         """Return s / u^2 at the loaded ports, or its conjugate."""
         voltage = self._at_ports("value", self.loaded, self._voltage)
         coupling = self._ports("coupling")
-        kernel.over_conjugate(self._withdrawal, voltage, 1.0, -1.0, coupling)
-        kernel.over_conjugate(coupling, voltage, 1.0, 1.0, coupling)
+        current = self._ports("current")
+        kernel.over_conjugate(self._withdrawal, voltage, 1.0, -1.0, current)
+        kernel.over_conjugate(current, voltage, 1.0, 1.0, coupling)
         if not conjugate:
             coupling[:, WIDTH:] *= -1
         return coupling
@@ -255,13 +256,15 @@ class Block:
         ports = self.layout.all_ports
         at_ports = self._at_ports("adjoint", ports, adjoint)
         voltage = self._at_ports("voltage", ports, self._voltage)
-        kernel.over_conjugate(at_ports, voltage, -1.0, 1.0, at_ports)
-        kernel.save(ports.mean, at_ports, self.intervals, derivatives)
+        per_port = self.scratch.block("port quotient", ports.count)
+        kernel.over_conjugate(at_ports, voltage, -1.0, 1.0, per_port)
+        kernel.save(ports.mean, per_port, self.intervals, derivatives)
 
     def _along(self, weights: Floats, ports: PortLayout, extra_mva: Floats) -> Floats:
         """Sum Re(w dI) over each branch's ends, for the dI that extra withdrawals cause."""
-        injected = self._at_ports("voltage", ports, self._voltage)
-        kernel.over_conjugate(extra_mva, injected, -1.0, -1.0, injected)
+        voltage = self._at_ports("voltage", ports, self._voltage)
+        injected = self.scratch.block("port quotient", ports.count)
+        kernel.over_conjugate(extra_mva, voltage, -1.0, -1.0, injected)
         response = self._nodes("solution")
         self._solve(ports.inject, injected, response)
         self._iterate(response, self._coupling(conjugate=True), is_power_flow=False)
@@ -275,6 +278,6 @@ class Block:
         use = np.empty((self.topology.ends.branches, WIDTH))
         kernel.use_per_current(self.layout.ends, weights, IDLE_USE, use)
         linearised = self._along(weights, self.loaded, self._withdrawal)
-        price = np.multiply(branch_cost[:, self._lanes], factor(use, linearised), order="C")
+        price = branch_cost.take(self._lanes, axis=1) * factor(use, linearised)
         kernel.scale_by_branch(self.layout.ends.branch, price, weights)
         return weights

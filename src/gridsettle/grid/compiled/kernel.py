@@ -6,7 +6,8 @@ has settled, so its result depends on no other, nor on how intervals are divided
 threads or machines.
 
 Loops are written out: slices and array expressions cost seconds to compile, and count references.
-numba's cache notices changes to this file alone, so every setting comes as an argument.
+numba's cache notices changes to this file alone. So every setting comes as an argument, and this
+file must be touched after a change to lanes.py.
 """
 
 from collections.abc import Callable
@@ -21,6 +22,8 @@ from gridsettle.grid.compiled.lanes import WIDTH as WIDTH
 # On one axis, so the compiler knows the distance between the parts and can vectorise.
 RE = 0
 IM = WIDTH
+# Rows of a month lie far apart, so memory is asked for them this many rows early.
+LOOK_AHEAD = 6
 
 Array = Any
 # A sparse matrix: row starts, columns and values.
@@ -74,28 +77,51 @@ def _add_row(
     return total
 
 
+@inlined
+def _is_run(intervals: Array) -> bool:
+    """Say whether these are WIDTH intervals in a row, which can be moved as vectors."""
+    in_a_row = intervals.size == WIDTH
+    for t in range(1, intervals.size):
+        in_a_row &= intervals[t] == intervals[t - 1] + 1
+    return in_a_row
+
+
 @compiled
 def load(matrix: Rows, source: Array, intervals: Array, block: Array) -> None:
     """Fill a block with a real matrix times WIDTH columns of the complex array `source`."""
     starts, columns, values = matrix
+    is_run = _is_run(intervals)
+    gathered = np.empty((1, WIDTH), np.complex128)
     for row in range(starts.size - 1):
-        _clear(block, row)
+        total = lanes.zeros()
         for entry in range(starts[row], starts[row + 1]):
-            for t in range(WIDTH):
-                value = _scaled(source[columns[entry], intervals[t]], values[entry].real)
-                _set(block, row, t, _get(block, row, t) + value)
+            if is_run:
+                ahead = columns[min(entry + LOOK_AHEAD, columns.size - 1)]
+                lanes.prefetch(source, ahead, intervals[0])
+                term = lanes.read_complex(source, columns[entry], intervals[0])
+            else:
+                for t in range(WIDTH):
+                    gathered[0, t] = source[columns[entry], intervals[t]]
+                term = lanes.read_complex(gathered, 0, 0)
+            total = lanes.add_product(total, values[entry], term)
+        lanes.write(block, row, total)
 
 
 @compiled
 def save(matrix: Rows, block: Array, intervals: Array, target: Array) -> None:
     """Write a real matrix times a block into some columns of the complex array `target`."""
     starts, columns, values = matrix
+    is_run = _is_run(intervals)
+    scattered = np.empty((1, WIDTH), np.complex128)
     for row in range(starts.size - 1):
-        for t in range(intervals.size):
-            total = 0j
-            for entry in range(starts[row], starts[row + 1]):
-                total += _scaled(_get(block, columns[entry], t), values[entry].real)
-            target[row, intervals[t]] = total
+        total = _add_row(lanes.zeros(), starts, columns, values, row, block)
+        if is_run:
+            lanes.prefetch(target, min(row + LOOK_AHEAD, starts.size - 2), intervals[0])
+            lanes.write_complex(target, row, intervals[0], total)
+        else:
+            lanes.write_complex(scattered, 0, 0, total)
+            for t in range(intervals.size):
+                target[row, intervals[t]] = scattered[0, t]
 
 
 @compiled
