@@ -38,7 +38,8 @@ def main():
     )
     for grid in arguments.grids:
         with tempfile.TemporaryDirectory() as folder:
-            site, base = write_site(Path(folder) / "site", grid), None
+            site = write_site(Path(folder) / "site", grid)
+            base = None
             for losses, network in dict.fromkeys(cases):
                 set_methods(site, losses, network)
                 cost = first_run(site)

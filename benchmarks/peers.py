@@ -26,17 +26,17 @@ def power_grid_model(topology, withdrawal_mva):
     branch as its two-port, and only voltage magnitudes to return.
     """
     nodes = topology.nodes
-    one, other = topology.ends.node.reshape(2, -1)
-    through = (one >= 0) & (other >= 0)
-    branch = np.arange(one.size)
-    ft = topology.ends.admittance[branch, np.maximum(other, 0)]
-    tf = topology.ends.admittance[branch + one.size, np.maximum(one, 0)]
+    near, far = topology.ends.node.reshape(2, -1)
+    through = (near >= 0) & (far >= 0)
+    branch = np.arange(near.size)
+    ft = topology.ends.admittance[branch, np.maximum(far, 0)]
+    tf = topology.ends.admittance[branch + near.size, np.maximum(near, 0)]
     # Each two-port as a phase shift, a series impedance, and a shunt at each end.
     shift = topology.graph.shift_rad[through]
     series = -(ft[through] * np.exp(-1j * shift))
     assert np.allclose(series, -tf[through] * np.exp(1j * shift))
     shunt = topology.ybus.diagonal()
-    for end in (one, other):
+    for end in (near, far):
         np.subtract.at(shunt, end[through], series)
     loaded = np.flatnonzero((at_nodes := topology.ports.spread(withdrawal_mva)).any(axis=1))
     supply = topology.supplies.set_point_pu
@@ -45,8 +45,8 @@ def power_grid_model(topology, withdrawal_mva):
         "generic_branch": (
             through.sum(),
             {
-                "from_node": one[through],
-                "to_node": other[through],
+                "from_node": near[through],
+                "to_node": far[through],
                 "from_status": 1,
                 "to_status": 1,
                 "r1": (1 / series).real,
@@ -112,13 +112,15 @@ def power_grid_model(topology, withdrawal_mva):
 
 def pandapower_loop(net, kwh, kvarh):
     """Seconds for a bare loop with recycling and no result tables, and the last bus voltages."""
-    net, loads = copy.deepcopy(net), len(net.load)
+    net = copy.deepcopy(net)
+    loads = len(net.load)
     recycle = {"bus_pq": True, "trafo": False, "gen": False}
     # The first call compiles, and fixes the options that recycling keeps.
     pandapower.runpp(net, calculate_voltage_angles=True, recycle=recycle, only_v_results=True)
     started = time.perf_counter()
     for hour in range(kwh.shape[1]):
-        net.load["p_mw"], net.load["q_mvar"] = kwh[:loads, hour] / 1000, kvarh[:loads, hour] / 1000
+        net.load["p_mw"] = kwh[:loads, hour] / 1000
+        net.load["q_mvar"] = kvarh[:loads, hour] / 1000
         net.sgen["p_mw"] = -kwh[loads:, hour] / 1000
         pandapower.runpp(net, calculate_voltage_angles=True, recycle=recycle, only_v_results=True)
     seconds = time.perf_counter() - started

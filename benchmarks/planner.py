@@ -13,7 +13,9 @@ from gridsettle.planning.search import chosen, search
 from gridsettle.planning.study import ExpansionStudy, Facility, Injection
 
 LEVELS = (1.0, 0.84, 0.79)
-NODES, BRANCHES, SEEDS = 51, 75, 5
+NODES = 51
+BRANCHES = 75
+SEEDS = 5
 
 
 def generated(seed: int = 1) -> ExpansionStudy:
@@ -44,7 +46,8 @@ def generated(seed: int = 1) -> ExpansionStudy:
     facilities += [Facility(f"S{bus}", None, str(bus), False, 600_000, 12) for bus in (8, 27, 44)]
     injections = []
     for bus in range(NODES):
-        mw, first = random.uniform(0.15, 0.45), random.choice(3, p=[0.6, 0.3, 0.1])
+        mw = random.uniform(0.15, 0.45)
+        first = random.choice(3, p=[0.6, 0.3, 0.1])
         injections += [
             Injection(
                 period,

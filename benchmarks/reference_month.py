@@ -66,7 +66,8 @@ def hourly_job(grid, network):
 
 
 def kernel(network, mva):
-    topology, threads = build_topology(network), numba.config.NUMBA_NUM_THREADS
+    topology = build_topology(network)
+    threads = numba.config.NUMBA_NUM_THREADS
     cost = np.ones((len(network.branches), mva.shape[1]))
 
     def flows():
@@ -80,7 +81,8 @@ def kernel(network, mva):
         return solved.loss_factors(), solved.use_rates(cost, use_factor)
 
     ours, solved = fastest(flows)
-    peer, times = peers.power_grid_model(topology, mva), {}
+    peer = peers.power_grid_model(topology, mva)
+    times = {}
     for method in peers.PGM_METHODS:
         times[method], vm_pu = fastest(lambda method=method: peer(method, threads), 3)
         agree(
@@ -89,7 +91,8 @@ def kernel(network, mva):
             f"power-grid-model's {method}",
         )
     method = min(times, key=times.get)
-    theirs, both = times[method], fastest(everything)[0]
+    theirs = times[method]
+    both = fastest(everything)[0]
     name = f"power-grid-model, {method}, {threads} threads: {theirs:.2f} s"
     report("744 power flows", f"{ours:.3f} s", name, f"{theirs / ours:.1f} times faster; target 5")
     report(
@@ -163,14 +166,16 @@ def tenfold(site, network, first):
 def history(site):
     """January's stored results stand in for 36 months, since only their size matters here."""
     with open_workspace(Site.at(site)) as workspace:
-        january, times = workspace.settled(JANUARY), []
+        january = workspace.settled(JANUARY)
+        times = []
         (workspace.store.root / "catalog.json").write_text(json.dumps({"format_version": 1}))
         for step in range(36):
             run = january.model_copy(
                 update={"run_id": f"copy-{step}", "month": str(JANUARY.plus(step))}
             )
             times.append(fastest(lambda run=run: workspace.publish(run), 1)[0])
-    early, late = min(times[:2]), min(times[-2:])
+    early = min(times[:2])
+    late = min(times[-2:])
     report(
         "publishing month 36",
         f"{late:.2f} s",

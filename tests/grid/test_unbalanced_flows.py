@@ -112,8 +112,9 @@ def test_other_states_agree_with_opendss(commands, tmp_path):
             "Edit Capacitor.bank numsteps=3 kvar=(100, 100, 100)",
             "Edit CapControl.bank type=current ctratio=1 ctphase=max onsetting=45 offsetting=33",
         ],
+        ["Edit Capacitor.bank conn=delta"],
     ],
-    ids=["kvar", "voltage", "current, in steps"],
+    ids=["kvar", "voltage", "current, in steps", "delta"],
 )
 def test_controls_move_as_in_opendss_through_a_month(commands, tmp_path):
     master = edited_village(tmp_path, *commands)
@@ -124,6 +125,23 @@ def test_controls_move_as_in_opendss_through_a_month(commands, tmp_path):
     assert np.ptp(expected, axis=1).all(), "every device moves"
     # A measurement within the solvers' tolerance of a threshold may go either way.
     assert (found == expected).mean() > 0.99
+
+
+def test_an_unearthed_bank_that_is_off_is_as_if_it_were_not_there(village, tmp_path):
+    feeder, mva = village
+    master = edited_village(tmp_path, "Edit Capacitor.bank bus2=green.5.5.5")
+    unearthed = Feeder(read_model(master, tmp_path), feeder.points)
+    off = np.zeros(4)
+    expected = feeder.solve(mva[:, None], off).system_flows().loss_mw
+    assert unearthed.solve(mva[:, None], off).system_flows().loss_mw == pytest.approx(expected)
+    assert_agrees_when_frozen(unearthed, Peer(master, tmp_path), mva)
+
+
+def test_a_transformer_that_scada_opens_is_dead_on_every_winding(village):
+    feeder, _ = village
+    opened = Feeder(feeder.network, feeder.points, closed=(("transformer.station", False),))
+    live = opened.topology.ports.energised[: len(opened.rows.bus_ids)]
+    assert np.array(opened.rows.bus_ids)[live].tolist() == ["dairy", "east", "grid"]
 
 
 def test_a_clock_switches_a_capacitor_across_midnight(village):

@@ -36,12 +36,14 @@ class Factorised:
 
     @classmethod
     def of(cls, matrix: Sparse, pivot_threshold: float = PIVOT_THRESHOLD) -> "Factorised":
+        """Factorise a square matrix. A threshold of 0 keeps every pivot on the diagonal."""
         matrix = sparse.csc_array(matrix, dtype=complex)
         if not matrix.shape[0]:
             return cls(None)
         return cls(splu(matrix, "MMD_AT_PLUS_A", pivot_threshold, options=SYMMETRIC))
 
     def solve(self, right_side: Complexes, transposed: bool = False) -> Complexes:
+        """Solve for each column of the right side."""
         if right_side.size == 0:
             return right_side.copy()
         return self.factors.solve(right_side, trans="T" if transposed else "N")

@@ -126,6 +126,7 @@ def save(matrix: Rows, block: Array, intervals: Array, target: Array) -> None:
 
 @compiled
 def multiply(matrix: Rows, source: Array, product: Array) -> None:
+    """Set the rows of `product` to a sparse matrix times the block `source`."""
     starts, columns, values = matrix
     for row in range(starts.size - 1):
         lanes.write(product, row, _add_row(lanes.zeros(), starts, columns, values, row, source))

@@ -28,6 +28,7 @@ Entries = tuple[Any, Any, Complexes]
 
 
 def rows_of(matrix: Sparse) -> Rows:
+    """Turn a sparse matrix into the arrays that the kernel takes."""
     matrix = sparse.csr_array(matrix)
     return (
         matrix.indptr.astype(np.uint32),
@@ -160,6 +161,7 @@ class KernelLayout:
 
     @cached_property
     def ends(self) -> Ends:
+        """The branch ends, with their nodes in the layout's order."""
         ends = self.topology.ends
         return Ends(
             by_branch=rows_of(ends.by_branch),

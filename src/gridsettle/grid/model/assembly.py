@@ -1,27 +1,38 @@
 """Assemble the topology of a balanced network in one switching state."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gridsettle.errors import SettlementError
-from gridsettle.grid.arrays import NO_NODE, Complexes, Indices
+from gridsettle.grid.arrays import NO_NODE, Complexes, Floats, Indices, Sparse
 from gridsettle.grid.linear import components, selection
-from gridsettle.grid.model.balanced import Branch, Impedance, Line, Network, Regulator, Supply
+from gridsettle.grid.model.balanced import (
+    Branch,
+    Impedance,
+    Line,
+    Network,
+    Regulator,
+    Supply,
+    Switch,
+)
 from gridsettle.grid.model.branch_ends import BranchEnds
 from gridsettle.grid.model.impedance_graph import ImpedanceGraph
 from gridsettle.grid.model.ports import Ports
 from gridsettle.grid.model.topology import Junctions, Regulators, Supplies, Topology
 from gridsettle.grid.model.two_ports import (
+    OPEN,
     TwoPort,
     impedance_two_port,
     line_two_port,
     transformer_two_port,
 )
+
+# Set points closer than this are the same.
+SAME_PU = 1e-6
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,22 @@ class Switching:
     closed: Mapping[str, bool] = field(default_factory=dict)
     tap_position: Mapping[str, float] = field(default_factory=dict)
 
+    def is_closed(self, switch: Switch) -> bool:
+        return self.closed.get(switch.switch_id, switch.closed)
+
+
+@dataclass(frozen=True, eq=False)
+class _Branches:
+    """Each array has a column for every branch, and a row for each end or each field of TwoPort.
+
+    `bus_of_end` is NO_NODE at an end that is open.
+    """
+
+    bus_of_end: Indices
+    two_ports: Complexes
+    base_a: Floats
+    rating_a: Floats
+
 
 def build_topology(
     network: Network,
@@ -38,53 +65,39 @@ def build_topology(
     bus_ids: Sequence[str] | None = None,
     branch_ids: Sequence[str] | None = None,
 ) -> Topology:
-    """The id lists fix the order of rows. They may name elements that this network lacks."""
+    """Build the topology of a network, by default in the state of its model.
+
+    The id lists fix the order of rows. They may name elements that this network lacks.
+    """
     switching = switching or Switching()
     bus_ids = bus_ids or [bus.bus_id for bus in network.buses]
     branch_ids = branch_ids or [branch.branch_id for branch in network.branches]
     row_of_bus = {bus_id: row for row, bus_id in enumerate(bus_ids)}
-    row_of_branch = {branch_id: row for row, branch_id in enumerate(branch_ids)}
-    nominal_kv = {bus.bus_id: bus.nominal_kv for bus in network.buses}
     in_service = {bus.bus_id for bus in network.buses if bus.in_service}
-
-    ties, open_ends = [], set()
-    for switch in network.switches:
-        closed = switching.closed.get(switch.switch_id, switch.closed)
-        if switch.to_bus is None and not closed:
-            open_ends.add((switch.branch_id, switch.bus_id))
-        elif switch.to_bus is not None and closed and {switch.bus_id, switch.to_bus} <= in_service:
-            ties.append((row_of_bus[switch.bus_id], row_of_bus[switch.to_bus]))
-
-    count = len(branch_ids)
-    bus_of_end = np.full((2, count), NO_NODE)
-    two_ports = np.zeros((len(TwoPort._fields), count), complex)
-    two_ports[4] = 1
-    base_a, rating_a = np.ones((2, count)), np.ones((2, count))
-    for branch in network.branches:
-        row, ends = row_of_branch[branch.branch_id], (branch.from_bus, branch.to_bus)
-        base_a[:, row] = [_amperes(1, nominal_kv[end]) for end in ends]
-        rating_a[:, row] = _ratings_a(branch, nominal_kv)
-        # As in pandapower, a line to a bus out of service stays charged; a transformer does not.
-        if not branch.in_service or not (isinstance(branch, Line) or set(ends) <= in_service):
-            continue
-        joined = [end in in_service and (branch.branch_id, end) not in open_ends for end in ends]
-        bus_of_end[:, row] = [
-            row_of_bus[end] if on else NO_NODE for end, on in zip(ends, joined, strict=True)
-        ]
-        two_ports[:, row] = _two_port(branch, nominal_kv, switching).connected(*joined)
-
+    branches = _branches(network, switching, row_of_bus, branch_ids, in_service)
+    ties = [
+        (row_of_bus[switch.bus_id], row_of_bus[switch.to_bus])
+        for switch in network.switches
+        if switch.to_bus in in_service and switch.bus_id in in_service
+        if switching.is_closed(switch)
+    ]
     supplies = [supply for supply in network.supplies if supply.bus_id in in_service]
-    node_of_bus, supplies = _number_nodes(row_of_bus, ties, bus_of_end, supplies)
-    node_of_end = np.where(bus_of_end == NO_NODE, NO_NODE, node_of_bus[bus_of_end])
-    shunt_pu = np.zeros(node_of_bus.max() + 1, complex)
+    node_of_bus, supplies = _number_nodes(row_of_bus, ties, branches.bus_of_end, supplies)
+    nodes = int(node_of_bus.max()) + 1
+    free = nodes - len(supplies)
+    held = np.arange(free, nodes)
+
+    is_open = branches.bus_of_end == NO_NODE
+    node_of_end = np.where(is_open, NO_NODE, node_of_bus[branches.bus_of_end])
+    shunt_pu = np.zeros(nodes, complex)
     for shunt in network.shunts:
         if (node := node_of_bus[row_of_bus[shunt.bus_id]]) != NO_NODE:
             shunt_pu[node] += complex(shunt.p_mw, -shunt.q_mvar)
-    ybus, yend = _admittances(node_of_end, two_ports[:4], shunt_pu)
-    nodes = shunt_pu.size
-    free = nodes - len(supplies)
+    admittances = branches.two_ports[:4]
+    series_pu, shift_rad = branches.two_ports[4:]
+    ybus, yend = _admittances(node_of_end, admittances, shunt_pu)
     through = np.where((node_of_end != NO_NODE).all(axis=0), node_of_end, NO_NODE)
-    held = np.arange(free, nodes)
+    count = len(branch_ids)
     return Topology(
         free=free,
         node_of_terminal=node_of_bus,
@@ -103,8 +116,8 @@ def build_topology(
             side=np.repeat([0, 1], count),
             node=node_of_end.ravel(),
             admittance=yend,
-            rating_pu=(rating_a / base_a).ravel(),
-            base_a=base_a.ravel(),
+            rating_pu=(branches.rating_a / branches.base_a).ravel(),
+            base_a=branches.base_a.ravel(),
         ),
         supplies=Supplies(
             set_point_pu=np.array([_set_point_pu(supply) for supply in supplies]),
@@ -115,9 +128,48 @@ def build_topology(
             admittance=ybus[free:],
         ),
         junctions=Junctions(nodes, node_of_bus, node_of_end.ravel(), held),
-        series=ImpedanceGraph(through, two_ports[4], two_ports[5].real, nodes, free),
+        series=ImpedanceGraph(through, series_pu, shift_rad.real, nodes, free),
         regulators=_regulators(network, dict(zip(bus_ids, node_of_bus, strict=True)), free),
     )
+
+
+def _branches(
+    network: Network,
+    switching: Switching,
+    row_of_bus: Mapping[str, int],
+    branch_ids: Sequence[str],
+    in_service: set[str],
+) -> _Branches:
+    """Tabulate the branches as their switches leave them. `in_service` has the ids of buses."""
+    row_of_branch = {branch_id: row for row, branch_id in enumerate(branch_ids)}
+    nominal_kv = {bus.bus_id: bus.nominal_kv for bus in network.buses}
+    open_ends = {
+        (switch.branch_id, switch.bus_id)
+        for switch in network.switches
+        if switch.to_bus is None and not switching.is_closed(switch)
+    }
+    count = len(branch_ids)
+    table = _Branches(
+        bus_of_end=np.full((2, count), NO_NODE),
+        two_ports=np.repeat(np.array(OPEN, complex)[:, None], count, axis=1),
+        base_a=np.ones((2, count)),
+        rating_a=np.ones((2, count)),
+    )
+    for branch in network.branches:
+        row = row_of_branch[branch.branch_id]
+        ends = (branch.from_bus, branch.to_bus)
+        table.base_a[:, row] = [_amperes(1, nominal_kv[end]) for end in ends]
+        table.rating_a[:, row] = _ratings_a(branch, nominal_kv)
+        # As in pandapower, a line to a bus out of service stays charged; a transformer does not.
+        if not branch.in_service or not (isinstance(branch, Line) or set(ends) <= in_service):
+            continue
+        joined = [end in in_service and (branch.branch_id, end) not in open_ends for end in ends]
+        table.bus_of_end[:, row] = [
+            row_of_bus[end] if is_joined else NO_NODE
+            for end, is_joined in zip(ends, joined, strict=True)
+        ]
+        table.two_ports[:, row] = _two_port(branch, nominal_kv, switching).connected(*joined)
+    return table
 
 
 def _set_point_pu(supply: Supply) -> complex:
@@ -125,32 +177,53 @@ def _set_point_pu(supply: Supply) -> complex:
 
 
 def _regulators(network: Network, node_of: Mapping[str, int], free: int) -> Regulators:
-    """Generators on one node act as one. A supply point needs no help to hold its voltage."""
-    merged: dict[int, tuple[Regulator, list[float]]] = {}
-    for one in network.regulators:
-        node, held = node_of[one.bus_id], node_of[one.held_bus or one.bus_id]
+    """Merge the generators that hold one node's voltage. A supply point needs no help with its."""
+    by_held_node: dict[int, list[Regulator]] = {}
+    held_by_node: dict[int, int] = {}
+    for regulator in network.regulators:
+        node = node_of[regulator.bus_id]
+        held = node_of[regulator.held_bus or regulator.bus_id]
         if not (0 <= node < free and 0 <= held < free):
             continue
-        first, row = merged.setdefault(held, (one, [node, held, one.vm_pu, 0, 0]))
-        shares_node = any(other[0] == node and key != held for key, (_, other) in merged.items())
-        if row[0] != node or not math.isclose(row[2], one.vm_pu, abs_tol=1e-6) or shares_node:
+        by_held_node.setdefault(held, []).append(regulator)
+        first = by_held_node[held][0]
+        agrees = node_of[first.bus_id] == node and abs(first.vm_pu - regulator.vm_pu) <= SAME_PU
+        if not agrees or held_by_node.setdefault(node, held) != held:
             raise SettlementError(
-                f"The voltage control of {one.regulator_id} conflicts with "
-                f"{'another on its bus' if first is one else first.regulator_id}.",
+                f"The voltage control of {regulator.regulator_id} conflicts with "
+                f"{'another on its bus' if first is regulator else first.regulator_id}.",
                 "Let the generators of one bus hold one bus at one voltage, and no others hold it.",
             )
-        row[3] += -math.inf if one.min_q_mvar is None else one.min_q_mvar
-        row[4] += math.inf if one.max_q_mvar is None else one.max_q_mvar
-    table = np.array([row for _, row in merged.values()]).reshape(-1, 5)
-    nodes, held_nodes = table[:, :2].T.astype(np.int64)
-    return Regulators(nodes, held_nodes, table[:, [2]], table[:, [3]], table[:, [4]])
+    groups = list(by_held_node.values())
+
+    def column(values: Iterable[float]) -> Floats:
+        return np.array(list(values), float).reshape(-1, 1)
+
+    return Regulators(
+        node=np.array([node_of[group[0].bus_id] for group in groups], np.int64),
+        held_node=np.array(list(by_held_node), np.int64),
+        vm_pu=column(group[0].vm_pu for group in groups),
+        min_q_mvar=column(
+            _limit([unit.min_q_mvar for unit in units], -math.inf) for units in groups
+        ),
+        max_q_mvar=column(
+            _limit([unit.max_q_mvar for unit in units], math.inf) for units in groups
+        ),
+    )
+
+
+def _limit(limits_mvar: list[float | None], unlimited: float) -> float:
+    """Add up the generators' limits, of which None is no limit."""
+    return sum(unlimited if limit is None else limit for limit in limits_mvar)
 
 
 def _amperes(mva: float, kv: float) -> float:
+    """Return the line current of a three-phase power."""
     return 1000 * mva / (math.sqrt(3) * kv)
 
 
 def _ratings_a(branch: Branch, nominal_kv: Mapping[str, float]) -> tuple[float, ...]:
+    """Return the rated current at the from end and at the to end."""
     if isinstance(branch, Impedance):
         return tuple(
             _amperes(branch.rating_mva, nominal_kv[end]) for end in (branch.from_bus, branch.to_bus)
@@ -178,7 +251,10 @@ def _number_nodes(
     bus_of_end: Indices,
     supplies: list[Supply],
 ) -> tuple[Indices, list[Supply]]:
-    """Each bus's node, and the supply point of each supply node."""
+    """Return each bus's node, and the supply point of each held node.
+
+    `ties` are the pairs of buses that closed switches join.
+    """
     tied = np.array(ties, dtype=np.int64).reshape(-1, 2).T
     group = components(len(row_of_bus), tied)
     through = bus_of_end[:, (bus_of_end != NO_NODE).all(axis=0)]
@@ -206,13 +282,18 @@ def _number_nodes(
 
 def _admittances(
     node_of_end: Indices, two_ports: Complexes, shunt_pu: Complexes
-) -> tuple[Any, Any]:
-    """Matrices from node voltages to currents: into the network, and into each branch end."""
-    ends = np.arange(node_of_end.size).reshape(node_of_end.shape)
-    rows, columns = ends[[0, 0, 1, 1]], node_of_end[[0, 1, 0, 1]]
-    at_node = node_of_end[[0, 0, 1, 1]]
-    live = (columns != NO_NODE) & (at_node != NO_NODE)
+) -> tuple[Sparse, Sparse]:
+    """Return the matrices from node voltages to the currents into the nodes and the branch ends.
+
+    `two_ports` has a row for each of ff, ft, tf and tt.
+    """
+    current_side = [0, 0, 1, 1]
+    voltage_side = [0, 1, 0, 1]
+    end = np.arange(node_of_end.size).reshape(node_of_end.shape)[current_side]
+    row = node_of_end[current_side]
+    column = node_of_end[voltage_side]
+    live = (row != NO_NODE) & (column != NO_NODE)
     nodes = shunt_pu.size
-    yend = sparse.csr_array((two_ports[live], (rows[live], columns[live])), (ends.size, nodes))
-    ybus = sparse.csr_array((two_ports[live], (at_node[live], columns[live])), (nodes, nodes))
+    yend = sparse.csr_array((two_ports[live], (end[live], column[live])), (node_of_end.size, nodes))
+    ybus = sparse.csr_array((two_ports[live], (row[live], column[live])), (nodes, nodes))
     return sparse.csr_array(ybus + sparse.diags_array(shunt_pu)), yend

@@ -1,12 +1,15 @@
 """A balanced three-phase network in physical units, whatever file it came from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from operator import attrgetter
 from typing import Any, Literal
 
 
 @dataclass(frozen=True)
 class Bus:
+    """`nominal_kv` is line to line. `x` and `y` place it in the report's diagram."""
+
     bus_id: str
     nominal_kv: float
     in_service: bool = True
@@ -141,6 +144,8 @@ ELEMENT_TYPES: Mapping[str, type] = {
 
 @dataclass(frozen=True)
 class Network:
+    """A balanced network. Branch ids are unique across lines, transformers and impedances."""
+
     buses: tuple[Bus, ...]
     supplies: tuple[Supply, ...]
     lines: tuple[Line, ...] = ()
@@ -158,24 +163,26 @@ class Network:
     def windings(self) -> dict[str, dict[str, float]]:
         """For each three-winding transformer, its branches and their shares of its rating."""
         rated: dict[str, dict[str, float]] = {}
-        for one in self.branches:
-            if not isinstance(one, Line) and one.part_of:
-                mva = one.rated_mva if isinstance(one, Transformer) else one.rating_mva
-                rated.setdefault(one.part_of, {})[one.branch_id] = mva
+        for branch in self.branches:
+            if not isinstance(branch, Line) and branch.part_of:
+                mva = branch.rated_mva if isinstance(branch, Transformer) else branch.rating_mva
+                rated.setdefault(branch.part_of, {})[branch.branch_id] = mva
         return {
             whole: {branch_id: mva / sum(parts.values()) for branch_id, mva in parts.items()}
             for whole, parts in rated.items()
         }
 
     def to_records(self) -> dict[str, list[dict[str, Any]]]:
-        return {kind: [vars(one) for one in getattr(self, kind)] for kind in ELEMENT_TYPES}
+        """Return the elements as plain values, by their kind."""
+        return {kind: [vars(element) for element in getattr(self, kind)] for kind in ELEMENT_TYPES}
 
     @classmethod
     def from_records(cls, records: Mapping[str, list[dict[str, Any]]]) -> "Network":
-        """Elements are put in order of id, so that the order of a file's rows changes nothing."""
+        """Build a network with its elements in order of id, whatever the order of a file's rows."""
 
         def elements(kind: str) -> tuple[Any, ...]:
-            built = (ELEMENT_TYPES[kind](**fields) for fields in records.get(kind, ()))
-            return tuple(sorted(built, key=lambda one: next(iter(vars(one).values()))))
+            element_type = ELEMENT_TYPES[kind]
+            built = (element_type(**values) for values in records.get(kind, ()))
+            return tuple(sorted(built, key=attrgetter(fields(element_type)[0].name)))
 
         return cls(**{kind: elements(kind) for kind in ELEMENT_TYPES})

@@ -37,6 +37,7 @@ class Conductors:
 
     @classmethod
     def of(cls, network: UnbalancedNetwork, rows: GridRows) -> "Conductors":
+        """List the conductors of a network's elements."""
         nominal_kv = {bus.bus_id: bus.nominal_kv for bus in network.buses}
         integers: list[tuple[int, ...]] = []
         figures: list[tuple[float, float]] = []

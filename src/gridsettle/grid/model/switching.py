@@ -71,6 +71,7 @@ class StateTable:
         return list(numbers), number_of[inverse.ravel()]
 
     def topology(self, state: State) -> Topology:
+        """Return a state's topology, which is built when it is first asked for."""
         if state not in self._topologies:
             self._topologies[state] = self._build(state)
         return self._topologies[state]

@@ -31,6 +31,7 @@ class Regulators:
 
     @classmethod
     def none(cls) -> "Regulators":
+        """Return the voltage control of a network that has none."""
         nodes = np.zeros(0, np.int64)
         figures = np.zeros((0, 1))
         return cls(nodes, nodes, figures, figures, figures)

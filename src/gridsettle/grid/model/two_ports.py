@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 from gridsettle.grid.model.balanced import Impedance, Line, Transformer
 
+# What an Impedance is per unit of.
+FILE_BASE_MVA = 100
+
 
 class TwoPort(NamedTuple):
     """I_from = ff V_from + ft V_to and I_to = tf V_from + tt V_to, both into the branch.
@@ -21,17 +24,24 @@ class TwoPort(NamedTuple):
     shift_rad: float = 0
 
     def connected(self, at_from: bool, at_to: bool) -> "TwoPort":
-        """A branch that is open at one end still draws its charging current at the other."""
+        """Return the two-port with its open ends eliminated.
+
+        A branch that is open at one end still draws its charging current at the other.
+        """
         if at_from and at_to:
             return self
         if at_from:
             return TwoPort(self.ff - self.ft * self.tf / self.tt, 0, 0, 0)
         if at_to:
             return TwoPort(0, 0, 0, self.tt - self.ft * self.tf / self.ff)
-        return TwoPort(0, 0, 0, 0)
+        return OPEN
+
+
+OPEN = TwoPort(0, 0, 0, 0)
 
 
 def line_two_port(line: Line, nominal_kv: float) -> TwoPort:
+    """Return a pi section, with half of the line's charging at each end."""
     series = nominal_kv**2 / complex(line.r_ohm, line.x_ohm)
     shunt = nominal_kv**2 * complex(line.g_us, line.b_us) * 1e-6 / 2
     return TwoPort(series + shunt, -series, -series, series + shunt, 1 / series)
@@ -40,11 +50,12 @@ def line_two_port(line: Line, nominal_kv: float) -> TwoPort:
 def transformer_two_port(
     transformer: Transformer, from_kv: float, to_kv: float, tap_position: float
 ) -> TwoPort:
-    """An ideal transformer, then a T section with the magnetising branch at its middle."""
+    """Return an ideal transformer, followed by a T section with the magnetising branch."""
     tap = _tap(transformer, tap_position)
     on_hv = transformer.tap_side == "hv"
     if transformer.tap_at_star_point:
-        tap, on_hv = 1 / tap, not on_hv
+        tap = 1 / tap
+        on_hv = not on_hv
     hv_pu = transformer.hv_kv / from_kv * (abs(tap) if on_hv else 1)
     lv_pu = transformer.lv_kv / to_kv * (1 if on_hv else abs(tap))
     shift = math.radians(transformer.shift_degree) + cmath.phase(tap) * (1 if on_hv else -1)
@@ -59,18 +70,24 @@ def transformer_two_port(
     magnetising = complex(iron_mw, -math.sqrt(max(no_load_mva**2 - iron_mw**2, 0))) / lv_pu**2
 
     mutual = -1 / (2 * half + half * half * magnetising)
-    own = -mutual * (1 + half * magnetising)
+    self_admittance = -mutual * (1 + half * magnetising)
     return TwoPort(
-        own / abs(ratio) ** 2, mutual / ratio.conjugate(), mutual / ratio, own, 2 * half, shift
+        self_admittance / abs(ratio) ** 2,
+        mutual / ratio.conjugate(),
+        mutual / ratio,
+        self_admittance,
+        2 * half,
+        shift,
     )
 
 
 def impedance_two_port(branch: Impedance) -> TwoPort:
-    series = 100 / complex(branch.r_pu, branch.x_pu)
+    """Return an ideal transformer at the from end, followed by a pi section."""
+    series = FILE_BASE_MVA / complex(branch.r_pu, branch.x_pu)
     shift = math.radians(branch.shift_degree)
     ratio = cmath.rect(branch.ratio, shift)
-    at_from = series + 100 * complex(branch.g_from_pu, branch.b_from_pu)
-    at_to = series + 100 * complex(branch.g_to_pu, branch.b_to_pu)
+    at_from = series + FILE_BASE_MVA * complex(branch.g_from_pu, branch.b_from_pu)
+    at_to = series + FILE_BASE_MVA * complex(branch.g_to_pu, branch.b_to_pu)
     return TwoPort(
         at_from / branch.ratio**2,
         -series / ratio.conjugate(),
@@ -82,7 +99,7 @@ def impedance_two_port(branch: Impedance) -> TwoPort:
 
 
 def _tap(transformer: Transformer, position: float) -> complex:
-    """The tapped winding's voltage over its rated voltage."""
+    """Return the tapped winding's voltage over its rated voltage."""
     steps = position - transformer.tap_neutral
     boost = steps * transformer.tap_step_percent / 100
     step_angle = math.radians(transformer.tap_step_degree)

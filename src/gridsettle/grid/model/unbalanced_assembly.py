@@ -40,13 +40,13 @@ def opened_by_switch(element: Element, closed: bool | None) -> tuple[int, ...]:
     """Return the rows of an element's open conductors. `closed` is SCADA's word, if it has one."""
     if closed or is_switched_off_bank(element):
         return ()
-    if not element.in_service:
+    if not element.in_service or (closed is False and element.kind != "line"):
         return tuple(range(len(element.admittance_s)))
     modelled = open_conductors(element)
     if closed is None:
         return modelled
-    last = terminal_span(element, len(element.terminals) - 1)
-    return tuple(sorted({*modelled, *range(last.start, last.stop)}))
+    far_end = terminal_span(element, 1)  # the line stays charged from its near end
+    return tuple(sorted({*modelled, *range(far_end.start, far_end.stop)}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,10 +136,13 @@ class UnbalancedAssembly:
         """For each bus terminal, whether a source feeds it through conductors and windings.
 
         A neutral feeds no winding, so it does not keep alive what lies behind an open switch.
+        Nor does a capacitor bank feed its own star point, which floats while the bank is off.
         """
-        terminal = self._terminal_of_conductor
+        elements = self.network.elements
+        is_bank = np.array([element.is_shunt_capacitor for element in elements], bool)
+        terminal = np.where(is_bank[self.conductors.element], NO_NODE, self._terminal_of_conductor)
         partner = self.conductors.partner
-        is_winding = partner == np.arange(partner.size)
+        is_winding = (partner == np.arange(partner.size)) & (terminal != NO_NODE)
         is_neutral = np.array([node == NEUTRAL for _, node in self.rows.bus_terminals])
         windings = self._through_elements[:, is_winding & ~is_neutral[terminal]]
         return self._reached(np.hstack([np.stack([terminal, terminal[partner]]), windings]))

@@ -3,45 +3,53 @@
 import math
 from collections import Counter
 from collections.abc import Iterable
+from itertools import product
 
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Line, Network, Transformer
 
+LEAST_IMPEDANCE = 1e-9
+# A winding further than this from its bus's voltage is on the wrong bus, or in the wrong unit.
+LOWEST_WINDING_PU = 0.7
+HIGHEST_WINDING_PU = 1.3
+
 
 def validate(network: Network) -> None:
-    _unique("bus", (bus.bus_id for bus in network.buses))
-    _unique("branch", (branch.branch_id for branch in network.branches))
-    _unique("switch", (switch.switch_id for switch in network.switches))
+    """Raise for the first fault that a balanced network has."""
+    _require_unique("bus", (bus.bus_id for bus in network.buses))
+    _require_unique("branch", (branch.branch_id for branch in network.branches))
+    _require_unique("switch", (switch.switch_id for switch in network.switches))
     nominal_kv = {bus.bus_id: bus.nominal_kv for bus in network.buses}
-    _buses_exist(network, nominal_kv)
+    _require_buses(network, nominal_kv)
     for bus in network.buses:
-        _positive(f"Bus {bus.bus_id}", "nominal voltage", bus.nominal_kv)
+        _require_positive(f"Bus {bus.bus_id}", "nominal voltage", bus.nominal_kv)
     if not network.supplies:
         raise SettlementError(
             "The network has no supply point in service.",
             "Add one: a row in supplies.csv, or an ext_grid in a pandapower file.",
         )
     for supply in network.supplies:
-        _positive(f"The supply point at bus {supply.bus_id}", "voltage", supply.vm_pu)
+        _require_positive(f"The supply point at bus {supply.bus_id}", "voltage", supply.vm_pu)
     for line in network.lines:
-        _line(line, nominal_kv)
+        _check_line(line, nominal_kv)
     for transformer in network.transformers:
-        _transformer(transformer, nominal_kv)
+        _check_transformer(transformer, nominal_kv)
     for branch in network.impedances:
-        _positive(f"Branch {branch.branch_id}", "rating", branch.rating_mva)
-        _positive(f"Branch {branch.branch_id}", "ratio", branch.ratio)
-        _has_impedance(f"Branch {branch.branch_id}", branch.r_pu, branch.x_pu)
+        _require_positive(f"Branch {branch.branch_id}", "rating", branch.rating_mva)
+        _require_positive(f"Branch {branch.branch_id}", "ratio", branch.ratio)
+        _require_impedance(f"Branch {branch.branch_id}", branch.r_pu, branch.x_pu)
     for regulator in network.regulators:
-        _positive(f"Generator {regulator.regulator_id}", "voltage", regulator.vm_pu)
-        low, high = regulator.min_q_mvar, regulator.max_q_mvar
+        _require_positive(f"Generator {regulator.regulator_id}", "voltage", regulator.vm_pu)
+        low = regulator.min_q_mvar
+        high = regulator.max_q_mvar
         if low is not None and high is not None and low > high:
             raise SettlementError(
                 f"Generator {regulator.regulator_id} has min_q_mvar above max_q_mvar.", "Swap them."
             )
-    _switches(network, nominal_kv)
+    _check_switches(network, nominal_kv)
 
 
-def _unique(kind: str, ids: Iterable[str]) -> None:
+def _require_unique(kind: str, ids: Iterable[str]) -> None:
     repeated = [name for name, count in Counter(ids).items() if count > 1]
     if repeated:
         raise SettlementError(
@@ -50,23 +58,21 @@ def _unique(kind: str, ids: Iterable[str]) -> None:
         )
 
 
-def _positive(element: str, quantity: str, value: float) -> None:
+def _require_positive(element: str, quantity: str, value: float) -> None:
     if not (math.isfinite(value) and value > 0):
         raise SettlementError(f"{element} has no {quantity}.", f"Give it a {quantity} above zero.")
 
 
-def _buses_exist(network: Network, nominal_kv: dict[str, float]) -> None:
-    references = [
-        *((f"Branch {b.branch_id}", e) for b in network.branches for e in (b.from_bus, b.to_bus)),
-        *((f"Switch {s.switch_id}", e) for s in network.switches for e in (s.bus_id, s.to_bus)),
-        *((f"Shunt {shunt.shunt_id}", shunt.bus_id) for shunt in network.shunts),
-        *(
-            (f"Generator {r.regulator_id}", e)
-            for r in network.regulators
-            for e in (r.bus_id, r.held_bus)
-        ),
-        *(("A supply point", supply.bus_id) for supply in network.supplies),
-    ]
+def _require_buses(network: Network, nominal_kv: dict[str, float]) -> None:
+    references: list[tuple[str, str | None]] = []
+    for branch in network.branches:
+        references += product([f"Branch {branch.branch_id}"], [branch.from_bus, branch.to_bus])
+    for switch in network.switches:
+        references += product([f"Switch {switch.switch_id}"], [switch.bus_id, switch.to_bus])
+    references += [(f"Shunt {shunt.shunt_id}", shunt.bus_id) for shunt in network.shunts]
+    for unit in network.regulators:
+        references += product([f"Generator {unit.regulator_id}"], [unit.bus_id, unit.held_bus])
+    references += [("A supply point", supply.bus_id) for supply in network.supplies]
     for element, bus_id in references:
         if bus_id is not None and bus_id not in nominal_kv:
             raise SettlementError(
@@ -75,38 +81,39 @@ def _buses_exist(network: Network, nominal_kv: dict[str, float]) -> None:
             )
 
 
-def _same_level(element: str, one: str, other: str, nominal_kv: dict[str, float]) -> None:
-    if one == other:
-        raise SettlementError(f"{element} joins bus {one} to itself.", "Correct one of its ends.")
-    if not math.isclose(nominal_kv[one], nominal_kv[other], rel_tol=1e-6):
+def _require_same_level(element: str, near: str, far: str, nominal_kv: dict[str, float]) -> None:
+    """Refuse a line or a switch unless it joins two different buses of one voltage."""
+    if near == far:
+        raise SettlementError(f"{element} joins bus {near} to itself.", "Correct one of its ends.")
+    if not math.isclose(nominal_kv[near], nominal_kv[far], rel_tol=1e-6):
         raise SettlementError(
-            f"{element} joins bus {one} at {nominal_kv[one]:g} kV "
-            f"to bus {other} at {nominal_kv[other]:g} kV.",
+            f"{element} joins bus {near} at {nominal_kv[near]:g} kV "
+            f"to bus {far} at {nominal_kv[far]:g} kV.",
             "Correct the nominal voltages, or model it as a transformer.",
         )
 
 
-def _line(line: Line, nominal_kv: dict[str, float]) -> None:
+def _check_line(line: Line, nominal_kv: dict[str, float]) -> None:
     name = f"Branch {line.branch_id}"
-    _same_level(name, line.from_bus, line.to_bus, nominal_kv)
-    _positive(name, "rating", line.rating_a)
+    _require_same_level(name, line.from_bus, line.to_bus, nominal_kv)
+    _require_positive(name, "rating", line.rating_a)
     if line.r_ohm < 0:
         raise SettlementError(f"{name} has a negative resistance.", "Correct its resistance.")
-    _has_impedance(name, line.r_ohm, line.x_ohm)
+    _require_impedance(name, line.r_ohm, line.x_ohm)
 
 
-def _has_impedance(name: str, resistance: float, reactance: float) -> None:
-    if not math.hypot(resistance, reactance) >= 1e-9:
+def _require_impedance(name: str, resistance: float, reactance: float) -> None:
+    if not math.hypot(resistance, reactance) >= LEAST_IMPEDANCE:
         raise SettlementError(
             f"{name} has zero impedance, so the flow on it cannot be computed.",
             "Give it its real impedance, or replace it with a closed switch between its buses.",
         )
 
 
-def _transformer(transformer: Transformer, nominal_kv: dict[str, float]) -> None:
+def _check_transformer(transformer: Transformer, nominal_kv: dict[str, float]) -> None:
     name = f"Branch {transformer.branch_id}"
-    _positive(name, "rating", transformer.rated_mva)
-    _positive(name, "rating factor", transformer.rating_factor)
+    _require_positive(name, "rating", transformer.rated_mva)
+    _require_positive(name, "rating factor", transformer.rating_factor)
     if abs(transformer.vkr_percent) > abs(transformer.vk_percent) or transformer.vk_percent == 0:
         raise SettlementError(
             f"{name} has zero impedance, or a resistance above its impedance.",
@@ -116,7 +123,7 @@ def _transformer(transformer: Transformer, nominal_kv: dict[str, float]) -> None
         (transformer.from_bus, transformer.hv_kv),
         (transformer.to_bus, transformer.lv_kv),
     ):
-        if not 0.7 < winding_kv / nominal_kv[bus_id] < 1.3:
+        if not LOWEST_WINDING_PU < winding_kv / nominal_kv[bus_id] < HIGHEST_WINDING_PU:
             raise SettlementError(
                 f"{name} has a {winding_kv:g} kV winding on bus {bus_id}, "
                 f"which is at {nominal_kv[bus_id]:g} kV.",
@@ -124,7 +131,7 @@ def _transformer(transformer: Transformer, nominal_kv: dict[str, float]) -> None
             )
 
 
-def _switches(network: Network, nominal_kv: dict[str, float]) -> None:
+def _check_switches(network: Network, nominal_kv: dict[str, float]) -> None:
     ends = {branch.branch_id: (branch.from_bus, branch.to_bus) for branch in network.branches}
     for switch in network.switches:
         name = f"Switch {switch.switch_id}"
@@ -134,7 +141,7 @@ def _switches(network: Network, nominal_kv: dict[str, float]) -> None:
                 "Fill in exactly one of to_bus and branch_id.",
             )
         if switch.to_bus is not None:
-            _same_level(name, switch.bus_id, switch.to_bus, nominal_kv)
+            _require_same_level(name, switch.bus_id, switch.to_bus, nominal_kv)
         elif switch.bus_id not in ends.get(switch.branch_id or "", ()):
             raise SettlementError(
                 f"{name} is at bus {switch.bus_id}, where no branch {switch.branch_id} ends.",

@@ -34,6 +34,7 @@ class Measurement(NamedTuple):
 
     @property
     def pair_v(self) -> list[complex]:
+        """The voltage across each of the sensor's pairs of conductors."""
         volts = self.conductor_v
         return [
             volts[first] - (0 if second is None else volts[second])

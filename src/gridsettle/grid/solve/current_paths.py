@@ -53,6 +53,7 @@ class CurrentPaths:
 
     @classmethod
     def of(cls, topology: Topology, wanted_points: Flags) -> "CurrentPaths":
+        """Find the paths of the currents that some of the points draw."""
         ends = topology.ends
         ports = topology.ports.used_by(wanted_points)
         if isinstance(topology.series, SeriesConductors):

@@ -29,6 +29,7 @@ class OperatingPoints:
 
     @cached_property
     def changes(self) -> Changes:
+        """What the devices' positions add to the topology's admittances."""
         count = self.voltage_pu.shape[1]
         positions = no_positions(count) if self.positions is None else self.positions
         return self.topology.devices.changes(positions)

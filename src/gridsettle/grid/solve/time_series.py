@@ -73,6 +73,7 @@ class GridSeries:
         return self.topology_index.size
 
     def select(self, intervals: slice | Indices) -> "GridSeries":
+        """Return the series of some of the intervals."""
         return replace(
             self,
             topology_index=self.topology_index[intervals],
@@ -123,6 +124,7 @@ class GridSeries:
         return ~done
 
     def system_flows(self) -> SystemFlows:
+        """Return the supply and the loss in each interval."""
         flows = np.empty((3, self.count))
         left = self._left_by_kernel(lambda block: block.system_flows(flows))
         for intervals, points in self.blocks(wanted=left):
@@ -159,6 +161,7 @@ class GridSeries:
             return np.where(converged, idle.system_flows().loss_mw, np.nan)
 
     def branch_flows(self) -> BranchFlows:
+        """Return each branch's power, loss, current and use."""
         branches = self.topologies[0].ends.branches
         flows = np.empty((5, branches, self.count))
         left = self._left_by_kernel(lambda block: block.branch_flows(flows))

@@ -65,6 +65,7 @@ class DatedNetworks:
 
 
 def dated_networks(inputs: MonthInputs) -> DatedNetworks:
+    """Find the models that hold in the month. One must hold from its first day."""
     by_first = {
         inputs.period.day_index(day): name for day, name in inputs.snapshot.network_names.items()
     }

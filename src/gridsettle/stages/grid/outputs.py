@@ -91,6 +91,7 @@ class PowerFlowOutput(StageOutput):
 
     @cached_property
     def meters(self) -> MeterPoints:
+        """Where each connection meets the grid."""
         if self._fresh:
             return self._fresh.meters
         points = points_of(self._intervals.connections, self.networks)
@@ -106,6 +107,7 @@ class PowerFlowOutput(StageOutput):
 
     @cached_property
     def grid(self) -> GridSeries:
+        """The solved grid. A stored one is rebuilt from its models, states and voltages."""
         if self._fresh:
             return self._fresh.grid
         table = StateTable(self.networks, self.rows)
@@ -188,6 +190,8 @@ class PowerFlowOutput(StageOutput):
 
 
 class EnergyBalanceOutput(StageOutput):
+    """Measured supply beside computed supply."""
+
     stage_name = "energy_balance"
 
     @cached_property
@@ -224,6 +228,8 @@ class EnergyBalanceOutput(StageOutput):
 
 
 class SensitivitiesOutput(StageOutput):
+    """Loss factors, and the system's totals in each interval."""
+
     stage_name = "sensitivities"
 
     def __init__(
