@@ -80,7 +80,7 @@ def main() -> None:
     best = []
     for seed in range(SEEDS):
         started = time.perf_counter()
-        fronts = [search(one, LEVELS, seed) for one in (study.without_generation(), study)]
+        fronts = [search(case, LEVELS, seed) for case in (study.without_generation(), study)]
         best.append(
             [plans[chosen(plans, level)].investment for plans in fronts for level in LEVELS]
         )

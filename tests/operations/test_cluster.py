@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster
 from gridsettle.operations import cluster as clusters
 from tests.operations.test_dagster import until
 from tests.sites import Folder, tariff
+from tests.village import write_village
 
 MONTHS = "2016-01", "2016-02"
 
@@ -90,3 +91,9 @@ def test_an_unreachable_scheduler_is_a_clear_error(site, monkeypatch):
             f"{address} cannot be reached"
             in site.cli("run", "--month", MONTHS[0], "--scheduler", address)[0]
         )
+
+
+def test_a_cluster_gives_the_same_charges_on_an_unbalanced_network(client, village_site, tmp_path):
+    shared = write_village(tmp_path)
+    shared.ok("run", "--month", MONTHS[0], "--scheduler", client.scheduler.address)
+    assert shared.charges() == village_site.charges()

@@ -1,13 +1,17 @@
 """A site on an OpenDSS model, from its files to its bills."""
 
+import shutil
+
 import numpy as np
 import polars as pl
 import pytest
 
 from gridsettle import api
 from gridsettle.analysis import explain
+from gridsettle.stages.allocation import usage
 from tests.opendss_peer import VILLAGE, Peer
-from tests.sites import FILES, NETWORK, instants, tariff
+from tests.readers.reading import zipped
+from tests.sites import FILES, NETWORK, Folder, instants, tariff
 from tests.village import METERS, MODEL, village_mva, write_readings, write_village
 
 JANUARY = ("--month", "2016-01")
@@ -243,3 +247,76 @@ def test_a_balanced_site_has_the_same_bills_as_an_opendss_model(settled, site):
     site.write("costs.csv", "\n".join([header, *(f"line.{row}" for row in costs)]))
     site.settle()
     assert site.charges() == settled.charges()
+
+
+def test_the_residual_shape_recovers_the_load_that_opendss_was_given(unsettled, tmp_path):
+    """Two meters of one shape are read by the month, and both sources by the hour."""
+    mva = village_mva()
+    names = list(METERS)
+    town, dairy = names.index("town"), names.index("dairy")
+    mva[town] = mva[town].real * (1 + 0.75j)
+    mva[dairy] = mva[town] / 4
+    peer = Peer(VILLAGE, tmp_path)
+    peer.follow(mva)
+    supplied = {"grid": [], "east": []}
+    for _ in range(744):
+        peer.step()
+        supplied["grid"].append(-peer.side_kw("vsource.source")[0])
+        supplied["east"].append(-peer.side_kw("vsource.east")[0])
+
+    for name in ("scada_tags.csv", "inbox/scada/2016-01.csv"):
+        unsettled.remove(name)
+    by_month = pl.col("meter_id").is_in(["town", "dairy"])
+    write_readings(unsettled, mva)
+    hourly = pl.read_parquet(unsettled.root / "inbox/meter/2016-01.parquet", glob=False)
+    unsettled.write("inbox/meter/2016-01.parquet", hourly.filter(~by_month))
+    monthly = hourly.filter(by_month).group_by("meter_id").agg(pl.col("kwh").sum())
+    dates = {
+        "interval_start": pl.lit("2016-01-01 00:00"),
+        "interval_end": pl.lit("2016-02-01 00:00"),
+    }
+    unsettled.write("inbox/meter/monthly.csv", monthly.with_columns(**dates))
+    heads = pl.DataFrame({"interval_start": instants(), **supplied})
+    heads = heads.unpivot(index="interval_start", variable_name="meter_id", value_name="kwh")
+    unsettled.write("inbox/meter/heads.parquet", heads)
+    meters = pl.read_csv((unsettled.root / "meters.csv").read_bytes()).with_columns(
+        profile=pl.when(by_month).then(pl.lit("residual")), power_factor=0.8
+    )
+    unsettled.write("meters.csv", meters)
+    unsettled.append("meters.csv", "grid,up,grid,supply,,,\neast,up,east,supply,,,\n")
+
+    assert unsettled.settle().failed_checks == []
+    spread = "SELECT kwh FROM metering.intervals WHERE meter_id = 'town' ORDER BY interval_start"
+    assert unsettled.frame(spread)["kwh"].to_numpy() == pytest.approx(
+        1000 * mva[town].real, rel=1e-3
+    )
+    assert abs(unsettled.value("SELECT unaccounted_percent FROM grid.supply_balance")) < 0.01
+
+
+def test_usage_tables_that_would_take_hours_are_refused_and_the_month_is_published(
+    unsettled, monkeypatch
+):
+    monkeypatch.setattr(usage, "MOST_SOLVES", 1000)
+    assert "would be hours of work" in unsettled.settle().failed_stages["usage"]
+    assert unsettled.charges()
+
+
+def test_a_site_drafted_from_a_zipped_model_gives_the_same_bills(village_site, tmp_path):
+    archive = tmp_path / "village.zip"
+    archive.write_bytes(zipped(**{"Village/Master.DSS": VILLAGE.read_text()}))
+    site = Folder(tmp_path / "drafted")
+    site.ok("init", "--network", archive)
+    (network,) = (site.root / "network").iterdir()
+    network.rename(network.with_name("2016-01-01" + network.suffix))
+    shutil.rmtree(site.root / "tariffs")
+    for name in ("tariffs", "inbox"):
+        shutil.copytree(village_site.root / name, site.root / name, dirs_exist_ok=True)
+    for name in ("site.toml", "scada_tags.csv"):
+        shutil.copy(village_site.root / name, site.root)
+    site.write("meters.csv", (site.root / "meters.csv").read_text().replace("load.", ""))
+    assert "annual_cost" in site.refusal(), "the costs are left for a person to fill in"
+    shutil.copy(village_site.root / "costs.csv", site.root)
+    site.settle()
+    by_meter = "SELECT meter_id, sum(amount)::DOUBLE FROM billing.charges GROUP BY ALL"
+    # The accounts differ, and with them who gets an odd cent.
+    assert dict(site.rows(by_meter)) == pytest.approx(dict(village_site.rows(by_meter)), abs=0.05)
