@@ -52,6 +52,8 @@ class OpenSite:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        for run in self._runs.values():
+            run.release()
         self._resources.close()
 
     @cached_property

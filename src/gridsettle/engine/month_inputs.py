@@ -103,6 +103,10 @@ class MonthInputs:
             self._memo[key] = function(self, *arguments)
         return self._memo[key]
 
+    def forget(self) -> None:
+        """Drop everything that `once` has computed."""
+        self._memo.clear()
+
 
 def _of_month(inputs: MonthInputs, month: Month) -> MonthInputs:
     # The copy shares `uses` and `consulted` with the original, and starts with no cached values.

@@ -97,6 +97,7 @@ class MonthRun:
                     raise
                 is_refusal = isinstance(error, SettlementError)
                 failed_stages[name] = str(error) if is_refusal else repr(error)
+        self.release()
         inputs = self.inputs
         snapshot = inputs.snapshot
         return RunRecord(
@@ -134,6 +135,15 @@ class MonthRun:
             stages=stages,
             failed_stages=failed_stages,
         )
+
+    def release(self) -> None:
+        """Let go of the month's arrays. The results stay, and can be read from the store.
+
+        A run is part of circles of references, and the garbage collector may not come to them
+        before several more months have piled up.
+        """
+        self._outputs.clear()
+        self.inputs.forget()
 
     def _call(self, function: Callable[..., T], first_argument: object) -> T:
         """Call a function with the upstream outputs that its signature names."""
