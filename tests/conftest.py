@@ -1,7 +1,8 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.sites import Folder
+from tests.opendss_peer import VILLAGE, Feeder, Peer, read_model
+from tests.sites import FORMULA, MARKUP, Folder
 from tests.village import write_village
 
 settings.register_profile(
@@ -62,3 +63,22 @@ def drafts(_two_months, tmp_path):
     site = _two_months.copy(tmp_path / "a [copy]")
     with site.open():
         return site
+
+
+@pytest.fixture(scope="session")
+def odd_names(tmp_path_factory):
+    """Two settled months, of which January is issued. Tests must not change it."""
+    site = Folder.small(tmp_path_factory.mktemp("odd"), ["2016-01", "2016-02"])
+    site.edit("meters.csv", ",mill,", f",{MARKUP},")
+    site.edit("meters.csv", "shop,shop,", f"shop,{FORMULA},")
+    site.settle("2016-01", "2016-02")
+    site.ok("issue", "--month", "2016-01")
+    return site
+
+
+@pytest.fixture(scope="session")
+def village(tmp_path_factory):
+    """The project's own unbalanced feeder, and the MVA of its meters."""
+    scratch = tmp_path_factory.mktemp("village")
+    points, mva = Peer(VILLAGE, scratch).loads()
+    return Feeder(read_model(VILLAGE, scratch), points), mva

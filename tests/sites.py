@@ -22,6 +22,9 @@ from gridsettle.site.folder import Site
 REPOSITORY = Path(__file__).parent.parent
 SAMPLES = REPOSITORY.parent / "shared" / "samples"
 NETWORK = "network/2016-01-01"
+# Account names that a browser or a spreadsheet might run.
+MARKUP = "</script><b>x</b>"
+FORMULA = "=1+2"
 
 # A feeder 1 - 2 - 3 with a spur 2 - 4, and a tie from 4 to 3 that is open at bus 3.
 FILES = {

@@ -7,8 +7,7 @@ import polars as pl
 import pytest
 
 from gridsettle import api
-from tests.analysis.conftest import FORMULA, MARKUP
-from tests.sites import REPOSITORY, readings
+from tests.sites import FORMULA, MARKUP, REPOSITORY, readings
 
 MONTHS = ("--month", "2016-01", "--to", "2016-02")
 EXAMPLES = re.findall(

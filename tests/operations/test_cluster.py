@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from gridsettle.operations import cluster as clusters
-from tests.operations.test_dagster import until
+from tests.pipelines.test_dagster import until
 from tests.sites import Folder, tariff
 from tests.village import write_village
 

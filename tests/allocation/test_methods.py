@@ -9,7 +9,7 @@ from gridsettle.allocation import recovery
 from gridsettle.allocation.methods.tracing import generation_to_load
 from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
 from gridsettle.grid.model.balanced import Bus, Line, Network, Regulator, Supply, Transformer
-from tests.grid import slow_methods as slow
+from tests.allocation import slow_methods as slow
 from tests.networks import random_study, study_of
 
 SEEDS = [(seed, seed % 4) for seed in range(8)]

@@ -9,8 +9,8 @@ from selenium import webdriver
 from selenium.webdriver.support.ui import Select
 
 from gridsettle import api
-from tests.analysis.conftest import FORMULA, MARKUP
 from tests.planning.test_long_term import plan, with_study
+from tests.sites import FORMULA, MARKUP
 
 
 def open_browser():

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.grid.test_allocation import slow_amp_mile
+from tests.allocation.test_allocation import slow_amp_mile
 from tests.sites import NETWORK, Folder, readings, tariff
 
 YEAR = 'peak_window = "year"'
