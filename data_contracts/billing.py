@@ -1,52 +1,49 @@
 """Charge lines, and the proof that they recover each cost."""
 
+from dataclasses import astuple
+
+import polars as pl
 from pandera.engines.polars_engine import DateTime, Decimal
 
 from gridsettle.data_contracts.base import (
+    Contract,
     Monthly,
     column,
     decimal,
+    describe,
     instant,
-    listing,
     one_of,
     optional,
 )
+from gridsettle.data_contracts.components import COMPONENTS, POTS, BillGroup
 
-CONNECTION_POOLS = ("line_connection", "transformation_connection")
-NETWORK_PARTS = {
-    "active": "locational use by active power",
-    "reactive": "locational use by reactive power",
-    "use": "locational use, on withdrawal plus injection",
-    "residual": "the cost that is not locational",
-    "refund": "loss surplus beyond the cost, refunded by demand",
-}
-COMPONENTS = {
-    "energy": "price x energy, for both signs",
-    "loss_active": "locational losses on active energy",
-    "loss_reactive": "locational losses on reactive energy",
-    "loss_use": "locational losses by Z-bus or tracing",
-    "loss_shared": "losses shared by demand",
-    "unaccounted_energy": "measured supply that meters and losses do not explain",
-    **{f"network_{part}": meaning for part, meaning in NETWORK_PARTS.items()},
-    "network_long_term_demand": "withdrawal at the consumers' long-term price",
-    "network_long_term_generation": "injection at the generators' long-term price",
-    "network_common_service": "costs without a location",
-    "network_entry": "a generator's own connection",
-    "network_exit": "a load's own connection",
-    "network_carry_over": "last year's under- or over-recovery",
-}
-POOL_COMPONENTS = [f"network_{pool}_{part}" for pool in CONNECTION_POOLS for part in NETWORK_PARTS]
-POTS = {
-    "energy": "the energy component",
-    "losses": "the loss_ components",
-    "unaccounted_energy": "the component of that name",
-    **{
-        pot: f"network_{pot} and its parts" if pot in CONNECTION_POOLS else f"network_{pot}"
-        for pot in (*CONNECTION_POOLS, "common_service", "entry", "exit", "carry_over")
-    },
-    "network": "the other network_ components",
-}
+UNITS = ["kWh", "kvarh", "kW", "kvar", "kVA", "h"]
 RUN_ID = "The run that calculated it; see lineage.runs."
+
+
+class Components(Contract):
+    """One row per kind of charge line."""
+
+    component: str = column("Its name in billing.charges.")
+    pot: str = column("The cost that it collects; see billing.reconciliation.", isin=list(POTS))
+    bill_group: str = column(
+        "Its subtotal in a bill: energy, losses or network.",
+        isin=[group.value for group in BillGroup],
+    )
+    is_locational: bool = column("Whether it depends on where the meter is.")
+    meaning: str = column("What it charges for.")
+    title: str = column("What a customer's statement calls it.")
+    explanation: str = column("What the statement says under that title.")
+
+    class Config:
+        name = "billing.components"
+        unique = ["component"]
+
+
+def component_rows() -> pl.DataFrame:
+    """Return the declared components as the rows of billing.components."""
+    rows = [astuple(component) for component in COMPONENTS.values()]
+    return pl.DataFrame(rows, describe(Components).dtypes, orient="row")
 
 
 class ChargeLines(Monthly):
@@ -54,15 +51,11 @@ class ChargeLines(Monthly):
 
     account_id: str = column("Who is billed.")
     meter_id: str = column("The meter.")
-    component: str = column(
-        f"What for. {listing(COMPONENTS)}. A connection pool has the network's five parts under "
-        "its own name, such as network_line_connection_use.",
-        isin=[*COMPONENTS, *POOL_COMPONENTS],
-    )
+    component: str = column("What for; see billing.components.", isin=list(COMPONENTS))
     quantity: Decimal = decimal("What the amount is based on. Injection is negative.", scale=6)
     unit: str = column(
         "kWh or kvarh; kW, kvar or kVA for a charge at the peak; h for a connection.",
-        isin=["kWh", "kvarh", "kW", "kvar", "kVA", "h"],
+        isin=UNITS,
     )
     amount: Decimal = decimal("Positive when the account owes it.")
     currency: str = column("The site's currency.")
@@ -129,7 +122,7 @@ class Issues(Monthly):
 class PotBalances(Monthly):
     """The reconciliation of one calculation, before a run claims it."""
 
-    pot: str = one_of("The cost pot, and the lines that collect it.", POTS)
+    pot: str = one_of("The cost pot; billing.components has the lines that collect it.", POTS)
     cost: Decimal = decimal("What it cost in the month.")
     adjustment: Decimal = decimal(
         "The marginal loss surplus: added to losses, and taken off the network if it is offset."

@@ -20,6 +20,7 @@ COPIED: tuple[type[Contract], ...] = (
     billing.Ledger,
     billing.Issues,
     billing.Reconciliation,
+    billing.Components,
     lineage.Runs,
     lineage.Tariffs,
     lineage.InputFiles,

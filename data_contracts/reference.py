@@ -1,6 +1,7 @@
 """Print the table reference, docs/tables.md."""
 
 from gridsettle.data_contracts.base import Contract, describe
+from gridsettle.data_contracts.components import COMPONENTS
 from gridsettle.data_contracts.published import PUBLISHED, SITE_FILES
 
 HEAD = """\
@@ -16,23 +17,35 @@ month. `analysis` holds views over the others.
 """
 
 
-def _section(contract: type[Contract], blank: str) -> str:
+def _section(contract: type[Contract], if_nullable: str) -> str:
+    """Return one table's heading and columns. `if_nullable` follows the type of such a column."""
     table = describe(contract)
-    key = f" Key: {', '.join(f'`{name}`' for name in table.key)}." if table.key else ""
-    rows = [
-        f"| `{one.name}` | {one.sql_type}{blank if one.nullable else ''} | {one.meaning} |"
-        for one in table.columns
-    ]
-    head = [f"### {table.name}", "", table.meaning + key, "", "| Column | Type | Meaning |"]
-    return "\n".join([*head, "|---|---|---|", *rows, ""])
+    key = ", ".join(f"`{name}`" for name in table.key)
+    summary = f"{table.meaning} Key: {key}." if key else table.meaning
+    lines = [f"### {table.name}", "", summary, "", "| Column | Type | Meaning |", "|---|---|---|"]
+    for column in table.columns:
+        note = if_nullable if column.nullable else ""
+        lines.append(f"| `{column.name}` | {column.sql_type}{note} | {column.meaning} |")
+    return "\n".join([*lines, ""])
+
+
+def _components() -> str:
+    """Return the rows of billing.components as a table."""
+    lines = ["| Component | Pot | Meaning |", "|---|---|---|"]
+    for component in COMPONENTS.values():
+        lines.append(f"| `{component.name}` | {component.pot} | {component.meaning} |")
+    return "\n".join([*lines, ""])
 
 
 def reference() -> str:
+    """Return the whole page, as Markdown."""
     return "\n".join(
         [
             HEAD,
             "## The database\n",
             *(_section(contract, ", nullable") for contract in PUBLISHED),
+            "## Charge components\n",
+            _components(),
             "## Site files\n",
             *(_section(contract, ", optional") for contract in SITE_FILES),
         ]

@@ -1,20 +1,12 @@
--- What the stored charge lines collect, against what each pot requires. A line belongs to a pot
--- by its component's name alone, and a pot without lines, or lines without a pot, still show.
+-- What the stored charge lines collect, against what each pot requires. A line belongs to the pot
+-- that its component declares, whichever pot it was shared from. A pot without lines still shows,
+-- and a line with an undeclared component shows under a name that no pot has.
 WITH
     collected AS (
-        SELECT
-            CASE
-                WHEN starts_with(component, 'loss_') THEN 'losses'
-                WHEN regexp_full_match(component, 'network_(active|reactive|use|residual|refund)')
-                    OR starts_with(component, 'network_long_term_')
-                    THEN 'network'
-                WHEN starts_with(component, 'network_')
-                    THEN regexp_replace(component[9:], '_(active|reactive|use|residual|refund)$', '')
-                ELSE component
-            END AS pot,
-            sum(amount) AS amount
+        SELECT coalesce(components.pot, 'undeclared ' || component) AS pot, sum(amount) AS amount
         FROM read_parquet($lines, hive_partitioning = false)
-        GROUP BY pot
+        LEFT JOIN components USING (component)
+        GROUP BY ALL
     ),
     owed AS (
         SELECT pot, sum(cost_cents) * 0.01 AS cost, sum(adjustment_cents) * 0.01 AS adjustment

@@ -7,50 +7,80 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridsettle.allocation import recovery
-from gridsettle.allocation.inputs import Options, peak_index
+from gridsettle.allocation.inputs import peak_index
+from gridsettle.allocation.method import Options
+from gridsettle.allocation.methods.amp_mile import use_factor
 from gridsettle.allocation.methods.marginal import reconciliation_factor
 from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
 from gridsettle.billing.charges import Pot, charge_lines, share_rows
 from gridsettle.billing.money import apportion, to_cents
+from gridsettle.data_contracts.components import names_in
 from gridsettle.errors import SettlementError
 from tests.grid.test_power_flow import GRIDS, grid_named
 from tests.networks import converted, random_study, solved, study_of, with_connections, withdrawals
 
 
-def slow_amp_mile(network, mva, cost, step):
-    """Vignolo's equations as printed: every du/dP and du/dQ by central differences."""
-    buses = np.flatnonzero(mva[:, 0])
-    nudges = np.zeros((len(mva), 2, len(buses)), complex)
-    nudges[buses, 0, range(len(buses))], nudges[buses, 1, range(len(buses))] = step, step * 1j
-    nudges = nudges.reshape(len(mva), -1)
-    up, down = (solved(network, mva + sign * nudges).branch_flows().use for sign in (1, -1))
-    slopes = ((up - down) / (2 * step)).reshape(len(cost), 2, -1)
-    parts = slopes * np.array([mva[buses, 0].real, mva[buses, 0].imag])
-    use = solved(network, mva).branch_flows().use[:, 0]
-    with np.errstate(all="ignore"):
-        ratio = use / parts.sum(axis=(1, 2))
-    ratio = np.where((ratio >= 0.5) & (ratio <= 2), ratio, 1) * (use >= 1e-9)
-    return buses, np.einsum("l,lkb->kb", cost * ratio, parts)
+class PrintedAmpMile:
+    """Vignolo's equations as printed, with every du/dP and du/dQ by central differences.
+
+    They have no bound on u / A, the factor by which a branch's linearised parts add up to its use.
+    """
+
+    def __init__(self, network, mva):
+        buses = np.flatnonzero(mva[:, 0])
+        step = np.abs(mva).max() * 1e-5
+        nudges = np.zeros((len(mva), 2, len(buses)), complex)
+        nudges[buses, 0, range(len(buses))] = step
+        nudges[buses, 1, range(len(buses))] = step * 1j
+        nudges = nudges.reshape(len(mva), -1)
+        up, down = (solved(network, mva + sign * nudges).branch_flows().use for sign in (1, -1))
+        slopes = ((up - down) / (2 * step)).reshape(len(up), 2, -1)
+        # Branches, by active and reactive, by buses.
+        self.parts = slopes * np.array([mva[buses, 0].real, mva[buses, 0].imag])
+        use = solved(network, mva).branch_flows().use[:, 0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.factor = np.where(use > 1e-6, use / self.parts.sum(axis=(1, 2)), np.nan)
+        self.is_nearly_linear = (self.factor > 0.6) & (self.factor < 1.9)
+        self.period = study_of(network, buses, mva[buses].real * 1000, mva[buses].imag * 1000)
+
+    @classmethod
+    def of_grid(cls, name, load):
+        net = grid_named(name)
+        network = converted(net)
+        return cls(network, withdrawals(net, network) * load)
+
+    def assert_billed(self, costed, factor):
+        """Give the `costed` branches a cost, and require the product to scale it by `factor`."""
+        assert costed.any()
+        cost = np.linspace(100, 900, len(costed)) * costed
+        expected = np.einsum("l,lkb->kb", np.where(costed, factor, 0) * cost, self.parts)
+        shares = NETWORK_METHODS["amp_mile_hourly"].allocate(self.period, cost[:, None], Options())
+        assert np.array([share.amount for share in shares]) == pytest.approx(
+            expected, rel=1e-4, abs=1e-5 * np.abs(expected).max()
+        )
+
+
+@pytest.mark.parametrize("name", [name for name in GRIDS if "PEGASE" not in name])
+def test_amp_mile_is_the_printed_equations_where_use_is_nearly_linear(name):
+    printed = PrintedAmpMile.of_grid(name, 1)
+    printed.assert_billed(printed.is_nearly_linear, printed.factor)
 
 
 @pytest.mark.parametrize(
-    ("name", "load"),
-    [
-        *((name, 1) for name in GRIDS if "PEGASE" not in name),
-        ("SimBench MV", 0.03),
-        ("mv_oberrhein", 0.03),
-    ],
+    ("name", "load"), [("SimBench MV", 0.03), ("mv_oberrhein", 0.03), ("every feature", 1)]
 )
-def test_amp_mile_charges_agree_with_finite_differences(name, load):
-    net = grid_named(name)
-    network = converted(net)
-    mva = withdrawals(net, network) * load
-    cost = np.linspace(100, 900, len(network.branches))
-    buses, expected = slow_amp_mile(network, mva, cost, np.abs(mva).max() * 1e-5)
-    period = study_of(network, buses, mva[buses].real * 1000, mva[buses].imag * 1000)
-    found = NETWORK_METHODS["amp_mile_hourly"].allocate(period, cost[:, None], Options())
-    tolerance = {"rel": 1e-4, "abs": 1e-5 * np.abs(expected).max()}
-    assert np.array([share.amount for share in found]) == pytest.approx(expected, **tolerance)
+def test_amp_mile_departs_from_the_printed_equations_on_idle_branches(name, load):
+    """There the printed factor is huge or negative, and the linearised parts are billed as is."""
+    printed = PrintedAmpMile.of_grid(name, load)
+    is_idle = (printed.factor < 0) | (printed.factor > 2.5)
+    assert (np.abs(printed.factor[is_idle]) > 10).any()
+    printed.assert_billed(is_idle | printed.is_nearly_linear, np.where(is_idle, 1, printed.factor))
+
+
+def test_the_amp_mile_factor_is_kept_from_a_half_to_two():
+    use = np.array([0.49, 0.5, 1.3, 2, 2.01, 1, 1])
+    linearised_use = np.array([1, 1, 1, 1, 1, -1, 0.0])
+    assert use_factor(use, linearised_use).tolist() == [1, 0.5, 1.3, 2, 1, 1, 1]
 
 
 def test_reconciled_losses_are_the_thesis_rule_without_shunts():
@@ -105,7 +135,9 @@ def billed(period, cost, methods, connections):
     loss_pot = Pot(
         "t",
         "losses",
-        to_cents(recovery.total(losses) if methods[0] == "marginal" else period.loss_cost),
+        to_cents(
+            recovery.total(losses) if LOSS_METHODS[methods[0]].yields_surplus else period.loss_cost
+        ),
     )
     network_pot = Pot("t", "network", to_cents(cost.sum()))
     network = recovery.network_shares(
@@ -116,11 +148,9 @@ def billed(period, cost, methods, connections):
         [share_rows(losses, connections, loss_pot), share_rows(network, connections, network_pot)]
     )
     lines = charge_lines(shares, [loss_pot, network_pot])
-    for prefix, pot in (("loss", loss_pot), ("network", network_pot)):
-        assert (
-            lines.filter(pl.col("component").str.starts_with(prefix))["amount"].sum() * 100
-            == pot.cost_cents
-        )
+    for pot in (loss_pot, network_pot):
+        collecting = lines.filter(pl.col("component").is_in(names_in(pot.pot)))
+        assert collecting["amount"].sum() * 100 == pot.cost_cents
     return (
         lines.group_by("account_id", "component").agg(pl.col("amount").sum()).sort(pl.all()).rows()
     )

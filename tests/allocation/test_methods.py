@@ -18,7 +18,7 @@ SEEDS = [(seed, seed % 4) for seed in range(8)]
 def by_branch(name, study, cost, **options):
     """Checks on the way that billing, which takes a shorter road, gives the same sums."""
     method, everyone = NETWORK_METHODS[name], np.arange(len(study.kwh))
-    options = replace(method.defaults, **options)
+    options = method.options(**options)
     amounts = method.by_branch(study, cost, options, everyone).toarray()
     assert sum(share.amount for share in method.allocate(study, cost, options)) == pytest.approx(
         amounts.sum(axis=0), abs=1e-6

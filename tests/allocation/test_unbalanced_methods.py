@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from gridsettle.allocation import recovery
-from gridsettle.allocation.inputs import Options, SolvedPeriod
+from gridsettle.allocation.inputs import SolvedPeriod
+from gridsettle.allocation.method import Options
 from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
 from gridsettle.errors import SettlementError
 from gridsettle.grid.model.balanced import Bus, Line, Network, Supply, Transformer
@@ -83,7 +84,11 @@ def test_amp_mile_charges_agree_with_finite_differences_in_opendss(frozen):
 def shares_of(name, feeder, period, branch_id, **options):
     """Each meter's share of one branch."""
     cost = (np.array(feeder.rows.branch_ids) == branch_id)[:, None] * 1.0
-    return NETWORK_METHODS[name].allocate(period, cost, Options(**options))[0].amount
+    return (
+        NETWORK_METHODS[name]
+        .allocate(period, cost, NETWORK_METHODS[name].options(**options))[0]
+        .amount
+    )
 
 
 def test_zcam_projects_on_the_most_loaded_conductor(frozen):

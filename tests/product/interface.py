@@ -11,14 +11,14 @@ import polars as pl
 import typer
 
 from gridsettle import api
-from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
+from gridsettle.allocation.registry import LOSS_OPTIONS, NETWORK_OPTIONS
 from gridsettle.cli import app
 from gridsettle.data_contracts.base import describe
 from gridsettle.data_contracts.published import SITE_FILES
 from gridsettle.pipelines.definitions import site_definitions
 from gridsettle.site.settings import Settings
 from gridsettle.site.study import StudySettings
-from gridsettle.site.tariffs import LONG_TERM, Tariff
+from gridsettle.site.tariffs import Tariff
 
 
 def commands():
@@ -52,8 +52,8 @@ def documents():
     for name, model in (("site.toml", Settings), ("tariff", Tariff), ("study.toml", StudySettings)):
         schema = model.model_json_schema()
         found |= _sections(name, schema, schema.get("$defs", {}))
-    found["loss methods"] = list(LOSS_METHODS)
-    found["network methods"] = [*NETWORK_METHODS, LONG_TERM]
+    found["loss methods"] = list(LOSS_OPTIONS)
+    found["network methods"] = list(NETWORK_OPTIONS)
     return found
 
 

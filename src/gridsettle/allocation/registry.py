@@ -1,9 +1,12 @@
 """The methods that a tariff can name."""
 
-from gridsettle.allocation.inputs import LossMethod, NetworkMethod
+from typing import Any
+
+from gridsettle.allocation.method import LossMethod, NetworkMethod, Options
 from gridsettle.allocation.methods import (
     amp_mile,
     counterflow,
+    long_term,
     marginal,
     postage,
     tracing,
@@ -11,7 +14,7 @@ from gridsettle.allocation.methods import (
     zbus,
 )
 
-LOSS_METHODS: dict[str, LossMethod] = {
+LOSS_METHODS: dict[str, LossMethod[Any]] = {
     "average": postage.AVERAGE_LOSSES,
     "marginal": marginal.MARGINAL,
     "reconciled": marginal.RECONCILED,
@@ -19,7 +22,7 @@ LOSS_METHODS: dict[str, LossMethod] = {
     "tracing": tracing.LOSSES,
 }
 
-NETWORK_METHODS: dict[str, NetworkMethod] = {
+NETWORK_METHODS: dict[str, NetworkMethod[Any]] = {
     "postage_energy": postage.BY_ENERGY,
     "postage_peak": postage.BY_PEAK,
     "amp_mile_peak": amp_mile.AT_PEAK,
@@ -30,4 +33,13 @@ NETWORK_METHODS: dict[str, NetworkMethod] = {
     "tracing": tracing.TRACING,
     "commons": tracing.COMMONS,
     "vpx": vpx.VPX,
+}
+
+# Every name that a tariff may give, with the options that it may then set.
+LOSS_OPTIONS: dict[str, type[Options]] = {
+    name: method.options for name, method in LOSS_METHODS.items()
+}
+NETWORK_OPTIONS: dict[str, type[Options]] = {
+    **{name: method.options for name, method in NETWORK_METHODS.items()},
+    long_term.LONG_TERM: long_term.LongTermOptions,
 }

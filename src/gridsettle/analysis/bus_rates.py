@@ -3,7 +3,8 @@
 import numpy as np
 import polars as pl
 
-from gridsettle.analysis.calculation import LOCATIONAL, Calculation
+from gridsettle.analysis.calculation import Calculation
+from gridsettle.data_contracts.components import METHOD_POTS, locational_names
 from gridsettle.grid.arrays import Flags, Floats
 from gridsettle.grid.linear import selection
 from gridsettle.grid.solve.time_series import energised
@@ -68,7 +69,7 @@ def _billed_rates(calculation: Calculation) -> pl.Series:
     solved = calculation.settled.solved
     key = ["meter_id", "account_id"]
     billed = (
-        calculation.lines.filter(LOCATIONAL)
+        calculation.lines.filter(pl.col("component").is_in(locational_names(*METHOD_POTS)))
         .group_by(key)
         .agg(pl.col("amount").sum().cast(pl.Float64))
     )

@@ -14,8 +14,6 @@ from gridsettle.stages.grid.solved_month import SolvedMonth
 from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import RunRecord, read_run
 
-LOCATIONAL = pl.col("component").str.contains(r"^network_(\w+_)?(active|reactive|use)$")
-
 
 @dataclass
 class Calculation:

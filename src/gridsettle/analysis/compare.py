@@ -16,7 +16,8 @@ from gridsettle.errors import SettlementError, first_few
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.site.documents import parse_document
-from gridsettle.site.tariffs import LossRule, NetworkRule, Pools, Tariff, TariffFile
+from gridsettle.site.tariff_rules import LossRule, NetworkRule
+from gridsettle.site.tariffs import Pools, Tariff, TariffFile
 from gridsettle.stages.graph import STAGES
 from gridsettle.stages.grid.outputs import (
     BranchQuantity,

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gridsettle.analysis.calculation import LOCATIONAL, Calculation
+from gridsettle.analysis.calculation import Calculation
 from gridsettle.billing.charges import MONEY
+from gridsettle.data_contracts.components import locational_names
 from gridsettle.errors import SettlementError
 from gridsettle.stages.allocation.assessments import Assessment
 
@@ -141,10 +142,7 @@ def _branches(
     connections = (
         assessed.holder.connections.filter(**named)["user_index"].to_numpy().astype(np.int64)
     )
-    prefix = "network_" if assessed.pool == "network" else f"network_{assessed.pool}_"
-    own = LOCATIONAL & pl.col("component").str.strip_prefix(prefix).is_in(
-        ["active", "reactive", "use"]
-    )
+    own = pl.col("component").is_in(locational_names(assessed.pool))
     own &= pl.col("tariff_id") == assessed.tariff_id
     parts = [pl.DataFrame(schema=BRANCHES)]
     jointly = connections.size > 1 and assessed.solves_for(connections.size) > MOST_SOLVES

@@ -1,12 +1,12 @@
 """Unrounded shares as charge lines in cents."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
 
 import polars as pl
 
-from gridsettle.allocation.inputs import Share
-from gridsettle.billing.money import apportion, to_decimal
+from gridsettle.allocation.shares import Share
+from gridsettle.billing.money import CENTS_PER_UNIT, apportion, to_decimal
 
 LINE = ("tariff_id", "component", "account_id", "meter_id", "unit")
 MONEY = pl.Decimal(18, 2)
@@ -35,6 +35,11 @@ class Pot:
         return self.required_cents if self.priced_cents is None else self.priced_cents
 
 
+def pot_rows(pots: Iterable[Pot]) -> pl.DataFrame:
+    """Return a row for each pot, with a column for each of its fields."""
+    return pl.DataFrame([asdict(pot) for pot in pots], infer_schema_length=None)
+
+
 def share_rows(shares: Sequence[Share], connections: pl.DataFrame, pot: Pot) -> pl.DataFrame:
     """One row for each meter and account, whatever buses it was on."""
     frames = (
@@ -61,13 +66,13 @@ def charge_lines(
         required_cents = pot.billed_cents
         if billed_before is not None:
             before = billed_before.filter(tariff_id=pot.tariff_id, pot=pot.pot)
-            required_cents += int(before["amount"].sum() * 100)
+            required_cents += int(before["amount"].sum() * CENTS_PER_UNIT)
             frames.append(
                 before.select(*LINE, quantity=pl.lit(0, QUANTITY), amount=-pl.col("amount"))
             )
         keys = rows.select("component", "account_id", "meter_id").rows()
         cents = apportion(required_cents, rows["amount"].to_list(), keys)
-        amount = pl.Series([to_decimal(one) for one in cents], dtype=MONEY)
+        amount = pl.Series([to_decimal(line_cents) for line_cents in cents], dtype=MONEY)
         frames.append(rows.select(*LINE, pl.col("quantity").round(6).cast(QUANTITY), amount=amount))
     return worth_listing(pl.concat(frames).group_by(LINE).sum())
 

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from decimal import Decimal
 from itertools import groupby
 
+CENTS_PER_UNIT = 100
 # Amounts count to a millionth of a cent, so that float noise decides no tie.
 GRAINS_PER_CENT = 10**6
 
 
 def _grains(amount: float) -> int:
     whole, fraction = divmod(amount, 1)
-    return int(whole) * 100 * GRAINS_PER_CENT + round(fraction * 100 * GRAINS_PER_CENT)
+    return int(whole) * CENTS_PER_UNIT * GRAINS_PER_CENT + round(
+        fraction * CENTS_PER_UNIT * GRAINS_PER_CENT
+    )
 
 
 def to_cents(amount: float) -> int:
@@ -31,7 +34,7 @@ def apportion(cents: int, amounts: Sequence[float], keys: Sequence[tuple[str, ..
     With keys of (component, account, meter), how an account's energy is divided among its
     meters cannot move the total of any account or component. Keys must be distinct.
     """
-    if not abs(math.fsum(amounts) * 100 - cents) < 1:
+    if not abs(math.fsum(amounts) * CENTS_PER_UNIT - cents) < 1:
         raise ArithmeticError(f"Shares of {math.fsum(amounts)} cannot make {to_decimal(cents)}.")
     result = [0] * len(amounts)
 

@@ -36,7 +36,7 @@ LIBRARIES = (
 # stage runs on the values is still counted, through the stage's own imports.
 HASHED_BY_VALUE = {
     "engine/": ("readers/dispatch.py", "readers/network/", "billing/", "grid/"),
-    "site/tariffs.py": ("allocation/",),
+    "site/tariff_rules.py": ("allocation/",),
 }
 
 FROM_IMPORT = re.compile(

@@ -10,6 +10,7 @@ import polars as pl
 
 from gridsettle.analysis.bus_rates import bus_rates
 from gridsettle.analysis.calculation import Calculation
+from gridsettle.data_contracts.components import BillGroup, names_in_group
 from gridsettle.data_contracts.planning import OF_THE_LATEST
 from gridsettle.operations.status import charge_lines_of
 from gridsettle.operations.summary import warnings_of
@@ -61,16 +62,15 @@ def _render(name: str, calculation: Calculation, **values: Any) -> str:
 
 
 def _bills(lines: pl.DataFrame) -> pl.DataFrame:
-    amount, component = pl.col("amount"), pl.col("component")
+    """Return each account's meters, subtotals and total, the largest bill first."""
+    amount = pl.col("amount")
+    subtotals = {
+        group.value: amount.filter(pl.col("component").is_in(names_in_group(group))).sum()
+        for group in BillGroup
+    }
     return (
         lines.group_by("account_id")
-        .agg(
-            meters=pl.col("meter_id").unique().sort(),
-            energy=amount.filter(component.str.contains("energy$")).sum(),
-            losses=amount.filter(component.str.starts_with("loss_")).sum(),
-            network=amount.filter(component.str.starts_with("network_")).sum(),
-            total=amount.sum(),
-        )
+        .agg(meters=pl.col("meter_id").unique().sort(), **subtotals, total=amount.sum())
         .sort(pl.col("total").abs(), "account_id", descending=[True, False])
     )
 

@@ -7,27 +7,11 @@ import polars as pl
 
 from gridsettle.analysis.calculation import Calculation
 from gridsettle.analysis.explain import Explanation, explain
-from gridsettle.data_contracts.billing import COMPONENTS
+from gridsettle.data_contracts.components import COMPONENTS
 
 # An account with more meters has its charges added up, and then one row for each meter.
 MOST_METERS_IN_FULL = 5
 MOST_BRANCHES = 15
-# A customer's words for the commonest components: a title, and what it is for.
-WORDS = {
-    "energy": ("Energy", "at the price of each interval"),
-    "loss_active": ("Losses", "that your energy causes in the network"),
-    "loss_reactive": ("Losses, reactive", "that your reactive energy causes"),
-    "loss_use": ("Losses", "your part of what the lines and transformers lose"),
-    "loss_shared": ("Losses, shared", "by all customers, in proportion to their energy"),
-    "network_active": ("Use of the network", "for the capacity that your power takes up"),
-    "network_reactive": ("Use of the network, reactive", "for what your reactive power takes up"),
-    "network_use": ("Use of the network", "for the lines and transformers that carry your power"),
-    "network_residual": ("Network, shared", "spare capacity, and what no one customer uses"),
-    "unaccounted_energy": (
-        "Unaccounted energy",
-        "your part of the difference between the network's supply and all meters and losses",
-    ),
-}
 
 
 @dataclass(frozen=True)
@@ -67,9 +51,9 @@ def statement_of(calculation: Calculation, account: str) -> Statement:
 
 
 def _words(component: str) -> dict[str, str]:
-    fallback = (component.replace("_", " ").capitalize(), COMPONENTS.get(component, ""))
-    title, meaning = WORDS.get(component, fallback)
-    return {"title": title, "meaning": meaning}
+    """Return the customer's words for a component."""
+    declared = COMPONENTS[component]
+    return {"title": declared.title, "meaning": declared.explanation}
 
 
 def _summed_lines(lines: pl.DataFrame) -> pl.DataFrame:

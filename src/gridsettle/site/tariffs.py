@@ -1,99 +1,29 @@
 """Tariff versions, and which of them covers which part of a month."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from datetime import date
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field
 
-from gridsettle.allocation.inputs import Options
-from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
-from gridsettle.errors import SettlementError, suggest
+from gridsettle.errors import SettlementError
 from gridsettle.periods import Period
 from gridsettle.site.documents import Section
+from gridsettle.site.tariff_rules import EnergyRule, LossRule, NetworkRule, PostageRule
 
-# It bills at prices that were set in advance, so it is no way of sharing a cost.
-LONG_TERM = "long_term"
+MOST_REVENUE = 1e13
+# Any later end is as good as none, and may not fit the calendar's arithmetic.
+LATEST_END = date(2200, 1, 1)
 END_IS_EXCLUDED = (
     "effective_to is the first day on which a version no longer holds. Make it the next "
     "version's effective_from, or leave it out."
 )
 
 
-def _named_in(known: Iterable[str]) -> AfterValidator:
-    def check(name: str) -> str:
-        if name not in known:
-            raise ValueError(suggest(name, known))
-        return name
-
-    return AfterValidator(check)
-
-
-class EnergyRule(Section):
-    enabled: bool = True
-
-
-class _Rule(Section):
-    method: str
-    generator_share: float | None = Field(default=None, ge=0, le=1)
-
-    def _given(self, heeded: Sequence[str]) -> dict[str, float]:
-        given = {
-            one.name: value
-            for one in fields(Options)
-            if (value := getattr(self, one.name, None)) is not None
-        }
-        if unheeded := sorted(set(given) - set(heeded)):
-            raise ValueError(f"The method {self.method} has no {unheeded[0]}. Remove it")
-        return given
-
-
-class LossRule(_Rule):
-    method: Annotated[str, _named_in(LOSS_METHODS)]
-    offset_surplus: bool = True
-
-    @property
-    def options(self) -> Options:
-        return Options(**self._given(LOSS_METHODS[self.method].options))
-
-    @model_validator(mode="after")
-    def _fits_the_method(self) -> Self:
-        self._given(LOSS_METHODS[self.method].options)
-        return self
-
-
-class NetworkRule(_Rule):
-    method: Annotated[str, _named_in([*NETWORK_METHODS, LONG_TERM])]
-    robustness: float | None = Field(default=None, ge=0, le=1)
-    peak_window: Literal["month", "year"] = "month"
-    top_hours_percent: float | None = Field(default=None, gt=0, le=100)
-
-    @property
-    def options(self) -> Options:
-        method = NETWORK_METHODS[self.method]
-        return replace(method.defaults, **self._given(method.options))
-
-    @model_validator(mode="after")
-    def _fits_the_method(self) -> Self:
-        method = NETWORK_METHODS.get(self.method)
-        self._given(method.options if method else ())
-        if (self.method == LONG_TERM) != (self.robustness is not None):
-            raise ValueError("The method long_term needs a robustness, and no other has one")
-        if self.peak_window == "year" and not (method and method.at_peak):
-            raise ValueError(
-                f'peak_window = "year" needs a method that bills at the peak, not {self.method}'
-            )
-        return self
-
-
-class PostageRule(NetworkRule):
-    method: Literal["postage_energy", "postage_peak"] = "postage_energy"
-
-
 class Pools(Section):
-    """A connection pool without a rule of its own follows [network]."""
+    """The rules of the other pools. A connection pool without one follows [network]."""
 
     line_connection: NetworkRule | None = None
     transformation_connection: NetworkRule | None = None
@@ -101,12 +31,18 @@ class Pools(Section):
 
 
 class Revenue(Section):
-    allowed: float | None = Field(default=None, ge=0, lt=1e13)
+    """The yearly revenue that is allowed, and what is carried in from earlier years."""
+
+    allowed: float | None = Field(default=None, ge=0, lt=MOST_REVENUE)
     # By the year that recovers it, so that a version which runs on does not recover it twice.
-    carried_in: dict[int, Annotated[float, Field(gt=-1e13, lt=1e13)]] = Field(default_factory=dict)
+    carried_in: dict[int, Annotated[float, Field(gt=-MOST_REVENUE, lt=MOST_REVENUE)]] = Field(
+        default_factory=dict
+    )
 
 
 class Tariff(Section):
+    """One version of the tariff, as its file gives it."""
+
     id: str = Field(min_length=1)
     effective_from: date = Field(ge=date(1900, 1, 1))
     effective_to: date | None = None
@@ -117,10 +53,12 @@ class Tariff(Section):
     revenue: Revenue = Revenue()
 
     def rule_of(self, pool: str) -> NetworkRule:
+        """Return the rule by which a pool of network cost is shared."""
         return getattr(self.pools, pool, None) or self.network
 
     @property
     def bills_on_the_year(self) -> bool:
+        """Whether any pool is billed on the year's peak."""
         return any(
             self.rule_of(pool).peak_window == "year" for pool in ("network", *Pools.model_fields)
         )
@@ -128,6 +66,8 @@ class Tariff(Section):
 
 @dataclass(frozen=True)
 class TariffFile:
+    """A tariff version, with the name and the text of its file."""
+
     name: str
     text: str
     tariff: Tariff
@@ -143,15 +83,17 @@ class TariffPart:
 
     @property
     def tariff(self) -> Tariff:
+        """The version."""
         return self.file.tariff
 
     @property
     def intervals(self) -> slice:
+        """The part's intervals within the month."""
         return slice(self.first, self.stop)
 
 
 def in_order(files: Iterable[TariffFile]) -> list[TariffFile]:
-    """Versions by date, without overlap or gap."""
+    """Return the versions by date. Refuse a repeated id, an overlap or a gap."""
     versions = sorted(files, key=lambda file: file.tariff.effective_from)
     if not versions:
         raise SettlementError("There is no tariff.", "Add a .toml file to this folder.", "tariffs")
@@ -166,6 +108,12 @@ def in_order(files: Iterable[TariffFile]) -> list[TariffFile]:
             )
         if tariff.effective_to and tariff.effective_to <= tariff.effective_from:
             raise SettlementError("It ends before it starts.", END_IS_EXCLUDED, file.name)
+    _require_continuous(versions)
+    return versions
+
+
+def _require_continuous(versions: Sequence[TariffFile]) -> None:
+    """Refuse an overlap or a gap between versions that are in order of date."""
     for earlier, later in pairwise(versions):
         start = later.tariff.effective_from
         end = earlier.tariff.effective_to or start
@@ -181,13 +129,13 @@ def in_order(files: Iterable[TariffFile]) -> list[TariffFile]:
                 END_IS_EXCLUDED,
                 earlier.name,
             )
-    return versions
 
 
 def parts_of(period: Period, versions: Sequence[TariffFile]) -> list[TariffPart]:
+    """Split a month among versions in order of date. Refuse an interval that none covers."""
     last_day = versions[-1].tariff.effective_to
     edges = [period.day_index(file.tariff.effective_from) for file in versions]
-    edges.append(period.day_index(min(last_day, date(2200, 1, 1))) if last_day else period.count)
+    edges.append(period.day_index(min(last_day, LATEST_END)) if last_day else period.count)
     if edges[0] > 0 or edges[-1] < period.count:
         raise SettlementError(
             f"No tariff is in force at {period.label(0 if edges[0] else edges[-1])}.",

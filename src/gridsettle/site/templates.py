@@ -3,12 +3,11 @@
 import json
 from pathlib import Path
 
-from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
+from gridsettle.allocation.registry import LOSS_OPTIONS, NETWORK_OPTIONS
 from gridsettle.data_contracts.base import Contract, describe
 from gridsettle.errors import SettlementError
 from gridsettle.site.folder import INBOXES, is_litter
 from gridsettle.site.settings import Limits, Schedule, Validation
-from gridsettle.site.tariffs import LONG_TERM
 
 SITE = """\
 name = {name}
@@ -73,8 +72,8 @@ def site_toml(name: str, timezone: str, currency: str) -> str:
 def tariff_toml(year: int) -> str:
     return TARIFF.format(
         year=year,
-        loss_methods=" | ".join(LOSS_METHODS),
-        network_methods=" | ".join([*NETWORK_METHODS, LONG_TERM]),
+        loss_methods=" | ".join(LOSS_OPTIONS),
+        network_methods=" | ".join(NETWORK_OPTIONS),
     )
 
 

@@ -13,7 +13,14 @@ import polars as pl
 
 from gridsettle import sql
 from gridsettle.data_contracts.base import Contract, Description, conform, describe, require_valid
-from gridsettle.data_contracts.billing import Charges, Issues, Ledger, Reconciliation
+from gridsettle.data_contracts.billing import (
+    Charges,
+    Components,
+    Issues,
+    Ledger,
+    Reconciliation,
+    component_rows,
+)
 from gridsettle.data_contracts.planning import OF_THE_LATEST
 from gridsettle.data_contracts.published import COPIED, DERIVED, PUBLISHED, VIEWED
 from gridsettle.digests import digest
@@ -73,6 +80,7 @@ def _build(store: Store, catalog: Catalog, path: Path, held: Catalog | None) -> 
     runs = {run_id: read_run(store, run_id) for run_id in catalog.runs}
     latest = [runs[run_id] for _, run_id in sorted(catalog.latest.items())]
     frames = lineage_tables(catalog, list(runs.values()))
+    frames[Components] = component_rows()
     for contract, frame in frames.items():
         require_valid(contract, frame)
     kept = set(catalog.latest.values()) & set(held.latest.values() if held else ())

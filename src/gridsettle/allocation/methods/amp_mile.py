@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from gridsettle.allocation.inputs import NetworkMethod, Options, Share, SolvedPeriod, at_point_rates
+from gridsettle.allocation.inputs import SolvedPeriod
+from gridsettle.allocation.method import NetworkMethod, Options
+from gridsettle.allocation.shares import Share, at_point_rates
 from gridsettle.grid.arrays import Complexes, Floats, Indices, Sparse, divide_or_zero
 
 MIN_FACTOR = 0.5
@@ -50,5 +52,5 @@ def _by_branch(
     return sparse.csc_array(np.reshape(amounts, (connections.size, len(branch_cost))).T)
 
 
-HOURLY = NetworkMethod(_allocate, _by_branch, effort=10, rates=_rates, together=_together)
+HOURLY = NetworkMethod(_allocate, Options, _by_branch, effort=10, rates=_rates, together=_together)
 AT_PEAK = replace(HOURLY, at_peak=True, effort=1)

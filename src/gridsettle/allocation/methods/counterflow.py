@@ -10,14 +10,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from gridsettle.allocation.inputs import (
-    NetworkMethod,
-    Options,
-    Share,
-    SolvedPeriod,
-    from_branches,
-    pro_rata,
-)
+from gridsettle.allocation.inputs import SolvedPeriod
+from gridsettle.allocation.method import NetworkMethod, Options, from_branches
+from gridsettle.allocation.shares import Share, pro_rata
 from gridsettle.grid.arrays import Floats, Indices, Sparse, divide_or_zero
 from gridsettle.grid.model.topology import Topology
 
@@ -91,13 +86,13 @@ def _in_topology(
     return sparse.csc_array((amounts, branch, starts), (len(branch_cost), at_point.size))
 
 
-def _method(rule: Rule) -> NetworkMethod:
+def _method(rule: Rule) -> NetworkMethod[Options]:
     def by_branch(
         period: SolvedPeriod, branch_cost: Floats, options: Options, connections: Indices
     ) -> Sparse:
         return _amounts(rule, period, branch_cost)[:, connections]
 
-    return from_branches(by_branch)
+    return from_branches(by_branch, Options)
 
 
 def _by_peak_current(period: SolvedPeriod, amount: float) -> Share:

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from gridsettle.allocation.inputs import LossMethod, Options, Share, SolvedPeriod, at_point_rates
+from gridsettle.allocation.inputs import SolvedPeriod
+from gridsettle.allocation.method import LossMethod, Options
+from gridsettle.allocation.shares import Share, at_point_rates
 from gridsettle.grid.arrays import Floats
 
 
@@ -27,5 +29,5 @@ def _reconciled(period: SolvedPeriod, options: Options) -> list[Share]:
     return at_point_rates(period, "loss", period.loss_factors, scale)
 
 
-MARGINAL = LossMethod(_marginal, yields_surplus=True)
-RECONCILED = LossMethod(_reconciled)
+MARGINAL = LossMethod(_marginal, Options, yields_surplus=True)
+RECONCILED = LossMethod(_reconciled, Options)

@@ -4,13 +4,14 @@ Each load is matched with generators by electrical distance, and pays for the fl
 transfer adds to. Every load reaches every branch, so the work is dense.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 from scipy import sparse
 
-from gridsettle.allocation.inputs import Options, SolvedPeriod, from_branches
+from gridsettle.allocation.inputs import SolvedPeriod
+from gridsettle.allocation.method import Options, from_branches
 from gridsettle.allocation.methods.flow_graph import NOISE_MW
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Complexes, Floats, Indices
@@ -23,6 +24,12 @@ MAX_PAIRS = 50_000_000
 # Without generator impedance a load sees only the nearest generators. Once those are used up,
 # this gives the others equal parts.
 UNSEEN = 1e-9
+
+
+class VpxOptions(Options):
+    """`top_hours_percent` is the part of the intervals that count: those of highest demand."""
+
+    top_hours_percent: float = Field(default=10.0, gt=0, le=100)
 
 
 def fault_contributions(topology: Topology, generators: Indices) -> Floats:
@@ -111,7 +118,7 @@ def _interval(
 
 
 def _by_branch(
-    period: SolvedPeriod, branch_cost: Floats, options: Options, connections: Indices
+    period: SolvedPeriod, branch_cost: Floats, options: VpxOptions, connections: Indices
 ) -> Any:
     if not period.grid.is_balanced:
         raise SettlementError(
@@ -159,8 +166,4 @@ def _by_branch(
     return sparse.csc_array(summed.T)
 
 
-VPX = replace(
-    from_branches(_by_branch),
-    options=("top_hours_percent",),
-    defaults=Options(top_hours_percent=10),
-)
+VPX = from_branches(_by_branch, VpxOptions)

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from gridsettle.allocation.inputs import LossMethod, Options, Share, SolvedPeriod
+from gridsettle.allocation.inputs import SolvedPeriod
+from gridsettle.allocation.method import LossMethod, Options
+from gridsettle.allocation.shares import Share
 from gridsettle.grid.arrays import Complexes, divide_or_zero
 from gridsettle.grid.solve.power_flow import OperatingPoints
 
@@ -35,4 +37,4 @@ def _allocate(period: SolvedPeriod, options: Options) -> list[Share]:
     return [Share("loss_use", amount, period.kwh.sum(axis=1), "kWh")]
 
 
-ZBUS = LossMethod(_allocate)
+ZBUS = LossMethod(_allocate, Options)

@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from gridsettle.allocation.inputs import NetworkMethod, Options, SolvedPeriod
+from gridsettle.allocation.inputs import SolvedPeriod
+from gridsettle.allocation.method import NetworkMethod, Options
 from gridsettle.allocation.registry import NETWORK_METHODS
 from gridsettle.billing.costs import cost_matrix
 from gridsettle.grid.arrays import Floats, Indices, Sparse
@@ -32,7 +33,7 @@ class Assessment:
     steps: pl.DataFrame
 
     @property
-    def method(self) -> NetworkMethod:
+    def method(self) -> NetworkMethod[Any]:
         return NETWORK_METHODS[self.method_name]
 
     @property
@@ -51,11 +52,18 @@ class Assessment:
         solved_month: Callable[[Month], SolvedMonth],
     ) -> "Assessment":
         """Rebuild an assessment from its `facts`. `steps` may hold those of others too."""
+        options_class = NETWORK_METHODS[facts["method"]].options
+        # Format 1 stored every method's options, also those that this one does not have.
+        options = {
+            key: value
+            for key, value in facts["options"].items()
+            if key in options_class.model_fields
+        }
         return cls(
             facts["tariff_id"],
             facts["pool"],
             facts["method"],
-            Options(**facts["options"]),
+            options_class.model_validate(options),
             solved_month(Month.parse(facts["month"])),
             slice(*facts["intervals"]),
             steps.filter(tariff_id=facts["tariff_id"], pool=facts["pool"]),
@@ -67,7 +75,7 @@ class Assessment:
             "tariff_id": self.tariff_id,
             "pool": self.pool,
             "method": self.method_name,
-            "options": vars(self.options),
+            "options": self.options.model_dump(mode="json"),
             "month": str(self.holder.month),
             "intervals": [self.intervals.start, self.intervals.stop],
         }

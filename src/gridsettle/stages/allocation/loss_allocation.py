@@ -4,11 +4,12 @@ import numpy as np
 import polars as pl
 
 from gridsettle.allocation import recovery
-from gridsettle.allocation.inputs import Share, SolvedPeriod, pro_rata
+from gridsettle.allocation.inputs import KWH_PER_MWH, SolvedPeriod
 from gridsettle.allocation.registry import LOSS_METHODS
-from gridsettle.billing.charges import Pot, share_rows
+from gridsettle.allocation.shares import Share, pro_rata
+from gridsettle.billing.charges import Pot, pot_rows, share_rows
 from gridsettle.billing.money import to_cents
-from gridsettle.digests import digest
+from gridsettle.data_contracts.allocation import Pots, Shares
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage
 from gridsettle.grid.arrays import Floats
@@ -16,6 +17,7 @@ from gridsettle.site.tariffs import Tariff
 from gridsettle.stages.allocation.outputs import (
     LossAllocationOutput,
 )
+from gridsettle.stages.allocation.tariff_digests import loss_rules_digest
 from gridsettle.stages.grid.outputs import (
     EnergyBalanceOutput,
     PowerFlowOutput,
@@ -29,16 +31,7 @@ from gridsettle.stages.metering.outputs import (
 
 
 def _sources(inputs: MonthInputs) -> dict[str, str]:
-    return {
-        f"tariff: {part.tariff.id}": digest(
-            part.first,
-            part.stop,
-            part.tariff.energy.enabled,
-            part.tariff.losses.method,
-            part.tariff.losses.options,
-        )
-        for part in inputs.tariff_parts
-    }
+    return {f"tariff: {part.tariff.id}": loss_rules_digest(part) for part in inputs.tariff_parts}
 
 
 def _unaccounted_per_hour(month: SolvedPeriod, balance: EnergyBalanceOutput) -> Floats:
@@ -58,16 +51,15 @@ def _unaccounted_per_hour(month: SolvedPeriod, balance: EnergyBalanceOutput) -> 
 def _pots(
     solved: SolvedPeriod, tariff: Tariff, unaccounted_per_hour: Floats
 ) -> dict[Pot, list[Share]]:
+    """Return the pots of one tariff version, each with its shares."""
     method = LOSS_METHODS[tariff.losses.method]
-    losses, cost_cents = (
-        recovery.loss_shares(solved, method, tariff.losses.options),
-        to_cents(solved.loss_cost),
-    )
+    losses = recovery.loss_shares(solved, method, tariff.losses.options)
+    cost_cents = to_cents(solved.loss_cost)
     surplus_cents = to_cents(recovery.total(losses)) - cost_cents if method.yields_surplus else 0
     pots = {Pot(tariff.id, "losses", cost_cents, surplus_cents): losses}
     if tariff.energy.enabled:
         # Summed interval by interval, where the lines are summed meter by meter.
-        cost = float(solved.price_per_mwh @ solved.kwh.sum(axis=0)) / 1000
+        cost = float(solved.price_per_mwh @ solved.kwh.sum(axis=0)) / KWH_PER_MWH
         pots[Pot(tariff.id, "energy", to_cents(cost))] = recovery.energy_shares(solved)
     if not np.isnan(unaccounted_per_hour).all():
         cost = float(np.nansum(unaccounted_per_hour)) * solved.interval_hours
@@ -90,17 +82,9 @@ def compute_loss_allocation(
     pots: dict[Pot, list[Share]] = {}
     for part in inputs.tariff_parts:
         pots |= _pots(month.arrays.select(part.intervals), part.tariff, unaccounted[part.intervals])
-    return Computed(
-        {
-            "shares": pl.concat(
-                share_rows(shares, month.connections, pot) for pot, shares in pots.items()
-            )
-        },
-        {
-            "pots": [vars(pot) for pot in pots],
-            "method": ", ".join(part.tariff.losses.method for part in inputs.tariff_parts),
-        },
-    )
+    rows = pl.concat(share_rows(shares, month.connections, pot) for pot, shares in pots.items())
+    methods = ", ".join(part.tariff.losses.method for part in inputs.tariff_parts)
+    return Computed({Shares: rows, Pots: pot_rows(pots)}, {"method": methods})
 
 
 STAGE = Stage(
@@ -109,4 +93,5 @@ STAGE = Stage(
     "unaccounted energy.",
     compute_loss_allocation,
     _sources,
+    contracts=(Shares, Pots),
 )

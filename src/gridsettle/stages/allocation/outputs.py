@@ -20,7 +20,10 @@ class AllocationOutput(StageOutput):
 
     @property
     def pots(self) -> list[Pot]:
-        return [Pot(**pot) for pot in self._stored.facts["pots"]]
+        """The costs to recover. Format 1 stored them among the facts."""
+        stored = self._stored
+        rows = stored.table("pots").to_dicts() if stored.has_table("pots") else stored.facts["pots"]
+        return [Pot(**row) for row in rows]
 
     def pot(self, name: str, tariff_id: str) -> Pot:
         """Return a tariff version's pot, which is empty if the month has no such cost."""

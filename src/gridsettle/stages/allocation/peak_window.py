@@ -55,6 +55,11 @@ class Window:
     def month_alone(self) -> "Window":
         return Window([], self.own, closes=False)
 
+    @property
+    def trued_up(self) -> list[EarlierStretch]:
+        """The earlier stretches whose bills this month corrects."""
+        return self.earlier if self.closes else []
+
     @cached_property
     def peak(self) -> tuple[Stretch, int]:
         """The stretch that holds the peak so far, and the peak's interval in that month."""

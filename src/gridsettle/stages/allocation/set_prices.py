@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from gridsettle.allocation.inputs import Share
+from gridsettle.allocation.methods.long_term import LongTermOptions
+from gridsettle.allocation.shares import Share
 from gridsettle.billing.charges import Pot, share_rows
 from gridsettle.billing.money import to_cents
 from gridsettle.data_contracts.planning_files import PriceList
@@ -27,11 +28,11 @@ def prices_of(inputs: MonthInputs, part: TariffPart) -> tuple[float | None, floa
             "Run `gridsettle plan SITE` first.",
             part.file.name,
         )
-    rows, level, year = (
-        read_records(inputs.snapshot.open(PRICE_LIST), PriceList),
-        part.tariff.network.robustness,
-        inputs.month.year,
-    )
+    options = part.tariff.network.options
+    assert isinstance(options, LongTermOptions)
+    level = options.robustness
+    year = inputs.month.year
+    rows = read_records(inputs.snapshot.open(PRICE_LIST), PriceList)
     found = rows.filter(pl.col("first_year") <= year, pl.col("last_year") >= year, robustness=level)
     if found.height != 1:
         offered = (

@@ -1,10 +1,15 @@
 """Stages: charge lines in cents, and the proof that they recover each cost."""
 
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
 import polars as pl
 
 from gridsettle import sql
-from gridsettle.billing.charges import charge_lines
-from gridsettle.data_contracts.billing import ChargeLines, PotBalances
+from gridsettle.billing.charges import Pot, charge_lines, pot_rows
+from gridsettle.billing.money import CENTS_PER_UNIT
+from gridsettle.data_contracts.billing import ChargeLines, PotBalances, component_rows
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Check, Computed, Stage
 from gridsettle.stages.allocation.outputs import (
@@ -47,23 +52,34 @@ def compute_reconciliation(
 ) -> Computed[ReconciliationOutput]:
     """Sum the stored lines again in SQL, and compare them with the pots."""
     pots = [*loss_allocation.pots, *network_allocation.pots]
-    lines = [sql.exact_path(path) for path in charges.paths]
-    with sql.connect(inputs.snapshot.store.scratch) as connection:
-        connection.register("pots", pl.DataFrame(pots).to_arrow())
-        balances = sql.fetch(connection, "billing/reconcile", lines=lines)
+    balances = pot_balances(charges.paths, pots, inputs.snapshot.store.scratch)
     detail = "; ".join(
         f"{pot} requires {required} and collects {collected}"
         for pot, required, collected in balances.select("pot", "required", "collected").iter_rows()
     )
-    # Only prices that were set in advance may leave a difference, and only their own.
-    agrees = all(
-        difference * 100
-        == sum(pot.billed_cents - pot.required_cents for pot in pots if pot.pot == name)
-        for name, difference in balances.select("pot", "difference").rows()
-    )
     return Computed(
         {PotBalances: balances.with_columns(currency=pl.lit(inputs.settings.currency))},
-        checks={RECOVERY: (agrees, f"{detail}.")},
+        checks={RECOVERY: (is_recovered(balances, pots), f"{detail}.")},
+    )
+
+
+def pot_balances(line_files: Sequence[Path], pots: Sequence[Pot], scratch: Path) -> pl.DataFrame:
+    """Return what each pot requires, and what the lines in some Parquet files collect of it."""
+    with sql.connect(scratch) as connection:
+        connection.register("pots", pot_rows(pots).to_arrow())
+        connection.register("components", component_rows().to_arrow())
+        lines = [sql.exact_path(path) for path in line_files]
+        return sql.fetch(connection, "billing/reconcile", lines=lines)
+
+
+def is_recovered(balances: pl.DataFrame, pots: Sequence[Pot]) -> bool:
+    """Say whether every pot is met. Prices that were set in advance may leave their difference."""
+    allowed_cents: Counter[str] = Counter()
+    for pot in pots:
+        allowed_cents[pot.pot] += pot.billed_cents - pot.required_cents
+    return all(
+        difference * CENTS_PER_UNIT == allowed_cents[name]
+        for name, difference in balances.select("pot", "difference").rows()
     )
 
 

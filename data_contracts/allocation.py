@@ -1,0 +1,80 @@
+"""The tables that pass money between stages. They are validated and stored, but not published."""
+
+from pandera.engines.polars_engine import Decimal
+
+from gridsettle.data_contracts.base import Contract, column, decimal, one_of, optional
+from gridsettle.data_contracts.billing import UNITS
+from gridsettle.data_contracts.components import COMPONENTS, POTS
+
+
+class Pots(Contract):
+    """One row per tariff version and cost that its lines must recover."""
+
+    tariff_id: str = column("The tariff version.")
+    pot: str = one_of("The cost.", POTS)
+    cost_cents: int = column("What it cost.")
+    adjustment_cents: int = column("The loss surplus that is added to it or taken off it.")
+    priced_cents: int = optional("What its lines come to, if prices were set in advance.")
+
+    class Config:
+        name = "pots"
+        unique = ["tariff_id", "pot"]
+
+
+class Shares(Contract):
+    """One row per tariff version, component, account and meter: a charge line before rounding."""
+
+    pot: str = one_of("The cost that it is a share of.", POTS)
+    tariff_id: str = column("The tariff version.")
+    component: str = column("What for.", isin=list(COMPONENTS))
+    account_id: str = column("Who is billed.")
+    meter_id: str = column("The meter.")
+    unit: str = column("The unit of the quantity.", isin=UNITS)
+    quantity: float = column("What the amount is based on.")
+    amount: float = column("Positive when the account owes it. In a true-up, the whole year's.")
+
+    class Config:
+        name = "shares"
+        unique = ["tariff_id", "component", "account_id", "meter_id"]
+
+
+class CostSteps(Contract):
+    """One row per element and run of intervals in which its cost holds, before any offset."""
+
+    pool: str = one_of("The pot that it goes into.", POTS)
+    element_id: str = optional("A branch, or the meter of an entry or exit asset.")
+    cost: float = column("The cost of each interval. Only a carry-over can be negative.")
+    first: int = column("The first interval, counted from the start of the month.", ge=0)
+    stop: int = column("The interval after the last.", ge=1)
+    tariff_id: str = column("The tariff version.")
+
+    class Config:
+        name = "costs"
+        unique = ["tariff_id", "pool", "element_id", "first"]
+
+
+class AssessedCosts(CostSteps):
+    """The cost steps that a network method was given, after any surplus offset.
+
+    A method that bills at the peak has the whole cost in that interval, of the peak's month.
+    """
+
+    cost: float = column("The cost of each interval.", ge=0)
+
+    class Config:
+        name = "assessed_costs"
+
+
+class BilledBefore(Contract):
+    """One row per charge line of an earlier month that this month trues up."""
+
+    tariff_id: str = column("The tariff version.")
+    component: str = column("What for.", isin=list(COMPONENTS))
+    account_id: str = column("Who was billed.")
+    meter_id: str = column("The meter.")
+    unit: str = column("The unit of the line's quantity.", isin=UNITS)
+    amount: Decimal = decimal("What was billed.")
+    pot: str = one_of("The cost that it collected.", POTS)
+
+    class Config:
+        name = "billed_before"
