@@ -7,7 +7,7 @@ import pytest
 from gridsettle import api
 from gridsettle.allocation.registry import NETWORK_METHODS
 from gridsettle.demo.uruguay import write_uruguay
-from tests.sites import Folder, readings, tariff
+from tests.sites import Folder, prices, readings, tariff
 
 JANUARY = "2016-01"
 
@@ -23,18 +23,41 @@ def test_the_parts_add_up_to_the_bill(site, method):
     for account, total in bills(site).items():
         bill = api.explain(site.root, JANUARY, account=account)
         assert bill.total == total == bill.lines["amount"].sum()
-        for quantity, rate, amount in (
-            bill.lines.drop_nulls("rate").select("quantity", "rate", "amount").rows()
-        ):
-            assert float(quantity) * rate == pytest.approx(float(amount))
-        located = bill.lines.filter(
-            pl.col("component").str.contains("^network_(active|reactive|use)$")
+        locational = site.rows(
+            "SELECT amount FROM billing.charges JOIN billing.components USING (component) "
+            "WHERE is_locational AND pot = 'network' AND account_id = ?",
+            account,
         )
-        assert bill.branches["amount"].sum() == located["amount"].sum()
-        # What no branch accounts for is only rounding.
-        assert abs(bill.branches.filter(pl.col("branch_id").is_null())["amount"].sum()) <= Decimal(
-            "0.05"
-        )
+        billed = sum(amount for (amount,) in locational)
+        # The balancing row makes any branches add up, so they are held to the bill without it.
+        # Each of the four may be half a cent out, and each billed line a cent.
+        on_branches = bill.branches.filter(part="branch")["amount"].sum()
+        assert abs(billed - on_branches) <= Decimal("0.005") * 4 + Decimal("0.01") * len(locational)
+        balancing = bill.branches.filter(pl.col("part") != "branch")["amount"].to_list()
+        assert balancing == ([billed - on_branches] if billed != on_branches else [])
+
+
+def test_rates_and_branches_are_those_worked_out_from_the_sites_files(site):
+    site.write("tariffs/t.toml", tariff("average", "tracing"))
+    site.settle()
+    bill = api.explain(site.root, JANUARY, meter="shop")
+    rates = dict(bill.lines.select("component", "rate").rows())
+    shop = readings().filter(meter_id="shop").join(prices(), on="interval_start")
+    kwh = shop["kwh"].sum()
+    half_a_cent = 0.005 / kwh
+    mean_price = (shop["kwh"] * shop["price_per_mwh"]).sum() / kwh / 1000
+    assert rates["energy"] == pytest.approx(mean_price, abs=2 * half_a_cent)
+
+    # The shop is alone beyond branch c, whose 21,960 a year are 1,860 in January's 744 hours.
+    branches = bill.branches.filter(part="branch")
+    assert branches.filter(branch_id="c").select("share", "amount").row(0) == (
+        pytest.approx(1),
+        1860,
+    )
+    # Branch a costs four times that, and is shared with the mill. No other leads to the shop.
+    assert sorted(branches["branch_id"]) == ["a", "c"]
+    paid = 1860 + 4 * 1860 * branches.filter(branch_id="a")["share"].item()
+    assert rates["network_use"] == pytest.approx(paid / kwh, abs=2 * half_a_cent)
 
 
 def test_an_explanation_names_its_peak_estimates_and_sources(site):
