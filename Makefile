@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Without bytecode every process spends seconds compiling its imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test lint docs pins
+.PHONY: install hooks demo lint quick test docs pins
 
 install: .venv/installed
 
@@ -17,6 +17,9 @@ install: .venv/installed
 		|| $(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@
 
+hooks: install
+	$(BIN)/pre-commit install
+
 demo: install
 	$(BIN)/gridsettle demo "$(SITE)" --grid 1-MV-rural--2-sw
 	$(BIN)/gridsettle report "$(SITE)" --month 2016-01 --out "$(SITE)/report.html"
@@ -27,11 +30,15 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+quick: lint
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 docs: install
 	$(BIN)/python -m gridsettle.data_contracts.reference > docs/tables.md
+	$(BIN)/python -m gridsettle.cli.reference > docs/commands.md
 
 pins: install
 	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \

@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -16,16 +19,46 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+MEMORY_FOLDER = Path("/dev/shm")
+MEMORY_NEEDED_BYTES = 4 * 2**30
+# Under `-n 2` the longest files go first, so that no core waits for one at the end. The
+# installation has a kernel of its own, so the file beside it compiles the checkout's alone.
+FIRST_FILES = (
+    "test_installation",
+    "test_dagster",
+    "test_processes",
+    "test_cluster",
+    "test_commands",
+)
+SITE_FIXTURES = {"site", "settled", "village_site", "drafts", "odd_names"}
+
+
+def pytest_configure():
+    """Keep temporary folders in memory where there is room.
+
+    The store and Dagster's SQLite files wait for the disk at every write.
+    """
+    if not os.access(MEMORY_FOLDER, os.W_OK):
+        return
+    volume = os.statvfs(MEMORY_FOLDER)
+    has_room = volume.f_bavail * volume.f_frsize >= MEMORY_NEEDED_BYTES
+    if has_room and not volume.f_flag & os.ST_NOEXEC:
+        os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(MEMORY_FOLDER))
+
+
+def is_slow(item):
+    """Say whether a test works on a whole site: by a fixture, or in a file that builds its own."""
+    return bool(SITE_FIXTURES & set(item.fixturenames)) or hasattr(item.module, "Folder")
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The longest files go first, so that no core is left waiting for one at the end."""
-    longest = (
-        "test_dagster",
-        "test_processes",
-        "test_commands",
-        "test_cluster",
-        "test_installation",
-    )
-    items.sort(key=lambda item: item.path.stem not in longest)
+    """Mark the tests that `make quick` leaves out, and put the longest files first."""
+    for item in items:
+        if is_slow(item):
+            item.add_marker(pytest.mark.slow)
+    rank = {name: position for position, name in enumerate(FIRST_FILES)}
+    items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
 
 
 @pytest.fixture
