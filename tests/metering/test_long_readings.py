@@ -238,11 +238,27 @@ def test_a_site_with_its_own_columns_of_these_names_settles_as_before(site):
         '007,mill,3,load,heavy,about 9 GWh,3,a,b\nshop,shop,4,load,flat,"1,234",L1,a,b\n'
         "pv,farm,3,generator,H0,5,,,\n",
     )
+    site.write("profiles/customers.csv", "profile,contact\nheavy,Ada\n")
+    site.write("profiles/scan.pdf", b"%PDF-1.7\x00\x01 and so on")
+    assert "2016-01 can be settled" in site.ok("check")
     run = site.settle()
     assert site.charges() == before
+    assert "not used as a table of shapes" in run.notes["profiles/customers.csv"][0]
     assert "'phase' is not read" in run.notes["meters.csv"][0]
     with site.open() as workspace:
         assert workspace.inbox().snapshot.unread_meters_header("phases") == "phase"
+
+
+@pytest.mark.parametrize("profile", ["trade", "winter"])
+def test_an_unreadable_file_of_shapes_is_refused_once_a_meter_needs_one(tmp_path, profile):
+    site = profiled_site(tmp_path, f"shop,shop,4,load,{profile},,,")
+    site.write("profiles/winter.csv", "profile,interval_start,weight\nwinter,2016-01-01,much\n")
+    deliver(site, "a", ("01-01", "02-01", 744))
+    with pytest.raises(SettlementError, match=r"winter\.csv, row 2: weight .* cannot be 'much'"):
+        Metered(site)
+
+    site.edit("meters.csv", profile, "flat")
+    assert Metered(site).by("quality") == approx({"profiled": 744})
 
 
 def test_readings_of_an_unmetered_supply_are_quarantined(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from gridsettle.errors import SettlementError
-from gridsettle.metering.shapes import Shapes
+from gridsettle.metering.shapes import Shapes, ShapeTables
 from gridsettle.periods import Month
 from gridsettle.readers.profiles import read_profiles
 from gridsettle.site.folder import parse_settings
@@ -21,7 +21,7 @@ DAY = 1440
 
 def shapes(folder, *tables, more=""):
     steps = [read_profiles(Reader(folder).file(table)) for table in tables]
-    return Shapes(parse_settings((SITE + more).encode()), lambda: pl.concat(steps))
+    return Shapes(parse_settings((SITE + more).encode()), lambda: ShapeTables(pl.concat(steps)))
 
 
 def test_holidays_of_the_region_and_of_the_site_are_sundays(tmp_path):

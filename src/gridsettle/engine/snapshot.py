@@ -21,9 +21,10 @@ from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.grid.model.unbalanced_records import to_bytes
 from gridsettle.metering.connections import check_registry
+from gridsettle.metering.shapes import ShapeTables
 from gridsettle.readers.files import MEGABYTE, InputFile, unpacked
 from gridsettle.readers.network.formats import read_any_network
-from gridsettle.readers.profiles import read_profiles
+from gridsettle.readers.profiles import listed_profiles, read_profiles
 from gridsettle.readers.tabular.records import read_records, unread_header
 from gridsettle.site.documents import parse_document
 from gridsettle.site.folder import INBOXES, SETTINGS, Site, parse_settings
@@ -89,10 +90,19 @@ class Snapshot:
         return unread_header(self.open(name), Meters, column) if name else None
 
     @cached_property
-    def profiles(self) -> pl.DataFrame:
-        """The steps of the site's own shapes, as `SHAPE_STEPS`."""
-        files = (file for name in self.under("profiles") for file in unpacked(self.open(name)))
-        return pl.concat([pl.DataFrame(schema=SHAPE_STEPS), *map(read_profiles, files)])
+    def profiles(self) -> ShapeTables:
+        """The site's own shapes. A file that cannot be read gets a note, and is not yet refused."""
+        steps = [pl.DataFrame(schema=SHAPE_STEPS)]
+        unreadable = []
+        faulty_names: set[str] = set()
+        for name in self.under("profiles"):
+            try:
+                steps += [read_profiles(file) for file in unpacked(self.open(name))]
+            except SettlementError as error:
+                unreadable.append(error)
+                faulty_names |= listed_profiles(self.open(name))
+                self.notes[name] = [f"It is not used as a table of shapes. {error.problem}"]
+        return ShapeTables(pl.concat(steps), unreadable, frozenset(faulty_names))
 
     @cached_property
     def register(self) -> Register:

@@ -4,7 +4,7 @@ Whatever a table's own steps are, a step's weight is shared evenly among its min
 may start and stop at any minute, and a shape may be finer or coarser than the settlement interval.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
@@ -36,31 +36,50 @@ class _Calendar:
     clock_minute: Indices
 
 
+@dataclass(frozen=True)
+class ShapeTables:
+    """What a site's profiles/ folder holds.
+
+    steps: the shapes of the files that can be read, as `SHAPE_STEPS`.
+    unreadable: why each other file cannot. A site may keep files of its own there, so these are
+        raised only when a meter needs a shape from the folder.
+    faulty_names: the shapes that those files set out to give.
+    """
+
+    steps: pl.DataFrame
+    unreadable: Sequence[SettlementError] = ()
+    faulty_names: frozenset[str] = frozenset()
+
+
 @dataclass
 class Shapes:
     """A site's shapes by name, in lower case.
 
-    `tables` gives the site's own as `SHAPE_STEPS`, and `residual` a month's residual load in each
-    settlement interval. Neither is called until it is needed.
+    `tables` gives what profiles/ holds, and `residual` a month's residual load in each settlement
+    interval. Neither is called until it is needed.
     """
 
     settings: Settings
-    tables: Callable[[], pl.DataFrame]
+    tables: Callable[[], ShapeTables]
     residual: Callable[[Month], Floats] | None = None
     _calendars: dict[Month, _Calendar] = field(default_factory=dict)
 
     @cached_property
     def own(self) -> dict[str, pl.DataFrame]:
         """The steps of each of the site's own shapes."""
-        tables = self.tables().sort("start").partition_by("profile", as_dict=True)
+        tables = self.tables().steps.sort("start").partition_by("profile", as_dict=True)
         for (name,), steps in tables.items():
             _check_shape(str(name), steps)
         return {str(name): steps for (name,), steps in tables.items()}
 
     def knows(self, name: str) -> bool:
-        return name in BUILT_IN or name in self.own
+        """Return whether a name is that of a shape, even of one whose table has a fault."""
+        return name in BUILT_IN or name in self.own or name in self.tables().faulty_names
 
     def require(self, name: str, meter_id: str) -> None:
+        """Refuse a meter's profile unless its shape can be used."""
+        if name not in BUILT_IN:
+            self._require_readable_tables()
         if not self.knows(name):
             raise SettlementError(
                 f"Meter {meter_id} has the profile '{name}', which is not a shape.",
@@ -81,6 +100,7 @@ class Shapes:
             calendar = self._calendar(month)
             days = bdew.quarter_hours(name, month.year, self._holidays(month))
             return days[calendar.day_of_year, calendar.clock_minute // 15]
+        self._require_readable_tables()
         steps = self.own[name]
         if steps["day_type"][0] is None:
             return _by_date(steps, first, stop)
@@ -106,6 +126,11 @@ class Shapes:
                     holes = np.concatenate([[0], np.isnan(weights).cumsum()])
                     total[at[holes[stops] > holes[starts]]] = np.nan
         return pl.Series("weight", total)
+
+    def _require_readable_tables(self) -> None:
+        """Refuse a file that cannot be read, since it may hold any shape, or a part of one."""
+        if unreadable := self.tables().unreadable:
+            raise unreadable[0]
 
     def _holidays(self, month: Month) -> frozenset[date]:
         return self.settings.holidays_in(month.year)

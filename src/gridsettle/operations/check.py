@@ -39,7 +39,7 @@ def check_site(site: Site, months: list[Month] | None, progress: Progress) -> It
         if errors := list(dict.fromkeys(_file_errors(inbox))):
             yield from errors
             return
-        yield Finding(f"All {len(inbox.snapshot.files):,} files can be read.")
+        yield from _readable_files(inbox.snapshot)
         wanted = months or months_with_readings(inbox)
         if not wanted:
             yield Finding("There are no readings yet in inbox/meter.")
@@ -87,6 +87,15 @@ def _own_shapes(snapshot: Snapshot) -> list[str]:
     if not snapshot.meters["profile"].count():
         return []
     return list(Shapes(snapshot.settings, lambda: snapshot.profiles).own)
+
+
+def _readable_files(snapshot: Snapshot) -> Iterator[Finding]:
+    """Count the files that can be read. One in profiles/ is an error only where it is needed."""
+    unreadable = snapshot.profiles.unreadable if snapshot.meters["profile"].count() else ()
+    for error in unreadable:
+        yield Finding(f"This stops a month only if a meter needs a shape from profiles/. {error}")
+    others = "other " if unreadable else ""
+    yield Finding(f"All {len(snapshot.files) - len(unreadable):,} {others}files can be read.")
 
 
 def _only_spill(inbox: Inbox, month: Month) -> bool:

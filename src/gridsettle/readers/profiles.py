@@ -2,18 +2,22 @@
 
 import math
 import re
+from contextlib import suppress
 
 import polars as pl
 
 from gridsettle.data_contracts.base import INSTANT
 from gridsettle.data_contracts.deliveries import SHAPE_STEPS
 from gridsettle.data_contracts.registry import DAY_TYPES, DatedProfile, TypicalDayProfile
-from gridsettle.readers.files import InputFile
+from gridsettle.errors import SettlementError
+from gridsettle.readers.files import InputFile, unpacked
 from gridsettle.readers.tabular.records import has_column, read_records
 from gridsettle.readers.tabular.stamps import MONTHS
+from gridsettle.readers.tabular.tables import normalise, read_table
 
 DAY_MINUTES = 1440
 CLOCK = re.compile(r"(\d\d?)(?:[:.h](\d\d)(?::00)?)? ?(?:([ap])\.?m\.?)?(?: ?[-\u2013] ?[\d:]+)?")
+SHAPE_HEADERS = ({"profile", "intervalstart", "weight"}, {"profile", "daytype", "time", "weight"})
 NO_GAPS = "Give every step a row, with a weight of 0 where nothing is used."
 
 
@@ -28,6 +32,21 @@ def read_profiles(file: InputFile) -> pl.DataFrame:
     return (
         pl.concat(steps, how="diagonal_relaxed").select(*SHAPE_STEPS).cast(pl.Schema(SHAPE_STEPS))
     )
+
+
+def listed_profiles(delivered: InputFile) -> set[str]:
+    """Return the names in a file or archive that has the header of shapes, whatever its rows hold.
+
+    This tells a faulty table of shapes from a file that was never meant as one.
+    """
+    names: set[str] = set()
+    with suppress(SettlementError):
+        for file in unpacked(delivered):
+            table = read_table(file, lambda cells: "profile" in map(normalise, cells))
+            headers = [normalise(header) for header in table.headers]
+            if any(required <= set(headers) for required in SHAPE_HEADERS):
+                names.update(table.text(headers.index("profile")).drop_nulls().str.to_lowercase())
+    return names
 
 
 def _typical_days(file: InputFile, rows: pl.DataFrame) -> pl.DataFrame:

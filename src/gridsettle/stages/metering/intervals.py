@@ -185,10 +185,16 @@ def _facts(energy: Energy, quality: pl.DataFrame) -> dict[str, float]:
 
 
 def _unknown_profiles(inputs: MonthInputs) -> str:
-    """A misspelt profile leaves a meter's register reads to be estimated."""
+    """Return a hint on the profiles that name no shape, whose register reads are estimated."""
+    shapes = inputs.once(site_shapes)
     names = inputs.connections["profile"].drop_nulls().str.to_lowercase().unique().sort()
-    unknown = [f"'{name}'" for name in names if not inputs.once(site_shapes).knows(name)]
-    return f" The profile {first_few(unknown, 3)} in meters.csv is not a shape." if unknown else ""
+    unknown = [f"'{name}'" for name in names if not shapes.knows(name)]
+    if not unknown:
+        return ""
+    hint = f" The profile {first_few(unknown, 3)} in meters.csv is not a shape."
+    if unreadable := shapes.tables().unreadable:
+        hint += f" It may be in {unreadable[0].where}, which is not read: {unreadable[0].problem}"
+    return hint
 
 
 STAGE = Stage(
