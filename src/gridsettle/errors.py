@@ -18,19 +18,19 @@ class SettlementError(Exception):
         return f"{place}{self.problem}\n{self.remedy}"
 
     def within(self, where: str) -> "SettlementError":
-        """The same refusal, placed in a file that the code raising it knew nothing of."""
+        """Return the same refusal, placed in a file unless it already has a place."""
         return SettlementError(self.problem, self.remedy, self.where or where)
 
 
 def first_few(names: Iterable[object], limit: int = 5) -> str:
-    """The first few names, and how many more there are."""
+    """Return the first few names as text, with how many more there are."""
     listed = [str(name) for name in names]
     more = f" and {len(listed) - limit:,} more" if len(listed) > limit else ""
     return ", ".join(listed[:limit]) + more
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A remedy for a word that is not one of the known ones."""
+    """Return the remedy for an unknown word: the nearest known one, and all the choices."""
     choices = list(known)
     nearest = get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
     guess = f"Did you mean '{nearest[0]}'? " if nearest else ""
@@ -38,6 +38,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def missing_extra(extra: str, purpose: str) -> SettlementError:
+    """Return the refusal for a feature whose optional dependencies are not installed."""
     return SettlementError(
         f"{purpose} needs gridsettle's '{extra}' extra, which is not installed.",
         f'Run pip install ".[{extra}]" in its source folder.',

@@ -8,14 +8,20 @@ from zoneinfo import ZoneInfo
 
 from gridsettle.errors import SettlementError
 
+DAY_MINUTES = 1440
+MINUTE_US = 60_000_000
+
 
 @dataclass(frozen=True, order=True)
 class Month:
+    """A calendar month. `number` runs from 1 to 12."""
+
     year: int
     number: int
 
     @classmethod
     def parse(cls, text: str) -> "Month":
+        """Read YYYY-MM, and refuse anything else."""
         match = re.fullmatch(r"((?:19|20|21)\d\d)-(0[1-9]|1[0-2])", text)
         if not match:
             raise SettlementError(f"'{text}' is not a month.", "Write it as YYYY-MM, like 2016-01.")
@@ -23,17 +29,21 @@ class Month:
 
     @classmethod
     def of(cls, day: date) -> "Month":
+        """Return the month that a day is in."""
         return cls(day.year, day.month)
 
     @property
     def first_day(self) -> date:
+        """The month's first date."""
         return date(self.year, self.number, 1)
 
     def plus(self, months: int) -> "Month":
+        """Return the month so many later, or earlier if `months` is negative."""
         year, index = divmod(self.year * 12 + self.number - 1 + months, 12)
         return Month(year, index + 1)
 
     def through(self, last: "Month") -> list["Month"]:
+        """Return the months from this one to `last`, both included; none if `last` is earlier."""
         count = (last.year - self.year) * 12 + last.number - self.number + 1
         return [self.plus(step) for step in range(count)]
 
@@ -42,7 +52,7 @@ class Month:
 
 
 def midnight(day: date, zone: ZoneInfo) -> datetime:
-    """The instant, in UTC, at which a local day begins."""
+    """Return the instant, in UTC, at which a local day begins."""
     return datetime.combine(day, time(), zone).astimezone(UTC)
 
 
@@ -57,7 +67,9 @@ class Period:
 
     @classmethod
     def of(cls, month: Month, zone: ZoneInfo, minutes: int) -> "Period":
-        start, end = midnight(month.first_day, zone), midnight(month.plus(1).first_day, zone)
+        """Return a local month's intervals, and refuse a length that does not divide it."""
+        start = midnight(month.first_day, zone)
+        end = midnight(month.plus(1).first_day, zone)
         if (end - start) % timedelta(minutes=minutes):
             raise SettlementError(
                 f"{month} in {zone.key} is not a whole number of {minutes}-minute intervals.",
@@ -67,40 +79,51 @@ class Period:
 
     @property
     def step(self) -> timedelta:
+        """The length of an interval."""
         return timedelta(minutes=self.minutes)
 
     @property
     def count(self) -> int:
+        """The number of intervals."""
         return (self.end - self.start) // self.step
 
     @property
     def interval_hours(self) -> float:
+        """The length of an interval in hours, which turns power into energy."""
         return self.minutes / 60
 
     @property
     def intervals_in_year(self) -> int:
+        """The number of intervals in the local calendar year in which the period starts."""
         year = self.start.astimezone(self.zone).year
-        first, following = (midnight(date(y, 1, 1), self.zone) for y in (year, year + 1))
+        first = midnight(date(year, 1, 1), self.zone)
+        following = midnight(date(year + 1, 1, 1), self.zone)
         return (following - first) // self.step
 
     def instant(self, index: SupportsInt) -> datetime:
+        """Return the start of an interval, in UTC."""
         return self.start + int(index) * self.step
 
     def index(self, instant: datetime) -> int:
-        """The first interval that starts at or after an instant, kept within 0..count."""
-        return min(max(-((self.start - instant) // self.step), 0), self.count)
+        """Return the first interval that starts at or after an instant, kept within 0..count."""
+        rounded_up = -((self.start - instant) // self.step)
+        return min(max(rounded_up, 0), self.count)
 
     def day_index(self, day: date) -> int:
+        """Return the first interval of a local day, kept within 0..count."""
         return self.index(midnight(day, self.zone))
 
     def label(self, index: SupportsInt) -> str:
+        """Return an interval's start as local text, for a message."""
         return self.local(self.instant(index))
 
     def local(self, instant: datetime) -> str:
+        """Return an instant as local text, like 2016-01-31 23:00+01:00."""
         return instant.astimezone(self.zone).isoformat(sep=" ", timespec="minutes")
 
 
 def month_range(first: str, last: str | None) -> list[Month]:
+    """Return the months from `first` to `last`, given as YYYY-MM, or only the first."""
     months = Month.parse(first).through(Month.parse(last or first))
     if not months:
         raise SettlementError(

@@ -19,19 +19,24 @@ NOT_WESTERN = re.compile(
 
 
 def marked_encoding(raw: bytes) -> str | None:
-    """What a byte-order mark says, or the zero bytes of UTF-16 without one."""
+    """Return the encoding that a byte-order mark shows, or the zero bytes of unmarked UTF-16."""
     for mark, encoding in MARKS:
         if raw.startswith(mark):
             return encoding
+    # In UTF-16, every second byte of Latin text is zero.
     head = raw[:2000]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
+    even_zeros = head[::2].count(0)
+    odd_zeros = head[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(head) / 4:
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     return None
 
 
 def decode(raw: bytes, name: str, declared: str | None = None) -> tuple[str, bool]:
-    """The text with Unix line ends, and whether Windows-1252 had to be assumed."""
+    """Return the text with Unix line ends, and whether Windows-1252 had to be assumed.
+
+    `name` is the file's name, for refusals. A byte-order mark overrules the `declared` encoding.
+    """
     encoding = marked_encoding(raw) or declared
     assumed = False
     try:
@@ -40,15 +45,9 @@ def decode(raw: bytes, name: str, declared: str | None = None) -> tuple[str, boo
         except UnicodeDecodeError:
             if encoding:
                 raise
-            if foreign := NOT_WESTERN.search(raw):
-                line = raw.count(b"\n", 0, foreign.start()) + 1
-                raise SettlementError(
-                    "It is not UTF-8, and its code page cannot be told.",
-                    'Save it as UTF-8, or declare encoding = "cp1251" or the like for it under '
-                    "[[sources]] in site.toml.",
-                    f"{name}, line {line}",
-                ) from None
-            text, assumed = raw.decode("cp1252"), True
+            _require_western(raw, name)
+            text = raw.decode("cp1252")
+            assumed = True
     except UnicodeDecodeError as error:
         raise SettlementError(
             f"Byte {error.start:,} is not text in {encoding}.",
@@ -65,3 +64,15 @@ def decode(raw: bytes, name: str, declared: str | None = None) -> tuple[str, boo
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text, assumed
+
+
+def _require_western(raw: bytes, name: str) -> None:
+    """Refuse bytes that Windows-1252 would turn into nonsense."""
+    if foreign := NOT_WESTERN.search(raw):
+        line = raw.count(b"\n", 0, foreign.start()) + 1
+        raise SettlementError(
+            "It is not UTF-8, and its code page cannot be told.",
+            'Save it as UTF-8, or declare encoding = "cp1251" or the like for it under '
+            "[[sources]] in site.toml.",
+            f"{name}, line {line}",
+        ) from None
