@@ -1,12 +1,12 @@
 """Choose the reader for a delivered file, and sort what it yields into months."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import polars as pl
 
 from gridsettle.data_contracts.deliveries import Delivery
-from gridsettle.periods import Month
+from gridsettle.periods import MINUTE_US, Month
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.meter.green_button import read_green_button
 from gridsettle.readers.meter.meter_tables import read_meter_table
@@ -39,7 +39,7 @@ def _is_anything(file: InputFile) -> bool:
 
 
 # Each inbox's formats. The first that recognises a file reads it, so the narrowest come first.
-# Tables are last and take whatever is left: their reader says what a stranger lacks.
+# Tables are last and take whatever is left: their reader says what such a file lacks.
 FORMATS: dict[str, list[DeliveryFormat]] = {
     "meter": [
         DeliveryFormat("NEM12", is_nem12, read_nem12),
@@ -67,38 +67,52 @@ def read_delivery(file: InputFile, inbox: str) -> Delivery:
 
 
 def by_month(file: InputFile, delivered: Delivery) -> dict[Month, Delivery]:
-    """A row goes to every month that it touches, and one without a time to all of the file's."""
-    zone, start = file.settings.zone, pl.col("interval_start")
+    """Sort a file's rows into the site's local months.
+
+    A row goes to every month that it touches, and a reject without a time to all of the file's.
+    """
     months: dict[Month, Delivery] = {}
     for kind, frame in delivered.items():
-        last = start
-        if kind in ("readings", "long_readings", "prices"):
-            lasts_us = (pl.col("minutes").fill_null(1) - 1).cast(pl.Int64) * 60_000_000
-            last = start + lasts_us.cast(pl.Duration("us"))
-        earliest, latest, untimed = frame.select(
-            first=start.min(), last=last.max(), untimed=start.has_nulls()
-        ).row(0)
-        if earliest is None:
-            continue
-        found = Month.of(earliest.astimezone(zone)).through(Month.of(latest.astimezone(zone)))
-        for month in found:
-            period = file.settings.period(month)
-            rows = (
-                frame.filter(start < period.end, last >= period.start)
-                if untimed or len(found) > 1
-                else frame
-            )
-            if rows.height:
-                months.setdefault(month, {})[kind] = rows
+        for month, rows in _monthly_rows(file, kind, frame):
+            months.setdefault(month, {})[kind] = rows
+    if "rejects" not in delivered:
+        return months
 
-    timeless = delivered["rejects"].filter(start.is_null()) if "rejects" in delivered else None
-    if timeless is not None and timeless.height:
-        if not months:
-            raise file.error(
-                f"No row has a time that can be read. {timeless['detail'][0]}",
-                "Write times like 2016-01-31 23:45, with a UTC offset or in local time.",
-                timeless["source_row"][0],
-            )
-        for pieces in months.values():
-            pieces["rejects"] = pl.concat([pieces.get("rejects", timeless.clear()), timeless])
+    timeless = delivered["rejects"].filter(pl.col("interval_start").is_null())
+    if timeless.is_empty():
+        return months
+    if not months:
+        raise file.error(
+            f"No row has a time that can be read. {timeless['detail'][0]}",
+            "Write times like 2016-01-31 23:45, with a UTC offset or in local time.",
+            timeless["source_row"][0],
+        )
+    for pieces in months.values():
+        pieces["rejects"] = pl.concat([pieces.get("rejects", timeless.clear()), timeless])
     return months
+
+
+def _monthly_rows(
+    file: InputFile, kind: str, frame: pl.DataFrame
+) -> Iterator[tuple[Month, pl.DataFrame]]:
+    """Yield each month that any row touches, with those rows."""
+    start = pl.col("interval_start")
+    last_minute = start
+    if kind in ("readings", "long_readings", "prices"):
+        lasts_us = (pl.col("minutes").fill_null(1) - 1).cast(pl.Int64) * MINUTE_US
+        last_minute = start + lasts_us.cast(pl.Duration("us"))
+    earliest, latest, has_untimed = frame.select(
+        first=start.min(), last=last_minute.max(), untimed=start.has_nulls()
+    ).row(0)
+    if earliest is None:
+        return
+    zone = file.settings.zone
+    months = Month.of(earliest.astimezone(zone)).through(Month.of(latest.astimezone(zone)))
+    if len(months) == 1 and not has_untimed:
+        yield months[0], frame
+        return
+    for month in months:
+        period = file.settings.period(month)
+        rows = frame.filter(start < period.end, last_minute >= period.start)
+        if rows.height:
+            yield month, rows

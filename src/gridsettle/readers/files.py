@@ -20,6 +20,7 @@ from gridsettle.text import decode, marked_encoding
 MEGABYTE = 2**20
 MAX_MEMBERS = 20_000
 MAX_ARCHIVE_DEPTH = 3
+HEAD_BYTES = 4096
 DAMAGED = "Check that the file is complete, or ask for it again."
 
 Format = Literal["zip", "gzip", "excel", "parquet", "xml", "text"]
@@ -27,7 +28,11 @@ Format = Literal["zip", "gzip", "excel", "parquet", "xml", "text"]
 
 @dataclass(frozen=True)
 class InputFile:
-    """`name` is what the user calls the file and `path` is where its bytes are."""
+    """A site's file, or a member of an archive, with all that a reader needs to know of it.
+
+    `name` is what the user calls the file and `path` is where its bytes are. `scratch` is a folder
+    for temporary files. A reader appends to `notes` what it assumed or left out.
+    """
 
     name: str
     path: Path
@@ -37,23 +42,28 @@ class InputFile:
 
     @cached_property
     def layout(self) -> Layout:
+        """What site.toml declares about the file under [[sources]]."""
         return layout_for(self.name, self.settings.sources)
 
     @property
     def timezone(self) -> str:
+        """The zone of the file's times that have no offset."""
         return self.layout.timezone or self.settings.timezone
 
     @cached_property
     def head(self) -> bytes:
+        """The first bytes, from which a format is recognised."""
         with self.path.open("rb") as stream:
-            return stream.read(4096)
+            return stream.read(HEAD_BYTES)
 
     @property
     def head_text(self) -> str:
+        """The first bytes as text, in which ASCII is right whatever the encoding."""
         return self.head.decode(marked_encoding(self.head) or "latin-1", "ignore").lstrip("\ufeff")
 
     @cached_property
     def format(self) -> Format:
+        """The kind of container, from the content. An empty or damaged file is refused."""
         if not self.head:
             raise self.error("The file is empty.", f"{DAMAGED} Remove it if it holds nothing.")
         if self.head.startswith(b"\xd0\xcf\x11\xe0"):
@@ -69,6 +79,7 @@ class InputFile:
         return "xml" if re.match(r"\s*<[?!\w]", self.head_text) else "text"
 
     def _zip_format(self) -> Format:
+        """Tell a workbook from any other zip, and refuse one that is past the limits."""
         try:
             with zipfile.ZipFile(self.path) as archive:
                 members = archive.infolist()
@@ -80,9 +91,11 @@ class InputFile:
             raise self.error(f"It holds more than {MAX_MEMBERS:,} files.", "Split it.")
         # zipfile reads no more than a member declares, so the declared sizes are a true bound.
         _Budget(self).spend(sum(member.file_size for member in members))
-        return "excel" if any(m.filename == "xl/workbook.xml" for m in members) else "zip"
+        is_workbook = any(member.filename == "xl/workbook.xml" for member in members)
+        return "excel" if is_workbook else "zip"
 
     def text(self) -> str:
+        """Return the whole text with Unix line ends, and note if its encoding was assumed."""
         text, assumed = decode(self.path.read_bytes(), self.name, self.layout.encoding)
         if assumed:
             self.notes.append(
@@ -92,12 +105,15 @@ class InputFile:
         return text
 
     def scratch_path(self) -> Path:
+        """Return a new path for a temporary file."""
         return self.scratch / uuid.uuid4().hex
 
     def error(self, problem: str, remedy: str, row: int | None = None) -> SettlementError:
+        """Return a refusal that names the file, and the row if one is given."""
         return SettlementError(problem, remedy, self.name + (f", row {row}" if row else ""))
 
     def undeclared(self, problem: str, *lines: str, row: int | None = None) -> SettlementError:
+        """Return a refusal whose remedy is to add these lines to site.toml."""
         return self.error(problem, lines_to_add(self.name, *lines), row)
 
 
@@ -110,6 +126,7 @@ class _Budget:
         self.members = 0
 
     def spend(self, size: int) -> None:
+        """Count so many unpacked bytes, and refuse the file once they pass its limit."""
         self.left -= size
         if self.left < 0:
             raise self.file.error(
@@ -118,6 +135,7 @@ class _Budget:
             )
 
     def extract(self, stream: IO[bytes] | gzip.GzipFile, name: str) -> InputFile:
+        """Copy a member to a temporary file, within the limits, and return it."""
         self.members += 1
         if self.members > MAX_MEMBERS:
             raise self.file.error(f"It holds more than {MAX_MEMBERS:,} files.", "Split it.")
@@ -131,12 +149,12 @@ class _Budget:
 
 
 def unpacked(file: InputFile) -> Iterator[InputFile]:
-    """The file itself, or each file inside it, in order of name."""
+    """Yield the file itself, or each file inside it, in order of name."""
     return _unpack(file, _Budget(file), 0)
 
 
 def zip_members(file: InputFile) -> Iterator[InputFile]:
-    """Each file in a zip as it is, even if empty or an archive. The caller removes them."""
+    """Yield each file in a zip as it is, even if empty or an archive. The caller removes them."""
     if file.format != "zip":
         raise file.error("This is not a zip archive.", DAMAGED)
     return _members(file, _Budget(file))
@@ -154,6 +172,7 @@ def _unpack(file: InputFile, budget: _Budget, depth: int) -> Iterator[InputFile]
 
 
 def _members(file: InputFile, budget: _Budget) -> Iterator[InputFile]:
+    """Yield the files one level down in a zip or gzip, without litter."""
     try:
         if file.format == "gzip":
             inner = re.sub(r"(?i)\.gz(ip)?$", "", file.name.rpartition("/")[2])

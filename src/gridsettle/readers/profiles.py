@@ -10,12 +10,13 @@ from gridsettle.data_contracts.base import INSTANT
 from gridsettle.data_contracts.deliveries import SHAPE_STEPS
 from gridsettle.data_contracts.registry import DAY_TYPES, DatedProfile, TypicalDayProfile
 from gridsettle.errors import SettlementError
+from gridsettle.periods import DAY_MINUTES
 from gridsettle.readers.files import InputFile, unpacked
 from gridsettle.readers.tabular.records import has_column, read_records
 from gridsettle.readers.tabular.stamps import MONTHS
 from gridsettle.readers.tabular.tables import normalise, read_table
 
-DAY_MINUTES = 1440
+MEAN_MONTH_DAYS = 30.4
 CLOCK = re.compile(r"(\d\d?)(?:[:.h](\d\d)(?::00)?)? ?(?:([ap])\.?m\.?)?(?: ?[-\u2013] ?[\d:]+)?")
 SHAPE_HEADERS = ({"profile", "intervalstart", "weight"}, {"profile", "daytype", "time", "weight"})
 NO_GAPS = "Give every step a row, with a weight of 0 where nothing is used."
@@ -50,13 +51,16 @@ def listed_profiles(delivered: InputFile) -> set[str]:
 
 
 def _typical_days(file: InputFile, rows: pl.DataFrame) -> pl.DataFrame:
+    """Add `start` and `stop` in minutes of the clock, and refuse a gap or a repeat."""
     for column, parse, remedy in (
         ("time", _clock_minute, "Write the time at which the step starts, from 00:00 to 23:59."),
         ("month", _month_number, "Write a number from 1 to 12, or leave it blank for all."),
     ):
         parsed = {text: parse(text) for text in rows[column].drop_nulls().unique()}
         values = rows[column].replace_strict(parsed, default=None, return_dtype=pl.Int64)
-        for row in rows.filter(values.is_null() & rows[column].is_not_null()).iter_rows(named=True):
+        unreadable = rows.filter(values.is_null() & rows[column].is_not_null())
+        if unreadable.height:
+            row = unreadable.row(0, named=True)
             raise file.error(f"{column} cannot be '{row[column]}'.", remedy, row["source_row"])
         rows = rows.with_columns(values)
     _refuse_repeats(file, rows, ["month", "day_type", "time"])
@@ -82,6 +86,7 @@ def _typical_days(file: InputFile, rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _clock_minute(text: str) -> int | None:
+    """Return the minute of the day for text like 06:30 or 6 pm; None if it is no time."""
     if not (match := CLOCK.fullmatch(text.lower())):
         return None
     hour = int(match[1])
@@ -92,12 +97,14 @@ def _clock_minute(text: str) -> int | None:
 
 
 def _month_number(text: str) -> int | None:
+    """Return 1 to 12 for a month's number or English name; None for anything else."""
     if text[:3].lower() in MONTHS:
         return MONTHS.index(text[:3].lower()) + 1
     return int(text[:2].rstrip(".,")) if re.fullmatch(r"(0?[1-9]|1[0-2])([.,]0+)?", text) else None
 
 
 def _dated(file: InputFile, rows: pl.DataFrame) -> pl.DataFrame:
+    """Add `start` and `stop` in minutes since 1970, and refuse a gap or a repeat."""
     _refuse_repeats(file, rows, ["interval_start"])
     start = pl.col("interval_start")
     tables = []
@@ -111,7 +118,8 @@ def _dated(file: InputFile, rows: pl.DataFrame) -> pl.DataFrame:
         table = unordered.sort(start)
         table = table.with_columns(end=_ends(table["interval_start"], file.timezone))
         gaps = table.filter(pl.col("end") != start.shift(-1))
-        for end, row in gaps.select("end", "source_row").iter_rows():
+        if gaps.height:
+            end, row = gaps.select("end", "source_row").row(0)
             local = end.astimezone(file.settings.zone).isoformat(sep=" ", timespec="minutes")
             raise file.error(f"The profile {name} has no weight for {local}.", NO_GAPS, row)
         tables.append(table)
@@ -121,13 +129,13 @@ def _dated(file: InputFile, rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _ends(starts: pl.Series, zone: str) -> pl.Series:
-    """Each row lasts the shortest step. From local midnights, that is days or months."""
+    """Return each row's end, the shortest step later. From midnights, that is days or months."""
     shortest = starts.diff().dt.total_minutes().drop_nulls().sort()[0]
     local = starts.dt.convert_time_zone(zone)
     step = f"{max(shortest, 1)}m"
     if (local.dt.hour() == 0).all() and (local.dt.minute() == 0).all():
         days = round(shortest / DAY_MINUTES)
-        step = f"{round(days / 30.4)}mo" if (local.dt.day() == 1).all() else f"{days}d"
+        step = f"{round(days / MEAN_MONTH_DAYS)}mo" if (local.dt.day() == 1).all() else f"{days}d"
     return local.dt.offset_by(step).dt.convert_time_zone("UTC").cast(INSTANT)
 
 
@@ -136,7 +144,8 @@ def _refuse_repeats(file: InputFile, rows: pl.DataFrame, key: list[str]) -> None
     repeats = rows.select("profile", "source_row", earlier=earlier).filter(
         pl.col("source_row") != pl.col("earlier")
     )
-    for name, row, first_row in repeats.iter_rows():
+    if repeats.height:
+        name, row, first_row = repeats.row(0)
         raise file.error(
             f"The profile {name} already has a weight for this time, in row {first_row}.",
             "Remove one of them.",

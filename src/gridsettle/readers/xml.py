@@ -15,7 +15,7 @@ Element = Any
 
 
 def parse_xml(file: InputFile) -> Element:
-    """The root, with namespaces taken off the tags."""
+    """Return the root element, with namespaces taken off the tags. Refuse XML past the limits."""
     if file.path.stat().st_size > MAX_MB * MEGABYTE:
         raise file.error(f"It is XML of more than {MAX_MB} MB.", "Split it.")
     raw = file.path.read_bytes()
@@ -35,7 +35,8 @@ def parse_xml(file: InputFile) -> Element:
         remove_comments=True,
         remove_pis=True,
     )
-    depth, too_deep = 0, file.error(f"Its XML is nested more than {MAX_DEPTH} deep.", DAMAGED)
+    depth = 0
+    too_deep = file.error(f"Its XML is nested more than {MAX_DEPTH} deep.", DAMAGED)
     try:
         for event, element in events:
             depth += 1 if event == "start" else -1
@@ -55,4 +56,5 @@ def parse_xml(file: InputFile) -> Element:
 
 
 def text_of(element: Element, path: str) -> str:
+    """Return the trimmed text of the first element at a path; empty if there is none."""
     return str(element.findtext(path) or "").strip()

@@ -11,7 +11,7 @@ import polars as pl
 
 from gridsettle.data_contracts.base import INSTANT
 from gridsettle.grid.arrays import Flags, Indices
-from gridsettle.periods import midnight
+from gridsettle.periods import DAY_MINUTES, MINUTE_US, midnight
 from gridsettle.readers.tabular.headers import Roles, unrecognised
 from gridsettle.readers.tabular.numbers import read_numbers
 from gridsettle.readers.tabular.stamps import read_stamps
@@ -25,6 +25,11 @@ FILLER = re.compile(
     r"^(halfhour|hour|period|slot|hh|he|hr|qh|h|p|q|v|t)$|halfhour|hour|period|slot"
 )
 NOWHERE = -1
+INTERVAL_MINUTES = (60, 30, 15, 10, 5)
+# An ordinary day, and those on which the clocks change.
+DAY_LENGTHS_MINUTES = (DAY_MINUTES - 60, DAY_MINUTES, DAY_MINUTES + 60)
+# The hours of the shortest day.
+MIN_RUN_COLUMNS = 23
 
 
 @dataclass(frozen=True)
@@ -36,36 +41,50 @@ class DayColumns:
     minutes: int
     # The columns that an ordinary day uses, if the headers are clock times.
     by_clock: list[int] | None
+    # Whether those clock times are the intervals' ends.
     labels_end: bool
 
     @property
     def ordinary(self) -> int:
-        return 1440 // self.minutes
+        """The number of intervals in a day on which the clocks do not change."""
+        return DAY_MINUTES // self.minutes
 
 
 def find_day_columns(table: Table) -> list[DayColumns]:
+    """Return the runs of columns whose headers are a day's clock times or interval numbers."""
     runs: dict[tuple[str, bool], list[tuple[int, int]]] = defaultdict(list)
-    for at, header in enumerate(table.headers):
+    for column, header in enumerate(table.headers):
         if match := CLOCK_LABEL.search(header) or NUMBER_LABEL.search(header):
-            clock = match.re is CLOCK_LABEL
+            is_clock = match.re is CLOCK_LABEL
             label = FILLER.sub("", normalise(header.replace(match[0], "", 1)))
-            runs[label, clock].append(
-                (at, 60 * int(match[1]) + int(match[2]) if clock else int(match[1]))
-            )
-    return [_run(table, *key, run) for key, run in runs.items() if len(run) >= 23]
+            mark = 60 * int(match[1]) + int(match[2]) if is_clock else int(match[1])
+            runs[label, is_clock].append((column, mark))
+    return [
+        _run(table, label, is_clock, run)
+        for (label, is_clock), run in runs.items()
+        if len(run) >= MIN_RUN_COLUMNS
+    ]
 
 
 def _run(table: Table, label: str, clock: bool, run: list[tuple[int, int]]) -> DayColumns:
+    """Check that a run of columns is a whole day, and work out its interval.
+
+    `run` has each column and its mark: the minute of the day if `clock`, and else its number.
+    """
     if not clock:
         run = sorted(run, key=lambda column: column[1])
-    columns, marks = [at for at, _ in run], [mark for _, mark in run]
-    step = next((m for m in (60, 30, 15, 10, 5) if len(run) * m in (1380, 1440, 1500)), 0)
-    by_clock, labels_end = None, False
+    columns = [column for column, _ in run]
+    marks = [mark for _, mark in run]
+    step = next(
+        (minutes for minutes in INTERVAL_MINUTES if len(run) * minutes in DAY_LENGTHS_MINUTES), 0
+    )
+    by_clock = None
+    labels_end = False
     if step and clock:
         labels_end = marks[0] == step
-        slots = [(mark // step - labels_end) % (1440 // step) for mark in marks]
+        slots = [(mark // step - labels_end) % (DAY_MINUTES // step) for mark in marks]
         by_clock = [index for index, slot in enumerate(slots) if slot not in slots[:index]]
-        regular = [slots[index] for index in by_clock] == list(range(1440 // step))
+        regular = [slots[index] for index in by_clock] == list(range(DAY_MINUTES // step))
         regular = regular and by_clock[-1] == len(run) - 1
     else:
         regular = marks[0] <= 1 and marks == list(range(marks[0], marks[0] + len(run)))
@@ -83,13 +102,16 @@ def _run(table: Table, label: str, clock: bool, run: list[tuple[int, int]]) -> D
 
 
 def read_day_rows(table: Table, roles: Roles, runs: list[DayColumns]) -> list[pl.DataFrame]:
-    """For each run: `index` of the table's row, interval_start, value, and the row's problem."""
-    day_at = roles.at.get("date", roles.at.get("timestamp"))
-    if day_at is None:
+    """Return a frame for each run, with a row for each value and for each row that is unusable.
+
+    Its columns are `index` of the table's row, interval_start, value, reason and why.
+    """
+    day_column = roles.columns.get("date", roles.columns.get("timestamp"))
+    if day_column is None:
         raise unrecognised(table, "the day", "date")
-    wall = read_stamps(table, [table.column(day_at)])[0].struct["wall"]
+    wall = read_stamps(table, [table.column(day_column)])[0].struct["wall"]
     days = [day if day and 1900 < day.year < 2200 else None for day in wall.dt.date()]
-    numbers = iter(read_numbers(table, [at for run in runs for at in run.columns]))
+    numbers = iter(read_numbers(table, [column for run in runs for column in run.columns]))
     zone = ZoneInfo(roles.timezone)
     return [_unpivot(run, [next(numbers) for _ in run.columns], days, zone) for run in runs]
 
@@ -97,6 +119,7 @@ def read_day_rows(table: Table, roles: Roles, runs: list[DayColumns]) -> list[pl
 def _unpivot(
     run: DayColumns, numbers: list[pl.Series], days: list[date | None], zone: ZoneInfo
 ) -> pl.DataFrame:
+    """Return one run's frame for `read_day_rows`. `numbers` has a series for each column."""
     filled = np.column_stack([column.is_not_null().to_numpy() for column in numbers])
     values = np.column_stack([column.to_numpy() for column in numbers])
     slots = np.full(filled.shape, NOWHERE)
@@ -123,7 +146,7 @@ def _unpivot(
             problems.append((index, "bad_shape", detail))
 
     rows, columns = np.nonzero(filled & (slots != NOWHERE))
-    starts = pl.Series(first_us[rows] + slots[rows, columns] * run.minutes * 60_000_000)
+    starts = pl.Series(first_us[rows] + slots[rows, columns] * run.minutes * MINUTE_US)
     good = pl.DataFrame(
         {"index": rows, "interval_start": starts.cast(INSTANT), "value": values[rows, columns]}
     )
@@ -137,6 +160,7 @@ def _unpivot(
 
 
 def _slot_count(run: DayColumns, day: date, zone: ZoneInfo) -> int:
+    """Return the number of intervals in a local day."""
     length = midnight(day + timedelta(days=1), zone) - midnight(day, zone)
     return length // timedelta(minutes=run.minutes)
 
@@ -144,7 +168,11 @@ def _slot_count(run: DayColumns, day: date, zone: ZoneInfo) -> int:
 def _place(
     run: DayColumns, day: date, zone: ZoneInfo, filled: Flags, telling: Flags
 ) -> Indices | None:
-    """Each column's interval of the day. None if a value other than zero would be left over."""
+    """Return each column's interval of the day, or `NOWHERE`.
+
+    `filled` marks the columns with a value, and `telling` those with one other than zero. The
+    result is None if such a value would be left over.
+    """
     count = _slot_count(run, day, zone)
     running = np.arange(filled.size)
     running[count:] = NOWHERE
@@ -159,9 +187,12 @@ def _place(
         has_room = run.by_clock is not None and run.by_clock[-1] >= run.ordinary
         options = [running] if has_room or filled[run.ordinary :].any() else []
     else:
-        start, step = midnight(day, zone), timedelta(minutes=run.minutes)
+        start = midnight(day, zone)
+        step = timedelta(minutes=run.minutes)
         shown = [(start + slot * step).astimezone(zone) for slot in range(count)]
-        slot_of = {(60 * t.hour + t.minute) // run.minutes: slot for slot, t in enumerate(shown)}
+        slot_of = {
+            (60 * time.hour + time.minute) // run.minutes: slot for slot, time in enumerate(shown)
+        }
         skipping = np.array([slot_of.get(int(mark), NOWHERE) for mark in clock])
         options = [skipping, running] if run.by_clock else [running, skipping]
     for must_place in (filled, telling):

@@ -9,6 +9,7 @@ from gridsettle.data_contracts.deliveries import (
     Delivery,
     delivery,
 )
+from gridsettle.periods import MINUTE_US
 from gridsettle.readers.tabular.rejects import NO_TIME, Rule, accepted, judged, rejected
 from gridsettle.readers.tabular.tables import Table
 
@@ -23,7 +24,7 @@ TO_KILO = {
 
 
 def in_kilo_units(value: pl.Expr, unit: str) -> dict[str, pl.Expr]:
-    """`kwh` and `kvarh`, one of them null. Average power is multiplied by its interval."""
+    """Return `kwh` and `kvarh`, of which one is null. Average power is multiplied by `minutes`."""
     energy = value if TO_KILO[unit] == 1 else value * TO_KILO[unit]
     if not unit.endswith("h"):
         energy = energy * pl.col("minutes") / 60
@@ -34,21 +35,54 @@ def in_kilo_units(value: pl.Expr, unit: str) -> dict[str, pl.Expr]:
 def meter_delivery(
     frame: pl.DataFrame, zone: str, cumulative: bool = False, table: Table | None = None
 ) -> Delivery:
-    """Import and export channels come as magnitudes, and leave with their signs."""
-    kwh, kvarh, length = pl.col("kwh"), pl.col("kvarh"), pl.col("minutes")
+    """Sort a reader's rows into readings, long readings or registers, and rejects.
+
+    frame: the columns of `READINGS`, and perhaps the `reason` and `why` of `judged`. Import and
+        export channels come as magnitudes. Export leaves negative, except in registers.
+    zone: the file's time zone, to whose clock intervals may be aligned.
+    cumulative: whether the values are what a dial showed.
+    table: where the rows came from, so that a reject can quote its cells.
+    """
     exports = pl.col("channel").str.starts_with("export")
     has_exports = frame.select(exports.any()).item()
-    for name in ("kwh", "kvarh") if has_exports else ():
-        # Some systems sign their export channel already.
-        signed = pl.col(name).filter(exports).max() <= 0
-        if frame.select(signed).item():
-            frame = frame.with_columns(pl.when(exports).then(-pl.col(name)).otherwise(name))
+    if has_exports:
+        frame = _exports_as_magnitudes(frame, exports)
 
-    is_long = (length > MAX_INTERVAL_MINUTES).fill_null(False)
-    largest = (
-        pl.lit(MAX_DIAL) if cumulative else pl.when(is_long).then(MAX_LONG_KWH).otherwise(MAX_KWH)
+    is_long = (pl.col("minutes") > MAX_INTERVAL_MINUTES).fill_null(False)
+    if cumulative:
+        frame = judged(frame, _value_rules(pl.lit(MAX_DIAL)))
+        return delivery(registers=accepted(frame), rejects=rejected(frame, table))
+
+    largest = pl.when(is_long).then(MAX_LONG_KWH).otherwise(MAX_KWH)
+    frame = judged(frame, [*_value_rules(largest), *_length_rules(frame, is_long, zone)])
+    readings = accepted(frame)
+    if has_exports:
+        sign = pl.when(exports).then(-1.0).otherwise(1.0)
+        readings = readings.with_columns(pl.col("kwh") * sign, pl.col("kvarh") * sign)
+    long = readings.filter(is_long)
+    if "doubtful_end" not in long.columns:
+        long = long.with_columns(doubtful_end=False)
+    return delivery(
+        readings=readings.filter(~is_long) if long.height else readings,
+        long_readings=long,
+        rejects=rejected(frame, table),
     )
-    rules = [
+
+
+def _exports_as_magnitudes(frame: pl.DataFrame, exports: pl.Expr) -> pl.DataFrame:
+    """Turn the export channels round if none is ever positive: some systems sign them already."""
+    for name in ("kwh", "kvarh"):
+        is_signed = pl.col(name).filter(exports).max() <= 0
+        if frame.select(is_signed).item():
+            frame = frame.with_columns(pl.when(exports).then(-pl.col(name)).otherwise(name))
+    return frame
+
+
+def _value_rules(largest: pl.Expr) -> list[Rule]:
+    """Return the rules for a row's meter, time and values. `largest` is in kWh or kvarh."""
+    kwh = pl.col("kwh")
+    kvarh = pl.col("kvarh")
+    return [
         Rule(pl.col("meter_id").is_null(), "no_id", "The meter is blank."),
         NO_TIME,
         Rule(kwh.is_nan() | kvarh.is_nan(), "bad_value", "A value is not a number."),
@@ -60,44 +94,23 @@ def meter_delivery(
             "An import or export channel has a negative value.",
         ),
     ]
-    if cumulative:
-        frame = judged(frame, rules)
-        return delivery(registers=accepted(frame), rejects=rejected(frame, table))
 
-    off_utc_grid = ~is_long & (
-        pl.col("interval_start").to_physical() % (length.cast(pl.Int64) * 60_000_000) != 0
-    )
+
+def _length_rules(frame: pl.DataFrame, is_long: pl.Expr, zone: str) -> list[Rule]:
+    """Return the rules for a reading's length, and for an interval's place on the clock."""
+    start = pl.col("interval_start")
+    length = pl.col("minutes")
+    off_utc_grid = ~is_long & (start.to_physical() % (length.cast(pl.Int64) * MINUTE_US) != 0)
     off_grid = pl.repeat(False, pl.len())
+    # The local clock is slow to work out, and matters only for what is off the grid in UTC.
     if frame.select(off_utc_grid.any()).item():
-        off_grid = off_utc_grid & (
-            pl.col("interval_start").dt.convert_time_zone(zone).dt.minute() % length != 0
-        )
-    frame = judged(
-        frame,
-        [
-            *rules,
-            Rule(
-                ~length.is_between(1, MAX_READING_MINUTES),
-                "bad_length",
-                f"A reading must last from a minute to {MAX_READING_YEARS} years. Give its end, "
-                "or declare its length in site.toml.",
-            ),
-            Rule(
-                off_grid,
-                "bad_length",
-                "It starts between two of its series' intervals.",
-            ),
-        ],
-    )
-    sign = pl.when(exports).then(-1.0).otherwise(1.0)
-    readings = (
-        accepted(frame).with_columns(kwh * sign, kvarh * sign) if has_exports else accepted(frame)
-    )
-    long = readings.filter(is_long)
-    if "doubtful_end" not in long.columns:
-        long = long.with_columns(doubtful_end=False)
-    return delivery(
-        readings=readings.filter(~is_long) if long.height else readings,
-        long_readings=long,
-        rejects=rejected(frame, table),
-    )
+        off_grid = off_utc_grid & (start.dt.convert_time_zone(zone).dt.minute() % length != 0)
+    return [
+        Rule(
+            ~length.is_between(1, MAX_READING_MINUTES),
+            "bad_length",
+            f"A reading must last from a minute to {MAX_READING_YEARS} years. Give its end, "
+            "or declare its length in site.toml.",
+        ),
+        Rule(off_grid, "bad_length", "It starts between two of its series' intervals."),
+    ]

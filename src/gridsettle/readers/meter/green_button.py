@@ -21,6 +21,7 @@ METHODS = {
     **dict.fromkeys(["", "0", "14", "17", "18", "19"], Method.metered),
     **dict.fromkeys(["7", "11"], Method.provider_substitute),
 }
+MAX_POWER_OF_TEN = 12
 SCHEMA = {
     "meter_id": pl.String,
     "channel": pl.String,
@@ -36,18 +37,22 @@ SCHEMA = {
 
 @dataclass(frozen=True)
 class _Resource:
+    """An entry's content, with the targets of its links `self`, `up` and `related`."""
+
     element: Element
-    own: str
+    href: str
     up: str
     related: frozenset[str]
 
     def is_under(self, parent: "_Resource") -> bool:
-        below = bool(parent.own) and (self.own or self.up).startswith(f"{parent.own}/")
-        return below or bool({self.own, self.up} & parent.related)
+        """Return whether this belongs to `parent`, by its address or by the parent's links."""
+        below = bool(parent.href) and (self.href or self.up).startswith(f"{parent.href}/")
+        return below or bool({self.href, self.up} & parent.related)
 
 
 def _resources(feed: Element, kind: str) -> list[_Resource]:
-    found = []
+    """Return the feed's resources of one kind, such as UsagePoint."""
+    resources = []
     for entry in feed.iter("entry"):
         links = [
             (link.get("rel"), link.get("href", "").strip().rstrip("/"))
@@ -55,14 +60,15 @@ def _resources(feed: Element, kind: str) -> list[_Resource]:
         ]
         named = dict(links)
         related = frozenset(href for rel, href in links if rel == "related" and href)
-        found += [
+        resources += [
             _Resource(element, named.get("self", ""), named.get("up", ""), related)
             for element in entry.iterfind(f"content/{kind}")
         ]
-    return found
+    return resources
 
 
 def read_green_button(file: InputFile) -> Delivery:
+    """Read the electric energy in a feed. Other commodities are left out, with a note."""
     feed = parse_xml(file)
     blocks = _resources(feed, "IntervalBlock")
     if not blocks:
@@ -70,13 +76,14 @@ def read_green_button(file: InputFile) -> Delivery:
             "This XML is not Green Button data with interval readings.",
             "Remove it from inbox/meter.",
         )
-    points, series, types = (
-        _resources(feed, kind) for kind in ("UsagePoint", "MeterReading", "ReadingType")
-    )
+    points = _resources(feed, "UsagePoint")
+    series = _resources(feed, "MeterReading")
+    types = _resources(feed, "ReadingType")
 
     def only(
         kind: str, linked: list[_Resource], every: list[_Resource], block: _Resource
     ) -> _Resource:
+        """Return the one resource that is linked or, if none is, the only one in the feed."""
         if len(linked or every) != 1:
             raise file.error(
                 f"Its links do not give this block one {kind}.", DAMAGED, block.element.sourceline
@@ -85,12 +92,13 @@ def read_green_button(file: InputFile) -> Delivery:
 
     rows: list[tuple[object, ...]] = []
     for block in blocks:
-        reading = only(
-            "MeterReading", [s for s in series if block.is_under(s)], series or [block], block
-        )
-        point = only("UsagePoint", [p for p in points if reading.is_under(p)], points, block)
-        kind = only("ReadingType", [t for t in types if t.own in reading.related], types, block)
-        meter_id = file.layout.meter_id or point.own.rpartition("/")[2]
+        linked = [candidate for candidate in series if block.is_under(candidate)]
+        reading = only("MeterReading", linked, series or [block], block)
+        linked = [candidate for candidate in points if reading.is_under(candidate)]
+        point = only("UsagePoint", linked, points, block)
+        linked = [candidate for candidate in types if candidate.href in reading.related]
+        kind = only("ReadingType", linked, types, block)
+        meter_id = file.layout.meter_id or point.href.rpartition("/")[2]
         electric = text_of(point.element, "ServiceCategory/kind") in ("", "0")
         if electric and text_of(kind.element, "uom") in UNITS:
             rows += _rows(file, block.element, kind.element, meter_id or None)
@@ -109,7 +117,9 @@ def read_green_button(file: InputFile) -> Delivery:
 def _rows(
     file: InputFile, block: Element, kind: Element, meter_id: str | None
 ) -> Iterator[tuple[object, ...]]:
-    unit, behaviour = UNITS[text_of(kind, "uom")], text_of(kind, "accumulationBehaviour")
+    """Yield a row of `SCHEMA` for each reading of an IntervalBlock, whose ReadingType is `kind`."""
+    unit = UNITS[text_of(kind, "uom")]
+    behaviour = text_of(kind, "accumulationBehaviour")
     direction = text_of(kind, "flowDirection")
     channel = file.layout.channel or CHANNELS.get(direction)
     if not channel:
@@ -119,14 +129,15 @@ def _rows(
             row=kind.sourceline,
         )
     power = _integer(text_of(kind, "powerOfTenMultiplier") or "0")
-    if behaviour not in REGISTERS | PER_INTERVAL or power is None or abs(power) > 12:
+    if behaviour not in REGISTERS | PER_INTERVAL or power is None or abs(power) > MAX_POWER_OF_TEN:
         raise file.error(
             "Its accumulationBehaviour or powerOfTenMultiplier is not supported.",
             "Ask for interval energy.",
             kind.sourceline,
         )
     cumulative = behaviour in REGISTERS
-    usual_quality, usual_seconds = text_of(kind, "defaultQuality"), text_of(kind, "intervalLength")
+    usual_quality = text_of(kind, "defaultQuality")
+    usual_seconds = text_of(kind, "intervalLength")
     following = _integer(text_of(block, "interval/start"))
     for reading in block.iterfind("IntervalReading"):
         seconds = _integer(text_of(reading, "timePeriod/duration") or usual_seconds) or 0
@@ -137,14 +148,15 @@ def _rows(
         energy = _value(text_of(reading, "value"))
         if energy is not None:
             energy *= 10.0**power / 1000 * (1 if unit.endswith("h") else seconds / 3600)
-        codes = [text_of(q, "quality") for q in reading.iterfind("ReadingQuality")] or [
-            usual_quality
-        ]
+        qualities = reading.iterfind("ReadingQuality")
+        codes = [text_of(quality, "quality") for quality in qualities] or [usual_quality]
+        # A length of 0 has the row quarantined.
+        minutes = seconds // 60 if seconds % 60 == 0 else 0
         yield (
             meter_id,
             channel,
             following if cumulative else start,
-            None if cumulative else seconds // 60 * (seconds % 60 == 0),
+            None if cumulative else minutes,
             None if "var" in unit else energy,
             energy if "var" in unit else None,
             int(max(METHODS.get(code, Method.provider_estimate) for code in codes)),
@@ -158,6 +170,7 @@ def _integer(text: str) -> int | None:
 
 
 def _value(text: str) -> float | None:
+    """Return a number; None for a blank, and NaN for other text."""
     try:
         return float(text) if text else None
     except ValueError:

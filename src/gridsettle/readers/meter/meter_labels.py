@@ -28,9 +28,13 @@ METHOD_OF = {
 
 
 def read_labels(table: Table, roles: Roles) -> pl.DataFrame:
-    """A row for each of the table's. `channel` and `unit` are null if no column gives them."""
-    layout, nothing = table.file.layout, pl.lit(None, pl.String)
-    if not layout.meter_id and "meter_id" not in roles.at:
+    """Return each row's source_row, meter_id, channel, unit, missing, method and updated_at.
+
+    `channel` and `unit` are null if no column gives them. `missing` is the verdict of its quality.
+    """
+    layout = table.file.layout
+    columns = roles.columns
+    if not layout.meter_id and "meter_id" not in columns:
         raise unrecognised(
             table, "the meter", "meter_id", more=['# or, for one meter: meter_id = "..."']
         )
@@ -38,32 +42,38 @@ def read_labels(table: Table, roles: Roles) -> pl.DataFrame:
     quality = _mapped(
         table, roles, "quality", "qualities", layout.qualities, QUALITY_OF.get, "measured"
     )
+    nothing = pl.lit(None, pl.String)
     return table.cells.select("source_row").with_columns(
-        meter_id=pl.lit(layout.meter_id) if layout.meter_id else table.text(roles.at["meter_id"]),
+        meter_id=pl.lit(layout.meter_id) if layout.meter_id else table.text(columns["meter_id"]),
         channel=nothing if channel is None else channel,
-        unit=_units(table, roles.at["unit"]) if "unit" in roles.at and not layout.unit else nothing,
+        unit=_units(table, columns["unit"]) if "unit" in columns and not layout.unit else nothing,
         missing=False if quality is None else quality.eq_missing("missing"),
-        method=pl.lit(Method.metered.value, pl.Int8)
-        if quality is None
-        else quality.replace_strict(
-            {name: int(method) for name, method in METHOD_OF.items()},
-            default=0,
-            return_dtype=pl.Int8,
-        ),
+        method=_methods(quality),
         updated_at=read_updates(table, roles),
     )
 
 
+def _methods(quality: pl.Series | None) -> pl.Series | pl.Expr:
+    """Return each row's `Method`. A row without a quality is metered."""
+    if quality is None:
+        return pl.lit(Method.metered.value, pl.Int8)
+    codes = {name: method.value for name, method in METHOD_OF.items()}
+    return quality.replace_strict(codes, default=Method.metered.value, return_dtype=pl.Int8)
+
+
 def _channel(word: str) -> str | None:
+    """Return the channel for a word such as "consumption" or NEM12's "e1"; None if unknown."""
     if stream := re.fullmatch(r"([eqbk])(\d)", word):
         return numbered_channel("import" if stream[1] in "eq" else "export", stream[2])
-    imports, exports = re.search(f"{IMPORT}|{USE}", word), re.search(EXPORT, word)
+    imports = re.search(f"{IMPORT}|{USE}", word)
+    exports = re.search(EXPORT, word)
     if bool(imports) != bool(exports):
         return "import" if imports else "export"
     return "net" if word == "net" else None
 
 
 def numbered_channel(direction: str, number: str) -> str:
+    """Return the name of a direction's channel: "import" for the first, then "import:2"."""
     return direction if number == "1" else f"{direction}:{number}"
 
 
@@ -76,9 +86,14 @@ def _mapped(
     recognise: Callable[[str], str | None],
     example: str,
 ) -> pl.Series | None:
-    if role not in roles.at:
+    """Return the meaning of each cell in a role's column; None if there is no such column.
+
+    A meaning is `declared` under `key` in site.toml, or else recognised. A cell with neither is
+    refused, with `example` in the line to add.
+    """
+    if role not in roles.columns:
         return None
-    cells = table.text(roles.at[role])
+    cells = table.text(roles.columns[role])
     stated = {word.casefold(): meaning for word, meaning in declared.items()}
     meanings = {
         cell: stated.get(cell.casefold()) or recognise(normalise(cell))
@@ -101,9 +116,9 @@ def _mapped(
     return cells.replace_strict(meanings, default=None, return_dtype=pl.String)
 
 
-def _units(table: Table, at: int) -> pl.Series:
-    """Null for a unit that is not one of energy or power."""
-    cells = table.text(at).str.to_lowercase()
+def _units(table: Table, column: int) -> pl.Series:
+    """Return each row's unit in lower case; null if it is not one of energy or power."""
+    cells = table.text(column).str.to_lowercase()
     return cells.replace_strict(
         {unit: unit for unit in TO_KILO}, default=None, return_dtype=pl.String
     )

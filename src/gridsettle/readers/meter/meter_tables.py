@@ -27,28 +27,32 @@ from gridsettle.readers.tabular.timing import read_instants, read_timing, requir
 
 # A series this long that hardly ever falls is more likely a register than a load.
 RISING_ROWS = 48
+MIN_RISING_SHARE = 0.25
+MAX_FALLING_SHARE = 0.01
+RISING_SAMPLE_ROWS = 200_000
 
 
 def read_meter_table(file: InputFile) -> Delivery:
+    """Read a table with a row for each reading, or with a row for each day."""
     table = read_table(file, lambda cells: header_score(file, cells))
     roles = find_roles(table)
     labels = read_labels(table, roles)
     runs = find_day_columns(table)
     quantities = _day_quantities(table, runs) if runs else find_quantities(table, roles)
-    quantities = [_completed(table, roles, one) for one in quantities]
+    quantities = [_completed(table, roles, quantity) for quantity in quantities]
     if table.cells.is_empty():
         return {}
-    cumulative = any(one.cumulative for one in quantities if not one.reactive)
-    quantities = [
-        one for one in quantities if one.cumulative == cumulative or not one.reactive or cumulative
-    ]
+    cumulative = any(quantity.cumulative for quantity in quantities if not quantity.reactive)
+    if not cumulative:
+        # What is left of registers is reactive, and cannot stand beside interval energy.
+        quantities = [quantity for quantity in quantities if not quantity.cumulative]
     if runs:
         frames = _day_frames(table, roles, labels, runs, quantities, cumulative)
     else:
         frames = _long_frames(table, roles, labels, quantities, cumulative)
     frame = pl.concat(frames, how="diagonal") if len(frames) > 1 else frames[0]
 
-    if "channel" in roles.at:
+    if "channel" in roles.columns:
         ignored = frame["channel"].eq_missing("ignore")
         if ignored.any():
             file.notes.append(f"{ignored.sum():,} values are on channels that site.toml ignores.")
@@ -57,7 +61,7 @@ def read_meter_table(file: InputFile) -> Delivery:
         Rule(pl.col("missing"), "no_value", "Its quality marks it as missing."),
         Rule(pl.col("channel").is_null(), "bad_value", "The channel is blank."),
     ]
-    if any(one.unit is None for one in quantities):
+    if any(quantity.unit is None for quantity in quantities):
         rules.append(Rule(pl.col("unit").is_null(), "bad_value", "Its unit is not one of energy."))
     frame = judged(frame, rules)
     if file.layout.cumulative is None and not cumulative:
@@ -69,20 +73,20 @@ def _completed(table: Table, roles: Roles, quantity: Quantity) -> Quantity:
     """Add what site.toml declares. The unit stays None if a column gives it row by row."""
     layout = table.file.layout
     unit = quantity.unit if quantity.reactive or not layout.unit else layout.unit.lower()
-    if not unit and "unit" not in roles.at:
+    if not unit and "unit" not in roles.columns:
         raise table.file.undeclared(
-            f"The unit of '{table.headers[quantity.at]}' is not given.",
+            f"The unit of '{table.headers[quantity.column]}' is not given.",
             'unit = "kWh"  # or Wh, MWh; W, kW, MW for average power',
         )
     cumulative = quantity.cumulative if layout.cumulative is None else layout.cumulative
     channel = quantity.channel or layout.channel
-    if not channel and "channel" not in roles.at:
+    if not channel and "channel" not in roles.columns:
         channel = "import" if cumulative else "net"
     return replace(quantity, unit=unit, channel=channel, cumulative=cumulative)
 
 
 def _energy(frame: pl.DataFrame, values: pl.Series, quantity: Quantity) -> pl.DataFrame:
-    """`kwh` and `kvarh` for each row of the frame."""
+    """Return `kwh` and `kvarh` for each row, in the quantity's unit or else the row's own."""
     value = pl.lit(values)
     if quantity.unit:
         return frame.with_columns(**in_kilo_units(value, quantity.unit)).select("kwh", "kvarh")
@@ -103,15 +107,17 @@ def _on_channel(frame: pl.DataFrame, channel: str | None) -> pl.DataFrame:
 def _long_frames(
     table: Table, roles: Roles, labels: pl.DataFrame, quantities: list[Quantity], cumulative: bool
 ) -> list[pl.DataFrame]:
-    """One frame for each channel, with active and reactive energy side by side."""
-    keys = ["meter_id", *(key for key in ("channel", "unit") if key in roles.at)]
+    """Return a frame for each channel, with active and reactive energy side by side."""
+    keys = ["meter_id", *(key for key in ("channel", "unit") if key in roles.columns)]
     series = series_numbers(labels, keys)
     if cumulative:
         start = read_instants(table, roles, series).dt.round("1m")
         rows = labels.with_columns(interval_start=start, minutes=pl.lit(None, pl.Int32))
     else:
         timing = read_timing(table, roles, series, long_periods=True)
-        units = {one.unit for one in quantities} | set(labels["unit"].drop_nulls().unique())
+        units = {quantity.unit for quantity in quantities} | set(
+            labels["unit"].drop_nulls().unique()
+        )
         if any(unit and not unit.endswith("h") for unit in units):
             require_lengths(table, timing.start, timing.minutes)
         rows = labels.with_columns(
@@ -120,7 +126,7 @@ def _long_frames(
     rows = judged(rows.with_columns(overflowing=table.overflowing()), [TOO_WIDE])
 
     channels: dict[str | None, pl.DataFrame] = {}
-    numbers = read_numbers(table, [one.at for one in quantities])
+    numbers = read_numbers(table, [quantity.column for quantity in quantities])
     for quantity, values in zip(quantities, numbers, strict=True):
         energy = _energy(rows, values, quantity)
         if quantity.channel in channels:
@@ -136,17 +142,18 @@ def _long_frames(
 
 
 def _day_quantities(table: Table, runs: list[DayColumns]) -> list[Quantity]:
-    found = []
+    """Return what each run of columns holds, and note the runs that are not understood."""
+    quantities = []
     for run in runs:
-        at = run.columns[0]
-        plain = Quantity(at, None, None) if len(runs) == 1 or not run.label else None
-        if quantity := quantity_of(run.label, at) or plain:
-            found.append(quantity)
+        column = run.columns[0]
+        plain = Quantity(column, None, None) if len(runs) == 1 or not run.label else None
+        if quantity := quantity_of(run.label, column) or plain:
+            quantities.append(quantity)
         else:
-            table.file.notes.append(f"The columns from '{table.headers[at]}' on were not read.")
-    if not found:
+            table.file.notes.append(f"The columns from '{table.headers[column]}' on were not read.")
+    if not quantities:
         raise unrecognised(table, "the values", "value")
-    return distinct_quantities(table, found)
+    return distinct_quantities(table, quantities)
 
 
 def _day_frames(
@@ -157,8 +164,9 @@ def _day_frames(
     quantities: list[Quantity],
     cumulative: bool,
 ) -> list[pl.DataFrame]:
+    """Return a frame for each quantity of a day-per-row table, with a row for each value."""
     run_at = {run.columns[0]: run for run in runs}
-    runs = [run_at[one.at] for one in quantities]
+    runs = [run_at[quantity.column] for quantity in quantities]
     frames = []
     for quantity, run, cells in zip(
         quantities, runs, read_day_rows(table, roles, runs), strict=True
@@ -182,12 +190,17 @@ def _day_frames(
 
 
 def _refuse_rising(table: Table, frame: pl.DataFrame) -> None:
-    first = frame.head(200_000).filter(pl.col("kwh").is_finite()).sort("interval_start")
+    """Refuse interval energy that looks like a register, until site.toml says which it is."""
+    first = frame.head(RISING_SAMPLE_ROWS).filter(pl.col("kwh").is_finite()).sort("interval_start")
     step = pl.col("kwh").diff()
     rising = (
         first.group_by("meter_id", "channel", maintain_order=True)
         .agg(rows=pl.len(), up=(step > 0).mean(), down=(step < 0).mean())
-        .filter(pl.col("rows") >= RISING_ROWS, pl.col("up") > 0.25, pl.col("down") < 0.01)
+        .filter(
+            pl.col("rows") >= RISING_ROWS,
+            pl.col("up") > MIN_RISING_SHARE,
+            pl.col("down") < MAX_FALLING_SHARE,
+        )
     )
     if rising.height:
         raise table.file.undeclared(

@@ -15,6 +15,7 @@ import polars as pl
 from gridsettle.data_contracts.base import INSTANT
 from gridsettle.data_contracts.deliveries import Delivery
 from gridsettle.data_contracts.metering import Method
+from gridsettle.periods import DAY_MINUTES
 from gridsettle.readers.files import DAMAGED, InputFile
 from gridsettle.readers.meter.energy import TO_KILO, meter_delivery
 from gridsettle.readers.meter.meter_labels import numbered_channel
@@ -45,6 +46,8 @@ def is_nem12(file: InputFile) -> bool:
 
 @dataclass(frozen=True)
 class _Stream:
+    """A 200 record: one channel of one meter."""
+
     meter_id: str
     channel: str
     unit: str
@@ -53,6 +56,8 @@ class _Stream:
 
 @dataclass
 class _Day:
+    """A 300 record. A method is None until a 400 record gives it."""
+
     stream: _Stream
     row: int
     start: datetime
@@ -62,30 +67,8 @@ class _Day:
 
 
 def read_nem12(file: InputFile) -> Delivery:
-    cells, _ = read_delimited(file, lambda row: len(row) > 1 and row[1].upper()[:4] == "NEM1")
-    days: list[_Day] = []
-    stream = day = None
-    started = ended = False
-    for row, *texts in cells.iter_rows():
-        record = [text or "" for text in texts] + [""] * 10
-        kind = record[0]
-        if kind == "100" and record[1].upper() != "NEM12":
-            raise file.error(f"This is {record[1]}, which has no intervals.", "Ask for NEM12.", row)
-        started = started or kind == "100"
-        if not started:
-            continue
-        ended = kind == "900"
-        if kind == "200":
-            stream, day = _stream(file, row, record), None
-        elif kind == "300" and stream:
-            day = _day(file, row, record, stream) if stream.channel != "ignore" else None
-            days += [day] if day else []
-        elif kind == "400" and day:
-            _apply_event(file, row, record, day)
-        elif kind not in ("100", "500", "900") and not (stream and stream.channel == "ignore"):
-            raise file.error(f"A record '{kind}' does not belong here.", DAMAGED, row)
-    if not ended:
-        raise file.error("It does not end with a 900 record, so it may be cut short.", DAMAGED)
+    """Read the streams of energy in a file. Others are left out, with a note."""
+    days = _days(file)
     if undecided := next((day for day in days if None in day.methods), None):
         raise file.error(
             "Its quality is V, but the 400 records do not cover every interval.",
@@ -95,14 +78,50 @@ def read_nem12(file: InputFile) -> Delivery:
     return meter_delivery(_frame(days), file.timezone) if days else {}
 
 
+def _days(file: InputFile) -> list[_Day]:
+    """Follow the records from the header, 100, to the end, 900, and refuse one out of place."""
+    cells, _ = read_delimited(file, lambda row: len(row) > 1 and row[1].upper()[:4] == "NEM1")
+    days: list[_Day] = []
+    stream = day = None
+    started = ended = False
+    for row, *texts in cells.iter_rows():
+        # Trailing fields are optional, so blanks stand in for them.
+        record = [text or "" for text in texts] + [""] * 10
+        kind = record[0]
+        if kind == "100" and record[1].upper() != "NEM12":
+            raise file.error(f"This is {record[1]}, which has no intervals.", "Ask for NEM12.", row)
+        started = started or kind == "100"
+        if not started:
+            continue
+        ended = kind == "900"
+        if kind == "200":
+            stream = _stream(file, row, record)
+            day = None
+        elif kind == "300" and stream:
+            day = _day(file, row, record, stream) if stream.channel != "ignore" else None
+            if day:
+                days.append(day)
+        elif kind == "400" and day:
+            _apply_event(file, row, record, day)
+        elif kind not in ("100", "500", "900") and not (stream and stream.channel == "ignore"):
+            raise file.error(f"A record '{kind}' does not belong here.", DAMAGED, row)
+    if not ended:
+        raise file.error("It does not end with a 900 record, so it may be cut short.", DAMAGED)
+    return days
+
+
 def _stream(file: InputFile, row: int, record: list[str]) -> _Stream:
-    meter_id, suffix, unit, length = record[1], record[4].upper(), record[7].lower(), record[8]
+    """Read a 200 record. A stream that is not for billing gets the channel "ignore"."""
+    meter_id = record[1]
+    suffix = record[4].upper()
+    unit = record[7].lower()
+    length = record[8]
     if length not in ("1", "5", "10", "15", "30", "60"):
         raise file.error(f"The interval length '{length}' is not valid.", DAMAGED, row)
-    direction = DIRECTIONS.get(suffix[:1])
-    channel = file.layout.channels.get(suffix) or (
-        direction if direction in (None, "net") else numbered_channel(str(direction), suffix[1:])
-    )
+    channel = DIRECTIONS.get(suffix[:1])
+    if channel and channel != "net":
+        channel = numbered_channel(channel, suffix[1:])
+    channel = file.layout.channels.get(suffix) or channel
     if not channel or unit not in TO_KILO:
         file.notes.append(f"The stream {suffix} of {meter_id}, in {record[7]}, is not for billing.")
         channel = "ignore"
@@ -110,15 +129,16 @@ def _stream(file: InputFile, row: int, record: list[str]) -> _Stream:
 
 
 def _day(file: InputFile, row: int, record: list[str], stream: _Stream) -> _Day:
-    expected = 1440 // stream.minutes
+    """Read a 300 record: a date, its values, a quality, two reason fields and an update time."""
+    expected = DAY_MINUTES // stream.minutes
     count = next(
-        (at for at, cell in enumerate(record[2:]) if QUALITY.fullmatch(cell.upper())), None
+        (index for index, cell in enumerate(record[2:]) if QUALITY.fullmatch(cell.upper())), None
     )
     if count != expected:
-        found = "has no quality flag" if count is None else f"holds {count} values"
+        fault = "has no quality flag" if count is None else f"holds {count} values"
         raise file.error(
             f"The 200 record says {stream.minutes} minutes, which is {expected} values a day, "
-            f"and this row {found}.",
+            f"and this row {fault}.",
             "Ask for a corrected file.",
             row,
         )
@@ -145,19 +165,23 @@ def _number(cell: str) -> float:
 
 
 def _instant(file: InputFile, text: str, form: str) -> datetime:
-    """NEM12 knows no daylight saving: it is in market time, or else in standard time."""
+    """Return a date or a time in UTC.
+
+    NEM12 knows no daylight saving: it is in market time, or else in standard time.
+    """
     if len(text) not in (8, 14):
         raise ValueError(text)
     wall = datetime.strptime(text, form)
     local = wall.replace(tzinfo=ZoneInfo(file.timezone))
     offset = (local.utcoffset() or timedelta()) - (local.dst() or timedelta())
     in_market = file.timezone.startswith("Australia/") and offset > timedelta(hours=9)
-    return (wall - (MARKET_TIME if in_market and not file.layout.timezone else offset)).replace(
-        tzinfo=UTC
-    )
+    if in_market and not file.layout.timezone:
+        offset = MARKET_TIME
+    return (wall - offset).replace(tzinfo=UTC)
 
 
 def _apply_event(file: InputFile, row: int, record: list[str], day: _Day) -> None:
+    """Give a range of a day's intervals the quality of a 400 record."""
     method = METHODS.get(record[3][:1].upper())
     first, last = (int(cell) if cell.isdecimal() else 0 for cell in record[1:3])
     if method is None or not 1 <= first <= last <= len(day.values):
@@ -166,6 +190,7 @@ def _apply_event(file: InputFile, row: int, record: list[str], day: _Day) -> Non
 
 
 def _frame(days: list[_Day]) -> pl.DataFrame:
+    """Return a judged row for each interval of the days, for `meter_delivery`."""
     counts = [len(day.values) for day in days]
     heads = pl.DataFrame(
         [

@@ -17,6 +17,8 @@ MAX_POINTS = 2_000_000
 
 @dataclass(frozen=True)
 class _Period:
+    """A Period element. With `omits_repeats`, curve type A03, a price holds until the next."""
+
     element: Element
     start: datetime
     end: datetime
@@ -26,10 +28,12 @@ class _Period:
 
     @property
     def count(self) -> int:
+        """The number of prices that it spans."""
         return (self.end - self.start) // timedelta(minutes=self.minutes)
 
 
 def read_entsoe_xml(file: InputFile) -> Delivery:
+    """Read the prices of one bidding zone, in the site's currency per MWh."""
     root = parse_xml(file)
     if root.tag != "Publication_MarketDocument":
         raise file.error(
@@ -50,8 +54,10 @@ def read_entsoe_xml(file: InputFile) -> Delivery:
 
 
 def _periods(file: InputFile, series: Element) -> list[_Period]:
+    """Return the periods of a TimeSeries. Raise ValueError for one that is not valid."""
     require_currency(file, text_of(series, "currency_Unit.name"), series.sourceline)
-    unit, curve = text_of(series, "price_Measure_Unit.name"), text_of(series, "curveType") or "A01"
+    unit = text_of(series, "price_Measure_Unit.name")
+    curve = text_of(series, "curveType") or "A01"
     if unit.upper() != "MWH" or curve not in ("A01", "A03"):
         raise ValueError(f"prices per {unit} with curve type {curve} are not supported")
     sequence = text_of(series, "classificationSequence_AttributeInstanceComponent.position")
@@ -60,9 +66,8 @@ def _periods(file: InputFile, series: Element) -> list[_Period]:
         resolution = text_of(element, "resolution")
         if not (match := re.fullmatch(r"PT([1-9]\d*)([MH])", resolution)):
             raise ValueError(f"the resolution is '{resolution}'")
-        start, end = (
-            _instant(text_of(element, f"timeInterval/{edge}")) for edge in ("start", "end")
-        )
+        start = _instant(text_of(element, "timeInterval/start"))
+        end = _instant(text_of(element, "timeInterval/end"))
         if end <= start:
             raise ValueError(f"it ends at {end}, before it starts")
         minutes = int(match[1]) * (60 if match[2] == "H" else 1)
@@ -76,24 +81,27 @@ def _instant(text: str) -> datetime:
 
 
 def _chosen(file: InputFile, periods: list[_Period]) -> list[_Period]:
-    """Overlapping series are different auctions, so only one may count.
+    """Return the periods that count. Those that overlap are different auctions, and one wins.
 
     The declared resolution wins, then the first sequence, then the site's own resolution.
     """
 
     def rank(period: _Period) -> tuple[bool, int, bool, int]:
-        own = file.settings.interval_minutes
+        """Return a key by which the preferred period sorts first."""
+        site_minutes = file.settings.interval_minutes
         return (
             period.minutes != file.layout.minutes,
             period.sequence,
-            period.minutes != own,
+            period.minutes != site_minutes,
             period.minutes,
         )
 
     chosen: list[_Period] = []
     for period in sorted(periods, key=rank):
-        rivals = (p for p in chosen if p.start < period.end and period.start < p.end)
-        if rival := next((p for p in rivals if rank(p) != rank(period)), None):
+        rivals = (
+            other for other in chosen if other.start < period.end and period.start < other.end
+        )
+        if rival := next((other for other in rivals if rank(other) != rank(period)), None):
             file.notes.append(
                 f"Series overlap: sequence {rival.sequence} at {rival.minutes} minutes is used, "
                 f"not sequence {period.sequence} at {period.minutes}. Declare minutes in site.toml "
@@ -105,9 +113,11 @@ def _chosen(file: InputFile, periods: list[_Period]) -> list[_Period]:
 
 
 def _points(period: _Period) -> list[tuple[object, ...]]:
+    """Return a row of `PRICES` for each position of the period that has a price."""
     given = {}
     for point in period.element.iterfind("Point"):
-        position, price = int(text_of(point, "position")), float(text_of(point, "price.amount"))
+        position = int(text_of(point, "position"))
+        price = float(text_of(point, "price.amount"))
         if position in given or not 1 <= position <= period.count or not math.isfinite(price):
             raise ValueError(f"the point on line {point.sourceline} is repeated or out of range")
         given[position] = price, point.sourceline
@@ -117,5 +127,6 @@ def _points(period: _Period) -> list[tuple[object, ...]]:
         held = given.get(position, held if period.omits_repeats else None)
         if held:
             start = period.start + timedelta(minutes=period.minutes * (position - 1))
-            rows.append((start, period.minutes, held[0], None, held[1]))
+            price, line = held
+            rows.append((start, period.minutes, price, None, line))
     return rows

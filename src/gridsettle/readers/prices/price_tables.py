@@ -5,6 +5,7 @@ import re
 import polars as pl
 
 from gridsettle.data_contracts.deliveries import Delivery, delivery
+from gridsettle.periods import DAY_MINUTES
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.meter.day_rows import find_day_columns, read_day_rows
 from gridsettle.readers.tabular.clock import series_numbers
@@ -15,11 +16,12 @@ from gridsettle.readers.tabular.tables import Table, normalise, read_table
 from gridsettle.readers.tabular.timing import read_timing, read_updates
 
 PER_MWH = {"mwh": 1.0, "kwh": 1e3, "wh": 1e6}
-MAX_MINUTES = 366 * 1440
+MAX_MINUTES = 366 * DAY_MINUTES
 MAX_PRICE = 1e9
 
 
 def require_currency(file: InputFile, currency: str, row: int | None = None) -> None:
+    """Refuse prices that are not in the site's currency."""
     if currency.upper() != file.settings.currency:
         raise file.error(
             f"Its prices are in {currency}, and the site settles in {file.settings.currency}.",
@@ -29,12 +31,16 @@ def require_currency(file: InputFile, currency: str, row: int | None = None) -> 
 
 
 def read_price_table(file: InputFile) -> Delivery:
+    """Read prices per MWh from a table with a row for each price, or for each day."""
     table = read_table(
-        file, lambda cells: header_score(file, cells) + sum("price" in c.lower() for c in cells) / 4
+        file,
+        lambda cells: (
+            header_score(file, cells) + sum("price" in cell.lower() for cell in cells) / 4
+        ),
     )
     roles = find_roles(table)
-    if "currency" in roles.at:
-        for currency in table.text(roles.at["currency"]).unique().drop_nulls():
+    if "currency" in roles.columns:
+        for currency in table.text(roles.columns["currency"]).unique().drop_nulls():
             require_currency(file, currency)
     rows = table.cells.select("source_row").with_columns(
         meter_id=pl.lit(None, pl.String), updated_at=read_updates(table, roles)
@@ -48,8 +54,9 @@ def read_price_table(file: InputFile) -> Delivery:
         frame = rows[cells["index"]].hstack(cells).with_columns(minutes=runs[0].minutes)
         scale = _scale(table, runs[0].columns[0])
     else:
-        at = _price_column(table, roles)
-        frame, scale = _long_frame(table, roles, rows, at), _scale(table, at)
+        column = _price_column(table, roles)
+        frame = _long_frame(table, roles, rows, column)
+        scale = _scale(table, column)
 
     price = pl.col("price_per_mwh")
     rules = [
@@ -64,14 +71,15 @@ def read_price_table(file: InputFile) -> Delivery:
     return delivery(prices=accepted(frame), rejects=rejected(frame, table))
 
 
-def _long_frame(table: Table, roles: Roles, rows: pl.DataFrame, at: int) -> pl.DataFrame:
-    keys = ["sequence"] if "sequence" in roles.at else []
-    rows = rows.with_columns(table.text(roles.at[key]).alias(key) for key in keys)
+def _long_frame(table: Table, roles: Roles, rows: pl.DataFrame, column: int) -> pl.DataFrame:
+    """Add each row's time and `value`, and keep only each day's first auction."""
+    keys = ["sequence"] if "sequence" in roles.columns else []
+    rows = rows.with_columns(table.text(roles.columns[key]).alias(key) for key in keys)
     timing = read_timing(table, roles, series_numbers(rows, keys))
     frame = rows.with_columns(
         interval_start=timing.start,
         minutes=timing.minutes,
-        value=read_numbers(table, [at])[0],
+        value=read_numbers(table, [column])[0],
         overflowing=table.overflowing(),
     )
     # ENTSO-E keeps a row, without a price, for the hour that the clocks skip.
@@ -84,19 +92,28 @@ def _long_frame(table: Table, roles: Roles, rows: pl.DataFrame, at: int) -> pl.D
 
 
 def _price_column(table: Table, roles: Roles) -> int:
-    if "value" in roles.at:
-        return roles.at["value"]
-    words = {at: normalise(header) for at, header in enumerate(table.headers)}
-    found = [at for at, word in words.items() if "price" in word or word.endswith("mwh")]
-    if len(found) > 1:
-        found = [at for at in found if "dayahead" in words[at] or words[at] == "pricepermwh"]
-    if len(found) != 1:
+    """Return the declared column of prices, or the only one that looks like it."""
+    if "value" in roles.columns:
+        return roles.columns["value"]
+    words = {column: normalise(header) for column, header in enumerate(table.headers)}
+    candidates = [
+        column for column, word in words.items() if "price" in word or word.endswith("mwh")
+    ]
+    if len(candidates) > 1:
+        candidates = [
+            column
+            for column in candidates
+            if "dayahead" in words[column] or words[column] == "pricepermwh"
+        ]
+    if len(candidates) != 1:
         raise unrecognised(table, "the price", "value", more=['unit = "MWh"  # or "kWh"'])
-    return found[0]
+    return candidates[0]
 
 
-def _scale(table: Table, at: int) -> float:
-    file, header = table.file, table.headers[at]
+def _scale(table: Table, column: int) -> float:
+    """Return the factor that turns a column's prices into prices per MWh."""
+    file = table.file
+    header = table.headers[column]
     if currency := re.search(r"\b([A-Z]{3})\s*/", header):
         require_currency(file, currency[1])
     if re.search(r"(?i)(?<![a-z])(c|ct|cents?|p|pence)[\s_]*(/|per|_)", header):

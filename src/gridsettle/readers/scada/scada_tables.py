@@ -17,21 +17,22 @@ STATES = {"closed": True, "close": True, "open": False, "opened": False}
 
 
 def read_scada_table(file: InputFile) -> Delivery:
+    """Read a row for each sample. A bad sample is kept, without a value."""
     table = read_table(file, lambda cells: header_score(file, cells))
     roles = find_roles(table)
     words = [normalise(header) for header in table.headers]
-    value_at = roles.at.get("value", words.index("value") if "value" in words else None)
-    if "tag" not in roles.at or value_at is None:
+    value_column = roles.columns.get("value", words.index("value") if "value" in words else None)
+    if "tag" not in roles.columns or value_column is None:
         raise unrecognised(table, "the tag and the value", "tag", "timestamp", "value")
 
-    frame = table.cells.select("source_row").with_columns(tag=table.text(roles.at["tag"]))
-    good = pl.lit(_is_good(table, roles.at["quality"]) if "quality" in roles.at else True)
-    text = table.column(value_at).cast(pl.String).str.to_lowercase()
+    frame = table.cells.select("source_row").with_columns(tag=table.text(roles.columns["tag"]))
+    good = pl.lit(_is_good(table, roles.columns["quality"]) if "quality" in roles.columns else True)
+    text = table.column(value_column).cast(pl.String).str.to_lowercase()
     frame = frame.with_columns(
         meter_id="tag",
         interval_start=read_instants(table, roles, series_numbers(frame, ["tag"])),
         # Text in place of a number, such as 'I/O Timeout', is a bad sample.
-        value=pl.when(good).then(read_numbers(table, [value_at])[0].fill_nan(None)),
+        value=pl.when(good).then(read_numbers(table, [value_column])[0].fill_nan(None)),
         state=pl.when(good).then(
             text.replace_strict(STATES, default=None, return_dtype=pl.Boolean)
         ),
@@ -43,9 +44,9 @@ def read_scada_table(file: InputFile) -> Delivery:
     return delivery(samples=accepted(frame), rejects=rejected(frame, table))
 
 
-def _is_good(table: Table, at: int) -> pl.Series:
-    """A blank quality is no objection."""
-    cells = table.text(at)
+def _is_good(table: Table, column: int) -> pl.Series:
+    """Return whether each row's quality code is good. A blank one is no objection."""
+    cells = table.text(column)
     verdicts = {
         code: _verdict(table.file, code) for code in cells.unique(maintain_order=True).drop_nulls()
     }
@@ -60,7 +61,9 @@ def _is_good(table: Table, at: int) -> pl.Series:
 
 
 def _verdict(file: InputFile, code: str) -> bool | None:
-    layout, word = file.layout, code.casefold()
+    """Return whether a quality code is good; None if that depends on an undeclared system."""
+    layout = file.layout
+    word = code.casefold()
     if layout.good_quality is not None:
         return word in {good.casefold() for good in layout.good_quality}
     if re.match(r"good|ok$|valid$", word):

@@ -14,7 +14,10 @@ MAX_CELLS = 50_000_000
 
 
 def read_sheets(file: InputFile, max_columns: int) -> dict[str, pl.DataFrame]:
-    """The sheets that hold anything, or the declared one. Formulas give their saved values."""
+    """Return the cells of the declared sheet, or else of each that holds anything, by name.
+
+    Formulas give their saved values.
+    """
     import openpyxl  # slow to import, and most sites never need it
 
     wanted = file.layout.sheet
@@ -38,6 +41,7 @@ def read_sheets(file: InputFile, max_columns: int) -> dict[str, pl.DataFrame]:
 
 
 def _cells(file: InputFile, sheet: Any, max_columns: int) -> pl.DataFrame:
+    """Return a sheet's cells as text, in columns named "0", "1" and so on."""
     sheet.reset_dimensions()
     rows: list[list[str | None]] = []
     width = 0
@@ -52,11 +56,15 @@ def _cells(file: InputFile, sheet: Any, max_columns: int) -> pl.DataFrame:
                 f"Sheet '{sheet.title}' is past {max_columns:,} columns or {MAX_CELLS:,} cells.",
                 "Split it, or deliver CSV or Parquet.",
             )
-    columns = {str(at): [row[at] if at < len(row) else None for row in rows] for at in range(width)}
+    columns = {
+        str(index): [row[index] if index < len(row) else None for row in rows]
+        for index in range(width)
+    }
     return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
 
 
 def _text(cell: Any) -> str | None:
+    """Return a cell's value in a spelling that can be read in only one way."""
     value = cell.value
     if value is None or isinstance(value, str):
         return value
@@ -82,5 +90,5 @@ def _text(cell: Any) -> str | None:
 
 
 def _to_second(value: datetime) -> datetime:
-    """Excel keeps times as fractions of a day, a hair off the second."""
+    """Round to the second. Excel keeps times as fractions of a day, a hair off."""
     return (value + timedelta(milliseconds=500)).replace(microsecond=0)

@@ -3,10 +3,10 @@
 import polars as pl
 
 from gridsettle.data_contracts.deliveries import MAX_INTERVAL_MINUTES
+from gridsettle.periods import DAY_MINUTES
 from gridsettle.readers.tabular.clock import TELLING_STEPS, to_instants
 from gridsettle.readers.tabular.tables import Table
 
-DAY_MINUTES = 1440
 # Each length that follows the calendar: its offset in polars, and its fewest and most days.
 CALENDAR_LENGTHS = {
     "day": ("1d", 1, 1),
@@ -23,7 +23,10 @@ NO_LENGTH = 0
 
 
 def are_dates(cells: pl.Series, or_midnights: bool = False) -> bool:
-    """Whether a column gives days, and no time of day. A workbook stores a day as its midnight."""
+    """Return whether a column gives days, and no time of day.
+
+    With `or_midnights`, 00:00:00 is no time of day: a workbook stores a day as its midnight.
+    """
     cells = cells.drop_nulls()
     # The first cells settle it for nearly every file of intervals, which may be very long.
     return not cells.is_empty() and all(
@@ -88,7 +91,10 @@ def _is_midnight(wall: pl.Expr) -> pl.Expr:
 
 
 def _end_dates_are_included(table: Table, rows: pl.DataFrame) -> bool:
-    """Decide from how the rows follow each other, or else from the days on which they end."""
+    """Return whether a reading covers its end date.
+
+    That is decided from how the rows follow each other, or else from the days on which they end.
+    """
     first = pl.col("first")
     last = pl.col("last")
     day_after = last.dt.offset_by("1d")

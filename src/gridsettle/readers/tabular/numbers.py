@@ -1,6 +1,7 @@
 """Numbers as people write them, with the decimal mark settled once for a whole table."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import polars as pl
 
@@ -12,22 +13,30 @@ GROUPED = r"[1-9]\d{{0,2}}({group}\d{{3}})+({mark}\d*)?"
 
 
 def _spelling(mark: str, group: str) -> str:
+    """Return the pattern of a number with this decimal mark, and this mark between thousands."""
     return rf"^[+-]?({PLAIN}|{GROUPED})$".format(mark=mark, group=group)
 
 
-WITH_POINT, WITH_COMMA = _spelling(r"\.", ","), _spelling(",", r"\.")
+WITH_POINT = _spelling(r"\.", ",")
+WITH_COMMA = _spelling(",", r"\.")
 
 
 def read_numbers(table: Table, columns: Sequence[int]) -> list[pl.Series]:
-    """A blank cell gives null, and one that is not a finite number gives NaN."""
-    text = [at for at in columns if not table.column(at).dtype.is_numeric()]
+    """Return each column as floats: null for a blank cell, and NaN for no finite number."""
+    text_columns = [column for column in columns if not table.column(column).dtype.is_numeric()]
     parsed = {}
-    if text:
-        cells = pl.concat([table.column(at).cast(pl.String) for at in text])
-        numbers = _parse(table, cells, text)
+    if text_columns:
+        cells = pl.concat([table.column(column).cast(pl.String) for column in text_columns])
+        numbers = _parse(table, cells, text_columns)
         height = table.cells.height
-        parsed = {at: numbers.slice(index * height, height) for index, at in enumerate(text)}
-    return [_finite(parsed[at] if at in parsed else _typed(table.column(at))) for at in columns]
+        parsed = {
+            column: numbers.slice(index * height, height)
+            for index, column in enumerate(text_columns)
+        }
+    return [
+        _finite(parsed[column] if column in parsed else _typed(table.column(column)))
+        for column in columns
+    ]
 
 
 def _typed(cells: pl.Series) -> pl.Series:
@@ -35,11 +44,13 @@ def _typed(cells: pl.Series) -> pl.Series:
 
 
 def _finite(numbers: pl.Series) -> pl.Series:
+    """Turn infinities into NaN."""
     infinite = numbers.is_infinite()
     return numbers.set(infinite, float("nan")) if infinite.any() else numbers
 
 
 def _parse(table: Table, cells: pl.Series, columns: Sequence[int]) -> pl.Series:
+    """Return the numbers in `cells`, which are the text of these columns end to end."""
     # Whoever writes semicolons or types into a workbook may well group thousands with points.
     point_is_usual = table.delimiter != ";" and table.file.format != "excel"
     mark = table.file.layout.decimal
@@ -47,28 +58,13 @@ def _parse(table: Table, cells: pl.Series, columns: Sequence[int]) -> pl.Series:
     if plain.null_count() == cells.null_count() and (mark == "." or (not mark and point_is_usual)):
         return plain.fill_nan(None)
 
-    text = pl.col("text")
-    forms = (
-        cells.unique(maintain_order=True)
-        .drop_nulls()
-        .to_frame("cell")
-        .with_columns(text=_without_decoration(pl.col("cell")))
-        .with_columns(
-            point=_number(text, WITH_POINT, text.str.replace_all(",", "")),
-            comma=_number(text, WITH_COMMA, text.str.replace_all(r"\.", "").str.replace(",", ".")),
-        )
-    )
-    point, comma = pl.col("point"), pl.col("comma")
+    forms = _read_both_ways(cells)
+    point = pl.col("point")
+    comma = pl.col("comma")
     doubtful = forms.filter(point != comma)
     if not mark and doubtful.height:
-        telling = forms.filter(~text.str.contains("[eE]"))
-        for_point = telling.filter(point.is_not_null() & comma.is_null()).height
-        for_comma = telling.filter(comma.is_not_null() & point.is_null()).height
-        if bool(for_point) != bool(for_comma):
-            mark = "." if for_point else ","
-        elif point_is_usual and not for_comma and not doubtful["text"].str.contains(",").any():
-            mark = "."
-        else:
+        mark = _evident_mark(forms, doubtful, point_is_usual)
+        if not mark:
             cell, _, as_point, as_comma = doubtful.row(0)
             column, index = divmod(cells.index_of(cell) or 0, table.cells.height)
             raise table.file.undeclared(
@@ -86,7 +82,39 @@ def _parse(table: Table, cells: pl.Series, columns: Sequence[int]) -> pl.Series:
     )
 
 
+def _read_both_ways(cells: pl.Series) -> pl.DataFrame:
+    """Return each distinct `cell`, its bare `text`, and its value by `point` and by `comma`."""
+    text = pl.col("text")
+    return (
+        cells.unique(maintain_order=True)
+        .drop_nulls()
+        .to_frame("cell")
+        .with_columns(text=_without_decoration(pl.col("cell")))
+        .with_columns(
+            point=_number(text, WITH_POINT, text.str.replace_all(",", "")),
+            comma=_number(text, WITH_COMMA, text.str.replace_all(r"\.", "").str.replace(",", ".")),
+        )
+    )
+
+
+def _evident_mark(
+    forms: pl.DataFrame, doubtful: pl.DataFrame, point_is_usual: bool
+) -> Literal[".", ","] | None:
+    """Return the decimal mark that the cells with only one reading show; None if they do not."""
+    point = pl.col("point")
+    comma = pl.col("comma")
+    telling = forms.filter(~pl.col("text").str.contains("[eE]"))
+    for_point = telling.filter(point.is_not_null() & comma.is_null()).height
+    for_comma = telling.filter(comma.is_not_null() & point.is_null()).height
+    if bool(for_point) != bool(for_comma):
+        return "." if for_point else ","
+    if point_is_usual and not for_comma and not doubtful["text"].str.contains(",").any():
+        return "."
+    return None
+
+
 def _without_decoration(cell: pl.Expr) -> pl.Expr:
+    """Strip ="...", currency signs and spaces between thousands, and put a plain minus first."""
     return (
         cell.str.replace(r'^="(.*)"$', "$1")
         .str.replace("[\u2212\u2013]", "-")
@@ -98,4 +126,5 @@ def _without_decoration(cell: pl.Expr) -> pl.Expr:
 
 
 def _number(text: pl.Expr, spelling: str, plain: pl.Expr) -> pl.Expr:
+    """Return `plain` as a float where the text has this spelling, and else null."""
     return pl.when(text.str.contains(spelling)).then(plain.cast(pl.Float64, strict=False))

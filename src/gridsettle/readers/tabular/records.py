@@ -9,7 +9,7 @@ import polars as pl
 from gridsettle.data_contracts.base import Column, Contract, describe, violations
 from gridsettle.errors import SettlementError, suggest
 from gridsettle.readers.files import InputFile
-from gridsettle.readers.tabular.clock import to_instants
+from gridsettle.readers.tabular.clock import LAST_YEAR, to_instants
 from gridsettle.readers.tabular.numbers import MISSING, read_numbers
 from gridsettle.readers.tabular.stamps import read_stamps
 from gridsettle.readers.tabular.tables import ROW, Table, normalise, read_table
@@ -32,16 +32,17 @@ def read_records(
     columns = [column for column in describe(contract).columns if not column.lenient]
     table = _table(file, contract)
     position = _positions(table, columns)
-    if (at := table.overflowing().index_of(True)) is not None:
+    if (overflowing := table.overflowing().index_of(True)) is not None:
         raise file.error(
             "The row has more cells than the header.",
             "Put quotes around a cell that holds the delimiter, such as a decimal comma.",
-            table.rows[at],
+            table.rows[overflowing],
         )
 
     present = [column for column in columns if column.name in position]
     numeric = [column.name for column in present if column.dtype == pl.Float64]
-    values = dict(zip(numeric, read_numbers(table, [position[n] for n in numeric]), strict=True))
+    number_columns = [position[name] for name in numeric]
+    values = dict(zip(numeric, read_numbers(table, number_columns), strict=True))
     dated = [column.name for column in present if column.dtype == pl.Datetime]
     stamps = read_stamps(table, [table.column(position[name]) for name in dated])
     values |= dict(zip(dated, stamps, strict=True))
@@ -54,7 +55,16 @@ def read_records(
     )
     lenient = [column for column in describe(contract).columns if column.lenient]
     frame = frame.with_columns(pl.lit(None, column.dtype).alias(column.name) for column in lenient)
-    for broken in violations(contract, frame.drop(ROW)):
+    _require_contract(table, contract, frame, position)
+    return frame.with_columns(_lenient_cells(table, column, number_columns) for column in lenient)
+
+
+def _require_contract(
+    table: Table, contract: type[Contract], frame: pl.DataFrame, position: dict[str, int]
+) -> None:
+    """Refuse the first cell that breaks a rule of the contract."""
+    columns = describe(contract).columns
+    if broken := next(iter(violations(contract, frame.drop(ROW))), None):
         column = next(column for column in columns if column.name == broken.column)
         rule = re.sub(r"\((.*)\)", r" \1", broken.rule).replace("_", " ")
         remedy = (
@@ -63,16 +73,15 @@ def read_records(
         if broken.rule == "not_nullable":
             remedy = f"Fill it in: {column.meaning}"
         raise _bad_cell(table, position[column.name], broken.index or 0, remedy)
-    number_columns = [position[name] for name in numeric]
-    return frame.with_columns(_lenient_cells(table, column, number_columns) for column in lenient)
 
 
 def has_column(file: InputFile, contract: type[Contract], name: str) -> bool:
+    """Return whether a file, read as this contract's table, has a column of this name."""
     return normalise(name) in map(normalise, _table(file, contract).headers)
 
 
 def unread_header(file: InputFile, contract: type[Contract], name: str) -> str | None:
-    """The header that was probably meant as a lenient column, and was not read as it.
+    """Return the header that was probably meant as a lenient column, and was not read as it.
 
     That is a near miss of its name, or the name itself where two columns have it.
     """
@@ -80,6 +89,7 @@ def unread_header(file: InputFile, contract: type[Contract], name: str) -> str |
 
 
 def _table(file: InputFile, contract: type[Contract]) -> Table:
+    """Read the table under the row that has most of the contract's headers."""
     known = {normalise(column.name) for column in describe(contract).columns}
     return read_table(file, lambda cells: len(known & {normalise(cell) for cell in cells}))
 
@@ -93,7 +103,10 @@ def _unread_header(table: Table, name: str) -> str | None:
 
 
 def _lenient_cells(table: Table, column: Column, number_columns: list[int]) -> pl.Expr:
-    """A lenient column's values. `number_columns` help to settle the decimal mark."""
+    """Return a lenient column's values, which never refuse the file.
+
+    `number_columns` help to settle the decimal mark.
+    """
     headers = [normalise(header) for header in table.headers]
     blank = pl.lit(None, column.dtype).alias(column.name)
     if header := _unread_header(table, column.name):
@@ -104,12 +117,12 @@ def _lenient_cells(table: Table, column: Column, number_columns: list[int]) -> p
         return blank
     if normalise(column.name) not in headers:
         return blank
-    at = headers.index(normalise(column.name))
-    text = table.text(at)
+    position = headers.index(normalise(column.name))
+    text = table.text(position)
     if column.dtype != pl.Float64:
         return pl.lit(text).alias(column.name)
     try:
-        numbers = pl.lit(read_numbers(table, [at, *number_columns])[0])
+        numbers = pl.lit(read_numbers(table, [position, *number_columns])[0])
     except SettlementError:
         # The decimal mark is in doubt, so only digits alone can be trusted.
         whole = pl.lit(text).cast(pl.Int64, strict=False).cast(pl.Float64)
@@ -118,13 +131,18 @@ def _lenient_cells(table: Table, column: Column, number_columns: list[int]) -> p
 
 
 def _positions(table: Table, columns: Sequence[Column]) -> dict[str, int]:
+    """Return where each column is, and refuse one that is doubled, misspelt or lacking."""
     names = {normalise(column.name): column.name for column in columns}
     position: dict[str, int] = {}
-    for at, header in enumerate(table.headers):
+    for index, header in enumerate(table.headers):
         name = names.get(normalise(header))
-        if name and position.setdefault(name, at) != at:
+        if name and position.setdefault(name, index) != index:
             raise table.file.error(f"Two columns are headed {name}.", "Remove one.")
-    others = {normalise(h): h for h in table.headers if h and normalise(h) not in names}
+    others = {
+        normalise(header): header
+        for header in table.headers
+        if header and normalise(header) not in names
+    }
     for column in columns:
         if column.name in position:
             continue
@@ -142,32 +160,41 @@ def _positions(table: Table, columns: Sequence[Column]) -> dict[str, int]:
 
 
 def _cells(
-    table: Table, at: int, column: Column, parsed: pl.Series | None, series: pl.Series
+    table: Table, position: int, column: Column, parsed: pl.Series | None, series: pl.Series
 ) -> pl.Series:
-    text = table.text(at)
+    """Return a column's values in its type, and refuse the first that cannot be read.
+
+    `parsed` holds the numbers or stamps of a column of those, read with the table's others.
+    """
+    text = table.text(position)
     filled = text.is_not_null() & ~text.str.to_lowercase().is_in(MISSING)
     if parsed is not None and column.dtype == pl.Float64:
-        cells, bad, remedy = parsed, parsed.is_nan(), "Write a number, without a unit."
+        cells = parsed
+        bad = parsed.is_nan()
+        remedy = "Write a number, without a unit."
     elif parsed is not None:
         cells = to_instants(parsed, series, table.file.timezone)
         # Registries often write "no end" as the year 9999.
-        endless = (parsed.struct["wall"].dt.year() >= 2200) & (column.name == "valid_to")
+        endless = (parsed.struct["wall"].dt.year() > LAST_YEAR) & (column.name == "valid_to")
         bad = filled & cells.is_null() & ~endless.fill_null(False)
         remedy = "Write a date as YYYY-MM-DD, with a time if you need one that exists on that day."
     elif column.dtype == pl.Boolean:
         cells = text.str.to_lowercase().replace_strict(TRUTH, default=None, return_dtype=pl.Boolean)
-        bad, remedy = filled & cells.is_null(), "Write true or false."
+        bad = filled & cells.is_null()
+        remedy = "Write true or false."
     elif column.choices:
         return text.str.to_lowercase().str.replace_all(r"[\s-]+", "_")
     else:
         return text
     if (index := bad.index_of(True)) is not None:
-        raise _bad_cell(table, at, index, remedy)
+        raise _bad_cell(table, position, index, remedy)
     return cells
 
 
-def _bad_cell(table: Table, at: int, index: int, remedy: str) -> SettlementError:
-    cell, owner = table.text(at)[index], table.text(0)[index]
-    subject = table.headers[at] + (f" of {owner}" if at and owner else "")
+def _bad_cell(table: Table, position: int, index: int, remedy: str) -> SettlementError:
+    """Return the refusal of a cell, naming its row by the id in the first column."""
+    cell = table.text(position)[index]
+    owner = table.text(0)[index]
+    subject = table.headers[position] + (f" of {owner}" if position and owner else "")
     problem = f"{subject} is blank." if cell is None else f"{subject} cannot be '{cell}'."
     return table.file.error(problem, remedy, table.rows[index])

@@ -9,6 +9,8 @@ from gridsettle.readers.tabular.tables import ROW, Table
 
 
 class Rule(NamedTuple):
+    """When a row is set aside: a condition, a quarantine reason, and a sentence for the user."""
+
     broken: pl.Expr
     reason: str
     why: str
@@ -26,18 +28,22 @@ def judged(frame: pl.DataFrame, rules: Sequence[Rule]) -> pl.DataFrame:
     """Give `reason` and `why` from the first broken rule, to rows that have none yet."""
     if "reason" not in frame.columns:
         frame = frame.with_columns(reason=pl.lit(None, pl.String), why=pl.lit(None, pl.String))
-    broken = frame.select(rule.broken.any().alias(str(at)) for at, rule in enumerate(rules)).row(0)
+    broken = frame.select(
+        rule.broken.any().alias(str(index)) for index, rule in enumerate(rules)
+    ).row(0)
     rules = [rule for rule, any_row in zip(rules, broken, strict=True) if any_row]
     if not rules:
         return frame
     return frame.with_columns(
-        reason=pl.coalesce("reason", *(pl.when(r.broken).then(pl.lit(r.reason)) for r in rules)),
-        why=pl.coalesce("why", *(pl.when(r.broken).then(pl.lit(r.why)) for r in rules)),
+        reason=pl.coalesce(
+            "reason", *(pl.when(rule.broken).then(pl.lit(rule.reason)) for rule in rules)
+        ),
+        why=pl.coalesce("why", *(pl.when(rule.broken).then(pl.lit(rule.why)) for rule in rules)),
     )
 
 
 def rejected(frame: pl.DataFrame, table: Table | None = None) -> pl.DataFrame:
-    """The judged rows that have a reason, with what the table holds in them."""
+    """Return the judged rows that have a reason, with what the table holds in them."""
     bad = frame.filter(pl.col("reason").is_not_null())
     bad = bad.select(ROW, "meter_id", "interval_start", "reason", "why").unique(maintain_order=True)
     if table is None or bad.is_empty():
@@ -48,4 +54,5 @@ def rejected(frame: pl.DataFrame, table: Table | None = None) -> pl.DataFrame:
 
 
 def accepted(frame: pl.DataFrame) -> pl.DataFrame:
+    """Return the judged rows that break no rule."""
     return frame.filter(pl.col("reason").is_null()) if frame["reason"].count() else frame

@@ -35,6 +35,9 @@ DATES = [
         r"(?P<name>[a-z]{3,9})\.? (?P<day>\d\d?)(?:st|nd|rd|th)?,? (?P<year>\d{4})",
     )
 ]
+EITHER_ORDER = next(pattern for pattern in DATES if "first" in pattern.groupindex)
+# A year of two digits is in the 1900s from this one on.
+CENTURY_PIVOT = 70
 WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 TIME = re.compile(
     r"(?:[t,: _]*(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d))?"
@@ -49,14 +52,17 @@ UNREADABLE: Parsed = (None, None, False)
 def read_stamps(
     table: Table, columns: Sequence[pl.Series], date_order: str | None = None
 ) -> list[pl.Series]:
-    """A `STAMP` for each cell. Its wall time is null if the cell is blank or unreadable."""
+    """Return a `STAMP` for each cell of each column, null in `wall` if blank or unreadable.
+
+    `date_order` is the format's own, which holds unless site.toml declares one.
+    """
     texts = [column.cast(pl.String) for column in columns if not _is_typed(column)]
     distinct = pl.concat(texts).unique(maintain_order=True).drop_nulls().to_list() if texts else []
     order = table.file.layout.date_order or date_order or _date_order(table, distinct, texts)
     parsed = pl.DataFrame(
         [_parse(text, order == "day_first") for text in distinct], STAMP.to_schema(), orient="row"
     ).to_struct()
-    position = {text: at for at, text in enumerate(distinct)}
+    position = {text: index for index, text in enumerate(distinct)}
     return [
         _typed(column)
         if _is_typed(column)
@@ -68,7 +74,7 @@ def read_stamps(
 
 
 def joined(day: pl.Series, time: pl.Series) -> pl.Series:
-    """A date column and a time column as one."""
+    """Return a date column and a time column as one column of text."""
     day = day.cast(pl.String).str.replace(r"[ T]00:00(:00(\.0+)?)?$", "")
     return day + " " + time.cast(pl.String)
 
@@ -78,6 +84,7 @@ def _is_typed(column: pl.Series) -> bool:
 
 
 def _typed(column: pl.Series) -> pl.Series:
+    """Return a `STAMP` for each value of a column of dates or datetimes."""
     aware = isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone is not None
     if aware:
         column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
@@ -90,11 +97,12 @@ def _typed(column: pl.Series) -> pl.Series:
 
 
 def _date_order(table: Table, distinct: list[str], texts: list[pl.Series]) -> str:
-    """A number above twelve settles it. Nothing else does."""
+    """Return "day_first" or "month_first". Only a number above twelve settles it."""
     day_first = month_first = doubtful = None
     for text in distinct:
-        if match := DATES[3].match(WEEKDAY.sub("", text.lower())):
-            first, second = int(match["first"]), int(match["second"])
+        if match := EITHER_ORDER.match(WEEKDAY.sub("", text.lower())):
+            first = int(match["first"])
+            second = int(match["second"])
             if first > 12 >= second:
                 day_first = day_first or text
             elif second > 12 >= first:
@@ -109,13 +117,14 @@ def _date_order(table: Table, distinct: list[str], texts: list[pl.Series]) -> st
         problem = f"'{doubtful}' may have the day or the month first, and no other date settles it."
     else:
         return "month_first" if month_first else "day_first"
-    index = next(at for column in texts if (at := column.index_of(cell)) is not None)
+    index = next(position for column in texts if (position := column.index_of(cell)) is not None)
     raise table.file.undeclared(
         problem, 'date_order = "day_first"  # or "month_first"', row=table.rows[index]
     )
 
 
 def _parse(text: str, day_first: bool) -> Parsed:
+    """Return a cell's wall time, offset in minutes and whether it says 24:00. ISO is quickest."""
     try:
         if text[4:5] == "-" and text[10:11] in ("T", " "):
             return _from_datetime(datetime.fromisoformat(text))
@@ -134,6 +143,7 @@ def _from_datetime(value: datetime) -> Parsed:
 
 
 def _parse_freely(text: str, day_first: bool) -> Parsed:
+    """Parse lower-case text as Unix time, or as any of `DATES` followed by `TIME`."""
     if re.fullmatch(r"1[0-8]\d{8}(\d{3})?", text):  # Unix time, in seconds or milliseconds
         return _from_datetime(datetime.fromtimestamp(int(text) / 10 ** (len(text) - 10), UTC))
     written = next(filter(None, (pattern.match(text) for pattern in DATES)), None)
@@ -147,9 +157,14 @@ def _parse_freely(text: str, day_first: bool) -> Parsed:
     month = MONTHS.index(parts["name"][:3]) + 1 if "name" in parts else int(parts["month"])
     year = int(parts["year"])
     if len(parts["year"]) == 2:
-        year += 2000 if year < 70 else 1900
+        year += 2000 if year < CENTURY_PIVOT else 1900
+    return _at_time(datetime(year, month, int(parts["day"])), clock)
 
-    hour, minute = int(clock["hour"] or 0), int(clock["minute"] or 0)
+
+def _at_time(day: datetime, clock: re.Match[str]) -> Parsed:
+    """Add a match of `TIME` to a day's midnight."""
+    hour = int(clock["hour"] or 0)
+    minute = int(clock["minute"] or 0)
     second = float((clock["second"] or "0").replace(",", "."))
     if clock["half"]:
         if not 1 <= hour <= 12:
@@ -161,5 +176,6 @@ def _parse_freely(text: str, day_first: bool) -> Parsed:
 
     offset = 60 * ZONE_HOURS[clock["zone"]] if clock["zone"] else None
     if clock["sign"]:
-        offset = int(f"{clock['sign']}1") * (60 * int(clock["hours"]) + int(clock["minutes"] or 0))
-    return datetime(year, month, int(parts["day"])) + elapsed, offset, hour == 24
+        sign = -1 if clock["sign"] == "-" else 1
+        offset = sign * (60 * int(clock["hours"]) + int(clock["minutes"] or 0))
+    return day + elapsed, offset, hour == 24

@@ -25,13 +25,16 @@ HeaderScore = Callable[[Sequence[str]], float]
 
 
 def normalise(header: str) -> str:
-    """'Meter ID', 'meterId' and ' METER-ID ' are one header."""
+    """Return a header's letters and digits in lower case, so that 'Meter ID' is 'meterId'."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", header).casefold())
 
 
 @dataclass(frozen=True)
 class Table:
-    """Column `str(i)` of `cells` is under `headers[i]`. Cells are trimmed, and null if blank."""
+    """A file's header, and the rows below it.
+
+    Column `str(i)` of `cells` is under `headers[i]`. Cells are trimmed, and null if blank.
+    """
 
     file: InputFile
     headers: list[str]
@@ -40,13 +43,15 @@ class Table:
 
     @property
     def rows(self) -> pl.Series:
+        """Each row's number in the file, counted from 1."""
         return self.cells[ROW]
 
     def column(self, index: int) -> pl.Series:
+        """Return a column's cells: text, or in a Parquet file their own type."""
         return self.cells[str(index)]
 
     def text(self, index: int) -> pl.Series:
-        """A column of ids or labels."""
+        """Return a column as ids or labels, without what a spreadsheet adds to them."""
         cells = self.column(index)
         if cells.dtype.is_float() and (cells == cells.round()).all():
             cells = cells.cast(pl.Int64, strict=False)
@@ -66,20 +71,21 @@ class Table:
         return unicodedata.normalize("NFC", text)
 
     def overflowing(self) -> pl.Series:
-        """Rows with a cell to the right of the last header."""
-        named = max((at for at, header in enumerate(self.headers) if header), default=-1)
-        beyond = [pl.col(str(at)).is_not_null() for at in range(named + 1, len(self.headers))]
+        """Return, for each row, whether it has a cell to the right of the last header."""
+        named = max((index for index, header in enumerate(self.headers) if header), default=-1)
+        beyond = [pl.col(str(index)).is_not_null() for index in range(named + 1, len(self.headers))]
         never = pl.col(ROW).is_null()
         return self.cells.select(pl.any_horizontal(never, *beyond)).to_series()
 
     def quote(self, rows: pl.Series) -> pl.DataFrame:
-        """What these rows hold, for a message."""
+        """Return the `content` of the rows with these numbers, for a message."""
         cells = pl.exclude(ROW).cast(pl.String).fill_null("")
         joined = pl.concat_str(cells, separator=" | ").str.strip_chars_end(" |").str.head(300)
         return self.cells.filter(pl.col(ROW).is_in(rows.implode())).select(ROW, content=joined)
 
 
 def read_table(file: InputFile, score: HeaderScore) -> Table:
+    """Read a file's table, under the row that `score` finds most like a header."""
     if file.format == "parquet":
         return _parquet(file)
     if file.format == "excel":
@@ -91,10 +97,11 @@ def read_table(file: InputFile, score: HeaderScore) -> Table:
 
 
 def read_delimited(file: InputFile, score: HeaderScore) -> tuple[pl.DataFrame, str]:
-    """All rows that are not blank, and the delimiter."""
+    """Return all rows of a text file that are not blank, with their numbers, and the delimiter."""
     text = file.text().rstrip("\n")
     if stated := re.match(r'(?i)"?sep=(.)"?[,;\t]*(?=\n)', text):
-        delimiter, text = stated[1], text[stated.end() :]
+        delimiter = stated[1]
+        text = text[stated.end() :]
     else:
         delimiter = _delimiter(text, score)
     width = max(line.count(delimiter) for line in text.split("\n")) + 2
@@ -106,7 +113,7 @@ def read_delimited(file: InputFile, score: HeaderScore) -> tuple[pl.DataFrame, s
     path.write_bytes(text.encode() + b"\n")
     parameters = {
         "path": sql.exact_path(path),
-        "columns": {str(at): "VARCHAR" for at in range(width)},
+        "columns": {str(index): "VARCHAR" for index in range(width)},
         "delimiter": delimiter,
         "parallel": '"' not in text,
     }
@@ -126,14 +133,17 @@ def read_delimited(file: InputFile, score: HeaderScore) -> tuple[pl.DataFrame, s
 
 
 def _require_every_line(file: InputFile, cells: pl.DataFrame, lines: int, delimiter: str) -> None:
-    """A cell may hold a line break, but a stray quote must not swallow the rows after it."""
+    """Refuse a file whose lines are not all accounted for by its rows.
+
+    A cell may hold a line break, but a stray quote must not swallow the rows after it.
+    """
     text = pl.all().fill_null("")
     breaks = cells.select(pl.sum_horizontal(text.str.count_matches("\n"))).to_series()
     inside = pl.when(text.str.contains("\n")).then(text.str.count_matches(delimiter, literal=True))
     delimiters = cells.select(pl.max_horizontal(inside)).to_series()
     usual = cells.select(pl.sum_horizontal(pl.all().is_not_null()).median()).item() or 0
-    if (at := (delimiters >= max(usual - 1, 1)).index_of(True)) is not None:
-        raise _stray_quote(file, at + 1)
+    if (index := (delimiters >= max(usual - 1, 1)).index_of(True)) is not None:
+        raise _stray_quote(file, index + 1)
     if cells.height + breaks.sum() != lines:
         raise _stray_quote(file, cells.height + 1)
 
@@ -147,9 +157,11 @@ def _stray_quote(file: InputFile, row: int | None) -> SettlementError:
 
 
 def _delimiter(text: str, score: HeaderScore) -> str:
+    """Return the delimiter that gives the best header, and then the most rows of one width."""
     lines = text[:1_000_000].split("\n")[: MAX_TITLE_ROWS + 10]
 
     def merit(delimiter: str) -> tuple[float, int]:
+        """Return the best header's score, and how many rows have the commonest width."""
         rows = [next(csv.reader([line[:100_000]], delimiter=delimiter), []) for line in lines]
         widths = Counter(len(row) for row in rows if len(row) > 1)
         best = max(score([cell.strip(BLANKS) for cell in row]) for row in rows)
@@ -159,12 +171,15 @@ def _delimiter(text: str, score: HeaderScore) -> str:
 
 
 def _tidy(cells: pl.DataFrame) -> pl.DataFrame:
+    """Trim the cells, number the rows from 1, and drop those that are blank."""
     # Ids come in long runs, so looking at the first of each run is much the quicker way.
     text = pl.col(pl.String)
     firsts = text.filter(text.ne_missing(text.shift()))
     padded = cells.select(((firsts.str.strip_chars(BLANKS) != firsts) | (firsts == "")).any())
     trimmed = (
-        pl.col(one.name).str.strip_chars(BLANKS).replace("", None) for one in padded if one[0]
+        pl.col(name).str.strip_chars(BLANKS).replace("", None)
+        for name in padded.columns
+        if padded[name][0]
     )
     numbered = cells.with_columns(trimmed).with_row_index(ROW, 1)
     blank = numbered.select(pl.all_horizontal(pl.exclude(ROW).is_null())).to_series()
@@ -172,28 +187,31 @@ def _tidy(cells: pl.DataFrame) -> pl.DataFrame:
 
 
 def _header(cells: pl.DataFrame, score: HeaderScore) -> tuple[float, int, list[str]]:
-    """The best score among the first rows, that row's position, and its cells."""
+    """Return the best score among the first rows, that row's position, and its cells."""
     rows = [[cell or "" for cell in row] for row in cells.drop(ROW).head(MAX_TITLE_ROWS).rows()]
     if not rows:
         return 0, 0, []
-    at = max(range(len(rows)), key=lambda at: (score(rows[at]), sum(map(bool, rows[at]))))
-    return score(rows[at]), at, rows[at]
+    merits = [(score(row), sum(map(bool, row))) for row in rows]
+    best = merits.index(max(merits))
+    return merits[best][0], best, rows[best]
 
 
 def _below_header(
     file: InputFile, cells: pl.DataFrame, score: HeaderScore, delimiter: str | None
 ) -> Table:
-    _, at, headers = _header(cells, score)
+    """Find the header among the cells, and return the table under it."""
+    _, header_position, headers = _header(cells, score)
     if not headers:
         raise file.error("The file holds no table.", f"{DAMAGED} Remove it if it holds nothing.")
     # Exports that were joined end to end repeat their header.
     is_header = pl.all_horizontal(
         pl.col(str(index)).eq_missing(header or None) for index, header in enumerate(headers)
     )
-    return Table(file, headers, cells.slice(at + 1).filter(~is_header), delimiter)
+    return Table(file, headers, cells.slice(header_position + 1).filter(~is_header), delimiter)
 
 
 def _excel(file: InputFile, score: HeaderScore) -> Table:
+    """Read the one sheet that looks like the table, and refuse a workbook with several."""
     sheets = {name: _tidy(cells) for name, cells in read_sheets(file, MAX_COLUMNS).items()}
     scores = {name: _header(cells, score)[0] for name, cells in sheets.items()}
     if not scores:
@@ -220,5 +238,5 @@ def _parquet(file: InputFile) -> Table:
     except (duckdb.InvalidInputException, duckdb.IOException):
         raise file.error("The Parquet file is damaged.", DAMAGED) from None
     frame = frame.select(name for name, dtype in frame.schema.items() if not dtype.is_nested())
-    cells = frame.rename({name: str(at) for at, name in enumerate(frame.columns)})
+    cells = frame.rename({name: str(index) for index, name in enumerate(frame.columns)})
     return Table(file, frame.columns, _tidy(cells))

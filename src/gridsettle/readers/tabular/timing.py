@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from gridsettle.data_contracts.base import INSTANT
+from gridsettle.periods import DAY_MINUTES
 from gridsettle.readers.tabular.clock import infer_lengths, minutes, to_instants
 from gridsettle.readers.tabular.headers import Roles, unrecognised
 from gridsettle.readers.tabular.long_periods import are_dates, row_minutes, span_minutes
@@ -15,67 +16,78 @@ from gridsettle.readers.tabular.tables import Table
 
 @dataclass(frozen=True)
 class Timing:
+    """Each row's start in UTC and its length in minutes, which is null where nothing shows it.
+
+    `doubtful_end` marks an end that may have been meant as the last day of the reading.
+    """
+
     start: pl.Series
     minutes: pl.Series
     doubtful_end: pl.Series | bool = False
 
 
 def _time_cells(table: Table, roles: Roles, long_periods: bool = False) -> dict[str, pl.Series]:
-    """Under 'start', 'end' or, where the header does not say which, 'timestamp'."""
-    at = roles.at
-    if long_periods and not table.file.layout.stamp and "timestamp" not in at:
+    """Return the cells that give each row's time.
+
+    They are under 'start' and 'end' or, where the header does not say which, 'timestamp'.
+    """
+    columns = roles.columns
+    if long_periods and not table.file.layout.stamp and "timestamp" not in columns:
         # A period may be given by its dates alone.
-        if "end_date" in at and ("start" in at or "date" in at):
-            at = {"end": at["end_date"], **at}
+        if "end_date" in columns and ("start" in columns or "date" in columns):
+            columns = {"end": columns["end_date"], **columns}
         if (
-            "end" in at
-            and "date" in at
-            and are_dates(table.column(at["end"]), table.file.format == "excel")
+            "end" in columns
+            and "date" in columns
+            and are_dates(table.column(columns["end"]), table.file.format == "excel")
         ):
-            at = {"start": at["date"], **at}
-    if "range" in at:
-        halves = table.text(at["range"]).str.replace_all("[\u2013\u2014]", "-").str.splitn(" - ", 2)
+            columns = {"start": columns["date"], **columns}
+    if "range" in columns:
+        halves = (
+            table.text(columns["range"]).str.replace_all("[\u2013\u2014]", "-").str.splitn(" - ", 2)
+        )
         cells = {"start": halves.struct[0], "end": halves.struct[1]}
     else:
-        named: list[str] = [role for role in ("start", "end") if role in at]
-        if "timestamp" in at and (not named or "timestamp" in roles.declared):
+        named: list[str] = [role for role in ("start", "end") if role in columns]
+        if "timestamp" in columns and (not named or "timestamp" in roles.declared):
             named = ["start", "end"] if named else ["timestamp"]
-            at = {**at, "start": at["timestamp"]}
-        cells = {role: _with_date(table, at, role) for role in named}
-        if not cells and "date" in at:
-            cells = {"timestamp": table.column(at["date"])}
+            columns = {**columns, "start": columns["timestamp"]}
+        cells = {role: _with_date(table, columns, role) for role in named}
+        if not cells and "date" in columns:
+            cells = {"timestamp": table.column(columns["date"])}
     if not cells:
         raise unrecognised(table, "the time", "timestamp", more=['stamp = "start"  # or "end"'])
     return cells
 
 
 def _stamps(table: Table, roles: Roles, cells: dict[str, pl.Series]) -> dict[str, pl.Series]:
-    at = roles.at
+    """Parse the cells of each role into `STAMP`s."""
     # ENTSO-E writes the day first in every download.
-    order = (
-        "day_first" if "range" in at and table.headers[at["range"]][:3].lower() == "mtu" else None
-    )
+    range_header = table.headers[roles.columns["range"]] if "range" in roles.columns else ""
+    order = "day_first" if range_header.lower().startswith("mtu") else None
     return dict(zip(cells, read_stamps(table, list(cells.values()), order), strict=True))
 
 
-def _with_date(table: Table, at: dict[str, int], role: str) -> pl.Series:
-    cells = table.column(at[role])
-    day = at.get("end_date", at.get("date")) if role == "end" else at.get("date")
+def _with_date(table: Table, columns: dict[str, int], role: str) -> pl.Series:
+    """Return a role's cells, joined to their date column if they are only times of day."""
+    cells = table.column(columns[role])
+    day = columns.get("end_date", columns.get("date")) if role == "end" else columns.get("date")
     if day is None or not cells.head(50).cast(pl.String).str.contains(r"^\d\d?:\d\d").any():
         return cells
     return joined(table.column(day), cells)
 
 
 def read_instants(table: Table, roles: Roles, series: pl.Series) -> pl.Series:
-    """For values that belong to a moment: samples and register readings."""
+    """Return each row's instant in UTC, for values of a moment: samples and register reads."""
     stamps = _stamps(table, roles, _time_cells(table, roles))
     return to_instants(list(stamps.values())[-1], series, roles.timezone)
 
 
 def read_updates(table: Table, roles: Roles) -> pl.Series:
-    if "updated_at" not in roles.at:
+    """Return each row's update time in UTC, or null, and refuse one that cannot be read."""
+    if "updated_at" not in roles.columns:
         return pl.repeat(None, table.cells.height, dtype=INSTANT, eager=True)
-    cells = table.column(roles.at["updated_at"])
+    cells = table.column(roles.columns["updated_at"])
     updates = to_instants(read_stamps(table, [cells])[0], table.rows, roles.timezone)
     if (index := (updates.is_null() & cells.is_not_null()).index_of(True)) is not None:
         raise table.file.error(
@@ -89,21 +101,34 @@ def read_updates(table: Table, roles: Roles) -> pl.Series:
 def read_timing(
     table: Table, roles: Roles, series: pl.Series, long_periods: bool = False
 ) -> Timing:
-    """With `long_periods`, a row may also last days or months, as a meter reading may."""
-    layout, zone = table.file.layout, roles.timezone
-    cells = _time_cells(table, roles, long_periods)
-    stamps = _stamps(table, roles, cells)
-    if len(stamps) == 2:
-        start = to_instants(stamps["start"], series, zone).dt.round("1m")
-        length = _span(stamps["start"], stamps["end"], start, zone)
-        if not long_periods:
-            return Timing(start, length)
-        rows = pl.DataFrame({"series": series, "start": start, "minutes": length})
-        dates = all(are_dates(column, table.file.format == "excel") for column in cells.values())
-        spans = span_minutes(table, stamps, rows, dates, zone)
-        return Timing(start, spans["minutes"], spans["doubtful_end"])
+    """Return when each row starts and how long it lasts.
 
-    ((role, stamp),) = stamps.items()
+    `series` numbers the rows of one meter and channel. With `long_periods`, a row may also last
+    days or months, as a meter reading may.
+    """
+    cells = _time_cells(table, roles, long_periods)
+    if len(cells) == 1:
+        return _timing_of_one_stamp(table, roles, cells, series, long_periods)
+
+    zone = roles.timezone
+    stamps = _stamps(table, roles, cells)
+    start = to_instants(stamps["start"], series, zone).dt.round("1m")
+    length = _span(stamps["start"], stamps["end"], start, zone)
+    if not long_periods:
+        return Timing(start, length)
+    rows = pl.DataFrame({"series": series, "start": start, "minutes": length})
+    dates = all(are_dates(column, table.file.format == "excel") for column in cells.values())
+    spans = span_minutes(table, stamps, rows, dates, zone)
+    return Timing(start, spans["minutes"], spans["doubtful_end"])
+
+
+def _timing_of_one_stamp(
+    table: Table, roles: Roles, cells: dict[str, pl.Series], series: pl.Series, long_periods: bool
+) -> Timing:
+    """Time the rows that give only their start or only their end."""
+    layout = table.file.layout
+    zone = roles.timezone
+    ((role, stamp),) = _stamps(table, roles, cells).items()
     side = layout.stamp or ("end" if role == "timestamp" and stamp.struct["at_24"].any() else role)
     if side == "timestamp":
         raise table.file.undeclared(
@@ -113,8 +138,8 @@ def read_timing(
     instants = to_instants(stamp, series, zone).dt.round("1m")
     if layout.minutes:
         length = pl.repeat(layout.minutes, table.cells.height, dtype=pl.Int32, eager=True)
-    elif "minutes" in roles.at:
-        length = read_numbers(table, [roles.at["minutes"]])[0].cast(pl.Int32, strict=False)
+    elif "minutes" in roles.columns:
+        length = read_numbers(table, [roles.columns["minutes"]])[0].cast(pl.Int32, strict=False)
     else:
         length = infer_lengths(
             instants.dt.offset_by("-1s") if side == "end" else instants, series, zone, long_periods
@@ -137,6 +162,7 @@ def read_timing(
 
 
 def require_lengths(table: Table, instants: pl.Series, length: pl.Series) -> None:
+    """Refuse the first row that has a time but no length."""
     if (index := (length.is_null() & instants.is_not_null()).index_of(True)) is not None:
         raise table.file.undeclared(
             "There are too few evenly spaced rows to tell how long an interval is.",
@@ -146,14 +172,19 @@ def require_lengths(table: Table, instants: pl.Series, length: pl.Series) -> Non
 
 
 def _span(start: pl.Series, end: pl.Series, instants: pl.Series, zone: str) -> pl.Series:
-    """Minutes from start to end, whichever way the end is labelled at a clock change."""
+    """Return the minutes from start to end, however the end is labelled at a clock change."""
     frame = pl.DataFrame({"start": start, "end": end, "instant": instants})
-    first, last = pl.col("start").struct, pl.col("end").struct
+    first = pl.col("start").struct
+    last = pl.col("end").struct
     shown = ((last["wall"] - first["wall"]).dt.total_seconds() / 60).round().cast(pl.Int32)
-    shown = pl.when(shown < -60).then(shown + 1440).otherwise(shown)  # 23:45 to 00:00, one date
+    shown = (
+        pl.when(shown < -60).then(shown + DAY_MINUTES).otherwise(shown)
+    )  # 23:45 to 00:00, one date
+    # An end like 00:14 or 00:59 names the interval's last minute.
     shown = pl.when(shown.is_in([4, 9, 14, 29, 59])).then(shown + 1).otherwise(shown)
 
     def offset(instant: pl.Expr) -> pl.Expr:
+        """Return the zone's offset from UTC at an instant, in minutes."""
         local = instant.dt.convert_time_zone(zone)
         return (local.dt.base_utc_offset() + local.dt.dst_offset()).dt.total_minutes()
 
@@ -166,9 +197,10 @@ def _span(start: pl.Series, end: pl.Series, instants: pl.Series, zone: str) -> p
 def _starts(
     stamp: pl.Series, ends: pl.Series, length: pl.Series, series: pl.Series, zone: str
 ) -> pl.Series:
-    """At a clock change, systems label an interval's end by the new clock or by the old one.
+    """Return the starts of intervals that are stamped at their ends.
 
-    The reading that leaves the fewest impossible or repeated times is the file's.
+    At a clock change, systems label an interval's end by the new clock or by the old one. The
+    reading that leaves the fewest impossible or repeated times is the file's.
     """
     frame = stamp.struct.unnest().with_columns(end=ends, length=length, series=series)
     by_new_clock = frame.select(pl.col("end") - minutes(pl.col("length"))).to_series()
@@ -178,6 +210,7 @@ def _starts(
         return by_new_clock
 
     def distinct(starts: pl.Series) -> int:
+        """Count the starts that exist and are not repeated within their series."""
         return pl.DataFrame({"series": series, "start": starts}).drop_nulls().n_unique()
 
     return max(by_new_clock, by_old_clock, key=distinct)
