@@ -31,7 +31,7 @@ def read_any_network(name: str, files: Sequence[InputFile]) -> Network | Unbalan
 
 
 def read_network(name: str, files: Sequence[InputFile]) -> Network:
-    """`name` is a file, or a folder that holds `files`."""
+    """Read and validate a balanced model. `name` is a file, or a folder that holds `files`."""
     try:
         network = _read(name, files)
         validate(network)
@@ -43,7 +43,7 @@ def read_network(name: str, files: Sequence[InputFile]) -> Network:
 def read_with_injections(
     name: str, files: Sequence[InputFile]
 ) -> tuple[Network | UnbalancedNetwork, Injections]:
-    """A model in any format, and the loads, generators and storage that it has."""
+    """Return a model in any format, and the loads, generators and storage that it has."""
     if is_opendss(name, files):
         return read_model(name, files)
     network = read_network(name, files)
@@ -83,7 +83,7 @@ def _read(name: str, files: Sequence[InputFile]) -> Network:
 def _format(
     name: str, file: InputFile
 ) -> Literal["cgmes", "tables", "pandapower", "matpower", "raw"]:
-    """The format of a balanced model, from its first file."""
+    """Return the format of a balanced model, from its first file."""
     if file.format in ("xml", "zip", "gzip"):
         return "cgmes"
     if file.name != name:

@@ -10,7 +10,7 @@ Kind = Literal["load", "generator", "storage"]
 
 @dataclass(frozen=True)
 class Injection:
-    """`phases` is as in meters.csv, and None on a balanced network."""
+    """A load, generator or storage. `phases` is as in meters.csv, or None if balanced."""
 
     element_id: str
     bus_id: str
@@ -26,6 +26,7 @@ class Injections:
     notes: list[str] = field(default_factory=list)
 
     def note_left_out(self, out_of_service: list[str], supplies: list[str]) -> None:
+        """Note the elements that get no meter, by their ids."""
         if out_of_service:
             self.notes.append(f"Out of service, and given no meter: {first_few(out_of_service)}.")
         if supplies:

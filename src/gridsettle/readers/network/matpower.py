@@ -17,9 +17,16 @@ from gridsettle.readers.files import InputFile
 from gridsettle.readers.network.injections import Injection, Injections, Kind
 from gridsettle.readers.network.ratings import with_ratings
 
+# How many columns of each matrix are read.
 WIDTHS = {"bus": 10, "gen": 8, "branch": 11, "dcline": 3}
-PV, REFERENCE, ISOLATED = 2, 3, 4
-BASE_KV, RESISTANCE, REACTANCE = 9, 2, 3
+# Bus types.
+PV = 2
+REFERENCE = 3
+ISOLATED = 4
+# Columns of the bus and branch matrices, counted from 0.
+BASE_KV = 9
+RESISTANCE = 2
+REACTANCE = 3
 
 MATRIX = re.compile(r"mpc\.([\w.]+)\s*=\s*(?:\[([^\]]*)\]|\{[^}]*\})")
 BASE = re.compile(r"mpc\.baseMVA=([\d.]+(?:e[+-]?\d+)?)(?:/([\d.]+))?")
@@ -33,6 +40,7 @@ HARMLESS = re.compile(
 
 
 def is_matpower(file: InputFile) -> bool:
+    """Recognise a case by its content, or by the suffix .m."""
     return (
         file.head.startswith(b"MATLAB")
         or file.name.lower().endswith(".m")
@@ -41,11 +49,12 @@ def is_matpower(file: InputFile) -> bool:
 
 
 def read_matpower(file: InputFile) -> Network:
+    """Read a case's buses, branches, shunts and voltage set points."""
     return _network(file, *_case(file))
 
 
 def matpower_injections(file: InputFile, supply_buses: set[str]) -> Injections:
-    """A load for each bus that has a demand, and each generator by its row."""
+    """Return a load for each bus that has a demand, and each generator by its row."""
     _, tables = _case(file)
     injections = Injections()
     out_of_service = []
@@ -71,6 +80,7 @@ def matpower_injections(file: InputFile, supply_buses: set[str]) -> Injections:
 
 
 def _case(file: InputFile) -> tuple[float, dict[str, Floats]]:
+    """Return the base in MVA, and each matrix of `WIDTHS` cut to its width."""
     try:
         base_mva, tables = _binary(file) if file.head.startswith(b"MATLAB") else _text(file)
         for name, width in WIDTHS.items():
@@ -98,6 +108,7 @@ def _case(file: InputFile) -> tuple[float, dict[str, Floats]]:
 
 
 def _binary(file: InputFile) -> tuple[float, dict[str, Floats]]:
+    """Return the base in MVA and the matrices of a .mat file."""
     from scipy.io import loadmat
 
     with file.path.open("rb") as stream:
@@ -109,10 +120,12 @@ def _binary(file: InputFile) -> tuple[float, dict[str, Floats]]:
 
 
 def _text(file: InputFile) -> tuple[float, dict[str, Floats]]:
+    """Return the base in MVA and the matrices of a .m file, with any ohms made per unit."""
     try:
         from matpowercaseframes.reader import parse_file
     except ImportError:
         raise missing_extra("networks", "A MATPOWER case") from None
+    # Take out block comments and line comments, and join continued lines.
     text = re.sub(r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", "", file.text())
     text = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", text))
 
@@ -125,7 +138,8 @@ def _text(file: InputFile) -> tuple[float, dict[str, Floats]]:
             if parsed := parse_file(name, f"mpc.{name} = [\n{plain}\n];"):
                 tables[name] = np.array(parsed, float)
         elif base := BASE.fullmatch(statement):
-            base_mva, bases = float(base[1]) / float(base[2] or 1), set()
+            base_mva = float(base[1]) / float(base[2] or 1)
+            bases = set()
         elif statement in OHM_BASES:
             bases.add(statement)
         elif statement == FROM_OHMS and bases == OHM_BASES:
@@ -141,58 +155,72 @@ def _text(file: InputFile) -> tuple[float, dict[str, Floats]]:
 
 
 def _statements(text: str) -> list[tuple[str, str, str]]:
-    """In order: each statement without its spaces, or a matrix's name and rows."""
-    found, position = [], 0
+    """Return in order each statement without its spaces, or else a matrix's name and rows."""
+    statements = []
+    position = 0
     for matrix in (*MATRIX.finditer(text), None):
         between = text[position : matrix.start() if matrix else None]
-        found += [
+        statements += [
             (plain, "", "")
             for part in re.split(r"[;\n]", between)
             if (plain := "".join(part.split()))
         ]
         if matrix:
-            found.append(("", matrix[1], matrix[2] or ""))
+            statements.append(("", matrix[1], matrix[2] or ""))
             position = matrix.end()
-    return found
+    return statements
 
 
 def _network(file: InputFile, base_mva: float, tables: dict[str, Floats]) -> Network:
-    records: dict[str, list[dict[str, Any]]] = {
-        kind: [] for kind in ("buses", "shunts", "supplies", "regulators")
-    }
     if not tables["bus"][:, BASE_KV].all():
         file.notes.append("Buses without a baseKV count as 1 kV, so their amperes mean nothing.")
-    kinds = dict(tables["bus"][:, :2].tolist())
-    set_points = {}
-    for row, (bus, _, _, q_max, q_min, vm_pu, _, on) in enumerate(tables["gen"].tolist(), 1):
-        if on > 0 and kinds.get(bus, PV) in (PV, REFERENCE):
-            limits = (
-                {"min_q_mvar": q_min, "max_q_mvar": q_max} if file.layout.reactive_limits else {}
-            )
-            regulator = {"regulator_id": f"gen:{row}", "bus_id": f"{bus:.0f}", "vm_pu": vm_pu}
-            records["regulators"].append(
-                regulator | {k: q for k, q in limits.items() if math.isfinite(q)}
-            )
-            set_points[bus] = vm_pu
+    regulators = _regulators(tables, bool(file.layout.reactive_limits))
+    set_points = {regulator["bus_id"]: regulator["vm_pu"] for regulator in regulators}
+    buses = []
+    shunts = []
+    supplies = []
     for bus, kind, _, _, g_mw, b_mvar, _, vm_pu, va_degree, kv in tables["bus"].tolist():
         bus_id = f"{bus:.0f}"
-        records["buses"].append(
-            {"bus_id": bus_id, "nominal_kv": kv or 1, "in_service": kind != ISOLATED}
-        )
+        buses.append({"bus_id": bus_id, "nominal_kv": kv or 1, "in_service": kind != ISOLATED})
         if g_mw or b_mvar:
-            records["shunts"].append(
-                {"shunt_id": bus_id, "bus_id": bus_id, "q_mvar": -b_mvar, "p_mw": g_mw}
-            )
+            shunts.append({"shunt_id": bus_id, "bus_id": bus_id, "q_mvar": -b_mvar, "p_mw": g_mw})
         if kind == REFERENCE:
-            records["supplies"].append(
-                {"bus_id": bus_id, "vm_pu": set_points.get(bus, vm_pu), "va_degree": va_degree}
+            supplies.append(
+                {"bus_id": bus_id, "vm_pu": set_points.get(bus_id, vm_pu), "va_degree": va_degree}
             )
+    return Network.from_records(
+        {
+            "buses": buses,
+            "shunts": shunts,
+            "supplies": supplies,
+            "regulators": regulators,
+            "impedances": with_ratings(file, _branches(tables["branch"], base_mva)),
+        }
+    )
+
+
+def _regulators(tables: dict[str, Floats], reactive_limits: bool) -> list[dict[str, Any]]:
+    """Return a record for each running generator on a bus whose voltage is held."""
+    bus_types = dict(tables["bus"][:, :2].tolist())
+    regulators = []
+    for row, (bus, _, _, q_max, q_min, vm_pu, _, on) in enumerate(tables["gen"].tolist(), 1):
+        if on > 0 and bus_types.get(bus, PV) in (PV, REFERENCE):
+            regulator = {"regulator_id": f"gen:{row}", "bus_id": f"{bus:.0f}", "vm_pu": vm_pu}
+            if reactive_limits:
+                limits = {"min_q_mvar": q_min, "max_q_mvar": q_max}
+                regulator |= {name: mvar for name, mvar in limits.items() if math.isfinite(mvar)}
+            regulators.append(regulator)
+    return regulators
+
+
+def _branches(matrix: Floats, base_mva: float) -> list[dict[str, Any]]:
+    """Return a record for each row of the branch matrix, per unit on 100 MVA."""
     per_unit = 100 / base_mva
-    branches = [
+    return [
         {
             "branch_id": f"branch:{row}",
-            "from_bus": f"{one:.0f}",
-            "to_bus": f"{other:.0f}",
+            "from_bus": f"{from_bus:.0f}",
+            "to_bus": f"{to_bus:.0f}",
             "r_pu": r * per_unit,
             "x_pu": x * per_unit,
             "b_from_pu": b / 2 / per_unit,
@@ -202,8 +230,7 @@ def _network(file: InputFile, base_mva: float, tables: dict[str, Floats]) -> Net
             "shift_degree": shift,
             "in_service": bool(on),
         }
-        for row, (one, other, r, x, b, rating, _, _, ratio, shift, on) in enumerate(
-            tables["branch"].tolist(), 1
+        for row, (from_bus, to_bus, r, x, b, rating, _, _, ratio, shift, on) in enumerate(
+            matrix.tolist(), 1
         )
     ]
-    return Network.from_records(records | {"impedances": with_ratings(file, branches)})

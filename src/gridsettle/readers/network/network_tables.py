@@ -13,6 +13,7 @@ from gridsettle.readers.tabular.tables import ROW
 
 
 def read_network_tables(folder: str, files: Sequence[InputFile]) -> Network:
+    """Read a folder in which each file is named for the kind of element that it lists."""
     records: dict[str, list[dict[str, Any]]] = {}
     for file in files:
         kind = PurePosixPath(file.name).stem.lower()
@@ -23,7 +24,9 @@ def read_network_tables(folder: str, files: Sequence[InputFile]) -> Network:
         if kind in records:
             raise file.error(f"The folder has two tables of {kind}.", "Remove one.")
         rows = read_records(file, NETWORK_TABLES[kind]).drop(ROW).iter_rows(named=True)
-        records[kind] = [{k: v for k, v in row.items() if v is not None} for row in rows]
+        records[kind] = [
+            {name: cell for name, cell in row.items() if cell is not None} for row in rows
+        ]
     if "buses" not in records:
         raise SettlementError("There is no buses.csv.", "Add it.", folder)
     for transformer in records.get("transformers", ()):

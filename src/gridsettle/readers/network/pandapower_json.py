@@ -30,11 +30,13 @@ NOT_MODELLED = "Replace it with modelled elements and meters, or set it out of s
 
 
 def read_pandapower(file: InputFile) -> Network:
+    """Read a network that pandapower.to_json wrote."""
     with _opened(file) as net:
         return from_pandapower(net, file.notes, bool(file.layout.reactive_limits))
 
 
 def pandapower_injections(file: InputFile) -> Injections:
+    """Return the loads, generators and storage that are in service, but for the slack."""
     injections = Injections()
     out_of_service = []
     supplies = []
@@ -54,7 +56,7 @@ def pandapower_injections(file: InputFile) -> Injections:
 
 @contextmanager
 def _opened(file: InputFile) -> Iterator[Record]:
-    """The network's tables by name. Whatever fails on their shape becomes a refusal."""
+    """Yield the network's tables by name. Whatever fails on their shape becomes a refusal."""
     try:
         document = json.loads(file.text())
         net = document.get("_object", document)
@@ -70,6 +72,7 @@ def _opened(file: InputFile) -> Iterator[Record]:
 
 
 def from_pandapower(net: Record, notes: list[str], reactive_limits: bool = False) -> Network:
+    """Convert the tables of a parsed JSON network, and append to `notes` what is assumed."""
     tables = {
         name: _rows(name, entry)
         for name, entry in net.items()
@@ -85,6 +88,7 @@ def from_pandapower(net: Record, notes: list[str], reactive_limits: bool = False
     nominal_kv = {row.index: row.number("vn_kv") for row in tables["bus"]}
 
     def each(table: str, convert: Callable[[Row], Record], all_rows: bool = True) -> list[Record]:
+        """Convert a table's rows: all of them, or only those in service."""
         return [convert(row) for row in tables.get(table, ()) if all_rows or row.in_service]
 
     generators = [row for row in tables.get("gen", ()) if row.in_service]
@@ -113,11 +117,13 @@ def from_pandapower(net: Record, notes: list[str], reactive_limits: bool = False
 
 
 def _rows(name: str, entry: Record) -> list[Row]:
+    """Return the rows of a data frame as pandas serialises it."""
     table = json.loads(entry["_object"])
     if "data" not in table:  # pandas's other layout: column, then index
         indices = dict.fromkeys(index for cells in table.values() for index in cells)
         return [
-            Row(name, at, {key: cells.get(at) for key, cells in table.items()}) for at in indices
+            Row(name, index, {key: cells.get(index) for key, cells in table.items()})
+            for index in indices
         ]
     return [
         Row(name, index, dict(zip(map(str, table["columns"]), cells, strict=True)))
@@ -126,7 +132,10 @@ def _rows(name: str, entry: Record) -> list[Row]:
 
 
 def _refuse_unmodelled(tables: dict[str, list[Row]]) -> None:
-    """Any other table with an in_service column holds equipment or controllers."""
+    """Refuse elements in service of a type that is not modelled.
+
+    Any other table with an in_service column holds equipment or controllers.
+    """
     for table, rows in tables.items():
         active = [row.name for row in rows if row.cells.get("in_service")]
         if table not in MODELLED and active:
@@ -152,7 +161,8 @@ def _supply(row: Row) -> Record:
 
 
 def _line(row: Row, frequency_hz: float) -> Record:
-    km, parallel = row.number("length_km"), row.number("parallel", 1)
+    km = row.number("length_km")
+    parallel = row.number("parallel", 1)
     return {
         "branch_id": row.name,
         "from_bus": row.bus("from_bus"),
@@ -168,6 +178,7 @@ def _line(row: Row, frequency_hz: float) -> Record:
 
 
 def _impedance(row: Row) -> Record:
+    """Convert a series impedance from its own base to per unit on 100 MVA."""
     if any(row.number(f"{part}ft_pu") != row.number(f"{part}tf_pu") for part in "rx"):
         raise row.refuse("a different impedance each way", "Make both ways equal.")
     per_unit = 100 / row.number("sn_mva")
@@ -201,6 +212,7 @@ def _regulator(row: Row, reactive_limits: bool) -> Record:
 
 
 def _switch(row: Row, legs: dict[tuple[str, str], str]) -> Record:
+    """Convert a switch. `legs` gives the leg of a three-winding transformer at each bus."""
     switch = {"switch_id": row.name, "bus_id": row.bus("bus"), "closed": row.flag("closed")}
     if row.get("et") == "t3":
         return switch | {"branch_id": legs[f"trafo3w:{row.bus('element')}", row.bus("bus")]}
@@ -213,6 +225,7 @@ def _switch(row: Row, legs: dict[tuple[str, str], str]) -> Record:
 
 
 def _shunt(row: Row, nominal_kv: dict[str, float]) -> Record:
+    """Convert a shunt to its power at its present step and its bus's nominal voltage."""
     if row.flag("step_dependency_table", False):
         raise row.refuse("a step table", "Give it the values of its usual step.")
     bus_kv = nominal_kv.get(row.bus("bus"), 1)

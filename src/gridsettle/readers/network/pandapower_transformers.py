@@ -8,6 +8,7 @@ SIDES = ("hv", "mv", "lv")
 
 
 def two_winding(row: Row, notes: list[str]) -> Record:
+    """Convert a row of `trafo`. Units in parallel become one of their joint rating."""
     if row.number("tap2_pos", 0) != row.number("tap2_neutral", 0):
         raise row.refuse("a second tap changer", "Fold its position into the rated voltage.")
     if any(
@@ -34,6 +35,7 @@ def two_winding(row: Row, notes: list[str]) -> Record:
 
 
 def _tap(row: Row, notes: list[str]) -> Record:
+    """Return the fields of a transformer's tap changer; none if it has none."""
     if row.flag("tap_dependency_table", False) or row.flag("tap_dependent_impedance", False):
         raise row.refuse("a tap-dependent impedance", "Give it the values of its usual tap.")
     if row.get("tap_side", "") not in SIDES:
@@ -60,29 +62,36 @@ def _tap(row: Row, notes: list[str]) -> Record:
 def three_winding(
     row: Row, nominal_kv: dict[str, float], notes: list[str]
 ) -> dict[str, list[Record]]:
-    """Three legs around a star bus, which is at the high-voltage bus's level."""
-    star, star_kv = f"{row.name}:star", nominal_kv[row.bus("hv_bus")]
+    """Convert a row of `trafo3w` to a star bus, at the high-voltage level, and three legs."""
+    star = f"{row.name}:star"
+    star_kv = nominal_kv[row.bus("hv_bus")]
     rated = [row.number(f"sn_{side}_mva") for side in SIDES]
     # Each test is between a winding and the next, on the smaller of their ratings.
     tests = []
-    for at, side in enumerate(SIDES):
-        vk, vkr = row.number(f"vk_{side}_percent"), row.number(f"vkr_{side}_percent")
-        tests.append(complex(vkr, math.sqrt(vk**2 - vkr**2)) / min(rated[at], rated[(at + 1) % 3]))
-    iron_side, tap = row.get("loss_side", "hv"), _tap(row, notes)
+    for winding, side in enumerate(SIDES):
+        vk = row.number(f"vk_{side}_percent")
+        vkr = row.number(f"vkr_{side}_percent")
+        tests.append(
+            complex(vkr, math.sqrt(vk**2 - vkr**2)) / min(rated[winding], rated[(winding + 1) % 3])
+        )
+    iron_side = row.get("loss_side", "hv")
+    tap = _tap(row, notes)
     if iron_side not in SIDES:
         raise row.refuse(
             f"its iron loss at the {iron_side} point", "Set loss_side to hv, mv or lv."
         )
 
     legs = []
-    for at, side in enumerate(SIDES):
-        percent = (tests[at] + tests[at - 1] - tests[at - 2]) / 2 * rated[at]
+    for winding, side in enumerate(SIDES):
+        is_hv = side == "hv"
+        # A leg has half of its winding's two tests, less the third.
+        percent = (tests[winding] + tests[winding - 1] - tests[winding - 2]) / 2 * rated[winding]
         leg = {
             "branch_id": f"{row.name}:{side}",
             "part_of": row.name,
-            "from_bus": star if at else row.bus("hv_bus"),
-            "to_bus": row.bus(f"{side}_bus") if at else star,
-            "rated_mva": rated[at],
+            "from_bus": row.bus("hv_bus") if is_hv else star,
+            "to_bus": star if is_hv else row.bus(f"{side}_bus"),
+            "rated_mva": rated[winding],
             "hv_kv": row.number("vn_hv_kv"),
             "lv_kv": row.number(f"vn_{side}_kv"),
             "vk_percent": math.copysign(abs(percent), percent.imag),
@@ -94,7 +103,7 @@ def three_winding(
         }
         if tap.get("tap_side") == side:
             leg |= tap | {
-                "tap_side": "lv" if at else "hv",
+                "tap_side": "hv" if is_hv else "lv",
                 "tap_at_star_point": row.flag("tap_at_star_point", False),
             }
         legs.append(leg)

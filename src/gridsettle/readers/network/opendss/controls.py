@@ -28,6 +28,7 @@ def _unsupported(control_id: str, what: str, remedy: str) -> SettlementError:
 
 
 def _phases_sensed(control_id: str, choice: str, phases: int) -> tuple[int, ...]:
+    """Return the conductors, from 0, that a PTphase or CTphase chooses among."""
     if choice in CHOICES:
         return tuple(range(phases))
     if not 1 <= int(choice) <= phases:
@@ -41,6 +42,7 @@ def _phases_sensed(control_id: str, choice: str, phases: int) -> tuple[int, ...]
 def regulator_control(
     control_id: str, settings: Settings, elements: Mapping[str, Device]
 ) -> RegulatorControl:
+    """Convert a RegControl's properties. `elements` has the circuit's devices by id."""
     _check_regulator(control_id, settings)
     transformer = elements[f"transformer.{settings['transformer']}"]
     terminal = int(settings["winding"]) - 1
@@ -77,6 +79,7 @@ def regulator_control(
 
 
 def _check_regulator(control_id: str, settings: Settings) -> None:
+    """Refuse the settings of a RegControl that are not modelled."""
     if is_yes(settings["reversible"]):
         raise _unsupported(control_id, "is reversible", "Set reversible=no")
     if is_yes(settings["cogen"]):
@@ -90,7 +93,10 @@ def _check_regulator(control_id: str, settings: Settings) -> None:
 
 
 def _delta_direction(transformer: Device) -> int:
-    """Whether a delta coil runs to the next phase or the one before, to give the phase shift."""
+    """Return 1 if a delta coil runs to the next phase, and -1 if to the one before.
+
+    That is what gives a delta-wye transformer its phase shift.
+    """
     first, second = transformer["windings"][:2]
     if first["is_delta"] == second["is_delta"]:
         return 1
@@ -100,6 +106,7 @@ def _delta_direction(transformer: Device) -> int:
 
 
 def _across_coil(transformer: Device, terminal: int, phase: int) -> Pair:
+    """Return the two conductors at the ends of a phase's coil. None stands for ground."""
     phases = transformer["phases"]
     if phases == 1 or not transformer["windings"][terminal]["is_delta"]:
         other = phases  # the conductor after the phases
@@ -112,7 +119,10 @@ def _across_coil(transformer: Device, terminal: int, phase: int) -> Pair:
 def _remote_sensor(
     control_id: str, settings: Settings, transformer: Device, elements: Mapping[str, Device]
 ) -> Sensor:
-    """OpenDSS takes the bus's first node to ground, or for a delta winding to its second node."""
+    """Return a sensor on an element at the regulated bus.
+
+    OpenDSS takes the bus's first node to ground, or for a delta winding to its second node.
+    """
     if settings["ptphase"] not in ("1", *CHOICES):
         raise _unsupported(control_id, "has both a regulated bus and PTphase", "Write bus=NAME.2")
     bus_id, *given = settings["bus"].split(".")
@@ -144,6 +154,7 @@ def _is_switched_off(device: Device) -> bool:
 def capacitor_control(
     control_id: str, settings: Settings, elements: Mapping[str, Device]
 ) -> CapacitorControl:
+    """Convert a CapControl's properties. `elements` has the circuit's devices by id."""
     follows = FOLLOWS.get(settings["type"])
     if follows is None:
         raise _unsupported(
@@ -196,6 +207,7 @@ def capacitor_control(
 def _current_phases(
     control_id: str, choice: str, capacitor: Device, monitored: Device, terminal: int
 ) -> tuple[int, ...]:
+    """Return the conductors whose current a CapControl senses."""
     if choice in CHOICES:
         return tuple(range(min(capacitor["phases"], monitored["phases"])))
     if terminal > 0 and "windings" in monitored:
@@ -210,7 +222,7 @@ def _current_phases(
 def _capacitor_pairs(
     control_id: str, choice: str, capacitor: Device, monitored: Device
 ) -> tuple[Pair, ...]:
-    """To ground, except that one phase of a delta bank is taken to the next."""
+    """Return the voltages sensed: to ground, but from one phase of a delta bank to the next."""
     phases = _phases_sensed(control_id, choice, monitored["phases"])
     if choice in CHOICES or capacitor["properties"]["conn"] != "delta":
         return tuple((phase, None) for phase in phases)

@@ -21,11 +21,12 @@ PHASE_ORDER = {"positive": -1, "zero": 0, "negative": 1}
 
 
 def class_of(device: Device) -> str:
+    """Return a device's OpenDSS class, such as "line"."""
     return device["id"].partition(".")[0]
 
 
 def number(object_id: str, settings: Mapping[str, str], name: str, positive: bool = False) -> float:
-    """A property's value, which must be finite."""
+    """Return a property's value, and refuse one that is not finite or, if asked, not positive."""
     # The engine shows what is not a number as dashes.
     value = float(settings[name].replace("----", "nan"))
     if not math.isfinite(value) or (positive and value <= 0):
@@ -37,7 +38,10 @@ def number(object_id: str, settings: Mapping[str, str], name: str, positive: boo
 
 
 def element_of(compiled: Compiled, device: Device, regulated_winding: int | None) -> Element:
-    """`regulated_winding` is the one that a control taps, if any, from 0."""
+    """Convert a line, transformer, reactor or capacitor.
+
+    `regulated_winding` is the one that a control taps, if any, counted from 0.
+    """
     admittance_s = _admittance_s(compiled, device)
     match class_of(device):
         case "line":
@@ -67,7 +71,7 @@ def _element(
     series_admittance_s: Complexes,
 ) -> Element:
     if kind == "transformer":
-        ratings_a = [_winding_rating_a(w, device["phases"]) for w in device["windings"]]
+        ratings_a = [_winding_rating_a(winding, device["phases"]) for winding in device["windings"]]
     else:
         ratings_a = [device["normal_amps"]] * len(device["buses"])
     terminals = tuple(
@@ -97,7 +101,7 @@ def _line(device: Device, admittance_s: Complexes) -> Element:
 
 
 def winding_v(winding: Winding, phases: int) -> float:
-    """The rated voltage across one coil. OpenDSS's kV is line to line for two or three phases."""
+    """Return the rated volts across one coil. With two or three phases, kV is line to line."""
     line_to_line = phases in (2, 3) and not winding["is_delta"]
     return 1000 * winding["kv"] / (math.sqrt(3) if line_to_line else 1)
 
@@ -131,6 +135,7 @@ def _tap_changer(terminal: int, winding: Winding) -> TapChanger:
     step_pu = span_pu / winding["tap_count"] if movable else USUAL_TAP_STEP_PU
 
     def position(ratio: float) -> float:
+        """Return a turns ratio as a number of steps from neutral."""
         # Rounded, so that a tap that is on a step is a whole number.
         return round((ratio - 1) / step_pu, 10) + 0.0
 
@@ -161,7 +166,10 @@ def _capacitor(compiled: Compiled, device: Device, admittance_s: Complexes) -> E
 
 
 def _step_admittance_s(compiled: Compiled, device: Device) -> Complexes:
-    """One step alone. With several on, the engine counts a delta bank's steps more than once."""
+    """Return the admittance of one step of a bank, and refuse steps that differ.
+
+    Steps are measured alone. With several on, the engine counts a delta bank's more than once.
+    """
     first_s, *others_s = (compiled.matrix(start, device) for start in device["step_matrices"])
     # The engine gives every step the first one's kvar, whatever the script says of the others.
     stated_kvar = {float(kvar) for kvar in device["properties"]["kvar"].strip("[]").split()} - {0}
@@ -174,11 +182,13 @@ def _step_admittance_s(compiled: Compiled, device: Device) -> Complexes:
 
 
 def is_connected(source: Device) -> bool:
+    """Return whether a source is enabled, and has no terminal that is wholly open."""
     all_open = any(len(opened) == source["phases"] for opened in source["open_conductors"])
     return source["enabled"] and not all_open
 
 
 def source_of(compiled: Compiled, device: Device) -> Source:
+    """Convert a Vsource to its phase voltages behind an admittance."""
     _check_source(compiled, device)
     name = device["id"]
     settings = device["properties"]
@@ -200,6 +210,7 @@ def source_of(compiled: Compiled, device: Device) -> Source:
 
 
 def _check_source(compiled: Compiled, device: Device) -> None:
+    """Refuse a source that is not grounded, is partly open, or runs at another frequency."""
     name = device["id"]
     settings = device["properties"]
     live_nodes, return_nodes = device["nodes"]

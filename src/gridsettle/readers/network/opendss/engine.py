@@ -24,16 +24,19 @@ TRY_IN_OPENDSS = "Correct the model, and check that it compiles in OpenDSS."
 
 @dataclass(frozen=True)
 class Compiled:
+    """The worker's answer: the circuit, and all its matrices end to end in `numbers`."""
+
     circuit: worker.Circuit
     numbers: Complexes
 
     def matrix(self, start: int, device: worker.Device) -> Complexes:
-        """One of a device's matrices, in siemens, with a row and a column for each conductor."""
+        """Return one of a device's matrices in siemens, conductors by conductors."""
         size = sum(map(len, device["nodes"]))
         return self.numbers[start : start + size * size].reshape(size, size).T.copy()
 
 
 def compile_statements(statements: Sequence[Statement]) -> Compiled:
+    """Run the statements in a worker. An error, a crash or a timeout is refused at its line."""
     if find_spec("opendssdirect") is None:
         raise missing_extra("opendss", "Reading an OpenDSS model")
     seconds = BASE_SECONDS + len(statements) // STATEMENTS_PER_EXTRA_SECOND
@@ -69,7 +72,7 @@ def compile_statements(statements: Sequence[Statement]) -> Compiled:
 
 
 def _environment() -> dict[str, str]:
-    """The engine takes settings from the environment, which must not change what a model means."""
+    """Return the worker's environment, without settings that would change what a model means."""
     kept = {
         name: value
         for name, value in os.environ.items()
@@ -79,7 +82,7 @@ def _environment() -> dict[str, str]:
 
 
 def _place(statements: Sequence[Statement], log: bytes) -> str:
-    """Where the last command that the worker started comes from. Empty once all have run."""
+    """Return the file and line of the last command that the worker started; empty if all ran."""
     started = re.match(rb"\d+", log.rpartition(worker.PROGRESS)[2])
     if worker.PROGRESS in log and started and int(started[0]) < len(statements):
         return statements[int(started[0])].place

@@ -24,7 +24,7 @@ ABSOLUTE = re.compile(r"/|[a-zA-Z]:")
 
 
 def is_opendss(name: str, files: Sequence[InputFile]) -> bool:
-    """Whether the file or folder `name`, which holds `files`, is an OpenDSS model."""
+    """Return whether the file or folder `name`, which holds `files`, is an OpenDSS model."""
     return any(_is_script(file) or _is_zipped_model(file) for file in files)
 
 
@@ -47,7 +47,7 @@ def _is_zipped_model(file: InputFile) -> bool:
 
 @dataclass
 class ModelFolder:
-    """`files` are by their paths inside the model, with forward slashes.
+    """A model's `files`, by their paths inside it, with forward slashes.
 
     `whole` stands for the model in messages and in site.toml, and takes the notes on it.
     """
@@ -58,6 +58,7 @@ class ModelFolder:
 
     @property
     def layout(self) -> Layout:
+        """What site.toml declares about the model."""
         return self.whole.layout
 
     @cached_property
@@ -68,7 +69,7 @@ class ModelFolder:
         return spellings
 
     def find(self, reference: str, directory: str) -> str | None:
-        """The file that a script in `directory` means by `reference`, in any letter case."""
+        """Return the file that a script in `directory` means by `reference`, in any letter case."""
         wanted = inside(reference, directory)
         for path in (wanted, f"{wanted}.dss"):
             if path in self.files:
@@ -83,6 +84,7 @@ class ModelFolder:
         return None
 
     def text(self, path: str) -> str:
+        """Return a file's text, and remember if its encoding was assumed."""
         file = self.files[path]
         if file.path.stat().st_size > MAX_SCRIPT_MB * MEGABYTE:
             raise file.error(f"It is larger than {MAX_SCRIPT_MB} MB.", "Split the model.")
@@ -97,7 +99,7 @@ class ModelFolder:
 
 
 def inside(reference: str, directory: str) -> str:
-    """A path that a script gives from `directory`, as a path from the top of the model."""
+    """Return a script's path from `directory` as one from the model's top, or refuse it."""
     slashed = reference.strip().replace("\\", "/")
     path = posixpath.normpath(posixpath.join(directory, slashed))
     if ABSOLUTE.match(slashed) or path.partition("/")[0] == "..":
@@ -110,7 +112,7 @@ def inside(reference: str, directory: str) -> str:
 
 @contextmanager
 def opened(name: str, files: Sequence[InputFile]) -> Iterator[ModelFolder]:
-    """The model in a folder, a zip or a single script. What is unpacked is removed afterwards."""
+    """Yield the model in a folder, a zip or a script. What is unpacked is removed afterwards."""
     whole = replace(files[0], name=name)
     archives = [] if any(map(_is_script, files)) else list(filter(_is_zipped_model, files))
     if len(archives) > 1:
@@ -140,7 +142,7 @@ def _by_path(files: Sequence[InputFile], top: str) -> dict[str, InputFile]:
 
 
 def find_master(folder: ModelFolder) -> str:
-    """The declared master, or else the one script that leads to a circuit and is led to by none."""
+    """Return the declared master, or the one script that leads to a circuit and none leads to."""
     if folder.layout.master:
         return _declared_master(folder, folder.layout.master)
     with_circuit, redirects = _survey(folder)
@@ -162,7 +164,7 @@ def find_master(folder: ModelFolder) -> str:
 
 
 def own_master(name: str, files: Sequence[InputFile]) -> str | None:
-    """The master that a model is read by as things stand, or None if that is not clear."""
+    """Return the master that a model is read by as things stand; None if that is not clear."""
     with opened(name, files) as folder, suppress(SettlementError):
         return find_master(folder)
     return None
@@ -182,7 +184,7 @@ def _declared_master(folder: ModelFolder, declared: str) -> str:
 
 
 def _survey(folder: ModelFolder) -> tuple[list[str], dict[str, set[str]]]:
-    """The scripts that have New Circuit, and the files to which each script redirects."""
+    """Return the scripts that have New Circuit, and the files to which each script redirects."""
     with_circuit = []
     redirects = {}
     unreadable = []

@@ -18,6 +18,7 @@ LETTERS = dict(zip(PHASES, "abc", strict=True))
 
 
 def injections_of(devices: Sequence[Device], network: UnbalancedNetwork) -> Injections:
+    """Return the devices that are switched on, each with its bus and phases, and notes."""
     injections = Injections()
     switched_off = []
     unwritten = []
@@ -55,7 +56,10 @@ def injections_of(devices: Sequence[Device], network: UnbalancedNetwork) -> Inje
 def phases_of(
     nodes: Sequence[int], phase_count: int, is_delta: bool, bus_nodes: Sequence[int]
 ) -> str | None:
-    """A connection as meters.csv writes it, if it can. A wye's last node is its star point."""
+    """Return a device's `phases` for meters.csv; None if they cannot be written.
+
+    A wye's last node is its star point.
+    """
     if phase_count == 1:
         # One coil has no wye or delta, and its ends may come in either order.
         nodes = sorted(nodes[:2], key=lambda node: node not in PHASES)

@@ -35,12 +35,12 @@ MIN_SERIES_REACTOR_A = 10
 
 
 def read_opendss(name: str, files: Sequence[InputFile]) -> UnbalancedNetwork:
-    """`name` is a script or a zip, or a folder that holds `files`."""
+    """Read a model's network. `name` is a script or a zip, or a folder that holds `files`."""
     return read_model(name, files)[0]
 
 
 def read_model(name: str, files: Sequence[InputFile]) -> tuple[UnbalancedNetwork, Injections]:
-    """The network, and where the model has its loads and generation."""
+    """Return the network, and where the model has its loads and generation."""
     try:
         with opened(name, files) as folder:
             master = find_master(folder)
@@ -60,21 +60,30 @@ def read_model(name: str, files: Sequence[InputFile]) -> tuple[UnbalancedNetwork
 
 
 class _Builder:
+    """Turns a compiled circuit into a network, and adds to the script's notes."""
+
     def __init__(self, script: Script, compiled: Compiled, whole: InputFile) -> None:
         self.script = script
         self.compiled = compiled
         self.whole = whole
         self.notes = script.notes
         self.devices = sorted(compiled.circuit["devices"], key=lambda device: device["id"])
-        self.elements = {d["id"]: d for d in self.devices if class_of(d) in ELEMENT_CLASSES}
+        self.elements = {
+            device["id"]: device for device in self.devices if class_of(device) in ELEMENT_CLASSES
+        }
 
     def model(self) -> tuple[UnbalancedNetwork, Injections]:
+        """Return the network and its injections."""
         if self.compiled.circuit["is_positive_sequence"]:
             raise SettlementError(
                 "This is a positive-sequence equivalent (Set CktModel=Positive).",
                 "Use the model with all its phases, or a balanced format.",
             )
-        connected = [d for d in self.devices if class_of(d) == "vsource" and is_connected(d)]
+        connected = [
+            device
+            for device in self.devices
+            if class_of(device) == "vsource" and is_connected(device)
+        ]
         if not connected:
             raise SettlementError("Every source is disabled or open.", "Enable one.")
         sources = []
@@ -133,7 +142,10 @@ class _Builder:
                     )
 
     def _note_reactors(self, elements: list[Element]) -> None:
-        """OpenDSS rates a reactor by its kvar and kV, even one that is given by its impedance."""
+        """Note the series reactors whose rating looks like OpenDSS's default.
+
+        OpenDSS rates a reactor by its kvar and kV, even one that is given by its impedance.
+        """
         unrated = [
             element.element_id
             for element in elements

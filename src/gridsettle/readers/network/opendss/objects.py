@@ -53,6 +53,7 @@ class Objects:
         return class_name
 
     def new(self, reference: str, parameters: Sequence[Parameter], place: str) -> str | None:
+        """Make an object. `place` is the file and line, for later refusals."""
         class_name = self.select(reference)
         made = self.active
         if class_name == "circuit":
@@ -144,7 +145,10 @@ class Objects:
         return " ".join(passed)
 
     def _check_value(self, name: str, value: str) -> None:
-        """The engine trusts these. A wild size may crash it, and a bad node becomes ground."""
+        """Refuse a count or a bus that is not well formed.
+
+        The engine trusts these. A wild size may crash it, and a bad node becomes ground.
+        """
         if name in COUNTS:
             is_whole = WHOLE_NUMBER.fullmatch(value.strip())
             if not is_whole or not 1 <= float(value) <= MAX_COUNT:
@@ -154,15 +158,15 @@ class Objects:
                 )
         elif name in BUSES:
             listed = [bus.value for bus in split_line(value)[0]] if name == "buses" else [value]
-            for bus in filterfalse(BUS.fullmatch, listed):
+            if malformed := list(filterfalse(BUS.fullmatch, listed)):
                 raise SettlementError(
-                    f"{self.active} is connected to '{bus[:80]}'.",
+                    f"{self.active} is connected to '{malformed[0][:80]}'.",
                     f"Write a bus's name and at most {MAX_COUNT} node numbers, like town.1.2.3.",
                 )
 
 
 def _enabled_by(parameters: Sequence[Parameter]) -> bool | None:
-    """What the parameters of an unmodelled object say of its being enabled, if anything."""
+    """Return whether an unmodelled object's parameters enable it; None if they do not say."""
     enabled = None
     for name, value in parameters:
         name = name.lower()

@@ -49,6 +49,7 @@ class Script:
 
 
 def read_script(folder: ModelFolder, master: str) -> Script:
+    """Follow the master, and refuse a script with no circuit or with objects not modelled."""
     reader = _Reader(folder)
     reader.follow(master)
     script = reader.script
@@ -82,6 +83,8 @@ def read_script(folder: ModelFolder, master: str) -> Script:
 
 
 class _Reader:
+    """The state of OpenDSS's parser, as it would be at each line of a script."""
+
     def __init__(self, folder: ModelFolder) -> None:
         self.folder = folder
         self.script = Script()
@@ -95,6 +98,7 @@ class _Reader:
         self.characters_read = 0
 
     def follow(self, path: str) -> None:
+        """Read a file line by line, with the files to which it redirects."""
         if path in self.open_files or len(self.open_files) == MAX_DEPTH:
             chain = " > ".join([*self.open_files[-5:], path])
             raise SettlementError(
@@ -119,7 +123,7 @@ class _Reader:
         return text
 
     def _count(self, text: str) -> None:
-        """Redirects and variables can multiply a small script, so everything read is counted."""
+        """Count text that is read, since redirects and variables can multiply a small script."""
         self.characters_read += len(text)
         if (
             self.files_read > MAX_FILES_READ
@@ -220,7 +224,7 @@ class _Reader:
         return objects.edit(parameters) if command == "edit" else None
 
     def _redirect(self, reference: str, stay: bool) -> None:
-        """Compile stays in the folder of the file that it reads, and Redirect comes back."""
+        """Follow another file. Compile stays in that file's folder, and Redirect comes back."""
         path = self.folder.find(reference, self.directory)
         if path is None:
             raise SettlementError(
@@ -246,7 +250,7 @@ class _Reader:
         self._emit("setkvbase " + " ".join(f"{name}={written(value)}" for name, value in named))
 
     def _coordinate_file(self, reference: str, latitude_first: bool) -> None:
-        """Coordinates only draw the network, so a fault in them gets a note and no refusal."""
+        """Read bus coordinates. They only draw the network, so a fault gets a note."""
         path = self.folder.find(reference, self.directory)
         if path is None:
             self.script.notes.append(f"The model has no file '{reference}' of bus coordinates.")
@@ -262,6 +266,7 @@ class _Reader:
             self.script.notes.append(f"{path} has no coordinates on line {first_few(unread)}.")
 
     def _locate(self, bus_id: str, x: str, y: str) -> bool:
+        """Give a bus its coordinates, and return whether they are numbers."""
         try:
             point = (float(x), float(y))
         except ValueError:

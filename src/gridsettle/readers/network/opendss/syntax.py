@@ -29,7 +29,7 @@ class Parameter(NamedTuple):
 
 
 def script_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Each line outside block comments, with its number. A block takes whole lines."""
+    """Yield each line outside block comments, with its number. A block takes whole lines."""
     in_comment = False
     for number, line in enumerate(text.split("\n"), start=1):
         if in_comment or line.lstrip().startswith("/*"):
@@ -39,7 +39,7 @@ def script_lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def split_line(line: str) -> tuple[list[Parameter], str]:
-    """The parameters of a line, and any text that OpenDSS drops because a value was empty."""
+    """Return a line's parameters, and any text that OpenDSS drops after an empty value."""
     parameters: list[Parameter] = []
     for match in PARAMETER.finditer(line):
         first, quoted, bare = match.groups()
@@ -88,7 +88,7 @@ def _next_name(previous: str | None, names: tuple[str, ...]) -> str | None:
 
 
 def written(value: str, keep_case: bool = False) -> str:
-    """A value as one token in lower case, which cannot be taken for anything else."""
+    """Return a value as one token in lower case, which cannot be taken for anything else."""
     value = value if keep_case else value.lower()
     if PLAIN.fullmatch(value):
         return value
@@ -107,4 +107,5 @@ def written(value: str, keep_case: bool = False) -> str:
 
 
 def is_yes(value: str) -> bool:
+    """Return whether OpenDSS reads a value as true."""
     return value[:1].lower() in ("y", "t")

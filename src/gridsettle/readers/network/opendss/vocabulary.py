@@ -174,5 +174,5 @@ def _meanings(words: tuple[str, ...]) -> dict[str, str]:
 
 
 def spelled_out(abbreviation: str, words: tuple[str, ...]) -> str | None:
-    """The one of `words` that OpenDSS takes an abbreviation for, if any."""
+    """Return the word that OpenDSS takes an abbreviation for; None if there is none."""
     return _meanings(words).get(abbreviation.lower())

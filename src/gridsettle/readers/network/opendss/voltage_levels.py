@@ -22,7 +22,7 @@ MAX_BASE_DEVIATION = 0.1
 def nominal_voltages(
     circuit: Circuit, sources: Sequence[Device], elements: Sequence[Device], notes: list[str]
 ) -> dict[str, float]:
-    """Kilovolts by bus, for every bus that a source or an element has a live conductor at."""
+    """Return the kV of every bus at which a source or an element has a live conductor."""
     rated_kv = _rated_voltages(sources, elements)
     listed_kv = [float(kv) for kv in re.findall(r"[\d.e+-]+", circuit["options"]["voltagebases"])]
     has_bases = any(circuit["base_kv"].values())
@@ -55,7 +55,7 @@ def nominal_voltages(
 
 
 def _single_coils_kv(elements: Sequence[Device]) -> set[float]:
-    """The ratings of single-phase windings that lie between two phase nodes."""
+    """Return the ratings of single-phase windings that lie between two phase nodes."""
     return {
         winding["kv"]
         for device in elements
@@ -116,25 +116,25 @@ def _rated_voltages(sources: Sequence[Device], elements: Sequence[Device]) -> di
 
 
 def _joins_phases(device: Device) -> bool:
-    """A neutral or an earth wire alone may join two voltage levels."""
+    """Return whether every terminal has a phase. A neutral alone may join two voltage levels."""
     return all(set(nodes) & set(PHASES) for nodes in device["nodes"])
 
 
 def _neutral_buses(elements: Sequence[Device], rated_kv: dict[str, float]) -> dict[str, float]:
-    """The buses that only neutrals lead to take the voltage of where these come from."""
+    """Extend `rated_kv` to the buses that only neutrals lead to, from where those come."""
     neighbours: dict[str, list[str]] = defaultdict(list)
     for buses in map(_live_buses, elements):
         for bus_id in buses:
             neighbours[bus_id] += buses
-    found = dict(rated_kv)
+    extended_kv = dict(rated_kv)
     waiting = deque(rated_kv)
     while waiting:
         bus_id = waiting.popleft()
         for neighbour in neighbours[bus_id]:
-            if neighbour not in found:
-                found[neighbour] = found[bus_id]
+            if neighbour not in extended_kv:
+                extended_kv[neighbour] = extended_kv[bus_id]
                 waiting.append(neighbour)
-    return found
+    return extended_kv
 
 
 def _levels_beyond(transformer: Device, bus_id: str, kv: float) -> list[tuple[str, float]]:

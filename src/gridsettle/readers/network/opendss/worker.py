@@ -29,6 +29,8 @@ PROPERTIES_READ = {
 
 
 class Winding(TypedDict):
+    """A transformer's winding. Its taps are ratios, with 1 as neutral."""
+
     kv: float
     kva: float
     is_delta: bool
@@ -80,6 +82,7 @@ class Inspector:
         self.number = 0  # the active object's, within its class
 
     def circuit(self) -> Circuit:
+        """Return the whole circuit, and collect its admittances in `matrices`."""
         self.dss.Text.Command("makebuslist")
         options = ("controlmode", "frequency", "basefrequency", "voltagebases")
         circuit = Circuit(
@@ -226,10 +229,16 @@ class Inspector:
             devices[name]["series_matrix"] = self._matrix()
 
     def _read_step_matrices(self, devices: dict[str, Device]) -> None:
-        """Each step of a bank alone, because the properties do not show what the engine uses."""
-        banks = {name: d for name, d in devices.items() if len(d.get("states", ())) > 1}
+        """Read each step of a bank alone: the properties do not show what the engine uses."""
+        banks = {
+            name: device for name, device in devices.items() if len(device.get("states", ())) > 1
+        }
         for step in range(max((len(bank["states"]) for bank in banks.values()), default=0)):
-            counts = {n: len(b["states"]) for n, b in banks.items() if step < len(b["states"])}
+            counts = {
+                name: len(bank["states"])
+                for name, bank in banks.items()
+                if step < len(bank["states"])
+            }
             for name in filter(counts.__contains__, self._each("capacitor")):
                 self._edit(f"states={[int(index == step) for index in range(counts[name])]}")
             self._build()
@@ -250,7 +259,10 @@ def _start_engine() -> Any:
 
 
 def _limit_resources(seconds: int) -> None:
-    """Where the system has such limits. The one on time ends a worker whose parent was killed."""
+    """Cap memory, time and files, where the system can.
+
+    The limit on time ends a worker whose parent was killed.
+    """
     if sys.platform == "win32":
         return
     import resource
@@ -267,6 +279,7 @@ def _limit_resources(seconds: int) -> None:
 
 
 def main() -> None:
+    """Run the commands on standard input, and answer with the circuit or the engine's error."""
     # Whatever the engine prints must not get into the answer.
     output = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
