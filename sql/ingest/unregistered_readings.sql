@@ -1,3 +1,4 @@
+-- The readings in slots for which meters.csv has no row.
 SELECT
     meter_id,
     file_rank,

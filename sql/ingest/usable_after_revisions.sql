@@ -1,3 +1,4 @@
+-- The readings that count: those that nothing overlaps, and the winners among the rest.
 CREATE OR REPLACE TEMP VIEW usable AS
 SELECT * FROM fragments ANTI JOIN contested USING (meter_id, slot)
 UNION ALL BY NAME

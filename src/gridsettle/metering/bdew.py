@@ -41,6 +41,7 @@ def quarter_hours(name: str, year: int, holidays: frozenset[date]) -> Floats:
 
 @lru_cache(maxsize=4)
 def _older(year: int, holidays: frozenset[date]) -> Any:
+    """Return a pandas frame of the profiles from before 2025, quarter hours by names."""
     from demandlib import bdew
 
     # ElecSlp turns every warning of the process into an error, and leaves it so.

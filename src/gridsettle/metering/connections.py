@@ -13,11 +13,15 @@ END_IS_EXCLUDED = "valid_to is excluded: make it equal to the next row's valid_f
 
 
 def check_registry(meters: pl.DataFrame, name: str) -> None:
-    """A meter is in one account at a time."""
+    """Refuse rows of a meter that end before they start, overlap, or leave out about a day.
+
+    A meter is in one account at a time. `name` is the file of `meters`.
+    """
     ordered = meters.sort("meter_id", "valid_from", "source_row").with_columns(
         pl.col("valid_to", "source_row").shift().over("meter_id").name.prefix("last_")
     )
-    start, last_end = pl.col("valid_from"), pl.col("last_valid_to")
+    start = pl.col("valid_from")
+    last_end = pl.col("last_valid_to")
     follows = pl.col("last_source_row").is_not_null()
     about_a_day = (start - last_end).is_between(timedelta(hours=23), timedelta(hours=25))
     for broken, problem, remedy in (
@@ -29,7 +33,8 @@ def check_registry(meters: pl.DataFrame, name: str) -> None:
         ),
         (about_a_day, "starts a day after its row {last_source_row} ends", END_IS_EXCLUDED),
     ):
-        for row in ordered.filter(broken).iter_rows(named=True):
+        if (faulty := ordered.filter(broken)).height:
+            row = faulty.row(0, named=True)
             raise SettlementError(
                 f"Meter {row['meter_id']} {problem.format(**row)}.",
                 remedy,
@@ -38,12 +43,13 @@ def check_registry(meters: pl.DataFrame, name: str) -> None:
 
 
 def valid_in(records: pl.DataFrame, period: Period) -> pl.DataFrame:
-    """The rows that hold in a period, with the intervals from `first` to `stop` that they cover.
+    """Return the rows that hold in a period, with their intervals from `first` to `stop`.
 
     An interval belongs to the row that holds at its start.
     """
 
     def index(column: str, default: int) -> pl.Series:
+        """Return the interval at each time in a column, and `default` for a blank."""
         edges = [default if edge is None else period.index(edge) for edge in records[column]]
         return pl.Series(edges, dtype=pl.Int32)
 
@@ -55,7 +61,9 @@ def valid_in(records: pl.DataFrame, period: Period) -> pl.DataFrame:
 
 
 def connections_in(meters: pl.DataFrame, period: Period) -> pl.DataFrame:
-    """A connection is a row of the registry: a meter, in one account, on one bus.
+    """Return the period's connections, in order of meter and time, numbered by `user_index`.
+
+    A connection is a row of meters.csv: a meter, in one account, on one bus.
 
     Supply meters are left out, since they are neither billed nor a load.
     """
@@ -64,9 +72,9 @@ def connections_in(meters: pl.DataFrame, period: Period) -> pl.DataFrame:
 
 
 def active(connections: pl.DataFrame, count: int) -> Flags:
-    """Connections by intervals."""
+    """Return, connections by `count` intervals, where each connection holds."""
     slots = np.arange(count)
-    held: Flags = (slots >= connections["first"].to_numpy()[:, None]) & (
-        slots < connections["stop"].to_numpy()[:, None]
-    )
+    first = connections["first"].to_numpy()[:, None]
+    stop = connections["stop"].to_numpy()[:, None]
+    held: Flags = (slots >= first) & (slots < stop)
     return held

@@ -13,12 +13,19 @@ from gridsettle.periods import Period
 
 SERIES = ("meter_id", "channel", "unit")
 MAX_STEP_KWH = 1e8
+# A register that falls from the top tenth of its range to the bottom tenth has rolled over.
+ROLLS_FROM = 0.9
+ROLLS_TO = 0.1
 NO_ENERGY = pl.DataFrame(schema={**READINGS, "file_rank": pl.Int32})
 
 
 @dataclass(frozen=True)
 class RegisterEnergy:
-    """`readings` holds the differences that touch the period, as interval readings."""
+    """The steps between register reads.
+
+    `readings` holds them as `READINGS` with a file_rank, and `losers` the reads that were
+    superseded or in conflict.
+    """
 
     readings: pl.DataFrame
     losers: pl.DataFrame
@@ -26,7 +33,10 @@ class RegisterEnergy:
 
 
 def register_energy(registers: pl.DataFrame, period: Period, scratch: Path) -> RegisterEnergy:
-    """`registers` may reach beyond the period, to give its first and last interval."""
+    """Return the steps between reads that touch the period, as interval readings.
+
+    `registers` may reach beyond the period, to give its first and last interval.
+    """
     if registers.is_empty():
         return RegisterEnergy(NO_ENERGY, pl.DataFrame(), [])
     dials, losers = _revised(registers, period, scratch)
@@ -56,15 +66,17 @@ def long_steps(registers: pl.DataFrame, period: Period, scratch: Path) -> Regist
 
 
 def _inside(period: Period) -> pl.Expr:
+    """Return whether a read is in the period. Its `minute` counts from the period's start."""
     return pl.col("minute").is_between(0, period.count * period.minutes - 1)
 
 
 def _touches(period: Period) -> pl.Expr:
+    """Return whether a step, from `interval_start` to `minute`, overlaps the period."""
     return (pl.col("minute") > 0) & (pl.col("interval_start") < period.end)
 
 
 def _without_overestimates(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag]]:
-    """An estimated read above the next real one would bill the difference twice."""
+    """Drop and flag an estimated read above the next real one: it would bill energy twice."""
     value = pl.col("value")
     estimated = pl.col("method") == Method.provider_estimate.value
     real = pl.when(~estimated).then(value)
@@ -81,10 +93,14 @@ def _without_overestimates(dials: pl.DataFrame, period: Period) -> tuple[pl.Data
 
 
 def _steps(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag]]:
-    """The energy from each read to the next, for dials in order. A reset gives no step."""
+    """Return the `energy` from each read to the next, and flags, for dials in order.
+
+    A reset gives no step. A dropout, where the dial shows 0 and then goes on, is passed over.
+    """
     value = pl.col("value")
     shown = pl.when(value != 0).then(value)
-    before, after = (shown.fill_null(strategy=way).over(SERIES) for way in ("forward", "backward"))
+    before = shown.forward_fill().over(SERIES)
+    after = shown.backward_fill().over(SERIES)
     dials = dials.with_columns(dropout=((value == 0) & (after >= before)).fill_null(False))
     flags: list[Flag] = [
         ("register_dropout", meter, when, f"The {channel} register showed 0 and then went on.")
@@ -106,7 +122,8 @@ def _steps(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag
         )
         .drop_nulls("last")
         .with_columns(
-            falls=falls, rolls=falls & (last >= 0.9 * capacity) & (value <= 0.1 * capacity)
+            falls=falls,
+            rolls=falls & (last >= ROLLS_FROM * capacity) & (value <= ROLLS_TO * capacity),
         )
         .with_columns(energy=(value - last + pl.when("rolls").then(capacity).otherwise(0)).round(7))
     )
@@ -125,7 +142,7 @@ def _steps(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag
 def _revised(
     registers: pl.DataFrame, period: Period, scratch: Path
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The reading of each dial at each time that counts, and those that lost to it."""
+    """Return the read that counts for each dial and time, and the reads that lost."""
     dials = (
         registers.rename({"kwh": "kWh"})
         .unpivot(["kWh", "kvarh"], index=pl.selectors.exclude("kWh", "kvarh"), variable_name="unit")
@@ -143,9 +160,9 @@ def _revised(
 
 
 def _as_readings(steps: pl.DataFrame, method: pl.Expr) -> pl.DataFrame:
-    energy = pl.col("energy") * pl.when(pl.col("channel").str.starts_with("export")).then(
-        -1
-    ).otherwise(1)
+    """Return the steps as `READINGS` with a file_rank, in which export is negative."""
+    sign = pl.when(pl.col("channel").str.starts_with("export")).then(-1).otherwise(1)
+    energy = pl.col("energy") * sign
     return steps.with_columns(
         kwh=pl.when(unit="kWh").then(energy),
         kvarh=pl.when(unit="kvarh").then(energy),

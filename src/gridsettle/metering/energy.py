@@ -20,7 +20,10 @@ METERED, REGISTERED, OBSERVED, DEFAULT = range(len(REACTIVE_METHODS))
 
 @dataclass(frozen=True)
 class Energy:
-    """Connections by intervals. Outside a connection's own intervals everything is zero.
+    """A month's energy and its origin. Every array is connections by intervals.
+
+    Outside a connection's `active` intervals the energy is zero. `method` is a `Method`,
+    `reactive_method` a place in `REACTIVE_METHODS`, and `file_rank` the value's file or `NO_FILE`.
 
     `profile` is the place in `profiles` of the shape that gave a value, or `NO_PROFILE`.
     """
@@ -36,14 +39,18 @@ class Energy:
     profiles: list[str]
 
     def has_quality(self, quality: str) -> Flags:
+        """Return where a value has this quality, such as "estimated"."""
         return np.array([method.quality == quality for method in Method])[self.method] & self.active
 
     def has_profile(self, name: str) -> Flags:
-        return np.array([*(own == name for own in self.profiles), False])[self.profile]
+        """Return where a value was spread by this shape."""
+        # NO_PROFILE counts from the end.
+        is_named = np.array([*(profile == name for profile in self.profiles), False])
+        return is_named[self.profile]
 
 
 def unmeasured(measured: Iterable[pl.DataFrame], connections: pl.DataFrame, count: int) -> Flags:
-    """Connections by intervals: where one holds, and interval readings do not give its kWh."""
+    """Return, connections by intervals, where one holds and interval readings give no kWh."""
     missing = active(connections, count)
     for part in measured:
         known = part.select("user_index", "slot", "kwh").drop_nulls()
@@ -52,6 +59,7 @@ def unmeasured(measured: Iterable[pl.DataFrame], connections: pl.DataFrame, coun
 
 
 def gap_rows(missing: Flags, connections: pl.DataFrame) -> pl.DataFrame:
+    """Return user_index, meter_id and slot for each cell of `missing` that is set."""
     connection, slot = np.nonzero(missing)
     return connections.select("user_index", "meter_id")[connection].with_columns(
         slot=pl.Series(slot)
@@ -66,7 +74,11 @@ def assemble(
     count: int,
     default_power_factor: float,
 ) -> Energy:
-    """Put together interval readings, energy that is spread by shapes, and estimates for gaps."""
+    """Put together interval readings, energy that is spread by shapes, and estimates for gaps.
+
+    `measured` has rows of user_index, slot, kwh, kvarh, method and file_rank, and `estimates` has
+    `ESTIMATES`. `count` is the number of intervals. Missing kvarh comes from a power factor.
+    """
     held = active(connections, count)
     energy = Energy(
         connections,
@@ -80,18 +92,18 @@ def assemble(
         profiles=[],
     )
     for part in measured:
-        at = part["user_index"].to_numpy(), part["slot"].to_numpy()
-        energy.kwh[at] = part["kwh"].to_numpy()
-        energy.kvarh[at] = part["kvarh"].to_numpy()
-        energy.method[at] = part["method"].fill_null(0).to_numpy()
-        energy.file_rank[at] = part["file_rank"].fill_null(NO_FILE).to_numpy()
+        cells = part["user_index"].to_numpy(), part["slot"].to_numpy()
+        energy.kwh[cells] = part["kwh"].to_numpy()
+        energy.kvarh[cells] = part["kvarh"].to_numpy()
+        energy.method[cells] = part["method"].fill_null(0).to_numpy()
+        energy.file_rank[cells] = part["file_rank"].fill_null(NO_FILE).to_numpy()
     _add_spread(energy, spread)
 
     registered = connections["power_factor"].to_numpy()
     ratio, source = _reactive_ratios(energy.kwh, energy.kvarh, registered, default_power_factor)
-    at = estimates["user_index"].to_numpy(), estimates["slot"].to_numpy()
-    energy.kwh[at] = estimates["kwh"].to_numpy()
-    energy.method[at] = np.maximum(energy.method[at], estimates["method"].to_numpy())
+    cells = estimates["user_index"].to_numpy(), estimates["slot"].to_numpy()
+    energy.kwh[cells] = estimates["kwh"].to_numpy()
+    energy.method[cells] = np.maximum(energy.method[cells], estimates["method"].to_numpy())
 
     lacking = np.isnan(energy.kvarh)
     if lacking.any():
@@ -106,28 +118,34 @@ def _add_spread(energy: Energy, spread: Iterable[Cells]) -> None:
     values = {"kWh": energy.kwh.ravel(), "kvarh": energy.kvarh.ravel()}
     free = {unit: np.isnan(cells) for unit, cells in values.items()}
     for cells in spread:
-        open_cells = free[cells.unit][cells.at]
-        at = cells.at[open_cells]
-        own = values[cells.unit]
-        own[at[np.isnan(own[at])]] = 0
-        np.add.at(own, at, cells.energy[open_cells])
+        open_cells = free[cells.unit][cells.flat_index]
+        targets = cells.flat_index[open_cells]
+        totals = values[cells.unit]
+        totals[targets[np.isnan(totals[targets])]] = 0
+        np.add.at(totals, targets, cells.energy[open_cells])
         if cells.unit == "kWh":
             if cells.profile not in energy.profiles:
                 energy.profiles.append(cells.profile)
-            energy.profile.ravel()[at] = energy.profiles.index(cells.profile)
-            energy.method.ravel()[at] = cells.method
-            np.maximum.at(energy.file_rank.ravel(), at, cells.file_rank[open_cells])
+            energy.profile.ravel()[targets] = energy.profiles.index(cells.profile)
+            energy.method.ravel()[targets] = cells.method
+            np.maximum.at(energy.file_rank.ravel(), targets, cells.file_rank[open_cells])
 
 
 def _reactive_ratios(
     kwh: Floats, kvarh: Floats, registered: Floats, default: float
 ) -> tuple[Floats, NDArray[np.int8]]:
-    """kvarh per kWh for each connection that lacks some, and where the figure comes from."""
+    """Return kvarh per kWh for each connection, and which reactive method gave the figure.
+
+    `kwh` and `kvarh` are connections by intervals, NaN where unknown. `registered` is each
+    connection's power factor or NaN, and goes before the observed ratio and the `default`.
+    """
     unknown = np.isnan(kvarh)
     lacking = np.flatnonzero(unknown.any(axis=1) & ~unknown.all(axis=1) & np.isnan(registered))
-    p, q = kwh[lacking], kvarh[lacking]
+    p = kwh[lacking]
+    q = kvarh[lacking]
     observed = np.full(registered.size, np.nan)
     # Least squares, because a prosumer's net energy, the obvious divisor, can be near zero.
+    # Adding 0 * q leaves out the intervals in which q is unknown.
     with np.errstate(invalid="ignore"):
         observed[lacking] = np.nansum(p * q, axis=1) / np.nansum(p * p + 0 * q, axis=1)
     choices = [~np.isnan(registered), ~np.isnan(observed)]
@@ -140,11 +158,16 @@ def _reactive_ratios(
 def interval_rows(
     energy: Energy, names: list[str], period: Period, connections: slice
 ) -> pl.DataFrame:
-    """In order of connection and time, so that `active` puts a column back into its matrix."""
+    """Return the rows of metering.intervals for a slice of the connections.
+
+    They are in order of connection and time, so that `active` puts a column back into its matrix.
+    `names` has the files by rank.
+    """
     held = energy.active[connections]
     connection, slot = np.nonzero(held)
 
     def labels(texts: Sequence[str | None], codes: NDArray[np.integer]) -> pl.Series:
+        """Return the text for each row's code, from a matrix of connections by intervals."""
         return pl.Series(texts, dtype=pl.String).gather(codes[connections][held])
 
     holders = energy.connections[connections].select("meter_id", "account_id", "bus_id")

@@ -26,12 +26,13 @@ class _Series:
 
     @classmethod
     def empty(cls, size: int) -> "_Series":
+        """Return a series of so many cells, all unknown."""
         return cls(np.full(size, np.nan), np.zeros(size, bool))
 
 
 @dataclass
 class Estimator:
-    """`window` runs from the month before `month` to just after it."""
+    """Estimates a month's gaps. `window` runs from the month before it to just after it."""
 
     month: Period
     window: Period
@@ -45,21 +46,28 @@ class Estimator:
         connections: pl.DataFrame,
         scada_kwh: Mapping[str, Floats],
     ) -> pl.DataFrame:
-        """A row for each gap. Its kwh is NaN if nothing can stand in."""
+        """Return `ESTIMATES` for each gap. Its kwh is NaN if nothing can stand in.
+
+        `gaps` has user_index, meter_id and slot. `readings` has the meters' kwh and method by
+        channel, each for `minutes` from a `minute` of the window. `scada_kwh` has a value for each
+        interval of the month, for the meters with a SCADA point.
+        """
         readings_of = readings.partition_by("meter_id", as_dict=True)
         connections_of = connections.partition_by("meter_id", as_dict=True)
         frames = [pl.DataFrame(schema=ESTIMATES)]
-        for key, own in gaps.partition_by("meter_id", as_dict=True).items():
+        for key, meter_gaps in gaps.partition_by("meter_id", as_dict=True).items():
             edges = {*connections_of[key]["first"], *connections_of[key]["stop"]}
             kwh, method = self._meter(
                 str(key[0]),
-                own["slot"].to_numpy(),
+                meter_gaps["slot"].to_numpy(),
                 readings_of.get(key, readings.clear()),
                 edges,
                 scada_kwh.get(str(key[0])),
             )
-            found = own.select("user_index", "slot", kwh=pl.Series(kwh), method=pl.Series(method))
-            frames.append(found.cast(pl.Schema(ESTIMATES)))
+            estimates = meter_gaps.select(
+                "user_index", "slot", kwh=pl.Series(kwh), method=pl.Series(method)
+            )
+            frames.append(estimates.cast(pl.Schema(ESTIMATES)))
         return pl.concat(frames)
 
     def _meter(
@@ -70,7 +78,13 @@ class Estimator:
         edges: set[int],
         scada_kwh: Floats | None,
     ) -> tuple[Floats, Indices]:
-        step, offset = self.month.minutes, self.window.index(self.month.start)
+        """Return the kWh and the `Method` for these `slots` of one meter.
+
+        It works in cells as short as the meter's finest reading, and tries SCADA first. `edges` are
+        the intervals at which the meter's connections start and stop.
+        """
+        step = self.month.minutes
+        offset = self.window.index(self.month.start)
         cell = int(np.gcd.reduce(np.concatenate([[step], readings["minute"], readings["minutes"]])))
         per_slot = step // cell
         size = self.window.count * per_slot
@@ -80,13 +94,14 @@ class Estimator:
         }
         net = channels.pop("net", _Series.empty(size))
         bounds = sorted(
-            {0, size, *((offset + e) * per_slot for e in {0, self.month.count, *edges})}
+            {0, size, *((offset + edge) * per_slot for edge in {0, self.month.count, *edges})}
         )
         expected = {name: _where_expected(series, bounds) for name, series in channels.items()}
         total, partly_known = _combine(net, channels, expected)
 
         cells = (((offset + slots) * per_slot)[:, None] + np.arange(per_slot)).ravel()
-        kwh, method = total.kwh[cells], np.zeros(cells.size, np.int64)
+        kwh = total.kwh[cells]
+        method = np.zeros(cells.size, np.int64)
         if scada_kwh is not None:
             in_month = total.kwh[offset * per_slot :][: self.month.count * per_slot]
             _require_same_sign(meter_id, in_month.reshape(-1, per_slot).sum(axis=1), scada_kwh)
@@ -103,12 +118,13 @@ class Estimator:
             part, how = self._fill(series, cells[here], cell)
             kwh[here] += part
             method[here] = np.maximum(method[here], how)
-        return kwh.reshape(-1, per_slot).sum(axis=1).round(9), method.reshape(-1, per_slot).max(
-            axis=1
-        )
+        slot_kwh = kwh.reshape(-1, per_slot).sum(axis=1).round(9)
+        return slot_kwh, method.reshape(-1, per_slot).max(axis=1)
 
     def _fill(self, series: _Series, cells: Indices, cell_minutes: int) -> tuple[Floats, Indices]:
-        kwh, method = series.kwh[cells], np.zeros(cells.size, np.int64)
+        """Return the kWh and the `Method` of these cells: interpolated, or else from like days."""
+        kwh = series.kwh[cells]
+        method = np.zeros(cells.size, np.int64)
         known = np.flatnonzero(~np.isnan(series.kwh))
         if not cells.size or not known.size:
             return kwh, method
@@ -134,6 +150,7 @@ class Estimator:
 
 
 def _paint(readings: pl.DataFrame, cell: int, size: int) -> _Series:
+    """Share each reading evenly among its cells, in a series of `size` cells of `cell` minutes."""
     widths = readings["minutes"].to_numpy() // cell
     within = np.arange(widths.sum()) - np.repeat(widths.cumsum() - widths, widths)
     cells = np.repeat(readings["minute"].to_numpy() // cell, widths) + within
@@ -144,7 +161,7 @@ def _paint(readings: pl.DataFrame, cell: int, size: int) -> _Series:
 
 
 def _where_expected(series: _Series, bounds: list[int]) -> Flags:
-    """A channel is expected throughout each stretch in which it appears at all."""
+    """Return where a channel is expected: throughout each stretch in which it appears at all."""
     expected = np.zeros(series.kwh.size, bool)
     for first, stop in pairwise(bounds):
         expected[first:stop] = not np.isnan(series.kwh[first:stop]).all()
@@ -154,17 +171,16 @@ def _where_expected(series: _Series, bounds: list[int]) -> Flags:
 def _combine(
     net: _Series, channels: Mapping[str, _Series], expected: Mapping[str, Flags]
 ) -> tuple[_Series, Flags]:
-    """The meter's net energy, and where at least one import or export channel is known."""
+    """Return the meter's net energy, and where at least one import or export channel is known."""
     if not channels:
         return net, np.zeros(net.kwh.size, bool)
     any_known = np.any([~np.isnan(series.kwh) for series in channels.values()], axis=0)
     summed = np.sum(
-        [np.where(expected[name], one.kwh, 0) for name, one in channels.items()], axis=0
+        [np.where(expected[name], series.kwh, 0) for name, series in channels.items()], axis=0
     )
-    sound = np.all([one.sound | ~expected[name] for name, one in channels.items()], axis=0)
-    return _Series(
-        np.where(any_known, summed, net.kwh), np.where(any_known, sound, net.sound)
-    ), any_known
+    sound = np.all([series.sound | ~expected[name] for name, series in channels.items()], axis=0)
+    total = _Series(np.where(any_known, summed, net.kwh), np.where(any_known, sound, net.sound))
+    return total, any_known
 
 
 def _require_same_sign(meter_id: str, metered_kwh: Floats, scada_kwh: Floats) -> None:

@@ -12,8 +12,9 @@ from gridsettle.data_contracts.base import INSTANT, Contract, describe
 from gridsettle.data_contracts.deliveries import SCHEMAS
 from gridsettle.data_contracts.metering import MonthFlags, Quarantine
 from gridsettle.errors import first_few
-from gridsettle.periods import Period
+from gridsettle.periods import MINUTE_US, Period
 
+# A row of metering.flags: the flag, the element's id, when, and the detail.
 Flag = tuple[str, str, datetime | None, str]
 NO_FILE = -1
 
@@ -27,6 +28,7 @@ class Piece:
 
 
 def read_pieces(pieces: Sequence[Piece], kind: str) -> pl.LazyFrame:
+    """Scan pieces of one kind of `SCHEMAS` as one frame, with each row's file_rank."""
     nothing = pl.LazyFrame(schema={**SCHEMAS[kind], "file_rank": pl.Int32})
     scans = (
         pl.scan_parquet(piece.path, glob=False).with_columns(
@@ -38,20 +40,24 @@ def read_pieces(pieces: Sequence[Piece], kind: str) -> pl.LazyFrame:
 
 
 def file_name(rank: str, names: Sequence[str]) -> pl.Expr:
+    """Return the name of the file whose rank is in the column `rank`."""
     return pl.lit(pl.Series(names, dtype=pl.String)).gather(pl.col(rank))
 
 
 def at_minute(period: Period, minute: pl.Expr) -> pl.Expr:
+    """Return the instant so many minutes after the period's start."""
     return pl.lit(period.start, INSTANT) + pl.duration(minutes=minute)
 
 
 def minute_of(period: Period) -> pl.Expr:
+    """Return the minutes from the period's start to each row's interval_start."""
     return (pl.col("interval_start") - pl.lit(period.start, INSTANT)).dt.total_minutes()
 
 
 def interval_starts(period: Period) -> pl.Series:
-    first = int(period.start.timestamp()) * 10**6
-    return pl.Series(first + np.arange(period.count) * period.minutes * 60 * 10**6).cast(INSTANT)
+    """Return the start of each of the period's intervals, in UTC."""
+    first_us = int(period.start.timestamp()) * 10**6
+    return pl.Series(first_us + np.arange(period.count) * period.minutes * MINUTE_US).cast(INSTANT)
 
 
 def _without_month(contract: type[Contract]) -> dict[str, pl.DataType]:
@@ -59,11 +65,15 @@ def _without_month(contract: type[Contract]) -> dict[str, pl.DataType]:
 
 
 def flag_rows(flags: Iterable[Flag]) -> pl.DataFrame:
+    """Return the flags as rows of metering.flags, each once."""
     return pl.DataFrame(list(dict.fromkeys(flags)), _without_month(MonthFlags), orient="row")
 
 
 def quarantine_rows(frames: Iterable[pl.DataFrame], names: Sequence[str]) -> pl.DataFrame:
-    """Each frame has the columns of a reader's rejects, a file_rank and perhaps `resolved`."""
+    """Return the rows of metering.quarantine, in order. `names` has the files by rank.
+
+    Each frame has the columns of a reader's rejects, a file_rank and perhaps `resolved`.
+    """
     schema = _without_month(Quarantine)
     rows = [
         frame.with_columns(source_file=file_name("file_rank", names))
@@ -76,7 +86,7 @@ def quarantine_rows(frames: Iterable[pl.DataFrame], names: Sequence[str]) -> pl.
 
 
 def quarantine_summary(quarantine: pl.DataFrame) -> list[str]:
-    """A line for each file and reason among the unresolved rows."""
+    """Return a line for each file and reason among the unresolved rows."""
     groups = (
         quarantine.filter(~pl.col("resolved"))
         .group_by("source_file", "reason", maintain_order=True)

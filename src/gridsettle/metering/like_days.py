@@ -9,15 +9,21 @@ import polars as pl
 
 from gridsettle.grid.arrays import Flags, Floats, Indices
 from gridsettle.metering.findings import interval_starts
-from gridsettle.periods import Period
+from gridsettle.periods import DAY_MINUTES, Period
 
 NONE = -1
+SATURDAY = 5
 SUNDAY = 6
 
 
 @dataclass(frozen=True)
 class LikeDays:
-    """A calendar over equal cells of time. The last row of `cell_at` stands for no day."""
+    """A calendar over equal cells of time.
+
+    `day_of_cell` and `clock_of_cell` give each cell's local day and its place on the clock.
+    `cell_at`, days by places, leads back to the cell; its last row stands for no day. Each of the
+    `tiers` is days by candidate days, best first: the same weekday, then the same kind of day.
+    """
 
     day_of_cell: Indices
     clock_of_cell: Indices
@@ -26,23 +32,27 @@ class LikeDays:
 
     @classmethod
     def of(cls, cells: Period, donor_stop: int, holidays: Collection[date]) -> "LikeDays":
-        """Cells from `donor_stop` on never stand in."""
+        """Build the calendar. A holiday is a Sunday, and cells from `donor_stop` never stand in."""
         local = interval_starts(cells).dt.convert_time_zone(cells.zone.key)
         days = local.dt.date().unique(maintain_order=True).to_list()
         day_of_cell = local.dt.date().rle_id().to_numpy().astype(np.int64)
         clock = (
             (local.dt.hour().cast(pl.Int64) * 60 + local.dt.minute()) // cells.minutes
         ).to_numpy()
-        cell_at = np.full((len(days) + 1, 1440 // cells.minutes), NONE)
+        cell_at = np.full((len(days) + 1, DAY_MINUTES // cells.minutes), NONE)
         donors = np.arange(donor_stop)
         cell_at[day_of_cell[donors], clock[donors]] = donors
 
         weekday = np.array([SUNDAY if day in holidays else day.weekday() for day in days])
-        tiers = (_candidates(weekday), _candidates(weekday >= SUNDAY - 1))
+        tiers = (_candidates(weekday), _candidates(weekday >= SATURDAY))
         return cls(day_of_cell, clock, cell_at, tiers)
 
     def average(self, values: Floats, sound: Flags, cells: Indices, most: int) -> Floats:
-        """The same clock time on the same weekday; failing any, on the same kind of day."""
+        """Return for each of `cells` the mean of its clock time on up to `most` like days, or NaN.
+
+        Like days are the same weekday or, failing any, the same kind of day. `values` and `sound`
+        cover every cell of the calendar, and only sound values count.
+        """
         result = np.full(cells.size, np.nan)
         for tier in self.tiers:
             donors = self.cell_at[tier[self.day_of_cell[cells]], self.clock_of_cell[cells, None]]
@@ -55,7 +65,7 @@ class LikeDays:
 
 
 def _candidates(kind: Indices | Flags) -> Indices:
-    """For each day, the others of its kind: earlier ones, latest first, and then later ones."""
+    """Return for each day the others of its kind: earlier ones, latest first, then later ones."""
     table = np.full((kind.size, kind.size), NONE)
     for day in range(kind.size):
         alike = np.flatnonzero(kind == kind[day])

@@ -15,7 +15,6 @@ from gridsettle.data_contracts.deliveries import Schema
 from gridsettle.data_contracts.metering import Method
 from gridsettle.errors import SettlementError
 from gridsettle.metering.spans import (
-    DAY,
     START,
     STOP,
     describe_span,
@@ -24,7 +23,7 @@ from gridsettle.metering.spans import (
     to_minute,
     touches,
 )
-from gridsettle.periods import Period
+from gridsettle.periods import DAY_MINUTES, Period
 from gridsettle.site.layouts import lines_to_add
 
 SERIES = ("meter_id", "unit")
@@ -35,12 +34,15 @@ VERDICT: Schema = {
     "rival_value": pl.Float64,
 }
 # A day, whether or not the clocks change in it.
-ABOUT_A_DAY = (DAY - 60, DAY + 60)
+ABOUT_A_DAY = (DAY_MINUTES - 60, DAY_MINUTES + 60)
 
 
 @dataclass(frozen=True)
 class History:
-    """No two `readings` of a channel overlap. `losers` also have the columns of `VERDICT`."""
+    """The long readings of all months, after revisions.
+
+    No two `readings` of a channel overlap. `losers` also have the columns of `VERDICT`.
+    """
 
     readings: pl.DataFrame
     losers: pl.DataFrame
@@ -137,7 +139,8 @@ def require_plain_end_dates(
             touches(period),
         )
     )
-    for hole in holes.iter_rows(named=True):
+    if holes.height:
+        hole = holes.row(0, named=True)
         name = names[hole["file_rank"]]
         raise SettlementError(
             f"Meter {hole['meter_id']} has no reading for the one day "

@@ -27,6 +27,12 @@ BATCH_INTERVALS = 4_500_000
 
 @dataclass(frozen=True)
 class Measured:
+    """A month's interval readings, and the rows of the tables that list what was set aside.
+
+    Each of `intervals` is a batch of meters, with user_index, slot, kwh, kvarh, method and
+    file_rank. A value is null where the readings do not cover its whole interval.
+    """
+
     intervals: list[pl.DataFrame]
     superseded: pl.DataFrame
     quarantine: pl.DataFrame
@@ -57,13 +63,13 @@ def measure(
     for between in pairwise([EVERY_METER[0], *edges, EVERY_METER[1]]):
         with usable_readings(
             pieces, registers.readings, period, scratch, between=between
-        ) as connection:
-            connection.register("users", metered.to_arrow())
-            sql.run(connection, "ingest/unregistered_slots")
-            found = sql.fetch(connection, "ingest/measured_intervals", step=period.minutes).sort(
+        ) as database:
+            database.register("users", metered.to_arrow())
+            sql.run(database, "ingest/unregistered_slots")
+            sums = sql.fetch(database, "ingest/measured_intervals", step=period.minutes).sort(
                 "user_index", "slot"
             )
-            own = rejects.filter(
+            batch_rejects = rejects.filter(
                 pl.col("meter_id")
                 .fill_null("")
                 .is_between(pl.lit(between[0]), pl.lit(between[1]), "left")
@@ -75,9 +81,9 @@ def measure(
             )
             batches.append(
                 (
-                    found,
-                    _mark_redelivered(connection, own, found, connections, period),
-                    *(sql.fetch(connection, name).with_columns(when) for name in set_aside),
+                    sums,
+                    _mark_redelivered(database, batch_rejects, sums, connections, period),
+                    *(sql.fetch(database, name).with_columns(when) for name in set_aside),
                 )
             )
     intervals, rejects, losers, strays, lengthless = (
@@ -111,13 +117,13 @@ def complete_slots(
     scratch: Path,
 ) -> pl.DataFrame:
     """Return `SLOTS` for the intervals that readings cover in full, whoever holds the meters."""
-    users = meters.with_row_index("user_index").with_columns(first=0, stop=period.count)
-    with usable_readings(pieces, steps, period, scratch, users["meter_id"].to_list()) as connection:
-        connection.register("users", users.to_arrow())
-        found = sql.fetch(connection, "ingest/measured_intervals", step=period.minutes)
+    holders = meters.with_row_index("user_index").with_columns(first=0, stop=period.count)
+    with usable_readings(pieces, steps, period, scratch, holders["meter_id"].to_list()) as database:
+        database.register("users", holders.to_arrow())
+        sums = sql.fetch(database, "ingest/measured_intervals", step=period.minutes)
     start = bounds(period)[0] + pl.col("slot").cast(pl.Int64) * period.minutes
     return (
-        found.join(users, on="user_index")
+        sums.join(holders, on="user_index")
         .select("meter_id", "kvarh", kWh="kwh", start=start, stop=start + period.minutes)
         .unpivot(["kWh", "kvarh"], index=["meter_id", "start", "stop"], variable_name="unit")
         .drop_nulls("value")
@@ -125,12 +131,13 @@ def complete_slots(
 
 
 def _mark_redelivered(
-    connection: duckdb.DuckDBPyConnection,
+    database: duckdb.DuckDBPyConnection,
     rejects: pl.DataFrame,
     intervals: pl.DataFrame,
     connections: pl.DataFrame,
     period: Period,
 ) -> pl.DataFrame:
+    """Add `resolved` to rejects: a later file gives the reading, and its interval is complete."""
     if rejects.is_empty():
         return rejects.with_columns(resolved=False)
     rejects = rejects.with_row_index("position").with_columns(minute=minute_of(period))
@@ -140,12 +147,13 @@ def _mark_redelivered(
     candidates = rejects.with_columns(
         slot=(pl.col("minute") // period.minutes).cast(pl.Int32)
     ).join(complete, on=["meter_id", "slot"], how="semi")
-    connection.register("quarantined", candidates.to_arrow())
-    redelivered = sql.fetch(connection, "ingest/redelivered_readings")["position"]
+    database.register("quarantined", candidates.to_arrow())
+    redelivered = sql.fetch(database, "ingest/redelivered_readings")["position"]
     return rejects.with_columns(resolved=pl.col("position").is_in(redelivered.implode()))
 
 
 def superseded_rows(losers: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    """Return the superseded losers, with the names of their files and of those that won."""
     return (
         losers.filter(verdict="superseded")
         .with_columns(
@@ -158,14 +166,20 @@ def superseded_rows(losers: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
 
 
 def conflict_rows(losers: pl.DataFrame) -> pl.DataFrame:
+    """Return the losers that are in conflict, with a reason and a detail for the quarantine."""
     detail = pl.format(
         "Row {} gives {} {} and row {} gives {}. Neither is used.",
-        *("source_row", "value", "unit", "rival_row", "rival_value"),
+        "source_row",
+        "value",
+        "unit",
+        "rival_row",
+        "rival_value",
     )
     return losers.filter(verdict="conflict").with_columns(reason=pl.lit("conflict"), detail=detail)
 
 
 def _unregistered(strays: pl.DataFrame, connections: pl.DataFrame) -> pl.DataFrame:
+    """Add a reason and a detail to readings for which meters.csv has no metered row."""
     known = pl.col("meter_id").is_in(connections["meter_id"].implode())
     holds = pl.concat_str(
         pl.format("{} kWh", "kwh"),
@@ -199,7 +213,7 @@ def _unregistered(strays: pl.DataFrame, connections: pl.DataFrame) -> pl.DataFra
 def _meter_changes(
     strays: pl.DataFrame, intervals: pl.DataFrame, connections: pl.DataFrame, period: Period
 ) -> list[Flag]:
-    """Two meters of one account, bus and kind report at once, around one's start or end."""
+    """Flag two meters of one account, bus and kind that report at once, around a meter change."""
     partial = connections.filter((pl.col("first") > 0) | (pl.col("stop") < period.count))
     partial = partial.filter(pl.col("kind") != "unmetered")
     pairs = partial.join(partial, on=["account_id", "bus_id", "kind"], suffix="_new").filter(
@@ -213,8 +227,10 @@ def _meter_changes(
     ):
         reporting = []
         for meter in (old, new):
-            own = connections.filter(meter_id=meter)["user_index"].implode()
-            billed = intervals.filter(pl.col("user_index").is_in(own), pl.col("kwh") != 0)["slot"]
+            indices = connections.filter(meter_id=meter)["user_index"].implode()
+            billed = intervals.filter(pl.col("user_index").is_in(indices), pl.col("kwh") != 0)[
+                "slot"
+            ]
             stray = strays.filter(pl.col("kwh") != 0, meter_id=meter)["minute"] // period.minutes
             reporting.append({*billed, *stray})
         if both := reporting[0] & reporting[1]:

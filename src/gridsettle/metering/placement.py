@@ -37,7 +37,10 @@ WHOLE = {"start": "reading_start", "stop": "reading_stop"}
 
 @dataclass(frozen=True)
 class Placed:
-    """`billed` readings have a `profile`. `rejects` have the columns of `REJECT`."""
+    """Long readings, sorted by what meters.csv says of their meters.
+
+    `billed` readings have a `profile`. `rejects` have the columns of `REJECT`.
+    """
 
     billed: pl.DataFrame
     supply: pl.DataFrame
@@ -46,7 +49,10 @@ class Placed:
 
 @dataclass(frozen=True)
 class Remainders:
-    """`readings` hold only the energy that intervals do not. `measured` is the intervals' time."""
+    """What is left of long readings beside their meters' interval readings.
+
+    `readings` hold only the energy that intervals do not. `measured` is the intervals' time.
+    """
 
     readings: pl.DataFrame
     measured: pl.DataFrame
@@ -59,6 +65,7 @@ def registry_spans(meters: pl.DataFrame, period: Period) -> pl.DataFrame:
     origin = bounds(period)[0]
 
     def next_edge(column: str) -> pl.Expr:
+        """Round a column's times up to the edge of an interval, in minutes since 1970."""
         return origin - (origin - to_minute(pl.col(column))) // period.minutes * period.minutes
 
     return meters.select(
@@ -141,6 +148,7 @@ def _beyond_validity(billed: pl.DataFrame, registry: pl.DataFrame, shapes: Shape
 
 
 def _rejects(rows: pl.DataFrame, reason: pl.Expr, why: pl.Expr, zone: ZoneInfo) -> pl.DataFrame:
+    """Return `REJECT` and the reading's bounds for these rows, with what each holds."""
     detail = pl.format(
         "It holds {} {} from {} to {}. {}",
         "value",
@@ -183,15 +191,17 @@ def less_intervals(readings: pl.DataFrame, slots: pl.DataFrame, period: Period) 
     overdrawn = (
         ~complete & pl.col("one_way") & (rest * pl.col("in_intervals").sign() < -ROUNDING_KWH)
     )
-    found = pl.format(
+    in_intervals = pl.format(
         "Its meter's intervals in that time hold {}.", pl.col("in_intervals").round(3)
     )
-    rejects = _rejects(rows.filter(overdrawn), pl.lit("conflict"), found, period.zone)
+    rejects = _rejects(rows.filter(overdrawn), pl.lit("conflict"), in_intervals, period.zone)
     differs = rows.filter(complete, rest.abs() > ROUNDING_KWH).select(
         pl.lit("reading_mismatch").alias("flag"),
         "meter_id",
         to_instant(START),
-        pl.format("A reading of {} {} is not used. {}", "value", "unit", found).alias("detail"),
+        pl.format("A reading of {} {} is not used. {}", "value", "unit", in_intervals).alias(
+            "detail"
+        ),
     )
     remaining = rows.select("reading", rest=pl.when(~overdrawn & ~complete).then(rest))
     readings = (
@@ -219,6 +229,7 @@ def _with_interval_energy(readings: pl.DataFrame, slots: pl.DataFrame) -> pl.Dat
     )
 
     def until(edge: str) -> pl.DataFrame:
+        """Return the energy each way of all intervals up to each reading's start or stop."""
         passed = ((pl.col(edge) - pl.col("slot_start")) / pl.col("slot_minutes")).clip(0, 1)
         return (
             readings.select("reading", *series, edge)

@@ -11,8 +11,12 @@ from gridsettle.periods import Period
 
 
 def interval_prices(rows: pl.DataFrame, names: Sequence[str], period: Period) -> pl.DataFrame:
-    """Revisions win as those of readings do. A price is never estimated: it is null if missing."""
-    total = period.count * period.minutes
+    """Return interval_start, price_per_mwh, file_rank and source_file for each interval.
+
+    `rows` has `PRICES` with a file_rank. Revisions win as those of readings do. A price is the mean
+    over its interval's minutes. It is never estimated, and is null if any minute lacks one.
+    """
+    minute_count = period.count * period.minutes
     # A lone correction takes the length of the prices around it.
     known = pl.col("minutes")
     rows = rows.sort("interval_start", "minutes", nulls_last=True).with_columns(
@@ -22,7 +26,8 @@ def interval_prices(rows: pl.DataFrame, names: Sequence[str], period: Period) ->
         rows.drop_nulls("minutes")
         .with_columns(
             minute=pl.int_ranges(
-                pl.col("first").clip(0, total), (pl.col("first") + known).clip(0, total)
+                pl.col("first").clip(0, minute_count),
+                (pl.col("first") + known).clip(0, minute_count),
             )
         )
         .explode("minute", empty_as_null=False)
@@ -31,9 +36,11 @@ def interval_prices(rows: pl.DataFrame, names: Sequence[str], period: Period) ->
     )
     _refuse_conflicts(by_minute, names, period)
 
-    price, rank = np.full(total, np.nan), np.zeros(total, np.int32)
-    at = by_minute["minute"].to_numpy()
-    price[at], rank[at] = by_minute["price_per_mwh"].to_numpy(), by_minute["file_rank"].to_numpy()
+    price = np.full(minute_count, np.nan)
+    rank = np.zeros(minute_count, np.int32)
+    minutes = by_minute["minute"].to_numpy()
+    price[minutes] = by_minute["price_per_mwh"].to_numpy()
+    rank[minutes] = by_minute["file_rank"].to_numpy()
     return pl.DataFrame(
         {
             "interval_start": interval_starts(period),
@@ -46,16 +53,17 @@ def interval_prices(rows: pl.DataFrame, names: Sequence[str], period: Period) ->
 
 
 def _refuse_conflicts(by_minute: pl.DataFrame, names: Sequence[str], period: Period) -> None:
+    """Refuse two prices for one minute that no revision decides between."""
     clashing = by_minute.filter(pl.col("price_per_mwh").n_unique().over("minute") > 1)
     if clashing.height:
         rows = clashing.filter(pl.col("minute") == pl.col("minute").min()).sort("source_row")
-        one, other = (
+        first, second = (
             rows.unique("price_per_mwh", keep="first", maintain_order=True).head(2).to_dicts()
         )
         raise SettlementError(
-            f"Row {one['source_row']} gives {one['price_per_mwh']:g} for "
-            f"{period.label(one['minute'] // period.minutes)}, and row {other['source_row']} "
-            f"gives {other['price_per_mwh']:g}.",
+            f"Row {first['source_row']} gives {first['price_per_mwh']:g} for "
+            f"{period.label(first['minute'] // period.minutes)}, and row {second['source_row']} "
+            f"gives {second['price_per_mwh']:g}.",
             "Remove the wrong row, or deliver the right price in a file with a later name.",
-            names[one["file_rank"]],
+            names[first["file_rank"]],
         )

@@ -14,7 +14,6 @@ from gridsettle.metering.findings import NO_FILE
 from gridsettle.metering.placement import WHOLE
 from gridsettle.metering.shapes import FLAT, RESIDUAL, Shapes
 from gridsettle.metering.spans import (
-    DAY,
     FOREVER,
     START,
     STOP,
@@ -25,17 +24,19 @@ from gridsettle.metering.spans import (
     subtract,
 )
 from gridsettle.metering.spreading import RATES, as_rates, require_weights
-from gridsettle.periods import Month, Period, midnight
+from gridsettle.periods import DAY_MINUTES, Month, Period, midnight
 
+MAX_ANNUAL_KWH = 1e12
 LENGTH = pl.col("reading_stop") - pl.col("reading_start")
 # The next reading is due one cycle after the last. Months differ in length by up to three days.
-NEXT_DUE = pl.col("reading_stop") + LENGTH - pl.min_horizontal(3 * DAY, LENGTH // 10)
+NEXT_DUE = pl.col("reading_stop") + LENGTH - pl.min_horizontal(3 * DAY_MINUTES, LENGTH // 10)
 
 
 def as_spans(missing: Flags, connections: pl.DataFrame, period: Period) -> pl.DataFrame:
     """Return the runs of `missing`, connections by intervals, for these connection spans."""
-    own = missing[connections["user_index"].to_numpy()]
-    row, edge = np.nonzero(np.diff(own, axis=1, prepend=False, append=False))
+    of_connections = missing[connections["user_index"].to_numpy()]
+    row, edge = np.nonzero(np.diff(of_connections, axis=1, prepend=False, append=False))
+    # Each run has two edges, so starts and stops alternate.
     minute = bounds(period)[0] + edge * period.minutes
     return connections[row[::2]].with_columns(start=minute[::2], stop=minute[1::2])
 
@@ -85,7 +86,7 @@ def gaps_for_shapes(
 
 @dataclass(frozen=True)
 class ShapeEstimates:
-    """`overdue` has the gaps for which a reading should have come by the end of the month."""
+    """Estimates as `RATES`, and the `overdue` gaps, whose reading was due by the month's end."""
 
     rates: pl.DataFrame
     overdue: pl.DataFrame
@@ -93,7 +94,9 @@ class ShapeEstimates:
 
 @dataclass(frozen=True)
 class ShapeEstimator:
-    """`history` has every long reading of kWh, in order, and `names` their files by rank.
+    """Estimates a month's gaps by shapes.
+
+    `history` has every long reading of kWh, in order, and `names` their files by rank.
 
     `hint` is a sentence to add when a meter cannot be estimated.
     """
@@ -106,6 +109,7 @@ class ShapeEstimator:
 
     @property
     def period(self) -> Period:
+        """The month's settlement intervals."""
         return self.shapes.settings.period(self.month)
 
     def estimate(self, gaps: pl.DataFrame, unmeasured: pl.DataFrame) -> ShapeEstimates:
@@ -137,6 +141,7 @@ class ShapeEstimator:
         pairs = gaps.join(channels, on="meter_id", maintain_order="left_right").sort("start")
 
         def nearest(strategy: Literal["backward", "forward"]) -> pl.DataFrame:
+            """Join each gap and channel to the nearest reading in one direction of time."""
             return pairs.join_asof(
                 readings,
                 left_on="start",
@@ -159,7 +164,7 @@ class ShapeEstimator:
         return pl.concat([earlier, later]).sort("gap", "channel")
 
     def _lagging_channels(self, unmeasured: pl.DataFrame) -> pl.DataFrame:
-        """Spans in which one channel has been read and another, which is still in use, has not."""
+        """Return the spans in which one channel is read and another, still in use, is not."""
         channels = self.history.filter(pl.col("channel") != "net")
         holes = channels.with_columns(
             start=STOP, stop=START.shift(-1, fill_value=FOREVER).over("meter_id", "channel")
@@ -176,6 +181,7 @@ class ShapeEstimator:
         )
 
     def _by_use(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Return `RATES` that carry on the rate of the reading that each gap is joined to."""
         weighed = rows.with_columns(self.shapes.weigh(rows.with_columns(**WHOLE)))
         require_weights(weighed, self.shapes, self.names)
         rate = pl.when(value=0).then(0).otherwise(pl.col("value") / pl.col("weight"))
@@ -184,13 +190,14 @@ class ShapeEstimator:
         return as_rates(rates)
 
     def _by_annual(self, gaps: pl.DataFrame) -> pl.DataFrame:
+        """Return `RATES` that spread each gap's annual_kwh over its shape's calendar year."""
         if gaps.is_empty():
             return pl.DataFrame(schema=RATES)
         annual = pl.col("annual_kwh")
         for broken, problem, remedy in (
             (annual.is_null(), "is unmetered and has no annual_kwh", "Fill it in."),
             (
-                annual.is_nan() | (annual.abs() > 1e12),
+                annual.is_nan() | (annual.abs() > MAX_ANNUAL_KWH),
                 "needs its annual_kwh, which cannot be read",
                 "Write a plain number, without a unit or a mark between thousands.",
             ),
@@ -203,8 +210,10 @@ class ShapeEstimator:
             if (faulty := gaps.filter(broken)).height:
                 meters = first_few(faulty["meter_id"].unique(maintain_order=True))
                 raise SettlementError(f"Meter {meters} {problem}.", remedy, "meters.csv")
-        users = gaps.unique("profile", maintain_order=True).select("profile", "meter_id")
-        weights = {name: self._year_weight(name, meter_id) for name, meter_id in users.rows()}
+        first_meters = gaps.unique("profile", maintain_order=True).select("profile", "meter_id")
+        weights = {
+            name: self._year_weight(name, meter_id) for name, meter_id in first_meters.rows()
+        }
         deemed = pl.when(kind="unmetered").then(Method.deemed.value)
         return as_rates(
             gaps.with_columns(
@@ -216,25 +225,28 @@ class ShapeEstimator:
         )
 
     def _year_weight(self, name: str, meter_id: str) -> float:
-        """The residual load of a year is not known in advance, so the month stands for it."""
-        first, stop = (
+        """Return a shape's weight over the calendar year.
+
+        The residual load of a year is not known in advance, so the month stands for it.
+        """
+        year_start, year_stop = (
             int(midnight(date(year, 1, 1), self.period.zone).timestamp()) // 60
             for year in (self.month.year, self.month.year + 1)
         )
-        span = bounds(self.period) if name == RESIDUAL else (first, stop)
-        weight = self.shapes.weigh(
-            pl.DataFrame({"profile": name, "start": span[0], "stop": span[1]})
-        )[0]
+        start, stop = bounds(self.period) if name == RESIDUAL else (year_start, year_stop)
+        weight = self.shapes.weigh(pl.DataFrame({"profile": name, "start": start, "stop": stop}))[0]
         if not weight > 0:
-            raise self._uncovered(name, meter_id, *span, "its annual_kwh")
-        return float(weight * (stop - first) / (span[1] - span[0]))
+            raise self._uncovered(name, meter_id, start, stop, "its annual_kwh")
+        return float(weight * (year_stop - year_start) / (stop - start))
 
     def _require_cover(self, rates: pl.DataFrame) -> None:
+        """Refuse an estimate for a time in which its shape has no weights."""
         uncovered = rates.filter(self.shapes.weigh(rates).is_nan())
-        for name, meter_id, start, stop in uncovered.select(
-            "profile", "meter_id", "start", "stop"
-        ).iter_rows():
-            raise self._uncovered(name, meter_id, start, stop, "its estimate")
+        if uncovered.height:
+            gap = uncovered.row(0, named=True)
+            raise self._uncovered(
+                gap["profile"], gap["meter_id"], gap["start"], gap["stop"], "its estimate"
+            )
 
     def _uncovered(
         self, name: str, meter_id: str, start: int, stop: int, what: str
@@ -248,6 +260,7 @@ class ShapeEstimator:
         )
 
     def _require_bases(self, lacking: pl.DataFrame) -> None:
+        """Refuse the gaps that have neither a reading nor an annual_kwh to go by."""
         if lacking.height:
             lacking = lacking.sort("gap")
             span = describe_span(lacking["start"][0], lacking["stop"][0], self.period.zone)

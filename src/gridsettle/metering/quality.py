@@ -15,6 +15,12 @@ MIN_OVERDUE_METERS = 10
 
 
 def energy_flags(energy: Energy, period: Period, rules: Validation) -> list[Flag]:
+    """Flag the spikes, and the generators that never inject."""
+    return [*_spikes(energy, period, rules), *_idle_generators(energy)]
+
+
+def _spikes(energy: Energy, period: Period, rules: Validation) -> list[Flag]:
+    """Flag each interval that is far above its connection's 99th percentile."""
     # A peak of a shape is no spike of a meter.
     unshaped = energy.active & (energy.profile == NO_PROFILE)
     rows = np.flatnonzero(unshaped.any(axis=1))
@@ -25,7 +31,7 @@ def energy_flags(energy: Energy, period: Period, rules: Validation) -> list[Flag
     usual = highest[np.arange(len(size)), -np.maximum(rank, 2)][:, None]
     spikes = (size > rules.spike_factor * usual) & (size > usual + rules.spike_min_kwh)
     meters = energy.connections["meter_id"]
-    flags: list[Flag] = [
+    return [
         (
             "spike",
             meters[int(rows[row])],
@@ -35,9 +41,14 @@ def energy_flags(energy: Energy, period: Period, rules: Validation) -> list[Flag
         )
         for row, slot in zip(*np.nonzero(spikes & unshaped[rows]), strict=True)
     ]
+
+
+def _idle_generators(energy: Energy) -> list[Flag]:
+    """Flag each generator that withdraws and never injects, as one with a wrong sign would."""
+    meters = energy.connections["meter_id"]
     withdrawn = energy.kwh.sum(axis=1)
     suspect = (energy.connections["kind"] == "generator").to_numpy() & (energy.kwh.min(axis=1) >= 0)
-    return flags + [
+    return [
         (
             "never_injects",
             meters[int(connection)],
@@ -49,6 +60,7 @@ def energy_flags(energy: Energy, period: Period, rules: Validation) -> list[Flag
 
 
 def data_quality(energy: Energy, quarantine: pl.DataFrame, flags: pl.DataFrame) -> pl.DataFrame:
+    """Return the rows of metering.data_quality: each meter's intervals and kWh by quality."""
     size = np.abs(energy.kwh)
     estimated = energy.has_quality("estimated")
     profiled = energy.has_quality("profiled")
@@ -78,7 +90,7 @@ def data_quality(energy: Energy, quarantine: pl.DataFrame, flags: pl.DataFrame) 
 
 
 def estimation_verdict(energy: Energy, rules: Validation) -> tuple[bool, str]:
-    """Hold the estimates in series of interval readings to their limits.
+    """Return whether the estimates in interval series are within their limits, and the figures.
 
     Spreading a measured hour over its quarters invents no energy, so it does not count. Nor does
     an estimate by a shape, which is the usual state of a meter between two readings.
@@ -103,22 +115,22 @@ def estimation_verdict(energy: Energy, rules: Validation) -> tuple[bool, str]:
     if worst.height:
         listed = first_few(f"{meter} ({percent:.0f}%)" for meter, percent in worst.iter_rows())
         detail += f" Above max_meter_estimated_percent of {limit:g}: {listed}."
-    return bool(
-        max(of_intervals, of_energy) <= rules.max_estimated_percent and not worst.height
-    ), detail
+    month_is_within = max(of_intervals, of_energy) <= rules.max_estimated_percent
+    return bool(month_is_within and worst.is_empty()), detail
 
 
 def overdue_verdict(
     overdue: pl.DataFrame, connections: pl.DataFrame, period: Period, rules: Validation
 ) -> tuple[bool, str]:
-    """Hold the spans for which a long reading should have come to their limit."""
+    """Return whether the spans with an overdue reading are within their limit, and the figures."""
     if overdue.is_empty():
         return True, "No long reading is overdue."
     profiled = connections.filter(pl.col("profile").is_not_null(), pl.col("kind") != "unmetered")
     held_minutes = int((profiled["stop"] - profiled["first"]).sum()) * period.minutes
     percent = 100 * int((overdue["stop"] - overdue["start"]).sum()) / max(held_minutes, 1)
     meters = overdue["meter_id"].unique(maintain_order=True)
-    return percent <= rules.max_overdue_percent or meters.len() < MIN_OVERDUE_METERS, (
+    detail = (
         f"The reading of {first_few(meters, 3)} is overdue, which leaves {percent:.1f}% of the "
         f"profiled meters' time to estimates; max_overdue_percent is {rules.max_overdue_percent:g}."
     )
+    return percent <= rules.max_overdue_percent or meters.len() < MIN_OVERDUE_METERS, detail

@@ -23,10 +23,10 @@ def mark_by_intervals(
     if rejects.is_empty():
         return rejects
     rejects = rejects.with_row_index("reject")
-    users = holders.join(rejects, on="meter_id", how="semi").select("user_index", "meter_id")
+    connections = holders.join(rejects, on="meter_id", how="semi").select("user_index", "meter_id")
     start = bounds(period)[0] + pl.col("slot").cast(pl.Int64) * period.minutes
     slots = pl.concat(
-        part.drop_nulls("kwh").join(users, on="user_index") for part in measured
+        part.drop_nulls("kwh").join(connections, on="user_index") for part in measured
     ).select(
         "meter_id",
         given_by=pl.lit(pl.Series(ranks, dtype=pl.Int32)).gather(pl.col("file_rank")),

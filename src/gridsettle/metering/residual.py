@@ -36,11 +36,13 @@ def residual_load(
     The result is negative where the other meters and the losses alone exceed the supply.
     """
     rows = np.flatnonzero(residual.any(axis=1))
-    own = residual[rows]
-    size = np.where(own, np.abs(kwh[rows]), 0)
+    is_residual = residual[rows]
+    size = np.where(is_residual, np.abs(kwh[rows]), 0)
     total = size.sum(axis=0)
     share = size / np.where(total > 0, total, 1)
-    reactive = np.divide(kvarh[rows], kwh[rows], np.zeros(own.shape), where=own & (kwh[rows] != 0))
+    reactive = np.divide(
+        kvarh[rows], kwh[rows], np.zeros(is_residual.shape), where=is_residual & (kwh[rows] != 0)
+    )
     kwh = kwh.copy()
     kvarh = kvarh.copy()
     known = ~np.isnan(supply_kwh)
@@ -48,8 +50,8 @@ def residual_load(
 
     placed = total
     for _ in range(MAX_ROUNDS):
-        kwh[rows] = np.where(own, share * placed, kwh[rows])
-        kvarh[rows] = np.where(own, share * placed * reactive, kvarh[rows])
+        kwh[rows] = np.where(is_residual, share * placed, kwh[rows])
+        kvarh[rows] = np.where(is_residual, share * placed * reactive, kvarh[rows])
         load = placed + supply_kwh - computed_kwh(kwh, kvarh)
         following = np.where(known & (total > 0), load.clip(0), placed)
         change = np.abs(following - placed).max()

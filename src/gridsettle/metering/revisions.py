@@ -25,9 +25,10 @@ def usable_readings(
     meters: Sequence[str] | None = None,
     between: tuple[str, str] = EVERY_METER,
 ) -> Iterator[duckdb.DuckDBPyConnection]:
-    """A connection in which `usable` holds readings that do not overlap, each within one slot.
+    """Yield a database in which `usable` holds readings that do not overlap, each in one slot.
 
-    `channel_sums` adds them up, and `verdicts` says what became of those that overlapped.
+    `channel_sums` adds them up, and `verdicts` says what became of those that overlapped. Only the
+    `meters` are read, if given, and only ids from the first of `between` up to the second.
     """
     if not pieces:
         pieces = [Piece(0, scratch / "no_readings.parquet")]
@@ -43,16 +44,16 @@ def usable_readings(
         "stop_meter": between[1],
         "all_meters": meters is None,
     }
-    with sql.connect(scratch) as connection:
+    with sql.connect(scratch) as database:
         for name, value in variables.items():
-            connection.execute(f"SET VARIABLE {name} = ?", [value])
+            database.execute(f"SET VARIABLE {name} = ?", [value])
         wanted = pl.DataFrame({"meter_id": meters or []}, {"meter_id": pl.String})
-        connection.register("wanted_meters", wanted.to_arrow())
-        connection.register("register_energy", register_energy.to_arrow())
-        sql.run(connection, "ingest/delivered_readings")
-        sql.run(connection, "ingest/borrow_lengths")
+        database.register("wanted_meters", wanted.to_arrow())
+        database.register("register_energy", register_energy.to_arrow())
+        sql.run(database, "ingest/delivered_readings")
+        sql.run(database, "ingest/borrow_lengths")
         sql.run(
-            connection,
+            database,
             "ingest/split_readings",
             step=period.minutes,
             slots=period.count,
@@ -64,16 +65,16 @@ def usable_readings(
             "ingest/sum_channels",
             "ingest/contested_slots",
         ):
-            sql.run(connection, name)
-        sql.run(connection, "ingest/contested_readings")
-        sql.run(connection, "ingest/judge_candidates")
-        if len(connection.table("contested")):
-            sql.run(connection, "ingest/usable_after_revisions")
-            sql.run(connection, "ingest/sum_channels")
-        yield connection
+            sql.run(database, name)
+        sql.run(database, "ingest/contested_readings")
+        sql.run(database, "ingest/judge_candidates")
+        if len(database.table("contested")):
+            sql.run(database, "ingest/usable_after_revisions")
+            sql.run(database, "ingest/sum_channels")
+        yield database
 
 
 def _midnights(period: Period) -> list[int]:
-    """The minutes of the period at which a local day begins."""
+    """Return the minutes of the period at which a local day begins."""
     clock = interval_starts(period).dt.convert_time_zone(period.zone.key)
     return (clock.dt.date().is_first_distinct().arg_true() * period.minutes).to_list()

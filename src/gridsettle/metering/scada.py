@@ -32,6 +32,8 @@ STATES = ("switch_state", "tap_position")
 
 @dataclass(frozen=True)
 class Tag:
+    """A row of scada_tags.csv, which holds in a month's intervals from `first` to `stop`."""
+
     tag: str
     measures: str
     element_id: str
@@ -43,10 +45,12 @@ class Tag:
 
     @property
     def is_state(self) -> bool:
+        """Whether the point is a switch or a tap, which reports only when it changes."""
         return self.measures in STATES
 
 
 def tags_in(records: pl.DataFrame, period: Period, rules: Validation) -> list[Tag]:
+    """Return the points that hold in a period, by tag. Refuse a wrong unit or a repeat."""
     tags = []
     seen: dict[object, int] = {}
     for row in valid_in(records, period).iter_rows(named=True):
@@ -70,22 +74,26 @@ def tags_in(records: pl.DataFrame, period: Period, rules: Validation) -> list[Ta
         stale_s = 60 * (row["stale_after_minutes"] or usual)
         tags.append(
             Tag(
-                row["tag"],
-                row["measures"],
-                row["element_id"],
-                unit,
-                row["scale"] or 1,
-                stale_s,
-                row["first"],
-                row["stop"],
+                tag=row["tag"],
+                measures=row["measures"],
+                element_id=row["element_id"],
+                unit=unit,
+                scale=row["scale"] or 1,
+                stale_after_s=stale_s,
+                first=row["first"],
+                stop=row["stop"],
             )
         )
     return sorted(tags, key=lambda tag: tag.tag)
 
 
 def revised_samples(samples: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The later file wins. Rows of one file that disagree make a bad sample, and are returned."""
-    moment, content = ("tag", "interval_start"), pl.struct("value", "state")
+    """Return one sample for each tag and time, in order, and the conflicts to quarantine.
+
+    The later file wins. Rows of one file that disagree make a bad sample.
+    """
+    moment = ("tag", "interval_start")
+    content = pl.struct("value", "state")
     repeated = pl.struct(moment).is_duplicated()
     rivals = (
         samples.filter(repeated)
@@ -107,12 +115,17 @@ def revised_samples(samples: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
 def interval_values(
     tag: Tag, samples: pl.DataFrame, period: Period, rules: Validation
 ) -> tuple[pl.DataFrame, list[Flag]]:
-    """A sample holds until the next, or until it is stale. A state also outlasts bad samples."""
+    """Return a point's rows of metering.scada_intervals, and a flag if any lacks samples.
+
+    `samples` are in order of time. One holds until the next, or until it is stale. A state also
+    outlasts bad samples. A tap takes the position that it held longest, and all else its mean.
+    """
     seconds = samples["interval_start"].dt.epoch("us").to_numpy() / 1e6 - period.start.timestamp()
     values = _values(tag, samples)
     good = ~np.isnan(values)
 
     def share(weights: Any, keep: Any = slice(None)) -> Floats:
+        """Return each interval's time-weighted mean of `weights`, over the samples in `keep`."""
         return _time_share(
             seconds[keep], np.asarray(weights, float)[keep], tag.stale_after_s, period
         )
@@ -122,7 +135,8 @@ def interval_values(
     with np.errstate(invalid="ignore", divide="ignore"):
         if tag.measures == "tap_position" and good.any():
             positions = np.unique(values[good])
-            mean = positions[np.argmax([share(values == one, good) for one in positions], axis=0)]
+            time_held = [share(values == position, good) for position in positions]
+            mean = positions[np.argmax(time_held, axis=0)]
         else:
             mean = share(np.nan_to_num(values), good if tag.is_state else slice(None)) / held
     least = rules.scada_min_coverage_percent / 100 - 1e-9
@@ -144,6 +158,7 @@ def interval_values(
 
 
 def _values(tag: Tag, samples: pl.DataFrame) -> Floats:
+    """Return each sample in the stored unit; NaN if it is bad. A closed switch is 1."""
     values: Floats = samples["value"].to_numpy() * tag.scale * UNITS[tag.measures][tag.unit][1]
     if tag.measures == "tap_position":
         return values.round()
@@ -161,7 +176,10 @@ def _values(tag: Tag, samples: pl.DataFrame) -> Floats:
 
 
 def _time_share(seconds: Floats, weights: Floats, stale_after_s: float, period: Period) -> Floats:
-    """The mean over each interval of a step function that is zero where no sample holds."""
+    """Return the mean over each interval of a step function that is 0 where no sample holds.
+
+    Each sample starts at `seconds` after the period's start, and has its weight.
+    """
     step = period.minutes * 60
     edges = np.arange(period.count + 1) * float(step)
     if not seconds.size:

@@ -18,13 +18,12 @@ from gridsettle.grid.arrays import Floats, Indices
 from gridsettle.metering import bdew
 from gridsettle.metering.findings import interval_starts
 from gridsettle.metering.spans import bounds, months_of
-from gridsettle.periods import Month
+from gridsettle.periods import DAY_MINUTES, Month
 from gridsettle.site.settings import Settings
 
 FLAT = "flat"
 RESIDUAL = "residual"
 BUILT_IN = (FLAT, RESIDUAL, *bdew.NAMES)
-DAY_MINUTES = 1440
 
 
 @dataclass(frozen=True)
@@ -113,18 +112,18 @@ class Shapes:
         It is NaN where the shape does not cover all of that time.
         """
         total = np.zeros(spans.height)
-        for (name,), rows in spans.with_row_index("at").group_by("profile", maintain_order=True):
-            at = rows["at"].to_numpy()
+        for (name,), rows in spans.with_row_index("index").group_by("profile", maintain_order=True):
+            indices = rows["index"].to_numpy()
             for month in months_of(rows, self.settings.zone):
                 first, stop = bounds(self.settings.period(month))
                 starts = rows["start"].to_numpy().clip(first, stop) - first
                 stops = rows["stop"].to_numpy().clip(first, stop) - first
                 weights = self.by_minute(str(name), month)
                 before = np.concatenate([[0], np.nancumsum(weights)])
-                total[at] += before[stops] - before[starts]
+                total[indices] += before[stops] - before[starts]
                 if np.isnan(weights).any():
                     holes = np.concatenate([[0], np.isnan(weights).cumsum()])
-                    total[at[holes[stops] > holes[starts]]] = np.nan
+                    total[indices[holes[stops] > holes[starts]]] = np.nan
         return pl.Series("weight", total)
 
     def _require_readable_tables(self) -> None:
@@ -151,9 +150,9 @@ class Shapes:
 
 
 def _typical_days(steps: pl.DataFrame, month: Month) -> Floats:
-    """Day types by minutes of the clock. Rows for this month go before those for any."""
-    own = steps.filter(month=month.number)
-    steps = own if own.height else steps.filter(pl.col("month").is_null())
+    """Return weights, day types by minutes of the clock. Rows for the month go before others."""
+    of_month = steps.filter(month=month.number)
+    steps = of_month if of_month.height else steps.filter(pl.col("month").is_null())
     if steps.is_empty():
         return np.full((len(DAY_TYPES), DAY_MINUTES), np.nan)
     minutes = steps["stop"][0] - steps["start"][0]
@@ -163,6 +162,7 @@ def _typical_days(steps: pl.DataFrame, month: Month) -> Floats:
 
 
 def _by_date(steps: pl.DataFrame, first: int, stop: int) -> Floats:
+    """Return the weight of each minute from `first` to `stop`; NaN outside the dated steps."""
     starts = steps["start"].to_numpy()
     stops = steps["stop"].to_numpy()
     minutes = np.arange(first, stop)
@@ -172,7 +172,7 @@ def _by_date(steps: pl.DataFrame, first: int, stop: int) -> Floats:
 
 
 def _check_shape(name: str, steps: pl.DataFrame) -> None:
-    """What no one file can show: a name that is taken, or two files that give the same time."""
+    """Refuse what no one file can show: a name that is taken, or a time that is given twice."""
     files = first_few(steps["file"].unique().sort())
     if name in BUILT_IN:
         raise SettlementError(f"The profile {name} is built in.", "Give yours another name.", files)

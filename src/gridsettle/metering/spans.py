@@ -7,36 +7,41 @@ from zoneinfo import ZoneInfo
 import polars as pl
 
 from gridsettle.data_contracts.base import INSTANT
-from gridsettle.periods import Month, Period
+from gridsettle.periods import MINUTE_US, Month, Period
 
 START = pl.col("start")
 STOP = pl.col("stop")
 FOREVER = 10**10
-DAY = 1440
 
 
 def bounds(period: Period) -> tuple[int, int]:
+    """Return a period's start and stop, in minutes since 1970."""
     return int(period.start.timestamp()) // 60, int(period.end.timestamp()) // 60
 
 
 def to_minute(instant: pl.Expr) -> pl.Expr:
+    """Return an instant as whole minutes since 1970."""
     return instant.dt.epoch("s") // 60
 
 
 def to_instant(minute: pl.Expr) -> pl.Expr:
-    return (minute.cast(pl.Int64) * 60_000_000).cast(INSTANT)
+    """Return minutes since 1970 as an instant in UTC."""
+    return (minute.cast(pl.Int64) * MINUTE_US).cast(INSTANT)
 
 
 def local_text(minute: pl.Expr, zone: ZoneInfo) -> pl.Expr:
+    """Return minutes since 1970 as local text, like 2016-01-31 23:00."""
     return to_instant(minute).dt.convert_time_zone(zone.key).dt.strftime("%Y-%m-%d %H:%M")
 
 
 def describe_span(start: int, stop: int, zone: ZoneInfo) -> str:
+    """Return "from ... to ..." in local time, for a message."""
     edges = (datetime.fromtimestamp(60 * minute, zone) for minute in (start, stop))
     return "from {:%Y-%m-%d %H:%M} to {:%Y-%m-%d %H:%M}".format(*edges)
 
 
 def touches(period: Period) -> pl.Expr:
+    """Return whether a span overlaps the period."""
     first, stop = bounds(period)
     return (stop > START) & (first < STOP)
 
@@ -50,12 +55,13 @@ def months_of(spans: pl.DataFrame, zone: ZoneInfo) -> list[Month]:
     """Return the months that any of the spans touches."""
 
     def month(minute: int) -> Month:
+        """Return the local month of a minute since 1970."""
         return Month.of(datetime.fromtimestamp(60 * minute, UTC).astimezone(zone))
 
-    found: set[Month] = set()
+    months: set[Month] = set()
     for start, stop in merged(spans.select("start", "stop", all=0), ["all"]).drop("all").rows():
-        found.update(month(start).through(month(stop - 1)))
-    return sorted(found)
+        months.update(month(start).through(month(stop - 1)))
+    return sorted(months)
 
 
 def merged(spans: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:

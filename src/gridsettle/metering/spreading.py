@@ -34,6 +34,7 @@ CELLS_AT_A_TIME = 500_000
 
 
 def as_rates(rows: pl.DataFrame) -> pl.DataFrame:
+    """Return only the columns of `RATES`, in their types."""
     return rows.select(pl.col(name).cast(dtype) for name, dtype in RATES.items())
 
 
@@ -78,7 +79,8 @@ def require_weights(readings: pl.DataFrame, shapes: Shapes, names: list[str]) ->
     """Refuse the first reading whose energy has no `weight` to be spread by."""
     weight = pl.col("weight")
     faulty = readings.filter(weight.is_nan() | (weight == 0), pl.col("value") != 0)
-    for row in faulty.iter_rows(named=True):
+    if faulty.height:
+        row = faulty.row(0, named=True)
         span = describe_span(row["reading_start"], row["reading_stop"], shapes.settings.zone)
         if row["weight"] == 0:
             fault = "is zero for all of that time"
@@ -101,7 +103,7 @@ def require_weights(readings: pl.DataFrame, shapes: Shapes, names: list[str]) ->
 
 
 def covered(spans: pl.DataFrame, connections: int, period: Period) -> Flags:
-    """Connections by intervals: whether any span touches the interval."""
+    """Return, connections by intervals, whether any span touches the interval."""
     first, stop = _slots(spans, period)
     changes = np.zeros((connections, period.count + 1), np.int16)
     np.add.at(changes, (spans["user_index"].to_numpy(), first), 1)
@@ -110,6 +112,7 @@ def covered(spans: pl.DataFrame, connections: int, period: Period) -> Flags:
 
 
 def _slots(spans: pl.DataFrame, period: Period) -> tuple[Indices, Indices]:
+    """Return the first interval that each span touches, and the one after its last."""
     origin = bounds(period)[0]
     first = (spans["start"].to_numpy() - origin) // period.minutes
     return first, -((origin - spans["stop"].to_numpy()) // period.minutes)
@@ -119,7 +122,7 @@ def _slots(spans: pl.DataFrame, period: Period) -> tuple[Indices, Indices]:
 class Cells:
     """Energy in cells of the flattened matrix of connections by intervals. A cell may repeat."""
 
-    at: Indices
+    flat_index: Indices
     energy: Floats
     profile: str
     method: Method

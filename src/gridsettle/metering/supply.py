@@ -15,7 +15,7 @@ from gridsettle.periods import Period
 
 @dataclass(frozen=True)
 class MeasuredSupply:
-    """Each array has a value for each interval of a month.
+    """The measured supply of all buses. Each array has a value for each interval of a month.
 
     period: numbers the shortest stretches for which the supply of all buses is known together.
     mw: adds up to the supply of each such stretch. It is NaN outside them, and within one of
@@ -27,7 +27,7 @@ class MeasuredSupply:
 
     @property
     def by_interval(self) -> Flags:
-        """Where a stretch is one interval."""
+        """Whether each interval is a stretch of its own."""
         single: Flags = np.bincount(self.period)[self.period] == 1
         return single
 
@@ -133,7 +133,8 @@ def _check_buses(
     scada_mw: Mapping[str, Floats],
     in_force: Sequence[tuple[list[str], Flags]],
 ) -> None:
-    buses = sorted({bus_id for own, _ in in_force for bus_id in own})
+    """Refuse a supply meter on another bus, and a supply that is measured only in part."""
+    buses = sorted({bus_id for supply_buses, _ in in_force for bus_id in supply_buses})
     for meter_id, bus_id in meters.select("meter_id", "bus_id").iter_rows():
         if bus_id not in buses:
             raise SettlementError(
