@@ -34,6 +34,9 @@ from gridsettle.stages.metering.long_readings import (
 )
 from gridsettle.stages.metering.outputs import ScadaValues
 
+# Readings this far into the next month can close a gap at the end of this one.
+LONGEST_DAY = timedelta(hours=25)
+
 
 @dataclass(frozen=True)
 class Delivered:
@@ -52,7 +55,9 @@ class Delivered:
 
 @dataclass(frozen=True)
 class Filling:
-    """`readings` and `by_shape` are `RATES`; `files` extends the files of the interval readings.
+    """What fills a month's intervals beside the interval readings.
+
+    `readings` and `by_shape` are `RATES`; `files` extends the files of the interval readings.
 
     weights: each shape's weight in each minute of the month.
     by_series: `ESTIMATES` for the gaps in series of interval readings.
@@ -119,9 +124,9 @@ def _reading_rates(
         ["meter_id"],
     )
     ranks = rows["file_rank"].unique().sort().to_list()
-    own_rank = {rank: len(files) + at for at, rank in enumerate(ranks)}
+    month_rank = {rank: len(files) + position for position, rank in enumerate(ranks)}
     rows = rows.with_columns(
-        pl.col("file_rank").replace_strict(own_rank, default=NO_FILE),
+        pl.col("file_rank").replace_strict(month_rank, default=NO_FILE),
         pl.col("method").clip(Method.profiled.value),
     )
     return as_rates(rows).sort(pl.all()), [*files, *(order[rank] for rank in ranks)]
@@ -131,9 +136,10 @@ def _recent_intervals(inputs: MonthInputs, gaps: pl.DataFrame) -> pl.DataFrame:
     """Return when these gaps' meters had interval readings, in the month and the one before."""
     spans = [gaps.select("meter_id", "start", "stop").clear()]
     meters = gaps["meter_id"].unique()
-    for month in (inputs.month.plus(-1), inputs.month) if meters.len() else ():
-        own, steps = short_readings(inputs, month, meters)
-        rows = pl.concat([read_pieces(own.pieces("readings"), "readings"), steps.lazy()])
+    months = [inputs.month.plus(-1), inputs.month] if meters.len() else []
+    for month in months:
+        delivered, steps = short_readings(inputs, month, meters)
+        rows = pl.concat([read_pieces(delivered.pieces("readings"), "readings"), steps.lazy()])
         spans.append(
             rows.filter(pl.col("meter_id").is_in(meters.implode()), pl.col("kwh").is_not_null())
             .with_columns(start=to_minute(pl.col("interval_start")))
@@ -153,17 +159,15 @@ def _series_estimates(inputs: MonthInputs, missing: Flags, scada: ScadaValues) -
 
     meters = gaps["meter_id"].unique().to_list()
     before = inputs.settings.period(inputs.month.plus(-1))
-    window = replace(period, start=before.start, end=period.end + timedelta(hours=25))
+    window = replace(period, start=before.start, end=period.end + LONGEST_DAY)
     months = [inputs.month.plus(step) for step in (-1, 0, 1)]
     around = inputs.deliveries("meter", months)
     dials = read_pieces(around.pieces("registers"), "registers").filter(
         pl.col("meter_id").is_in(meters)
     )
     registers = register_energy(dials.collect(), window, scratch).readings
-    with usable_readings(
-        around.pieces("readings"), registers, window, scratch, meters
-    ) as connection:
-        history = sql.fetch(connection, "ingest/active_readings")
+    with usable_readings(around.pieces("readings"), registers, window, scratch, meters) as database:
+        history = sql.fetch(database, "ingest/active_readings")
     scada_kwh = {
         meter: rows["value"].to_numpy() * 1000 * period.interval_hours
         for meter, rows in scada.points("meter_power").items()

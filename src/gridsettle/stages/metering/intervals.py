@@ -82,6 +82,7 @@ class _Plan:
 
 
 def _plan(inputs: MonthInputs, readings: ReadingsOutput, scada: ScadaOutput) -> _Plan:
+    """Work out how the month is filled, without filling it yet."""
     lines = readings.quarantine_summary
     hint = f" Quarantined: {first_few(lines, 3)}." if lines else ""
     delivered = Delivered(readings.measured, readings.files, scada.values, hint)
@@ -165,6 +166,7 @@ def compute_intervals(
 
 
 def _facts(energy: Energy, quality: pl.DataFrame) -> dict[str, float]:
+    """Return the month's totals and counts, which `IntervalsOutput` reads."""
     awaited = energy.has_quality("estimated") & (energy.profile != NO_PROFILE)
     return {
         "meters": quality.height,

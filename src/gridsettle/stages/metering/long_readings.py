@@ -35,7 +35,7 @@ READ_AT_ANY_LENGTH = pl.col("profile").is_not_null() | pl.col("kind").is_in(["su
 
 
 def site_shapes(inputs: MonthInputs) -> Shapes:
-    """The site's shapes, without the residual load."""
+    """Return the site's shapes, without the residual load."""
     return Shapes(inputs.settings, lambda: inputs.snapshot.profiles)
 
 
@@ -63,18 +63,19 @@ def interval_steps(inputs: MonthInputs, steps: pl.DataFrame) -> pl.DataFrame:
 
 
 def file_order(inputs: MonthInputs) -> list[str]:
-    """All delivered files by rank. A rank must never reach a digest: other files move it."""
+    """Return all delivered files by rank. Never hash a rank: other files move it."""
     return [part.name for part in inputs.inbox.parts("meter")]
 
 
 def _delivered(inputs: MonthInputs, months: list[Month], kind: str) -> pl.LazyFrame:
+    """Scan these months' rows of one kind, with the ranks of `file_order`."""
     selection: Selection = inputs.deliveries("meter", months, kind)
     return read_pieces(selection.ranked_among(file_order(inputs)).pieces(kind), kind)
 
 
 @dataclass(frozen=True)
 class LongHistory:
-    """File ranks in `history` are those of `file_order`."""
+    """The long readings of all months, with the ranks of `file_order`, and one month's flags."""
 
     history: History
     flags: list[Flag]
@@ -103,13 +104,13 @@ def short_readings(
     inputs: MonthInputs, month: Month, meters: pl.Series
 ) -> tuple[Selection, pl.DataFrame]:
     """Return a month's files of interval readings, and these meters' register steps in it."""
-    own = inputs.deliveries("meter", [month], "readings")
+    delivered = inputs.deliveries("meter", [month], "readings")
     dials = pl.DataFrame()
     if inputs.inbox.select("meter", [month], "registers").parts:
         around = _delivered(inputs, [month.plus(step) for step in (-1, 0, 1)], "registers")
         dials = around.filter(pl.col("meter_id").is_in(meters.implode())).collect()
     steps = register_energy(dials, inputs.settings.period(month), inputs.snapshot.store.scratch)
-    return own.ranked_among(file_order(inputs)), interval_steps(inputs, steps.readings)
+    return delivered.ranked_among(file_order(inputs)), interval_steps(inputs, steps.readings)
 
 
 def _slots(inputs: MonthInputs, readings: pl.DataFrame) -> pl.DataFrame:
@@ -117,8 +118,8 @@ def _slots(inputs: MonthInputs, readings: pl.DataFrame) -> pl.DataFrame:
     meters = readings["meter_id"].unique()
     slots = [pl.DataFrame(schema=SLOTS)]
     for month in months_of(readings.with_columns(**WHOLE), inputs.settings.zone):
-        own, steps = short_readings(inputs, month, meters)
-        pieces = own.pieces("readings")
+        selection, steps = short_readings(inputs, month, meters)
+        pieces = selection.pieces("readings")
         delivered = read_pieces(pieces, "readings").select("meter_id").unique().collect()
         having = pl.concat([delivered, steps.select("meter_id")]).unique()
         if (having := having.filter(pl.col("meter_id").is_in(meters.implode()))).height:
@@ -131,7 +132,10 @@ def _slots(inputs: MonthInputs, readings: pl.DataFrame) -> pl.DataFrame:
 
 @dataclass(frozen=True)
 class LongMonth:
-    """`rejects` have the columns of `REJECT` and the reading's bounds, and `losers` its verdict."""
+    """The long readings that touch a month: billed, of the supply, or set aside.
+
+    `rejects` have the columns of `REJECT` and the reading's bounds, and `losers` its verdict.
+    """
 
     billed: Remainders
     supply: pl.DataFrame
@@ -143,10 +147,10 @@ class LongMonth:
 def long_month(inputs: MonthInputs) -> LongMonth:
     """Place the long readings that touch the month."""
     period = inputs.period
-    found = inputs.once(long_history)
-    require_plain_end_dates(found.history.readings, period, file_order(inputs), period.zone)
-    readings = found.history.readings.filter(touches(period))
-    losers = found.history.losers.filter(touches(period))
+    resolved = inputs.once(long_history)
+    require_plain_end_dates(resolved.history.readings, period, file_order(inputs), period.zone)
+    readings = resolved.history.readings.filter(touches(period))
+    losers = resolved.history.losers.filter(touches(period))
     registry = registry_spans(inputs.snapshot.meters, period)
     placed = place(readings, registry, inputs.once(site_shapes))
     billed = less_intervals(placed.billed, _slots(inputs, placed.billed), period)
@@ -168,5 +172,5 @@ def long_month(inputs: MonthInputs) -> LongMonth:
         placed.supply.filter(unit="kWh"),
         pl.concat([placed.rejects, billed.rejects, conflicts]),
         losers,
-        [*found.flags, *flags, *billed.flags],
+        [*resolved.flags, *flags, *billed.flags],
     )

@@ -22,10 +22,12 @@ def months_with_readings(inbox: Inbox) -> list[Month]:
 
 def hours_with_readings(inbox: Inbox, month: Month) -> float | None:
     """Return the time from the month's first reading to its last; None if none is usable."""
-    own = inbox.select("meter", [month])
+    delivered = inbox.select("meter", [month])
     stop = MINUTE + pl.col("minutes").fill_null(1)
     spans = [
-        read_pieces(own.pieces(kind), kind).select(start=MINUTE.min(), stop=stop.max()).collect()
+        read_pieces(delivered.pieces(kind), kind)
+        .select(start=MINUTE.min(), stop=stop.max())
+        .collect()
         for kind in ("readings", "long_readings", "registers")
     ]
     inside = within(
@@ -35,10 +37,16 @@ def hours_with_readings(inbox: Inbox, month: Month) -> float | None:
 
 
 def _only_closes(inbox: Inbox, month: Month) -> bool:
-    own = inbox.select("meter", [month])
-    if own.pieces("readings") or own.pieces("long_readings"):
+    """Return whether all that a month has is register reads at its very start."""
+    delivered = inbox.select("meter", [month])
+    if delivered.pieces("readings") or delivered.pieces("long_readings"):
         return False
-    last = read_pieces(own.pieces("registers"), "registers").select(MINUTE.max()).collect().item()
+    last = (
+        read_pieces(delivered.pieces("registers"), "registers")
+        .select(MINUTE.max())
+        .collect()
+        .item()
+    )
     return bool(last == bounds(inbox.snapshot.settings.period(month))[0])
 
 

@@ -67,6 +67,7 @@ def residual_kwh(inputs: MonthInputs) -> Floats:
     energy = _first_guess(inputs)
 
     def computed_kwh(kwh: Floats, kvarh: Floats) -> Floats:
+        """Return the supply in each interval that a power flow finds for these energies."""
         solved = solve_month(
             inputs, scada, ConnectionEnergy(inputs.connections, period, kwh, kvarh)
         )
@@ -96,6 +97,7 @@ def shapes_with_residual(inputs: MonthInputs, used: dict[Month, Floats]) -> Shap
     """Return the site's shapes. `used` collects each month's residual load, as it is asked for."""
 
     def residual(month: Month) -> Floats:
+        """Return a month's residual load in kWh, never below zero."""
         try:
             used[month] = inputs.of_month(month).once(residual_kwh)
         except SettlementError as error:
@@ -123,10 +125,10 @@ def supply_readings(
     flags: list[Flag] = []
     for row in long.iter_rows(named=True):
         whole = (row["reading_start"], row["reading_stop"])
-        own = (max(row["start"], first), min(row["stop"], stop))
-        share = 1.0 if own == whole else _share_by_energy(inputs, own, whole)
+        part = (max(row["start"], first), min(row["stop"], stop))
+        share = 1.0 if part == whole else _share_by_energy(inputs, part, whole)
         if share is None:
-            share = (own[1] - own[0]) / (whole[1] - whole[0])
+            share = (part[1] - part[0]) / (whole[1] - whole[0])
             detail = f"Its reading {describe_span(*whole, period.zone)} is divided by time."
             flags.append(("supply_divided_by_time", row["meter_id"], None, detail))
         shares.append(share)
@@ -138,18 +140,18 @@ def supply_readings(
 
 
 def _share_by_energy(
-    inputs: MonthInputs, own: tuple[int, int], whole: tuple[int, int]
+    inputs: MonthInputs, part: tuple[int, int], whole: tuple[int, int]
 ) -> float | None:
-    """Return the share of a supply reading's time `own` in the net energy of all meters.
+    """Return the share that `part` of a supply reading's time has in all meters' net energy.
 
     There is none if a month cannot be filled yet, or if the net energy changes direction.
     """
 
     def net_kwh(month: Month, start: int, stop: int) -> float:
+        """Return the net energy of all meters in the part of a span that is in the month."""
         other = inputs.of_month(month)
-        first, last = (np.array([start, stop]) - bounds(other.period)[0]).clip(
-            0
-        ) // other.period.minutes
+        minutes_in = np.array([start, stop]) - bounds(other.period)[0]
+        first, last = minutes_in.clip(0) // other.period.minutes
         return float(other.once(_net_kwh)[first:last].sum())
 
     span = pl.DataFrame({"start": whole[0], "stop": whole[1]})
@@ -161,7 +163,7 @@ def _share_by_energy(
         return None
     if not ((parts > 0).all() or (parts < 0).all()):
         return None
-    return net_kwh(inputs.month, *own) / float(parts.sum())
+    return net_kwh(inputs.month, *part) / float(parts.sum())
 
 
 def _net_kwh(inputs: MonthInputs) -> Floats:

@@ -47,6 +47,8 @@ class ScadaValues:
 
 
 class ReadingsOutput(StageOutput):
+    """A month's interval readings after revisions, and what was set aside."""
+
     stage_name = "readings"
 
     def measured(self, columns: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
@@ -65,6 +67,7 @@ class ReadingsOutput(StageOutput):
 
     @property
     def quarantine(self) -> pl.DataFrame:
+        """The meter readings' rows of metering.quarantine."""
         return self._stored.table("metering.quarantine")
 
     @property
@@ -74,10 +77,13 @@ class ReadingsOutput(StageOutput):
 
     @property
     def flags(self) -> pl.DataFrame:
+        """This stage's rows of metering.flags, without their month."""
         return self._stored.table("metering.flags").drop("month")
 
 
 class PricesOutput(StageOutput):
+    """A month's energy prices."""
+
     stage_name = "prices"
 
     @cached_property
@@ -87,18 +93,24 @@ class PricesOutput(StageOutput):
 
 
 class ScadaOutput(StageOutput):
+    """A month's SCADA values by the interval."""
+
     stage_name = "scada"
 
     @property
     def point_count(self) -> int:
+        """The number of points in scada_tags.csv that hold in the month."""
         return self._stored.facts["points"]
 
     @cached_property
     def values(self) -> ScadaValues:
+        """Each point's value in each interval."""
         return ScadaValues(self._stored.table("metering.scada_intervals"))
 
 
 class IntervalsOutput(StageOutput):
+    """Every connection's energy in every interval of a month, and how good it is."""
+
     stage_name = "intervals"
 
     def __init__(self, stored: Stored, energy: ConnectionEnergy | None = None) -> None:
@@ -112,6 +124,7 @@ class IntervalsOutput(StageOutput):
 
     @cached_property
     def energy(self) -> ConnectionEnergy:
+        """The kWh and kvarh, from memory if the stage has just run, and else from the store."""
         if self._fresh_energy:
             return self._fresh_energy
         held = active(self.connections, self.period.count)
@@ -131,10 +144,12 @@ class IntervalsOutput(StageOutput):
 
     @property
     def supply_readings(self) -> pl.DataFrame:
+        """The month's rows of metering.supply_readings."""
         return self._stored.table("metering.supply_readings")
 
     @property
     def data_quality(self) -> pl.DataFrame:
+        """The month's rows of metering.data_quality. In an older run, none is profiled."""
         rows = self._stored.table("metering.data_quality")
         if "profiled_kwh" in rows.columns:
             return rows
@@ -142,45 +157,55 @@ class IntervalsOutput(StageOutput):
 
     @property
     def meter_count(self) -> int:
+        """The number of meters that hold in the month, without supply meters."""
         return self._stored.facts["meters"]
 
     @property
     def demand_mwh(self) -> float:
+        """The sum of all withdrawals."""
         return self._stored.facts["demand_mwh"]
 
     @property
     def generation_mwh(self) -> float:
+        """The sum of all injections, as a positive number."""
         return self._stored.facts["generation_mwh"]
 
     @property
     def estimated_intervals(self) -> int:
+        """The number of estimated values, over all meters."""
         return self._stored.facts["estimated_intervals"]
 
     @property
     def substituted_intervals(self) -> int:
+        """The number of substituted values, over all meters."""
         return self._stored.facts["substituted_intervals"]
 
     @property
     def profiled_meters(self) -> int:
+        """The number of meters with any profiled interval."""
         return self._stored.facts.get("profiled_meters", 0)
 
     @property
     def profiled_mwh(self) -> float:
-        """Withdrawal plus injection."""
+        """Withdrawal plus injection in the profiled intervals."""
         return self._stored.facts.get("profiled_mwh", 0.0)
 
     @property
     def meters_estimated_by_profile(self) -> int:
+        """The number of meters that are estimated by a shape until a reading arrives."""
         return self._stored.facts.get("meters_estimated_by_profile", 0)
 
     @property
     def estimated_by_profile_mwh(self) -> float:
+        """Withdrawal plus injection in those estimates."""
         return self._stored.facts.get("estimated_by_profile_mwh", 0.0)
 
     @property
     def overdue_meters(self) -> int:
+        """The number of meters whose long reading should have come by the month's end."""
         return self._stored.facts.get("overdue_meters", 0)
 
     @property
     def meters_at_default_power_factor(self) -> int:
+        """The number of connections whose kvarh comes from the site's default power factor."""
         return self._stored.facts["meters_at_default_power_factor"]

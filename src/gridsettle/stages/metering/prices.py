@@ -8,27 +8,25 @@ from gridsettle.engine.stage import Computed, Stage, frame_digest
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.metering.findings import flag_rows, quarantine_rows, quarantine_summary, read_pieces
 from gridsettle.metering.prices import interval_prices
-from gridsettle.stages.metering.outputs import (
-    PricesOutput,
-)
+from gridsettle.stages.metering.outputs import PricesOutput
 
 
 def compute_prices(inputs: MonthInputs) -> Computed[PricesOutput]:
     """Weight the delivered prices over each interval, and refuse a month that lacks any."""
-    own = inputs.deliveries("prices")
+    delivered = inputs.deliveries("prices")
     period = inputs.period
     prices = interval_prices(
-        read_pieces(own.pieces("prices"), "prices").collect(), own.names, period
+        read_pieces(delivered.pieces("prices"), "prices").collect(), delivered.names, period
     )
     priced_by = prices.drop_nulls("price_per_mwh").select("interval_start", later="file_rank")
     rejects = (
-        read_pieces(own.pieces("rejects"), "rejects")
+        read_pieces(delivered.pieces("rejects"), "rejects")
         .collect()
         .sort("interval_start")
         .join_asof(priced_by, on="interval_start", tolerance=f"{period.minutes - 1}m")
         .with_columns(resolved=(pl.col("later") > pl.col("file_rank")).fill_null(False))
     )
-    quarantine = quarantine_rows([rejects], own.names)
+    quarantine = quarantine_rows([rejects], delivered.names)
     summary = quarantine_summary(quarantine)
     if (missing := prices["price_per_mwh"].is_null().arg_true()).len():
         raise SettlementError(
@@ -39,7 +37,11 @@ def compute_prices(inputs: MonthInputs) -> Computed[PricesOutput]:
             "inbox/prices",
         )
     return Computed(
-        {Prices: prices, Quarantine: quarantine, MonthFlags: flag_rows(own.notes(inputs.month))},
+        {
+            Prices: prices,
+            Quarantine: quarantine,
+            MonthFlags: flag_rows(delivered.notes(inputs.month)),
+        },
         {"mean_price_per_mwh": prices["price_per_mwh"].mean(), "quarantine": summary},
         digest=frame_digest(prices.select("price_per_mwh")),
     )

@@ -21,6 +21,7 @@ from gridsettle.metering.findings import (
 )
 from gridsettle.metering.measured import measure, superseded_rows
 from gridsettle.metering.redelivery import mark_by_intervals, mark_by_long_readings
+from gridsettle.periods import Period
 from gridsettle.stages.metering.long_readings import (
     file_order,
     interval_steps,
@@ -43,35 +44,38 @@ def supply_meters(inputs: MonthInputs) -> pl.DataFrame:
 
 
 def _holders(inputs: MonthInputs) -> pl.DataFrame:
+    """Return `HOLDERS` for the connections and the supply meters, in order of meter and time."""
     rows = pl.concat([inputs.connections.select(HOLDERS), supply_meters(inputs)])
     return rows.sort("meter_id", "first")
 
 
 def _registers(inputs: MonthInputs) -> tuple[RegisterEnergy, list[str]]:
-    """Register energy and the month's files. A neighbouring month may hold the closing read."""
-    own = inputs.deliveries("meter")
+    """Return the month's register energy, and its files by rank.
+
+    A neighbouring month may hold the read that opens or closes it.
+    """
+    delivered = inputs.deliveries("meter")
     scratch = inputs.snapshot.store.scratch
-    if not own.pieces("registers"):
-        return register_energy(pl.DataFrame(), inputs.period, scratch), own.names
+    if not delivered.pieces("registers"):
+        return register_energy(pl.DataFrame(), inputs.period, scratch), delivered.names
     around = inputs.deliveries("meter", [inputs.month.plus(step) for step in (-1, 0, 1)])
     dials = read_pieces(around.pieces("registers"), "registers").collect()
-    found = register_energy(dials, inputs.period, scratch)
-    steps = interval_steps(inputs, found.readings)
+    energy = register_energy(dials, inputs.period, scratch)
+    steps = interval_steps(inputs, energy.readings)
 
     # The flags of meters with long steps come with those, from all of their reads.
-    long = set(meters_with_long_steps(inputs.snapshot) if found.flags else ())
-    flags = [flag for flag in found.flags if flag[1] not in long]
+    long = set(meters_with_long_steps(inputs.snapshot) if energy.flags else ())
+    flags = [flag for flag in energy.flags if flag[1] not in long]
 
     # Ranks are renumbered among the files that count, so that others cannot disturb them.
-    used = {*own.names, *(around.names[rank] for rank in steps["file_rank"].unique())}
+    used = {*delivered.names, *(around.names[rank] for rank in steps["file_rank"].unique())}
     names = [name for name in around.names if name in used]
     ranks = {rank: names.index(name) for rank, name in enumerate(around.names) if name in used}
     renumber = pl.col(r"^(file|rival)_rank$").replace_strict(
         ranks, default=None, return_dtype=pl.Int32
     )
-    return RegisterEnergy(
-        steps.with_columns(renumber), found.losers.with_columns(renumber), flags
-    ), names
+    losers = energy.losers.with_columns(renumber)
+    return RegisterEnergy(steps.with_columns(renumber), losers, flags), names
 
 
 def _sources(inputs: MonthInputs) -> dict[str, str]:
@@ -108,13 +112,17 @@ def _long_readings(inputs: MonthInputs) -> pl.DataFrame:
 
 
 def _long_superseded(inputs: MonthInputs) -> pl.DataFrame:
+    """Return the long readings' rows of metering.superseded."""
     rows = superseded_rows(inputs.once(long_month).losers, file_order(inputs))
     return rows.select(name for name in Superseded.to_schema().columns if name != "month")
 
 
 @dataclass(frozen=True)
 class MonthOfReadings:
-    """`measured` has the connections' interval readings, and `supply` the supply meters'."""
+    """A month's interval readings, their files by rank, and what was set aside.
+
+    `measured` has the connections' interval readings, and `supply` the supply meters'.
+    """
 
     measured: list[pl.DataFrame]
     supply: pl.DataFrame
@@ -126,16 +134,16 @@ class MonthOfReadings:
 
 def month_of_readings(inputs: MonthInputs) -> MonthOfReadings:
     """Resolve revisions among the delivered readings, and sum them to settlement intervals."""
-    own = inputs.deliveries("meter")
+    delivered = inputs.deliveries("meter")
     period = inputs.period
     connections = inputs.connections
     needs_readings = pl.col("profile").is_null() & (pl.col("kind") != "unmetered")
-    if not own.parts and connections.filter(needs_readings).height:
+    if not delivered.parts and connections.filter(needs_readings).height:
         raise SettlementError(
             f"There are no readings for {inputs.month}.", "Deliver them.", "inbox/meter"
         )
     registers, names = inputs.once(_registers)
-    ranked = own.ranked_among(names)
+    ranked = delivered.ranked_among(names)
     holders = _holders(inputs)
     measured = measure(
         ranked.pieces("readings"),
@@ -147,9 +155,35 @@ def month_of_readings(inputs: MonthInputs) -> MonthOfReadings:
         inputs.snapshot.store.scratch,
     )
     is_supply = pl.col("user_index") >= connections.height
-    supply = (
-        pl.concat(part.filter(is_supply) for part in measured.intervals)
-        .drop_nulls("kwh")
+    of_supply = pl.concat(part.filter(is_supply) for part in measured.intervals)
+    of_connections = measured.intervals
+    if supply_meters(inputs).height:
+        of_connections = [part.filter(~is_supply) for part in measured.intervals]
+
+    long = inputs.once(long_month)
+    order = file_order(inputs)
+    ranks = [order.index(name) for name in names]
+    rejects = mark_by_intervals(long.rejects, measured.intervals, holders, ranks, period)
+    quarantine = pl.concat([measured.quarantine, quarantine_rows([rejects], order)])
+    quarantine = mark_by_long_readings(quarantine, _long_readings(inputs), order, period)
+    long_superseded = _long_superseded(inputs)
+    short_superseded = measured.superseded.select(long_superseded.columns)
+    return MonthOfReadings(
+        measured=of_connections,
+        supply=_supply_intervals(of_supply, holders, names, period),
+        files=names,
+        superseded=pl.concat([short_superseded, long_superseded], how="vertical_relaxed"),
+        quarantine=quarantine.sort(pl.all()),
+        flags=flag_rows([*delivered.notes(inputs.month), *measured.flags, *long.flags]),
+    )
+
+
+def _supply_intervals(
+    measured: pl.DataFrame, holders: pl.DataFrame, names: list[str], period: Period
+) -> pl.DataFrame:
+    """Return the supply meters' complete intervals, as rows of metering.supply_readings."""
+    return (
+        measured.drop_nulls("kwh")
         .join(holders, on="user_index", maintain_order="left")
         .select(
             "meter_id",
@@ -161,38 +195,19 @@ def month_of_readings(inputs: MonthInputs) -> MonthOfReadings:
         )
     )
 
-    long = inputs.once(long_month)
-    order = file_order(inputs)
-    ranks = [order.index(name) for name in names]
-    rejects = mark_by_intervals(long.rejects, measured.intervals, holders, ranks, period)
-    quarantine = pl.concat([measured.quarantine, quarantine_rows([rejects], order)])
-    superseded = _long_superseded(inputs)
-    return MonthOfReadings(
-        [part.filter(~is_supply) for part in measured.intervals]
-        if supply_meters(inputs).height
-        else measured.intervals,
-        supply,
-        names,
-        pl.concat(
-            [measured.superseded.select(superseded.columns), superseded], how="vertical_relaxed"
-        ),
-        mark_by_long_readings(quarantine, _long_readings(inputs), order, period).sort(pl.all()),
-        flag_rows([*own.notes(inputs.month), *measured.flags, *long.flags]),
-    )
-
 
 def compute_readings(inputs: MonthInputs) -> Computed[ReadingsOutput]:
     """Store the month's interval readings, and publish all that was set aside."""
-    found = month_of_readings(inputs)
+    readings = month_of_readings(inputs)
     return Computed(
         {
-            "measured": found.measured,
-            "supply": found.supply,
-            Superseded: found.superseded,
-            Quarantine: found.quarantine,
-            MonthFlags: found.flags,
+            "measured": readings.measured,
+            "supply": readings.supply,
+            Superseded: readings.superseded,
+            Quarantine: readings.quarantine,
+            MonthFlags: readings.flags,
         },
-        {"files": found.files, "quarantine": quarantine_summary(found.quarantine)},
+        {"files": readings.files, "quarantine": quarantine_summary(readings.quarantine)},
     )
 
 

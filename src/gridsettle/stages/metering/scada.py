@@ -18,25 +18,24 @@ from gridsettle.metering.findings import (
     read_pieces,
 )
 from gridsettle.metering.scada import interval_values, revised_samples
-from gridsettle.stages.metering.outputs import (
-    ScadaOutput,
-    ScadaValues,
-)
+from gridsettle.stages.metering.outputs import ScadaOutput, ScadaValues
 
 COLUMNS = ["tag", "interval_start", "value", "state"]
 GOOD = pl.col("value").is_not_null() | pl.col("state").is_not_null()
 
 
 def _carried_in(inputs: MonthInputs) -> pl.DataFrame:
-    """The samples that still hold as the month begins. A switch may not have moved for years."""
+    """Return the samples that still hold as the month begins.
+
+    Earlier months are searched, latest first, since a switch may not have moved for years.
+    """
     start = inputs.period.start
     opening = read_pieces(inputs.deliveries("scada").pieces("samples"), "samples")
     fresh = set(opening.filter(GOOD, pl.col("interval_start") == start).collect()["tag"])
     wanted = {tag.tag: tag for tag in inputs.tags if tag.tag not in fresh}
     carried = [pl.DataFrame(schema=SAMPLES).select(COLUMNS)]
-    for month in reversed(
-        [month for month in inputs.inbox.months("scada") if month < inputs.month]
-    ):
+    earlier_months = [month for month in inputs.inbox.months("scada") if month < inputs.month]
+    for month in reversed(earlier_months):
         age_s = (start - inputs.settings.period(month).end).total_seconds()
         wanted = {name: tag for name, tag in wanted.items() if tag.stale_after_s > age_s}
         if not wanted:
@@ -47,7 +46,7 @@ def _carried_in(inputs: MonthInputs) -> pl.DataFrame:
         revised, _ = revised_samples(samples.filter(pl.col("tag").is_in(list(wanted))).collect())
         last_good = revised.filter(GOOD).unique("tag", keep="last")
         limit_s = pl.col("tag").replace_strict(
-            {n: t.stale_after_s for n, t in wanted.items()}, return_dtype=pl.Float64
+            {name: tag.stale_after_s for name, tag in wanted.items()}, return_dtype=pl.Float64
         )
         holding = (pl.lit(start) - pl.col("interval_start")).dt.total_seconds() < limit_s
         carried += [
@@ -68,6 +67,7 @@ def _sources(inputs: MonthInputs) -> dict[str, str]:
 
 
 def _unknown_meters(inputs: MonthInputs) -> list[str]:
+    """Return the meters that a SCADA point measures and meters.csv lacks."""
     on_meters = {tag.element_id for tag in inputs.tags if tag.measures == "meter_power"}
     return sorted(on_meters - set(inputs.snapshot.meters["meter_id"]))
 
@@ -84,7 +84,7 @@ class MonthOfScada:
 
 def month_of_scada(inputs: MonthInputs) -> MonthOfScada:
     """Turn a month's delivered samples into a value for each point and interval."""
-    own = inputs.deliveries("scada")
+    selection = inputs.deliveries("scada")
     tags = inputs.tags
     if unknown := _unknown_meters(inputs):
         raise SettlementError(
@@ -92,7 +92,7 @@ def month_of_scada(inputs: MonthInputs) -> MonthOfScada:
             "Correct its element_id.",
             "scada_tags.csv",
         )
-    delivered = read_pieces(own.pieces("samples"), "samples").collect()
+    delivered = read_pieces(selection.pieces("samples"), "samples").collect()
     registered = pl.col("tag").is_in([tag.tag for tag in tags])
     samples, conflicts = revised_samples(delivered.filter(registered))
     strangers = (
@@ -106,22 +106,22 @@ def month_of_scada(inputs: MonthInputs) -> MonthOfScada:
             ),
         )
     )
-    rejects = read_pieces(own.pieces("rejects"), "rejects").collect()
-    quarantine = quarantine_rows([rejects, conflicts, strangers], own.names)
+    rejects = read_pieces(selection.pieces("rejects"), "rejects").collect()
+    quarantine = quarantine_rows([rejects, conflicts, strangers], selection.names)
 
     samples = pl.concat([inputs.once(_carried_in), samples.select(COLUMNS)])
     samples_of = samples.partition_by("tag", as_dict=True)
     frames = []
-    flags = own.notes(inputs.month)
+    flags = selection.notes(inputs.month)
     for tag in tags:
-        frame, found = interval_values(
+        frame, tag_flags = interval_values(
             tag,
             samples_of.get((tag.tag,), samples.clear()),
             inputs.period,
             inputs.settings.validation,
         )
         frames.append(frame)
-        flags += found
+        flags += tag_flags
     values = pl.concat(frames) if frames else pl.DataFrame()
     return MonthOfScada(ScadaValues(values), quarantine, flags, delivered.height)
 
