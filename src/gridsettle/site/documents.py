@@ -12,6 +12,8 @@ MAX_CHARACTERS = 1_000_000
 
 
 class Section(BaseModel):
+    """A table of a TOML file. It cannot be changed, and refuses unknown keys."""
+
     model_config = ConfigDict(
         extra="forbid",
         frozen=True,
@@ -25,6 +27,7 @@ Model = TypeVar("Model", bound=Section)
 
 
 def parse_document(model: type[Model], text: str, name: str) -> Model:
+    """Read TOML into a model. The first fault is refused, with the file's `name` and the line."""
     if len(text) > MAX_CHARACTERS:
         raise SettlementError(
             f"It is longer than {MAX_CHARACTERS:,} characters.",
@@ -47,6 +50,7 @@ def parse_document(model: type[Model], text: str, name: str) -> Model:
 
 
 def _explain(model: type[Section], error: dict[str, Any], text: str, name: str) -> SettlementError:
+    """Turn one of pydantic's errors into a refusal."""
     keys = [part for part in error["loc"] if isinstance(part, str) and part != "[key]"]
     path = ".".join(keys)
     where = f"{name}{_line(text, keys)}"
@@ -62,6 +66,7 @@ def _explain(model: type[Section], error: dict[str, Any], text: str, name: str) 
 
 
 def _section_at(model: type[Section], keys: list[str]) -> type[Section]:
+    """Return the model of the table that a path of keys leads to."""
     for key in keys:
         annotation = model.model_fields[key].annotation
         while not (isinstance(annotation, type) and issubclass(annotation, Section)):
@@ -77,6 +82,7 @@ def _holds_section(annotation: Any) -> bool:
 
 
 def _line(text: str, keys: list[str]) -> str:
+    """Return ", line N" for where a path of keys is written; empty if none is found."""
     position = None
     for key in keys:
         pattern = re.compile(rf"^[^#\n]*?\b{re.escape(key)}\s*[=\].]", re.MULTILINE)

@@ -15,15 +15,15 @@ CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f]")
 
 
 def drafted_table(stem: str, rows: Sequence[Row]) -> tuple[str, bytes]:
-    """The name and content of a file with these rows, of which there is at least one.
+    """Return the name and content of a file with these rows, of which there is at least one.
 
     It is CSV unless a cell looks like a formula. CSV could make that safe only by changing it,
     and a workbook can say that a cell is text.
     """
     texts = {cell for row in rows for cell in row.values() if isinstance(cell, str)}
-    for text in filter(CONTROL_CHARACTER.search, sorted(texts)):
+    if unsafe := sorted(filter(CONTROL_CHARACTER.search, texts)):
         raise SettlementError(
-            f"The id {text!r} has a control character.", "Rename it in the model."
+            f"The id {unsafe[0]!r} has a control character.", "Rename it in the model."
         )
     lines: list[Sequence[str | float | None]] = [list(rows[0])]
     lines += [list(row.values()) for row in rows]
@@ -37,6 +37,7 @@ def drafted_table(stem: str, rows: Sequence[Row]) -> tuple[str, bytes]:
 
 
 def _workbook(title: str, lines: Sequence[Sequence[str | float | None]]) -> bytes:
+    """Return an .xlsx file in which all text is marked as text."""
     from openpyxl import Workbook
 
     book = Workbook()

@@ -24,20 +24,25 @@ LITTER_SUFFIXES = (".tmp", ".part", ".partial", ".filepart", ".crdownload", ".sw
 
 
 def is_litter(name: str) -> bool:
+    """Return whether a file or folder is hidden, or left behind by a program."""
     name = name.lower()
     return name.startswith((".", "~$")) or name in LITTER_NAMES or name.endswith(LITTER_SUFFIXES)
 
 
 def parse_settings(raw: bytes) -> Settings:
+    """Read the bytes of site.toml."""
     return parse_document(Settings, decode(raw, SETTINGS)[0], SETTINGS)
 
 
 @dataclass(frozen=True)
 class Site:
+    """A site's folder, as it is now. A run reads a snapshot of it instead."""
+
     root: Path
 
     @classmethod
     def at(cls, path: str | Path) -> "Site":
+        """Return the site at a path, and refuse a folder without site.toml."""
         root = Path(path).expanduser().resolve()
         if not (root / SETTINGS).is_file():
             raise SettlementError(
@@ -48,21 +53,25 @@ class Site:
 
     @property
     def database(self) -> Path:
+        """The published database."""
         return self.root / "settlement.duckdb"
 
     @property
     def store(self) -> Path:
+        """The folder of archived inputs, results and the catalog."""
         return self.root / "store"
 
     @property
     def dagster_home(self) -> Path:
+        """The folder of the site's own Dagster instance."""
         return self.root / ".dagster"
 
     def settings(self) -> Settings:
+        """Read site.toml afresh."""
         return parse_settings((self.root / SETTINGS).read_bytes())
 
     def first_month(self) -> Month | None:
-        """The month in which the earliest tariff that can be read starts."""
+        """Return the month in which the earliest tariff that can be read starts."""
         starts = []
         for path in self.root.glob("tariffs/**/*.toml"):
             with suppress(SettlementError):
@@ -71,28 +80,28 @@ class Site:
         return min(starts, default=None)
 
     def input_names(self) -> list[str]:
-        """Every input file, as a path from the site's folder with forward slashes."""
+        """Return every input file in order, as a path from the site's folder with slashes."""
         tables = [table + suffix for table in INPUT_TABLES for suffix in TABLE_SUFFIXES]
-        found = [path for path in self.root.iterdir() if path.name.lower() in (SETTINGS, *tables)]
+        paths = [path for path in self.root.iterdir() if path.name.lower() in (SETTINGS, *tables)]
         for top in INPUT_FOLDERS:
             if (self.root / top).is_dir():
                 for folder, folders, files in os.walk(
                     self.root / top, onerror=_fail, followlinks=True
                 ):
                     folders[:] = [name for name in folders if not is_litter(name)]
-                    found += [Path(folder, name) for name in files if not is_litter(name)]
-        return sorted(path.relative_to(self.root).as_posix() for path in found)
+                    paths += [Path(folder, name) for name in files if not is_litter(name)]
+        return sorted(path.relative_to(self.root).as_posix() for path in paths)
 
     def signatures(self) -> dict[str, tuple[int, int]]:
-        """Each input's size and time of change, which tell cheaply whether it has been touched."""
-        found = {}
+        """Return each input's size and time of change, which show cheaply if it was touched."""
+        signatures = {}
         for name in self.input_names():
             with suppress(FileNotFoundError):
                 status = (self.root / name).stat()
-                found[name] = status.st_size, status.st_mtime_ns
-        return found
+                signatures[name] = status.st_size, status.st_mtime_ns
+        return signatures
 
 
 def _fail(error: OSError) -> None:
-    """A folder that cannot be listed must not pass for an empty one."""
+    """Raise what os.walk would ignore: an unreadable folder must not pass for an empty one."""
     raise error

@@ -27,6 +27,7 @@ def check_region(country: str, subdivision: str | None) -> None:
 
 @cache
 def public_holidays(country: str, subdivision: str | None, year: int) -> frozenset[date]:
+    """Return a year's public holidays in a country, or in one of its subdivisions."""
     import holidays
 
     return frozenset(holidays.country_holidays(country, subdiv=subdivision, years=year))

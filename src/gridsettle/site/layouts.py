@@ -14,6 +14,7 @@ from gridsettle.site.documents import Section
 
 
 def _zone(name: str) -> str:
+    """Return the zone database's name for a zone, or for an offset like UTC+10."""
     if fixed := re.fullmatch(r"UTC([+-])(\d\d?)(?::00)?", name):
         # The zone database writes fixed offsets with the opposite sign.
         name = f"Etc/GMT{'-' if fixed[1] == '+' else '+'}{int(fixed[2])}"
@@ -24,6 +25,7 @@ def _zone(name: str) -> str:
 
 
 def _encoding(name: str) -> str:
+    """Return Python's name for a text encoding."""
     try:
         b"  ".decode(name, "ignore")
     except LookupError:
@@ -57,6 +59,8 @@ class Columns(Section):
 
 
 class Layout(Section):
+    """An entry under [[sources]]: what holds for the files that match its pattern."""
+
     pattern: str
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     decimal: Literal[".", ","] | None = None
@@ -87,10 +91,14 @@ class Layout(Section):
 
 
 def layout_for(name: str, layouts: Sequence[Layout]) -> Layout:
-    """Every matching entry applies, later ones last. A pattern may match any tail of the path."""
+    """Merge the entries that match a file, later ones last.
+
+    A pattern may match any tail of the path.
+    """
     merged: dict[str, object] = {"pattern": name}
     for layout in layouts:
-        pattern, path = layout.pattern.lower().replace("\\", "/"), f"/{name.lower()}"
+        pattern = layout.pattern.lower().replace("\\", "/")
+        path = f"/{name.lower()}"
         # The second form lets an archive's name stand for its members.
         if any(fnmatchcase(path, form) for form in (f"*/{pattern}", f"*/{pattern}/*")):
             merged |= {key: getattr(layout, key) for key in layout.model_fields_set}
@@ -98,7 +106,7 @@ def layout_for(name: str, layouts: Sequence[Layout]) -> Layout:
 
 
 def lines_to_add(name: str, *lines: str) -> str:
-    """A remedy that can be pasted into site.toml."""
+    """Return a remedy with an entry for this file, which can be pasted into site.toml."""
     pattern = json.dumps(re.sub(r"([*?[])", r"[\1]", name), ensure_ascii=False)
     entry = "\n".join(f"    {line}" for line in ("[[sources]]", f"pattern = {pattern}", *lines))
     return f"Add this to site.toml (* in the pattern covers later files):\n\n{entry}"

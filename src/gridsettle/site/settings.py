@@ -1,4 +1,4 @@
-"""site.toml."""
+"""The settings in site.toml."""
 
 from datetime import date
 from typing import Literal, Self
@@ -13,6 +13,8 @@ from gridsettle.site.layouts import Layout, ZoneName
 
 
 class Validation(Section):
+    """[validation]: how gaps are filled, and the thresholds of flags and checks."""
+
     max_interpolation_minutes: int = Field(default=120, ge=0, le=1440)
     like_days: int = Field(default=3, ge=1, le=8)
     holidays: tuple[date, ...] = ()
@@ -30,11 +32,15 @@ class Validation(Section):
 
 
 class Limits(Section):
+    """[limits]: the largest input that is read."""
+
     max_file_mb: int = Field(default=2048, ge=1)
     max_unpacked_mb: int = Field(default=2048, ge=1)
 
 
 class Schedule(Section):
+    """[schedule]: when Dagster settles a month, and how it watches the site's files."""
+
     day: int = Field(default=5, ge=1, le=28)
     hour: int = Field(default=6, ge=0, le=23)
     cron: str | None = Field(default=None, pattern=r"^(\S+ ){4}\S+$")
@@ -43,10 +49,14 @@ class Schedule(Section):
 
 
 class Dask(Section):
+    """[dask]: the cluster that runs the heavy stages, if any."""
+
     scheduler: str | None = None
 
 
 class Settings(Section):
+    """The whole of site.toml."""
+
     name: str = Field(min_length=1)
     timezone: ZoneName
     currency: str = Field(pattern=r"^[A-Z]{3}$")
@@ -68,7 +78,7 @@ class Settings(Section):
         return self
 
     def holidays_in(self, year: int) -> frozenset[date]:
-        """The region's public holidays, and those listed under [validation]."""
+        """Return a year's public holidays in the region, and those listed under [validation]."""
         listed = frozenset(day for day in self.validation.holidays if day.year == year)
         if not self.country:
             return listed
@@ -76,7 +86,9 @@ class Settings(Section):
 
     @property
     def zone(self) -> ZoneInfo:
+        """The site's time zone, in which its months begin."""
         return ZoneInfo(self.timezone)
 
     def period(self, month: Month) -> Period:
+        """Return a month's settlement intervals."""
         return Period.of(month, self.zone, self.interval_minutes)

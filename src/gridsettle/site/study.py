@@ -1,4 +1,4 @@
-"""planning/study.toml."""
+"""The settings in planning/study.toml."""
 
 from typing import Annotated, Self
 
@@ -12,6 +12,8 @@ PRICE_LIST = "planning/prices.csv"
 
 
 class StudySettings(Section):
+    """A planning study's finance, voltage limits, robustness levels and search."""
+
     interest_percent: float = Field(ge=0, le=100)
     life_years: float = Field(ge=1, le=200)
     capital_recovery_factor: float | None = Field(default=None, gt=0, le=2)
@@ -27,6 +29,7 @@ class StudySettings(Section):
 
     @property
     def recovery_factor(self) -> float:
+        """The yearly share of an investment: as stated, or else from interest and life."""
         return self.capital_recovery_factor or capital_recovery_factor(
             self.interest_percent, self.life_years
         )

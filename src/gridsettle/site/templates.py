@@ -54,9 +54,13 @@ method = "amp_mile_peak"
 
 
 def site_toml(name: str, timezone: str, currency: str) -> str:
+    """Return a new site.toml, with the defaults as comments."""
+
     def defaults(section: Validation | Limits | Schedule) -> str:
+        """Return a section's keys and values as lines of comment."""
         return "\n".join(
-            f"# {k} = {json.dumps(v)}" for k, v in section.model_dump(exclude_none=True).items()
+            f"# {key} = {json.dumps(value)}"
+            for key, value in section.model_dump(exclude_none=True).items()
         )
 
     return SITE.format(
@@ -70,6 +74,7 @@ def site_toml(name: str, timezone: str, currency: str) -> str:
 
 
 def tariff_toml(year: int) -> str:
+    """Return a tariff that starts with the year, with the other methods as comments."""
     return TARIFF.format(
         year=year,
         loss_methods=" | ".join(LOSS_OPTIONS),
@@ -78,13 +83,14 @@ def tariff_toml(year: int) -> str:
 
 
 def table_template(contract: type[Contract]) -> str:
-    """Rows above the header are skipped when it is read, so they can explain it."""
+    """Return an empty CSV table, explained in rows above its header, which readers skip."""
     table = describe(contract)
-    notes = [table.meaning, *(f"{one.name}: {one.meaning}" for one in table.columns)]
+    notes = [table.meaning, *(f"{column.name}: {column.meaning}" for column in table.columns)]
     return "".join(f'"# {note}"\n' for note in notes) + ",".join(table.dtypes) + "\n"
 
 
 def require_empty(root: Path) -> None:
+    """Refuse a path that exists and is anything but an empty folder."""
     if root.exists() and (
         not root.is_dir() or any(not is_litter(path.name) for path in root.iterdir())
     ):
@@ -92,6 +98,7 @@ def require_empty(root: Path) -> None:
 
 
 def write_site(root: Path, files: dict[str, str]) -> None:
+    """Make a site in an empty folder: its inboxes, and these texts under their names."""
     require_empty(root)
     for inbox in INBOXES:
         (root / inbox).mkdir(parents=True, exist_ok=True)
