@@ -14,13 +14,15 @@ WITH_SCADA = "load-2"
 
 
 def _during(meter_id: str, day: int, hours: range) -> pl.Expr:
+    """Select a meter's rows in these local hours of one day of the month."""
     local = pl.col("interval_start").dt.convert_time_zone(ZONE.key)
     return (pl.col("meter_id") == meter_id) & (local.dt.day() == day) & local.dt.hour().is_in(hours)
 
 
 def with_faults(root: Path, month: str, readings: pl.DataFrame) -> pl.DataFrame:
-    """Returns the first delivery, and writes the later one."""
-    wrong, kwh = _during("load-4", 8, range(9, 11)), pl.col("kwh")
+    """Return a month's readings with faults, and write the later file that corrects some."""
+    wrong = _during("load-4", 8, range(9, 11))
+    kwh = pl.col("kwh")
     corrections = readings.filter(wrong)
     stranger = corrections.head(4).with_columns(meter_id=pl.lit("not-registered"))
     pl.concat([corrections, stranger]).with_columns(

@@ -24,15 +24,19 @@ ZONE = ZoneInfo("Europe/Berlin")
 YEAR = Period(
     datetime(2015, 12, 31, 23, tzinfo=UTC), datetime(2016, 12, 31, 23, tzinfo=UTC), 15, ZONE
 )
+QUARTER_HOUR_KWH_PER_MW = 250
 KINDS = {"load": "load", "sgen": "generator", "storage": "storage"}
 
 
 @dataclass(frozen=True)
 class SimBench:
+    """A SimBench grid, as a pandapower network with its profiles."""
+
     net: Any
 
     @classmethod
     def load(cls, code: str) -> "SimBench":
+        """Load the grid with this SimBench code from the simbench package."""
         try:
             import simbench
         except ImportError:
@@ -45,7 +49,7 @@ class SimBench:
 
     @property
     def meters(self) -> pl.DataFrame:
-        """Loads, then generators, then storage. Each bus is one account."""
+        """The rows of meters.csv: loads, then generators, then storage. A bus is an account."""
         rows = [
             (f"{kind}-{index}", f"account-{bus}", str(bus), kind)
             for table, kind in KINDS.items()
@@ -54,8 +58,9 @@ class SimBench:
         return pl.DataFrame(rows, ["meter_id", "account_id", "bus_id", "kind"], orient="row")
 
     def energy(self, month: Month) -> tuple[Floats, Floats]:
-        """kWh and kvarh, meters by quarter-hours."""
-        period, net = Period.of(month, ZONE, 15), self.net
+        """Return a month's kWh and kvarh, meters by quarter-hours."""
+        period = Period.of(month, ZONE, 15)
+        net = self.net
         steps = slice(YEAR.index(period.start), YEAR.index(period.end))
         shapes = {
             name: column.to_numpy()[steps]
@@ -64,8 +69,10 @@ class SimBench:
         }
 
         def scaled(table: Any, size: str, suffix: str = "") -> Floats:
+            """Return each element's profile times its `size` in MW or Mvar, as kWh or kvarh."""
             profiles = np.array([shapes[name + suffix] for name in table.profile], float)
-            return profiles.reshape(-1, period.count) * table[size].to_numpy(float)[:, None] * 250
+            sizes = table[size].to_numpy(float)[:, None]
+            return profiles.reshape(-1, period.count) * sizes * QUARTER_HOUR_KWH_PER_MW
 
         kwh = np.vstack(
             [
@@ -76,9 +83,11 @@ class SimBench:
         )
         kvarh = np.zeros_like(kwh)
         kvarh[: len(net.load)] = scaled(net.load, "q_mvar", "_qload")
+        # Adding zero turns -0.0 into 0.0.
         return kwh.round(4) + 0.0, kvarh.round(4) + 0.0
 
     def readings(self, month: Month) -> pl.DataFrame:
+        """Return a month's delivery, with a row for each meter and quarter-hour."""
         kwh, kvarh = self.energy(month)
         meter, step = np.divmod(np.arange(kwh.size), kwh.shape[1])
         return pl.DataFrame(
@@ -91,6 +100,7 @@ class SimBench:
         )
 
     def costs(self) -> pl.DataFrame:
+        """Return the rows of costs.csv: lines by length and voltage, transformers by rating."""
         net = self.net
         kv = net.bus.vn_kv.loc[net.line.from_bus].to_numpy()
         per_km = np.select([kv < 1, kv < 60], [1500, 4000], 20_000)
@@ -106,7 +116,7 @@ class SimBench:
         )
 
     def write(self, root: Path, name: str) -> None:
-        """Everything but the readings."""
+        """Write the site, with everything but its readings and SCADA."""
         import pandapower
 
         model = self.net.__class__(
@@ -128,10 +138,11 @@ class SimBench:
 
 
 def _prices() -> pl.DataFrame:
-    """Dear in winter and in the evening, and below zero at noon on summer Sundays."""
+    """Return hourly prices: dear in winter and the evening, negative at noon on summer Sundays."""
     starts = interval_starts(YEAR).gather_every(4)
     local = starts.dt.convert_time_zone(ZONE.key)
-    hour, day = local.dt.hour().to_numpy().astype(float), local.dt.ordinal_day().to_numpy()
+    hour = local.dt.hour().to_numpy().astype(float)
+    day = local.dt.ordinal_day().to_numpy()
     winter = np.cos(2 * np.pi * day / 366)
     noon = np.exp(-((hour - 13) ** 2) / 8)
     sunday = local.dt.weekday().to_numpy() == 7

@@ -13,12 +13,16 @@ YEAR_METERS = 1500
 
 
 def write_demo(root: Path, grid_code: str | None, progress: Progress) -> str:
-    """Returns what the site is, and where its data come from."""
+    """Write a SimBench grid's site, or without a code the Uruguayan feeder's.
+
+    Return a text that says what the site is, and where its data come from.
+    """
     title = f"gridsettle demo: {grid_code or 'Uruguayan feeder'}\n\n"
     texts = (
         [simbench_grid.ABOUT, synthetic_scada.ABOUT, faults.ABOUT] if grid_code else [uruguay.ABOUT]
     )
-    about, readme = title + "".join(texts), root / "README.txt"
+    about = title + "".join(texts)
+    readme = root / "README.txt"
     if not (readme.is_file() and readme.read_bytes().startswith(title.encode())):
         require_empty(root)
         if grid_code:
@@ -34,9 +38,8 @@ def _write_simbench(root: Path, code: str, progress: Progress) -> None:
     grid = simbench_grid.SimBench.load(code)
     taps = synthetic_scada.prepare_tap(grid.net)
     grid.write(root, f"SimBench {code}")
-    for month in FIRST_MONTH.through(
-        FIRST_MONTH.plus(11 if grid.meters.height <= YEAR_METERS else 0)
-    ):
+    last_month = FIRST_MONTH.plus(11) if grid.meters.height <= YEAR_METERS else FIRST_MONTH
+    for month in FIRST_MONTH.through(last_month):
         progress(f"writing the readings of {month}")
         readings = grid.readings(month)
         if month == FIRST_MONTH:

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -26,12 +26,25 @@ UNMETERED = 0.003
 SWITCHED_HOURS = range(11 * 24 + 9, 12 * 24 + 15)
 TAPPED_HOURS = range(19 * 24 + 6, 19 * 24 + 22)
 BAD_QUALITY = 0x80310000
+# The supply's voltage is this much lower during the day.
+DAYTIME_SAG_PU = 0.004
+WEEK_HOURS = 168
 
-Point = tuple[str, str, str, str | None]
+
+class Point(NamedTuple):
+    """A row of scada_tags.csv. A state has no unit."""
+
+    tag: str
+    measures: str
+    element_id: str
+    unit: str | None = None
 
 
 def prepare_tap(net: Any) -> list[int]:
-    """SimBench leaves the type of its tap changers blank, which switches them off."""
+    """Switch on the tap changers at the highest voltage, and return their transformers.
+
+    SimBench leaves the type of its tap changers blank, which switches them off.
+    """
     movable = net.trafo.index[
         (net.trafo.tap_pos == net.trafo.tap_neutral) & (net.trafo.tap_step_percent > 0)
     ]
@@ -43,7 +56,7 @@ def prepare_tap(net: Any) -> list[int]:
 
 
 def _transfer(net: Any) -> list[int]:
-    """An open switch and a closed one that can trade places without cutting anyone off."""
+    """Return an open switch and a closed one that can trade places and cut nobody off."""
     from pandapower.topology import unsupplied_buses
 
     on_lines = net.switch[net.switch.et == "l"]
@@ -60,77 +73,83 @@ def _transfer(net: Any) -> list[int]:
 def _hours(
     grid: SimBench, month: Month, taps: list[int], metered: str
 ) -> Iterator[dict[Point, float]]:
+    """Yield each hour's values, from a power flow. `metered` is the meter with a point."""
     import pandapower
 
     net = copy.deepcopy(grid.net)
     switches = _transfer(net)
-    usual_closed, usual_tap = net.switch.closed[switches].copy(), net.trafo.tap_pos[taps].copy()
+    usual_closed = net.switch.closed[switches].copy()
+    usual_tap = net.trafo.tap_pos[taps].copy()
     set_point = net.ext_grid.vm_pu.copy()
     kwh, kvarh = (energy.reshape(len(energy), -1, 4).sum(axis=2) for energy in grid.energy(month))
     splits = np.cumsum([len(net[table]) for table in KINDS])[:-1]
-    line, far_bus, meter = (
-        net.line.index[0],
-        net.load.bus.iloc[-1],
-        grid.meters["meter_id"].index_of(metered),
-    )
+    meter = grid.meters["meter_id"].index_of(metered)
     last_state = None
     for hour in range(kwh.shape[1]):
         load, generation, storage = np.split(kwh[:, hour] / 1000, splits)
-        net.load["p_mw"], net.load["q_mvar"] = (
-            load * (1 + UNMETERED),
-            kvarh[: len(load), hour] / 1000,
-        )
-        net.sgen["p_mw"], net.storage["p_mw"] = -generation, storage
+        net.load["p_mw"] = load * (1 + UNMETERED)
+        net.load["q_mvar"] = kvarh[: len(load), hour] / 1000
+        net.sgen["p_mw"] = -generation
+        net.storage["p_mw"] = storage
         net.sgen["q_mvar"] = net.storage["q_mvar"] = 0.0
-        state = hour in SWITCHED_HOURS, hour in TAPPED_HOURS, 7 <= hour % 24 < 21
-        net.switch.loc[switches, "closed"] = usual_closed ^ state[0]
-        net.trafo.loc[taps, "tap_pos"] = usual_tap - state[1]
-        net.ext_grid["vm_pu"] = set_point - 0.004 * state[2]
+        switched = hour in SWITCHED_HOURS
+        tap_steps = 1 if hour in TAPPED_HOURS else 0
+        sag_pu = DAYTIME_SAG_PU if 7 <= hour % 24 < 21 else 0.0
+        net.switch.loc[switches, "closed"] = usual_closed ^ switched
+        net.trafo.loc[taps, "tap_pos"] = usual_tap - tap_steps
+        net.ext_grid["vm_pu"] = set_point - sag_pu
+        state = (switched, tap_steps, sag_pu)
         reuse = {"bus_pq": True, "trafo": False, "gen": False} if state == last_state else None
         pandapower.runpp(net, numba=False, recycle=reuse)
         last_state = state
 
-        values: dict[Point, float] = {}
-        for index, bus in net.ext_grid.bus.items():
-            values[f"SUPPLY{bus}.P", "supply_power", str(bus), "MW"] = net.res_ext_grid.p_mw[index]
-            values[f"SUPPLY{bus}.U", "supply_voltage", str(bus), "kV"] = (
-                net.ext_grid.vm_pu[index] * net.bus.vn_kv[bus]
-            )
-        for index in switches:
-            values[f"SWITCH{index}.POS", "switch_state", f"switch:{index}", None] = (
-                net.switch.closed[index]
-            )
-        for index in taps:
-            values[f"TRAFO{index}.TAP", "tap_position", f"trafo:{index}", None] = net.trafo.tap_pos[
-                index
-            ]
-        values[f"LINE{line}.P", "branch_power", f"line:{line}", "MW"] = net.res_line.p_from_mw[line]
-        values[f"LINE{line}.I", "branch_current", f"line:{line}", "kA"] = net.res_line.i_from_ka[
-            line
-        ]
-        values[f"BUS{far_bus}.U", "bus_voltage", str(far_bus), "pu"] = net.res_bus.vm_pu[far_bus]
-        values["RTU1.P", "meter_power", metered, "kW"] = kwh[meter, hour]
+        values = dict(_measurements(net, switches, taps))
+        values[Point("RTU1.P", "meter_power", metered, "kW")] = kwh[meter, hour]
         yield values
+
+
+def _measurements(net: Any, switches: list[int], taps: list[int]) -> Iterator[tuple[Point, float]]:
+    """Yield the points on a solved network, with their values."""
+    for index, bus in net.ext_grid.bus.items():
+        supply_kv = net.ext_grid.vm_pu[index] * net.bus.vn_kv[bus]
+        yield Point(f"SUPPLY{bus}.P", "supply_power", str(bus), "MW"), net.res_ext_grid.p_mw[index]
+        yield Point(f"SUPPLY{bus}.U", "supply_voltage", str(bus), "kV"), supply_kv
+    for index in switches:
+        closed = net.switch.closed[index]
+        yield Point(f"SWITCH{index}.POS", "switch_state", f"switch:{index}"), closed
+    for index in taps:
+        yield Point(f"TRAFO{index}.TAP", "tap_position", f"trafo:{index}"), net.trafo.tap_pos[index]
+    line = net.line.index[0]
+    flow = net.res_line.loc[line]
+    yield Point(f"LINE{line}.P", "branch_power", f"line:{line}", "MW"), flow.p_from_mw
+    yield Point(f"LINE{line}.I", "branch_current", f"line:{line}", "kA"), flow.i_from_ka
+    far_bus = net.load.bus.iloc[-1]
+    yield Point(f"BUS{far_bus}.U", "bus_voltage", str(far_bus), "pu"), net.res_bus.vm_pu[far_bus]
 
 
 def write_scada(
     root: Path, grid: SimBench, month: Month, taps: list[int], metered: str, progress: Progress
 ) -> None:
-    """States report when they change. Measurements also repeat at odd moments."""
-    period, random = Period.of(month, ZONE, 60), np.random.default_rng(2016)
+    """Write a month's samples and scada_tags.csv, and declare their quality codes in site.toml.
+
+    States report when they change. Measurements also repeat at odd moments.
+    """
+    period = Period.of(month, ZONE, 60)
+    random = np.random.default_rng(2016)
     rows: list[tuple[object, ...]] = []
     last: dict[Point, float] = {}
     for hour, values in enumerate(_hours(grid, month, taps, metered)):
-        if hour % 168 == 0:
+        if hour % WEEK_HOURS == 0:
             progress(f"computing synthetic SCADA with pandapower: day {hour // 24 + 1}")
         for point, value in values.items():
             offsets_s = [0] if value != last.get(point) else []
-            if point[3]:
+            if point.unit:
                 offsets_s.append(int(random.integers(60, 3540)))
             stamps = (period.instant(hour) + timedelta(seconds=offset) for offset in offsets_s)
-            rows += [(point[0], stamp, f"{float(value):.7g}", 0) for stamp in stamps]
+            rows += [(point.tag, stamp, f"{float(value):.7g}", 0) for stamp in stamps]
         last = values
-    supply = next(iter(last))[0]
+    # Two bad samples, one by its text and one by its quality.
+    supply = next(iter(last)).tag
     rows.append((supply, period.instant(400) + timedelta(seconds=3550), "I/O Timeout", 0))
     rows.append((supply, period.instant(500) + timedelta(seconds=3550), "0", BAD_QUALITY))
 

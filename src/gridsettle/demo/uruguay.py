@@ -34,6 +34,7 @@ def _csv(header: str, rows: list[tuple[object, ...]]) -> str:
 
 
 def write_uruguay(root: Path) -> None:
+    """Write the whole site, with a year of hourly readings and prices."""
     lines = [
         (f"{a}-{b}", a, b, round(OHM_PER_KM.real * km, 6), round(OHM_PER_KM.imag * km, 6), RATING_A)
         for (a, b), km in SPANS_KM.items()
@@ -58,6 +59,11 @@ def write_uruguay(root: Path) -> None:
             ),
         },
     )
+    _write_deliveries(root)
+
+
+def _write_deliveries(root: Path) -> None:
+    """Write the year's prices, and a file of readings for each month."""
     starts = pl.datetime_range(
         pl.datetime(2016, 1, 1),
         pl.datetime(2016, 12, 31, 23),
@@ -81,6 +87,7 @@ def write_uruguay(root: Path) -> None:
 
 
 def _energy(meter_id: str) -> dict[str, pl.Expr]:
+    """Return a meter's hourly kwh and kvarh. A load's id starts with the name of its column."""
     if METERS[meter_id][2] == "generator":
         return {"kwh": pl.lit(GENERATOR_KVA.real), "kvarh": pl.lit(GENERATOR_KVA.imag)}
     kwh = pl.col(meter_id.partition("-")[0]).cast(pl.Float64)

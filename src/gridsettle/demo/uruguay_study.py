@@ -17,11 +17,14 @@ FACILITY = "status,cost,rating_mva,r_ohm,x_ohm,outage_rate"
 
 
 def study_files(spans_km: Mapping[tuple[int, int], float], ohm_per_km: complex) -> dict[str, str]:
+    """Return the text of each file under planning/. `spans_km` has each line by its two buses."""
+
     def line(
         name: str, a: int, b: int, km: float, status: str, usd: int, mva: float, ohm: complex
     ) -> str:
+        """Return a row of branches.csv, from bus `a` to `b`. `usd` and `ohm` are per km."""
         figures = (usd * km, mva, ohm.real * km, ohm.imag * km, km / 20_000)
-        return f"{name},{a},{b},{status},{','.join(f'{one:g}' for one in figures)}"
+        return f"{name},{a},{b},{status},{','.join(f'{figure:g}' for figure in figures)}"
 
     heavy = 0.12 + 0.33j
     branches = [
@@ -44,7 +47,7 @@ def study_files(spans_km: Mapping[tuple[int, int], float], ohm_per_km: complex) 
     tables = {
         "periods": [
             "period,first_year,last_year",
-            *(f"{one},{one[:4]},{one[5:]}" for one in GROWTH),
+            *(f"{name},{name[:4]},{name[5:]}" for name in GROWTH),
         ],
         "branches": [f"branch_id,from_bus,to_bus,{FACILITY}", *branches],
         "substations": [
