@@ -35,6 +35,7 @@ COPIES = 10
 
 
 def fastest(work, repeats=5):
+    """Return the shortest of several times, and the result."""
     times = []
     for _ in range(repeats):
         started = time.perf_counter()
@@ -58,6 +59,7 @@ def network_of(site):
 
 
 def hourly_job(grid, network):
+    """Return each meter's hourly kWh and kvarh, and each bus's MVA."""
     kwh, kvarh = (energy.reshape(len(energy), -1, 4).sum(axis=2) for energy in grid.energy(JANUARY))
     row = {bus.bus_id: at for at, bus in enumerate(network.buses)}
     mva = np.zeros((len(row), kwh.shape[1]), complex)
@@ -66,6 +68,7 @@ def hourly_job(grid, network):
 
 
 def kernel(network, mva):
+    """Time the power flows and sensitivities alone, against power-grid-model."""
     topology = build_topology(network)
     threads = numba.config.NUMBA_NUM_THREADS
     cost = np.ones((len(network.branches), mva.shape[1]))
@@ -94,7 +97,7 @@ def kernel(network, mva):
     theirs = times[method]
     both = fastest(everything)[0]
     name = f"power-grid-model, {method}, {threads} threads: {theirs:.2f} s"
-    report("744 power flows", f"{ours:.3f} s", name, f"{theirs / ours:.1f} times faster; target 5")
+    report("744 power flows", f"{ours:.3f} s", name, f"{ours / theirs:.2f} of it; target 0.2")
     report(
         "with loss factors and Amp-mile rates",
         f"{both:.2f} s",
@@ -104,6 +107,7 @@ def kernel(network, mva):
 
 
 def whole_run(site, grid, network, kwh, kvarh, mva):
+    """Time a first run against pandapower's loop, and then a rerun."""
     theirs, vm_pu = peers.pandapower_loop(grid.net, kwh, kvarh)
     solved, _ = solve_series([build_topology(network)], np.zeros(1, int), mva[:, -1:])
     agree(

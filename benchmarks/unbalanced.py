@@ -27,14 +27,15 @@ HOURS = 744
 
 
 def timed(work):
+    """Return the seconds that a call takes, and its result."""
     started = time.perf_counter()
     result = work()
     return time.perf_counter() - started, result
 
 
-def time_series(peer, hours):
+def time_series(peer, hours, tolerance=1e-4):
     """Seconds for OpenDSS's steps, and its loss in MWh. Reading the loss is not timed."""
-    peer.dss("set tolerance=1e-4")
+    peer.dss(f"set tolerance={tolerance} hour=0")
     seconds = loss_mwh = 0
     for _ in range(hours):
         seconds += timed(peer.dss.Solution.Solve)[0]
@@ -43,11 +44,12 @@ def time_series(peer, hours):
 
 
 def report(work, ours, theirs, our_mwh, their_mwh, memory=""):
+    """Print a row of the table, once the two losses agree."""
     gap = our_mwh / their_mwh - 1
     if not abs(gap) < 0.005:
         raise SystemExit(f"{work}: the losses differ by {gap:.2%}, so no times are compared.")
     print(
-        f"| {work} | {ours:.2f} s{memory} | {theirs:.1f} s | {theirs / ours:.1f} | {gap:+.4%} |",
+        f"| {work} | {ours:.2f} s{memory} | {theirs:.1f} s | {ours / theirs:.3f} | {gap:+.4%} |",
         flush=True,
     )
 
@@ -67,10 +69,13 @@ def feeder_month(master, scratch):
     report(f"{name}, controls on", ours, theirs, grid.system_flows().loss_mw.sum(), their_mwh)
 
     positions = peer.positions(network, Feeder(network, points).rows.device_ids)
-    peer.dss("set controlmode=off hour=0")
+    peer.dss("set controlmode=off")
     theirs, their_mwh = time_series(peer, HOURS)
     ours, grid = timed(lambda: Feeder(network, points).solve(mva, positions))
-    report(f"{name}, frozen", ours, theirs, grid.system_flows().loss_mw.sum(), their_mwh)
+    our_mwh = grid.system_flows().loss_mw.sum()
+    report(f"{name}, frozen", ours, theirs, our_mwh, their_mwh)
+    theirs, their_mwh = time_series(peer, HOURS, tolerance=1e-8)
+    report(f"{name}, frozen, both to 1e-8", ours, theirs, our_mwh, their_mwh)
 
 
 def roughen_shapes(site, month):
@@ -150,9 +155,7 @@ def main():
     parser.add_argument("--site", type=Path)
     parser.add_argument("--month", type=Month.parse, default=Month(2024, 1))
     arguments = parser.parse_args()
-    print(
-        "| Work | gridsettle | OpenDSS | Times faster | Losses differ by |\n|---|---|---|---|---|"
-    )
+    print("| Work | gridsettle | OpenDSS | Ratio | Losses differ by |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for master in arguments.feeder:
             feeder_month(master.resolve(), Path(folder))
