@@ -1,9 +1,12 @@
+import inspect
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from gridsettle.periods import Month
 from tests.opendss_peer import VILLAGE, Feeder, Peer, read_model
 from tests.sites import FORMULA, MARKUP, Folder
 from tests.village import write_village
@@ -31,6 +34,8 @@ FIRST_FILES = (
     "test_commands",
 )
 SITE_FIXTURES = {"site", "settled", "village_site", "drafts", "odd_names"}
+# A file that uses one of these builds sites, starts processes or solves with another tool.
+SLOW_NAMES = {"Folder", "subprocess", "pandapower", "pypowsybl", "Peer"}
 
 
 def pytest_configure():
@@ -47,8 +52,14 @@ def pytest_configure():
 
 
 def is_slow(item):
-    """Say whether a test works on a whole site: by a fixture, or in a file that builds its own."""
-    return bool(SITE_FIXTURES & set(item.fixturenames)) or hasattr(item.module, "Folder")
+    """Say whether a test is slow, by its fixtures and by what its file or a helper of it names."""
+    names = set()
+    for value in vars(item.module).values():
+        if inspect.ismodule(value) or inspect.isclass(value):
+            names.add(value.__name__)
+        elif inspect.isfunction(value):
+            names.update(value.__code__.co_names)
+    return bool(SITE_FIXTURES & set(item.fixturenames) or SLOW_NAMES & names)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -65,6 +76,23 @@ def pytest_collection_modifyitems(items):
 def site(tmp_path):
     # Characters that mean something to SQL, globs, shells or Hive partitioning.
     return Folder.small(tmp_path / "it's a [site] k=1")
+
+
+@pytest.fixture(scope="session")
+def _solved_store(tmp_path_factory):
+    site = Folder.small(tmp_path_factory.mktemp("solved"))
+    with site.open() as workspace:
+        workspace.begin(Month(2016, 1)).passed("sensitivities")
+    return site.root / "store"
+
+
+@pytest.fixture
+def solved(site, _solved_store):
+    """Give `site` January's stored power flow, which halves the time of settling it.
+
+    Allocation and billing are still computed, as is any stage whose inputs the test changes.
+    """
+    shutil.copytree(_solved_store, site.root / "store")
 
 
 @pytest.fixture(scope="session")

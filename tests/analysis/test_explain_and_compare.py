@@ -17,6 +17,7 @@ def bills(site):
 
 
 @pytest.mark.parametrize("method", NETWORK_METHODS)
+@pytest.mark.usefixtures("solved")
 def test_the_parts_add_up_to_the_bill(site, method):
     site.write("tariffs/t.toml", tariff(network=method))
     site.settle()

@@ -30,7 +30,7 @@ POTS = "SELECT pot, cost FROM billing.reconciliation WHERE pot NOT IN ('energy',
 
 
 @pytest.fixture
-def register(site):
+def register(site, solved):
     site.remove("costs.csv")
     site.write("assets.csv", ASSETS), site.write("asset_branches.csv", BRANCHES)
     return site

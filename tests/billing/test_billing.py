@@ -46,6 +46,7 @@ def loss_cost(site):
         ),
     ],
 )
+@pytest.mark.usefixtures("solved")
 def test_the_lines_recover_losses_and_network_to_the_cent(site, losses, network, components):
     site.write("tariffs/t.toml", tariff(losses, network))
     site.settle()
@@ -71,6 +72,7 @@ def test_energy_is_price_times_kwh_for_both_signs(settled):
     assert lines["pv"] < 0
 
 
+@pytest.mark.usefixtures("solved")
 def test_energy_can_be_switched_off_and_the_surplus_kept(site):
     site.write(
         "tariffs/t.toml",
@@ -85,6 +87,7 @@ def test_energy_can_be_switched_off_and_the_surplus_kept(site):
     assert billed(site, "loss%") == loss_cost(site) + found["losses"][1] > loss_cost(site)
 
 
+@pytest.mark.usefixtures("solved")
 def test_a_negative_surplus_raises_the_network_charges(site):
     site.write("inbox/prices/2016-01.parquet", prices().with_columns(price_per_mwh=-30.0))
     site.settle()
@@ -94,6 +97,7 @@ def test_a_negative_surplus_raises_the_network_charges(site):
     )
 
 
+@pytest.mark.usefixtures("solved")
 def test_surplus_beyond_the_networks_cost_is_refunded_by_demand(site):
     site.write("costs.csv", "branch_id,annual_cost\na,87.84\nb,0\nc,0\ntie,0\n")
     site.settle()
@@ -143,6 +147,7 @@ def test_any_reading_length_fits_any_settlement_interval(tmp_path, delivered, se
     )
 
 
+@pytest.mark.usefixtures("solved")
 def test_a_cost_can_change_in_mid_month(site):
     site.write(
         "costs.csv",
@@ -181,6 +186,7 @@ def test_a_meter_that_changes_account_is_billed_to_each_for_its_own_intervals(si
     assert site.rows(POTS) == settled.rows(POTS)
 
 
+@pytest.mark.usefixtures("solved")
 def test_the_reconciliation_catches_a_lost_cent(site, monkeypatch):
     def short(*arguments, real=charges.charge_lines):
         return real(*arguments).with_columns(
@@ -192,6 +198,7 @@ def test_the_reconciliation_catches_a_lost_cent(site, monkeypatch):
     assert not (site.root / "settlement.duckdb").exists()
 
 
+@pytest.mark.usefixtures("solved")
 def test_the_data_contract_catches_a_repeated_line(site, monkeypatch):
     monkeypatch.setattr(
         charges, "charge_lines", lambda *a, real=charges.charge_lines: pl.concat([real(*a)] * 2)

@@ -12,6 +12,7 @@ MONTHS = [f"2016-{number:02}" for number in range(1, 13)]
 NETWORK_LINES = "FROM billing.charges WHERE component LIKE 'network%'"
 
 
+@pytest.mark.usefixtures("solved")
 def test_a_change_in_mid_month_splits_it_and_each_part_recovers_its_share(site):
     site.write("tariffs/t.toml", tariff("average", "postage_energy"))
     site.write("tariffs/u.toml", tariff("reconciled", "postage_peak", "u", "2016-01-11"))
@@ -53,6 +54,7 @@ def test_a_change_in_mid_month_splits_it_and_each_part_recovers_its_share(site):
     ],
     ids=range(4),
 )
+@pytest.mark.usefixtures("solved")
 def test_overlaps_and_gaps_are_errors(site, end, second, message):
     site.edit("tariffs/t.toml", "[losses]", f"effective_to = {end}\n[losses]")
     site.write("tariffs/u.toml", second)

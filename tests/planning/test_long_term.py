@@ -163,6 +163,7 @@ def test_the_papers_tables_follow_from_its_investments(site):
     ]
 
 
+@pytest.mark.usefixtures("solved")
 def test_a_tariff_bills_metered_energy_at_the_prices_and_shows_what_they_miss(site):
     with_study(site).write("tariffs/t.toml", LONG_TERM)
     assert "gridsettle plan" in site.refusal()
@@ -211,6 +212,7 @@ def test_a_tariff_bills_metered_energy_at_the_prices_and_shows_what_they_miss(si
     site.ok("verify", "--month", "2016-01")
 
 
+@pytest.mark.usefixtures("solved")
 def test_a_month_may_change_to_long_term_prices_half_way(site):
     plan(with_study(site))
     site.write(
@@ -227,6 +229,7 @@ def test_a_month_may_change_to_long_term_prices_half_way(site):
     )
 
 
+@pytest.mark.usefixtures("solved")
 def test_no_price_is_taken_for_zero_and_typed_prices_are_kept(site):
     plan(with_study(site, generation_mw=0))
     site.write("tariffs/t.toml", LONG_TERM)

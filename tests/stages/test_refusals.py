@@ -76,6 +76,7 @@ DATED = "meter_id,account_id,bus_id,kind,valid_from,valid_to\n"
         ),
     ],
 )
+@pytest.mark.usefixtures("solved")
 def test_a_mistake_in_a_site_file(site, name, old, new, message):
     site.edit(name, old, new)
     assert message in site.refusal()
@@ -110,6 +111,7 @@ def test_a_mistake_in_a_site_file(site, name, old, new, message):
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )
+@pytest.mark.usefixtures("solved")
 def test_a_wrong_or_missing_file(site, name, content, message):
     site.write(name, content)
     assert message in site.refusal()
