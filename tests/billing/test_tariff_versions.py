@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.allocation.test_allocation import slow_amp_mile
+from tests.allocation.test_allocation import PrintedAmpMile
 from tests.sites import NETWORK, Folder, readings, tariff
 
 YEAR = 'peak_window = "year"'
@@ -90,7 +90,9 @@ def test_twelve_months_add_up_to_the_one_shot_annual_calculation(year):
         network = workspace.inbox().snapshot.network(NETWORK)
     mill, shop = 1.578 + 0.6312j, 2.5 + 0.1464j
     cost = np.array([87840, 43920.5, 21960, 8784]) * float(required) / 162504.5
-    _, locational = slow_amp_mile(network, np.array([[0], [0], [mill], [shop]]), cost, 1e-4)
+    printed = PrintedAmpMile(network, np.array([[0], [0], [mill], [shop]]))
+    # The open tie has no use, and so no factor.
+    locational = np.einsum("l,lkb->kb", cost * np.nan_to_num(printed.factor), printed.parts)
     residual = (float(required) - locational.sum()) * np.array([1.578, 2.5]) / 4.078
     found = year.frame(
         f"SELECT sum(amount)::DOUBLE {NETWORK_LINES} GROUP BY component, meter_id ORDER BY "
