@@ -1,18 +1,28 @@
-"""Which columns feed which, for every column that money depends on."""
+"""Which columns feed which, for every column that money depends on.
+
+A source is TABLE:COLUMN or FILE:COLUMN, and * stands for any. A test changes a site's inputs
+in turn, and requires a path from each to every column here that moves.
+"""
 
 from collections.abc import Iterator
 
+SETTINGS = "site.toml:*"
+TARIFF = "tariffs/*:*"
+NETWORK = "network/*:*"
+ASSET_COSTS = ("costs.csv:annual_cost", "costs.csv:valid_from", "assets.csv:*")
+# Which meters are billed, and when.
+HELD = ("meters.csv:kind", "meters.csv:valid_from", "meters.csv:valid_to")
 ENERGY = ("metering.intervals:kwh", "metering.intervals:kvarh")
 POSITION = "grid.device_intervals:position"
 FLOW_INPUTS = (
     *ENERGY,
     "metering.intervals:bus_id",
     "meters.csv:phases",
-    "network/*:*",
+    NETWORK,
     "metering.scada_intervals:value",
 )
 STATE = (
-    "network/*:*",
+    NETWORK,
     "grid.bus_intervals:vm_pu",
     "grid.bus_intervals:va_degree",
     "grid.node_intervals:vm_pu",
@@ -36,7 +46,9 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
             "meters.csv:annual_kwh",
             "profiles/*:weight",
             MEASURED_SUPPLY,
-            "network/*:*",
+            NETWORK,
+            *HELD,
+            SETTINGS,
         ),
         "profile": ("meters.csv:profile",),
         "kvarh": (
@@ -44,6 +56,7 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
             "meters.csv:power_factor",
             "profiles/*:weight",
             "metering.intervals:kwh",
+            SETTINGS,
         ),
         "account_id": ("meters.csv:account_id", "meters.csv:valid_from", "meters.csv:valid_to"),
         "bus_id": ("meters.csv:bus_id", "meters.csv:valid_from", "meters.csv:valid_to"),
@@ -69,7 +82,7 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
     ),
     "grid.system_intervals": {
         **dict.fromkeys(("supply_mw", "supply_mvar", "loss_mw"), STATE),
-        "no_load_loss_mw": ("network/*:*", SCADA, POSITION),
+        "no_load_loss_mw": (NETWORK, SCADA, POSITION),
         "surplus": (PRICE, LOSS, *FACTORS, *ENERGY),
         "reconciliation_factor": (LOSS, "grid.system_intervals:no_load_loss_mw", *FACTORS, *ENERGY),
         "measured_supply_mw": (SCADA, MEASURED_SUPPLY),
@@ -83,7 +96,22 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
     },
     "billing.charges": {
         "account_id": ("metering.intervals:account_id",),
-        "quantity": (*ENERGY, "grid.system_intervals:is_peak"),
+        # A line without an amount or a quantity is left out.
+        "component": (
+            TARIFF,
+            "assets.csv:pool",
+            "billing.charges:amount",
+            "billing.charges:quantity",
+        ),
+        "quantity": (
+            *ENERGY,
+            *STATE,
+            "metering.intervals:account_id",
+            "grid.system_intervals:is_peak",
+            "grid.system_intervals:unaccounted_mw",
+            "assets.csv:*",
+            TARIFF,
+        ),
         "amount": (
             *ENERGY,
             *FACTORS,
@@ -93,10 +121,10 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
             "grid.system_intervals:is_peak",
             "grid.system_intervals:reconciliation_factor",
             "grid.system_intervals:unaccounted_mw",
-            "costs.csv:annual_cost",
-            "assets.csv:*",
+            "metering.intervals:account_id",
+            *ASSET_COSTS,
             "asset_branches.csv:*",
-            "tariffs/*:*",
+            TARIFF,
             "planning/prices.csv:*",
         ),
     },
@@ -128,9 +156,12 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
             LOSS,
             SUPPLY,
             "grid.system_intervals:unaccounted_mw",
-            "costs.csv:annual_cost",
+            *ASSET_COSTS,
+            NETWORK,
+            TARIFF,
         ),
-        "adjustment": ("grid.system_intervals:surplus", "tariffs/*:*"),
+        # A surplus is taken off the pools in proportion to their costs.
+        "adjustment": ("grid.system_intervals:surplus", "billing.reconciliation:cost", TARIFF),
         "required": ("billing.reconciliation:cost", "billing.reconciliation:adjustment"),
         "collected": ("billing.charges:amount", "billing.charges:component"),
         "difference": ("billing.reconciliation:collected", "billing.reconciliation:required"),
@@ -139,7 +170,7 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
 
 
 def edges() -> Iterator[tuple[str, ...]]:
-    """Table, column, source table and source column."""
+    """Yield each edge as its table, column, source table and source column."""
     for table, columns in FEEDS.items():
         for name, sources in columns.items():
             yield from ((table, name, *source.split(":")) for source in sources)

@@ -51,7 +51,7 @@ def test_column_lineage_names_real_columns(settled):
     assert ("billing.charges", "amount", "metering.intervals", "kwh") in edges
     for table, column, source, source_column in edges:
         assert (table, column) in real
-        assert (source, source_column) in real or source.endswith(("*", ".csv"))
+        assert (source, source_column) in real or source.endswith(("*", ".csv", ".toml"))
 
 
 def test_older_clients_can_open_the_database(settled):
