@@ -24,6 +24,7 @@ def use_factor(use: Floats, linearised_use: Floats) -> Floats:
 
 
 def _rates(period: SolvedPeriod, branch_cost: Floats) -> Complexes:
+    """Return money per MW (real) and per Mvar (imaginary), as points by intervals."""
     return period.grid.use_rates(branch_cost, use_factor)
 
 
@@ -47,7 +48,10 @@ def _together(
 def _by_branch(
     period: SolvedPeriod, branch_cost: Floats, options: Options, connections: Indices
 ) -> Sparse:
-    """It takes a solve for each connection, where billing needs one for all."""
+    """Return what each of some connections pays for each branch: branches by connections.
+
+    It takes a solve for each connection, where billing needs one for all.
+    """
     amounts = [_together(period, branch_cost, options, alone) for alone in connections[:, None]]
     return sparse.csc_array(np.reshape(amounts, (connections.size, len(branch_cost))).T)
 

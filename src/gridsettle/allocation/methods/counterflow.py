@@ -24,19 +24,23 @@ Rule = Callable[[Floats, Floats, Floats, Floats], tuple[Floats, Floats]]
 
 
 def _each(share: Floats | float, total: Floats) -> Floats:
+    """Divide a share among the units of each total. A total that is noise gets none."""
     return np.divide(share, total, out=np.zeros_like(total), where=total > NOISE_PU)
 
 
 def _zcam(positive: Floats, absolute: Floats, use: Floats, rating: Floats) -> tuple[Floats, Floats]:
+    """Charge the whole cost to those whose current adds to the flow."""
     return _each(1, positive), np.zeros_like(use)
 
 
 def _dam(positive: Floats, absolute: Floats, use: Floats, rating: Floats) -> tuple[Floats, Floats]:
+    """Charge the used part of the cost as ZCAM does, and the spare part to both directions."""
     used = np.minimum(use, 1)
     return _each(used, positive), _each(1 - used, absolute)
 
 
 def _pam(positive: Floats, absolute: Floats, use: Floats, rating: Floats) -> tuple[Floats, Floats]:
+    """Charge each positive component for the part of the rating that it takes."""
     return 1 / rating, np.zeros_like(use)
 
 
@@ -53,6 +57,7 @@ def _amounts(rule: Rule, period: SolvedPeriod, branch_cost: Floats) -> Sparse:
 def _in_topology(
     rule: Rule, period: SolvedPeriod, branch_cost: Floats, topology: Topology, intervals: Indices
 ) -> Sparse:
+    """Return the amounts of the intervals that share one topology: branches by connections."""
     # Importing numba takes a second, which a command that only names the methods is spared.
     from gridsettle.grid.compiled import components
     from gridsettle.grid.compiled.blocks import as_block
@@ -65,8 +70,8 @@ def _in_topology(
     pairs = paths.reach.pairs_of_point[at_point + 1] - first_pair
     amounts = np.zeros(pairs.sum())
     for first in range(0, intervals.size, WIDTH):
-        own = intervals[first : first + WIDTH]
-        lanes = np.pad(own, (0, WIDTH - own.size), mode="edge")
+        block = intervals[first : first + WIDTH]
+        lanes = np.pad(block, (0, WIDTH - block.size), mode="edge")
         points = period.grid.operating_points(lanes)
         direction, use, rating = paths.leading(points)
         currents = (
@@ -77,7 +82,8 @@ def _in_topology(
         )
         sums = np.zeros((2, *use.shape))
         components.branch_sums(paths.reach, *currents, sums)
-        cost = branch_cost[:, lanes] * (np.arange(WIDTH) < own.size)
+        # The lanes that only pad the block cost nothing.
+        cost = branch_cost[:, lanes] * (np.arange(WIDTH) < block.size)
         prices = np.ascontiguousarray(np.array(rule(sums[0], sums[1], use, rating)) * cost)
         components.add_amounts(paths.reach, *currents, prices, amounts)
     starts = np.append(0, np.cumsum(pairs))
@@ -87,6 +93,8 @@ def _in_topology(
 
 
 def _method(rule: Rule) -> NetworkMethod[Options]:
+    """Return the network method that bills by a rule."""
+
     def by_branch(
         period: SolvedPeriod, branch_cost: Floats, options: Options, connections: Indices
     ) -> Sparse:

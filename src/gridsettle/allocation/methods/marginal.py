@@ -7,9 +7,12 @@ from gridsettle.allocation.method import LossMethod, Options
 from gridsettle.allocation.shares import Share, at_point_rates
 from gridsettle.grid.arrays import Floats
 
+# Exact if losses are quadratic in the load, since marginal losses are then twice the losses.
+QUADRATIC_FACTOR = 0.5
+
 
 def reconciliation_factor(period: SolvedPeriod) -> Floats:
-    """Load-dependent loss over linearised loss; one half where that makes no sense.
+    """Return each interval's load-dependent over linearised loss, or a half if outside 0 to 1.
 
     The thesis divides the whole loss, which explodes at light load once there is iron loss
     or cable charging. Without them this is the thesis's factor.
@@ -17,7 +20,7 @@ def reconciliation_factor(period: SolvedPeriod) -> Floats:
     linearised_mw = period.linearised_loss_mw
     with np.errstate(divide="ignore", invalid="ignore"):
         factor = (period.loss_mw - period.no_load_loss_mw) / linearised_mw
-    return np.where((factor >= 0) & (factor <= 1), factor, 0.5)
+    return np.where((factor >= 0) & (factor <= 1), factor, QUADRATIC_FACTOR)
 
 
 def _marginal(period: SolvedPeriod, options: Options) -> list[Share]:

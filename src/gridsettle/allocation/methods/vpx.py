@@ -33,7 +33,7 @@ class VpxOptions(Options):
 
 
 def fault_contributions(topology: Topology, generators: Indices) -> Floats:
-    """Nodes by `generators`: each one's share of the current into a fault at each node (4.3.1)."""
+    """Return each generator's share of the current into a fault, as nodes by generators (4.3.1)."""
     admittance = topology.graph.laplacian(1 / topology.graph.series_pu)
     others = np.setdiff1d(np.arange(admittance.shape[0]), generators)
     current = np.zeros((admittance.shape[0], generators.size))
@@ -44,13 +44,14 @@ def fault_contributions(topology: Topology, generators: Indices) -> Floats:
 
 
 def constrained_allocation(fault: Floats, load_mw: Floats, generation_mw: Floats) -> Floats:
-    """Loads by generators, in MW, after losses are taken from the generators pro rata (4.3.2).
+    """Return the MW of loads by generators, after losses are taken from these pro rata (4.3.2).
 
     Each pass serves the same fraction of every load, until the next generator is used up.
     """
     left_mw = generation_mw * load_mw.sum() / generation_mw.sum()
     alive = np.ones(left_mw.size, bool)
-    allocation, drawn = np.zeros_like(fault), np.zeros_like(load_mw)
+    allocation = np.zeros_like(fault)
+    drawn = np.zeros_like(load_mw)
     while alive.any():
         per_contribution = load_mw / (fault @ alive)
         asked_mw = per_contribution @ fault
@@ -58,7 +59,8 @@ def constrained_allocation(fault: Floats, load_mw: Floats, generation_mw: Floats
         spent = fractions.argmin()
         drawn += fractions[spent] * per_contribution
         left_mw = np.maximum(left_mw - fractions[spent] * asked_mw, 0)
-        allocation[:, spent], alive[spent] = fault[:, spent] * drawn, False
+        allocation[:, spent] = fault[:, spent] * drawn
+        alive[spent] = False
     return allocation
 
 
@@ -69,7 +71,7 @@ def participation(
     load_factor: Floats,
     generator_factor: Floats,
 ) -> Floats:
-    """Branches by loads: the MW that each adds to the standing flow (4.3.4).
+    """Return the MW that each load adds to the standing flow, as branches by loads (4.3.4).
 
     `by_load` and `by_generator` are flow sensitivities, and a factor is one plus a loss factor.
     """
@@ -80,18 +82,20 @@ def participation(
 
 def _interval(
     points: OperatingPoints,
-    at: int,
-    mw: tuple[Floats, Floats],
+    column: int,
+    load_mw: Floats,
+    generation_mw: Floats,
     fault: Floats,
     generators: Indices,
     loss_factors: Complexes,
 ) -> tuple[Indices, Floats]:
-    """The load nodes, and each one's participation in each branch per MW of its demand."""
-    (load_mw, generation_mw), topology = mw, points.topology
-    from_mw, to_mw = np.split(points.side_power_mva[:, at].real, 2)
+    """Return the load nodes, and their participation per MW of demand as branches by loads."""
+    topology = points.topology
+    from_mw, to_mw = np.split(points.side_power_mva[:, column].real, 2)
     flowing = np.flatnonzero(np.minimum(from_mw, to_mw) < -NOISE_MW)
     sending = flowing + len(from_mw) * (to_mw > from_mw)[flowing]
-    loads, running = np.flatnonzero(load_mw), np.flatnonzero(generation_mw[generators])
+    loads = np.flatnonzero(load_mw)
+    running = np.flatnonzero(generation_mw[generators])
     sources = generators[running]
 
     allocation = np.zeros((loads.size, sources.size))
@@ -104,8 +108,8 @@ def _interval(
             allocation[np.ix_(rows, columns)] = constrained_allocation(
                 near, load_mw[loads[rows]], generation_mw[sources[columns]]
             )
-    sensitivity = flow_sensitivities(points, at, sending, np.concatenate([loads, sources]))
-    factor = 1 + loss_factors[:, at].real
+    sensitivity = flow_sensitivities(points, column, sending, np.concatenate([loads, sources]))
+    factor = 1 + loss_factors[:, column].real
     added = np.zeros((len(from_mw), loads.size))
     added[flowing] = participation(
         sensitivity[:, : loads.size],
@@ -117,51 +121,69 @@ def _interval(
     return loads, added / load_mw[loads]
 
 
-def _by_branch(
-    period: SolvedPeriod, branch_cost: Floats, options: VpxOptions, connections: Indices
-) -> Any:
+def _require_supported(period: SolvedPeriod, branch_count: int) -> None:
+    """Refuse an unbalanced network, and one too large for dense work."""
     if not period.grid.is_balanced:
         raise SettlementError(
             "vpx cannot share the cost of an unbalanced network. It matches loads with generators "
             "by their part in a balanced fault, which a bus with one or two phases cannot have.",
             "Use tracing or amp_mile_hourly in the tariff.",
         )
-    if len(branch_cost) * len(period.kwh) > MAX_PAIRS:
+    if branch_count * len(period.kwh) > MAX_PAIRS:
         raise SettlementError(
             f"vpx is limited to {MAX_PAIRS:,} pairs of branch and meter.",
             "Use tracing on a grid of this size.",
         )
+
+
+def _node_powers(points: OperatingPoints, nodes: Indices, mw: Floats) -> tuple[Floats, Floats]:
+    """Return load and generation as nodes by intervals, from each connection's node and MW.
+
+    A supply point is a generator while it imports, and a load while it exports.
+    """
+    demand_mw = np.maximum(mw, 0)
+    load_mw = np.maximum(-points.junction_supply_mw, 0)
+    generation_mw = np.maximum(points.junction_supply_mw, 0)
+    np.add.at(load_mw, nodes, demand_mw)
+    np.add.at(generation_mw, nodes, demand_mw - mw)
+    return load_mw, generation_mw
+
+
+def _by_branch(
+    period: SolvedPeriod, branch_cost: Floats, options: VpxOptions, connections: Indices
+) -> Any:
+    """Share each branch's cost by participation in its flow: branches by `connections`."""
+    _require_supported(period, len(branch_cost))
     period = period.most_loaded(options.top_hours_percent)
-    summed, total = np.zeros((connections.size, len(branch_cost))), np.zeros(len(branch_cost))
+    summed = np.zeros((connections.size, len(branch_cost)))
+    total = np.zeros(len(branch_cost))
     faults: dict[Topology, tuple[Indices, Floats]] = {}
     for columns, points in period.grid.blocks():
         topology = points.topology
         nodes = period.junctions(topology)
-        mva = period.mva(columns)
         if topology not in faults:
             injecting = nodes[(period.kwh < 0).any(axis=1)]
             generators = np.union1d(injecting, np.arange(topology.free, len(points.voltage_pu)))
-            faults[topology] = generators, fault_contributions(topology, generators)
+            faults[topology] = (generators, fault_contributions(topology, generators))
         generators, fault = faults[topology]
-        demand = np.maximum(mva.real, 0)
-        # A supply point is a generator while it imports, and a load while it exports.
-        load_mw, generation_mw = (
-            np.maximum(-points.junction_supply_mw, 0),
-            np.maximum(points.junction_supply_mw, 0),
-        )
-        np.add.at(load_mw, nodes, demand)
-        np.add.at(generation_mw, nodes, demand - mva.real)
+        mw = period.mva(columns).real
+        load_mw, generation_mw = _node_powers(points, nodes, mw)
         factors = period.loss_factors[np.ix_(topology.terminal_of_node, columns)]
-        for at in range(columns.size):
+        for column in range(columns.size):
             loads, per_mw = _interval(
-                points, at, (load_mw[:, at], generation_mw[:, at]), fault, generators, factors
+                points,
+                column,
+                load_mw[:, column],
+                generation_mw[:, column],
+                fault,
+                generators,
+                factors,
             )
-            total += per_mw @ load_mw[loads, at]
-            drawing = np.flatnonzero(demand[connections, at])
-            summed[drawing] += (
-                per_mw.T[np.searchsorted(loads, nodes[connections[drawing]])]
-                * demand[connections[drawing], at, None]
-            )
+            total += per_mw @ load_mw[loads, column]
+            demand_mw = np.maximum(mw[connections, column], 0)
+            drawing = np.flatnonzero(demand_mw)
+            load_of_drawing = np.searchsorted(loads, nodes[connections[drawing]])
+            summed[drawing] += per_mw.T[load_of_drawing] * demand_mw[drawing, None]
     summed *= np.divide(branch_cost.sum(axis=1), total, out=np.zeros_like(total), where=total > 0)
     return sparse.csc_array(summed.T)
 

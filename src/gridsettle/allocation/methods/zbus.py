@@ -27,6 +27,7 @@ def _resistive_drop(points: OperatingPoints) -> Complexes:
 
 
 def _allocate(period: SolvedPeriod, options: Options) -> list[Share]:
+    """Charge each connection the loss Re(conj(I) R I) of its own current, at the price."""
     amount = np.zeros(len(period.kwh))
     for intervals, points in period.grid.blocks():
         ports = points.topology.ports
