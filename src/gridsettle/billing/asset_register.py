@@ -23,9 +23,10 @@ COLUMNS = (
 
 @dataclass(frozen=True)
 class Register:
-    """`annual_cost` is null for an asset that has only a replacement value.
+    """The assets with their yearly costs, and the branches that each is on.
 
-    With `follows_model`, an asset costs nothing while its branch is not in the network model.
+    `annual_cost` is null for an asset that has only a replacement value. With `follows_model`, an
+    asset costs nothing while its branch is not in the network model.
     """
 
     assets: pl.DataFrame
@@ -35,6 +36,7 @@ class Register:
 
 
 def register_from_costs(costs: pl.DataFrame, name: str) -> Register:
+    """Build a register from costs.csv. Each cost holds until its branch's next one starts."""
     repeated = costs.filter(pl.struct("branch_id", "valid_from").is_duplicated())
     if repeated.height:
         branch_id = repeated["branch_id"][0]
@@ -58,6 +60,7 @@ def register_from_costs(costs: pl.DataFrame, name: str) -> Register:
 
 
 def register_from_assets(assets: pl.DataFrame, branches: pl.DataFrame) -> Register:
+    """Build a register from assets.csv and asset_branches.csv, deriving blank annual costs."""
     assets = assets.sort("asset_id", "valid_from").with_columns(
         pl.col("pool").fill_null("network"),
         branch_count=pl.col("asset_id").replace_strict(
@@ -65,20 +68,12 @@ def register_from_assets(assets: pl.DataFrame, branches: pl.DataFrame) -> Regist
         ),
     )
     _check_assets(assets)
-    for broken, problem in (
-        (~pl.col("asset_id").is_in(assets["asset_id"].implode()), "is not in assets.csv"),
-        (pl.struct("asset_id", "branch_id").is_duplicated(), "has this branch twice"),
-    ):
-        for row in branches.filter(broken).iter_rows(named=True):
-            raise SettlementError(
-                f"Asset {row['asset_id']} {problem}.",
-                "Correct the row.",
-                f"asset_branches.csv, row {row['source_row']}",
-            )
+    _check_branches(branches, assets)
 
     terms = assets.select("discount_rate_percent", "lifetime_years").iter_rows()
     recovery = pl.Series(
-        [capital_recovery_factor(*pair) if pair[1] else None for pair in terms], dtype=pl.Float64
+        [capital_recovery_factor(rate, years) if years else None for rate, years in terms],
+        dtype=pl.Float64,
     )
     derived = pl.col("replacement_value") * (
         pl.lit(recovery) + pl.col("maintenance_percent").fill_null(0) / 100
@@ -89,8 +84,10 @@ def register_from_assets(assets: pl.DataFrame, branches: pl.DataFrame) -> Regist
 
 
 def _check_assets(assets: pl.DataFrame) -> None:
+    """Refuse a row of assets.csv that is incomplete or at odds with another."""
     blank = {name: pl.col(name).is_null() for name in assets.columns}
-    direct, count = pl.col("pool").is_in(DIRECT_POOLS), pl.col("branch_count")
+    direct = pl.col("pool").is_in(DIRECT_POOLS)
+    count = pl.col("branch_count")
     follows = pl.col("asset_id") == pl.col("asset_id").shift()
     for broken, problem, remedy in (
         (
@@ -125,9 +122,22 @@ def _check_assets(assets: pl.DataFrame) -> None:
             "End each row at the next one's valid_from.",
         ),
     ):
-        for row in assets.filter(broken).iter_rows(named=True):
-            raise SettlementError(
-                f"Asset {row['asset_id']} {problem}.",
-                remedy,
-                f"assets.csv, row {row['source_row']}",
-            )
+        _refuse_first(assets.filter(broken), "assets.csv", problem, remedy)
+
+
+def _check_branches(branches: pl.DataFrame, assets: pl.DataFrame) -> None:
+    """Refuse a row of asset_branches.csv that names no asset, or repeats another."""
+    for broken, problem in (
+        (~pl.col("asset_id").is_in(assets["asset_id"].implode()), "is not in assets.csv"),
+        (pl.struct("asset_id", "branch_id").is_duplicated(), "has this branch twice"),
+    ):
+        _refuse_first(branches.filter(broken), "asset_branches.csv", problem, "Correct the row.")
+
+
+def _refuse_first(broken: pl.DataFrame, file: str, problem: str, remedy: str) -> None:
+    """Refuse the first of some rows of a file, if there are any."""
+    if broken.height:
+        row = broken.row(0, named=True)
+        raise SettlementError(
+            f"Asset {row['asset_id']} {problem}.", remedy, f"{file}, row {row['source_row']}"
+        )

@@ -28,10 +28,12 @@ class Pot:
 
     @property
     def required_cents(self) -> int:
+        """The cost, with any loss surplus added or taken off."""
         return self.cost_cents + self.adjustment_cents
 
     @property
     def billed_cents(self) -> int:
+        """What the lines must add up to."""
         return self.required_cents if self.priced_cents is None else self.priced_cents
 
 
@@ -41,7 +43,7 @@ def pot_rows(pots: Iterable[Pot]) -> pl.DataFrame:
 
 
 def share_rows(shares: Sequence[Share], connections: pl.DataFrame, pot: Pot) -> pl.DataFrame:
-    """One row for each meter and account, whatever buses it was on."""
+    """Return shares as a row for each component, meter and account, whatever buses it was on."""
     frames = (
         connections.select("account_id", "meter_id").with_columns(
             tariff_id=pl.lit(pot.tariff_id),
@@ -59,7 +61,11 @@ def share_rows(shares: Sequence[Share], connections: pl.DataFrame, pot: Pot) -> 
 def charge_lines(
     shares: pl.DataFrame, pots: Sequence[Pot], billed_before: pl.DataFrame | None = None
 ) -> pl.DataFrame:
-    """A pot that trues up has the whole year's shares, and lines that were billed before."""
+    """Round each pot's shares to lines in cents that add up to it.
+
+    A pot that trues up has the whole year's shares, and its lines in `billed_before` are taken off
+    them.
+    """
     frames = []
     for pot in pots:
         rows = shares.filter(tariff_id=pot.tariff_id, pot=pot.pot).drop("pot")
@@ -78,5 +84,6 @@ def charge_lines(
 
 
 def worth_listing(lines: pl.DataFrame) -> pl.DataFrame:
+    """Return the lines that have an amount or a quantity, in the order of a bill."""
     listed = lines.filter((pl.col("amount") != 0) | (pl.col("quantity") != 0))
     return listed.sort("account_id", "meter_id", "component", "tariff_id", "unit")

@@ -34,14 +34,14 @@ class Moment:
 
 
 def split_among_branches(parts: pl.DataFrame) -> pl.DataFrame:
-    """Each asset's annual cost by its branches' `weight`; in equal parts if all are zero (6.4)."""
+    """Split each asset's `annual_cost` by its branches' `weight`, or equally if all are 0 (6.4)."""
     weight = pl.col("weight")
     share = (weight / weight.sum().over("asset_id")).fill_nan(1 / pl.len().over("asset_id"))
     return parts.with_columns(pl.col("annual_cost") * share)
 
 
 def annual_costs(register: Register, assets: pl.DataFrame, moment: Moment) -> pl.DataFrame:
-    """pool, element_id and annual_cost, for the `assets` of the register that are in force."""
+    """Return pool, element_id and annual_cost, for the `assets` that are in force."""
     parts = _on_branches(register, assets, moment)
     located = pl.col("pool").is_in(BRANCH_POOLS)
     in_model = pl.col("asset_id").is_in(parts["asset_id"].implode())
@@ -78,7 +78,7 @@ def _length_km(branch: object) -> float | None:
 
 
 def _on_branches(register: Register, assets: pl.DataFrame, moment: Moment) -> pl.DataFrame:
-    """Each asset's branches in the model, with weights. A three-winding unit is its legs."""
+    """Return each asset's branches in the model, with weights. A three-winding unit is its legs."""
     network = moment.network
     legs = [
         (branch.branch_id, branch.branch_id, 1.0, _length_km(branch)) for branch in network.branches
@@ -107,7 +107,14 @@ def _on_branches(register: Register, assets: pl.DataFrame, moment: Moment) -> pl
             .otherwise("share")
         )
     )
-    if lacking := sorted({one.branch_id for one in network.branches} - set(parts["branch_id"])):
+    _require_complete(register, parts, moment)
+    return parts
+
+
+def _require_complete(register: Register, parts: pl.DataFrame, moment: Moment) -> None:
+    """Refuse a branch without a cost, and one without the length by which its asset is split."""
+    in_model = {branch.branch_id for branch in moment.network.branches}
+    if lacking := sorted(in_model - set(parts["branch_id"])):
         raise SettlementError(
             f"There is no cost for branch {first_few(lacking)} at {moment.label}.",
             "Add a row for each. Write 0 for a branch that costs nothing."
@@ -115,19 +122,21 @@ def _on_branches(register: Register, assets: pl.DataFrame, moment: Moment) -> pl
             else "Put each in asset_branches.csv, under an asset that may cost 0.",
             register.name,
         )
-    for row in parts.filter(
-        pl.col("weight").is_null(), pl.col("pool").is_in(BRANCH_POOLS)
-    ).iter_rows(named=True):
+    unweighted = parts.filter(pl.col("weight").is_null(), pl.col("pool").is_in(BRANCH_POOLS))
+    if unweighted.height:
+        row = unweighted.row(0, named=True)
         raise SettlementError(
             f"Asset {row['asset_id']} is split by length, and branch {row['branch_id']} has none.",
             "Give it a length_km.",
             "asset_branches.csv",
         )
-    return parts
 
 
 def _scaled(assets: pl.DataFrame, allowed: float | None, name: str) -> pl.DataFrame:
-    """An allowed revenue is shared by annual cost or, if no asset has one, by replacement value."""
+    """Scale the annual costs to add up to the allowed revenue, if there is one.
+
+    It is shared by annual cost or, if no asset has one, by replacement value.
+    """
     by_value = allowed is not None and assets["annual_cost"].is_null().all()
     basis = assets["replacement_value" if by_value else "annual_cost"]
     if basis.has_nulls():
@@ -151,19 +160,18 @@ def _scaled(assets: pl.DataFrame, allowed: float | None, name: str) -> pl.DataFr
 
 
 def cost_matrix(steps: pl.DataFrame, ids: list[str], intervals: slice) -> Floats:
-    """`ids` by intervals. Steps of other elements are left out."""
+    """Return the cost of each of `ids` (rows) in each interval. Other elements are left out."""
     matrix = np.zeros((len(ids), intervals.stop - intervals.start))
     row = pl.col("element_id").replace_strict(
         ids, range(len(ids)), default=None, return_dtype=pl.Int64
     )
-    for (first, stop), step in (
-        steps.with_columns(row=row).drop_nulls("row").group_by("first", "stop")
-    ):
-        matrix[step["row"].to_numpy(), first - intervals.start : stop - intervals.start] += step[
-            "cost"
-        ].to_numpy()[:, None]
+    listed = steps.with_columns(row=row).drop_nulls("row")
+    for (first, stop), step in listed.group_by("first", "stop"):
+        columns = slice(first - intervals.start, stop - intervals.start)
+        matrix[step["row"].to_numpy(), columns] += step["cost"].to_numpy()[:, None]
     return matrix
 
 
 def total_cost(steps: pl.DataFrame) -> float:
+    """Return the cost of all steps over all their intervals."""
     return float((steps["cost"] * (steps["stop"] - steps["first"])).to_numpy().sum())

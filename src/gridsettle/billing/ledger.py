@@ -9,9 +9,14 @@ FIGURES = ("quantity", "amount")
 
 
 def differences(issued: pl.DataFrame, latest: pl.DataFrame) -> pl.DataFrame:
-    """Lines of a tariff version that no longer applies are netted against its successor's."""
-    before, now = (set(lines["tariff_id"]) for lines in (issued, latest))
-    successor = min(now - before or now, default=None)
+    """Return the lines that turn what was issued into the latest calculation.
+
+    Lines of a tariff version that no longer applies are netted against its successor's.
+    """
+    before = set(issued["tariff_id"])
+    now = set(latest["tariff_id"])
+    added = now - before
+    successor = min(added or now, default=None)
     renamed = dict.fromkeys(before - now, successor) if successor else {}
     reversed_lines = issued.with_columns(-pl.col(FIGURES), pl.col("tariff_id").replace(renamed))
     both = pl.concat(lines.select(*KEY, *FIGURES) for lines in (latest, reversed_lines))
@@ -19,7 +24,7 @@ def differences(issued: pl.DataFrame, latest: pl.DataFrame) -> pl.DataFrame:
 
 
 def mismatches(ledger: pl.DataFrame, recomputed: pl.DataFrame) -> pl.DataFrame:
-    """Each account, meter and component whose issued and recomputed amounts differ."""
+    """Return each account, meter and component whose issued and recomputed amounts differ."""
     key = ["account_id", "meter_id", "component"]
     issued, again = (
         lines.group_by(key).agg(pl.col("amount").sum().alias(name))
