@@ -19,9 +19,10 @@ from gridsettle.stages.grid.solved_month import SolvedMonth
 
 @dataclass(frozen=True)
 class Assessment:
-    """One pool under one tariff version. `holder` is an earlier month if that holds the peak.
+    """What a method is given for one pool under one tariff version.
 
-    `steps` is each branch's cost as billed, after any surplus offset.
+    `holder` is an earlier month if that holds the peak. `steps` is each branch's cost as billed,
+    after any surplus offset.
     """
 
     tariff_id: str
@@ -34,14 +35,17 @@ class Assessment:
 
     @property
     def method(self) -> NetworkMethod[Any]:
+        """The method that `method_name` names."""
         return NETWORK_METHODS[self.method_name]
 
     @property
     def arrays(self) -> SolvedPeriod:
+        """The solved intervals that are assessed."""
         return self.holder.arrays.select(self.intervals)
 
     @property
     def cost(self) -> Floats:
+        """The cost to share, as branches by the assessed intervals."""
         return cost_matrix(self.steps, self.holder.power_flow.branch_ids, self.intervals)
 
     @classmethod
@@ -105,7 +109,7 @@ class Assessment:
         return self._rows(sparse.coo_array(shares[:, None]), nobody)
 
     def _unit_cost(self) -> Floats:
-        """Scale each branch's cost to a total of one, also where it costs nothing."""
+        """Scale each branch's cost to a total of 1, also where it costs nothing."""
         cost = self.cost
         totals = cost.sum(axis=1, keepdims=True)
         branch_ids = pl.Series(self.holder.power_flow.branch_ids)
@@ -114,7 +118,7 @@ class Assessment:
         return np.divide(cost, totals, out=evenly, where=totals > 0)
 
     def _rows(self, shares: Sparse, owners: pl.DataFrame) -> pl.DataFrame:
-        """`shares` is branches by the rows of `owners`."""
+        """Return `shares`, which is branches by the rows of `owners`, as rows with amounts."""
         branch, owner = shares.coords
         return (
             owners[owner]

@@ -20,30 +20,27 @@ from gridsettle.stages.grid.outputs import (
 
 
 def _in_force(inputs: MonthInputs) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Return the assets that are in force during the month, and their branches."""
     register = inputs.snapshot.register
     assets = valid_in(register.assets, inputs.period)
     return assets, register.branches.join(assets, on="asset_id", how="semi", maintain_order="left")
 
 
 def costs_digest(inputs: MonthInputs) -> str:
+    """Hash the month's part of the asset register."""
     return digest([frame_digest(frame) for frame in inputs.once(_in_force)])
 
 
 def _costed_ids(network: AnyNetwork) -> list[str]:
+    """Return the ids that a cost may name: branches, and three-winding units as a whole."""
     return [*(branch.branch_id for branch in network.branches), *network.windings]
 
 
 def _flows_mw(inputs: MonthInputs, power_flow: PowerFlowOutput) -> dict[str, float]:
-    """Each branch's mean active flow in the month, which splits station equipment."""
+    """Return each branch's mean active flow in the month, which splits station equipment."""
     assets, branches = inputs.once(_in_force)
-    if unknown := in_no_network(
-        inputs,
-        power_flow.networks,
-        branches.join(assets.filter(pl.col("annual_cost").ne_missing(0)), on="asset_id")[
-            "branch_id"
-        ],
-        _costed_ids,
-    ):
+    costed = branches.join(assets.filter(pl.col("annual_cost").ne_missing(0)), on="asset_id")
+    if unknown := in_no_network(inputs, power_flow.networks, costed["branch_id"], _costed_ids):
         raise SettlementError(
             f"Branch {first_few(unknown)} has a cost, but is in no network model.",
             "Correct its id, or remove the row. From a pandapower file, ids look like line:3; from "
@@ -64,7 +61,7 @@ def cost_steps(inputs: MonthInputs, power_flow: PowerFlowOutput, part: TariffPar
     model = power_flow.network_index
     changes = {*assets["first"], *assets["stop"], *(np.flatnonzero(np.diff(model)) + 1)}
     edges = sorted(
-        {part.first, part.stop, *(int(at) for at in changes if part.first < at < part.stop)}
+        {part.first, part.stop, *(int(edge) for edge in changes if part.first < edge < part.stop)}
     )
     frames = []
     for first, stop in pairwise(edges):

@@ -87,7 +87,7 @@ def _bill_pool(
     inputs: MonthInputs, part: TariffPart, window: Window, pot: Pot, steps: pl.DataFrame
 ) -> BilledPool:
     """Share out one pot in the way that its pool and the tariff call for."""
-    solved = window.own.solved
+    solved = window.current.solved
     if pot.pot in DIRECT_POOLS:
         return to_own_meters(solved, part, pot, steps)
     if pot.pot == "carry_over":

@@ -16,6 +16,7 @@ class AllocationOutput(StageOutput):
 
     @property
     def shares(self) -> pl.DataFrame:
+        """The unrounded charge lines; see the contract `Shares`."""
         return self._stored.table("shares")
 
     @property
@@ -27,8 +28,8 @@ class AllocationOutput(StageOutput):
 
     def pot(self, name: str, tariff_id: str) -> Pot:
         """Return a tariff version's pot, which is empty if the month has no such cost."""
-        found = (pot for pot in self.pots if pot.pot == name and pot.tariff_id == tariff_id)
-        return next(found, Pot(tariff_id, name, 0))
+        matching = (pot for pot in self.pots if pot.pot == name and pot.tariff_id == tariff_id)
+        return next(matching, Pot(tariff_id, name, 0))
 
     @property
     def method(self) -> str:
@@ -37,10 +38,14 @@ class AllocationOutput(StageOutput):
 
 
 class LossAllocationOutput(AllocationOutput):
+    """The pots of energy, losses and unaccounted energy."""
+
     stage_name = "loss_allocation"
 
 
 class NetworkAllocationOutput(AllocationOutput):
+    """The pots of network cost, and what each method was given."""
+
     stage_name = "network_allocation"
 
     @property
@@ -73,6 +78,8 @@ class NetworkAllocationOutput(AllocationOutput):
 
 
 class UsageOutput(StageOutput):
+    """Whether the usage tables were computed."""
+
     stage_name = "usage"
 
     @property

@@ -17,6 +17,7 @@ from gridsettle.stages.grid.solved_month import SolvedMonth
 from gridsettle.stages.settled_month import SettledMonth
 
 YEAR_SO_FAR = "the year so far"
+DECEMBER = 12
 
 
 @dataclass(frozen=True)
@@ -45,15 +46,16 @@ def peak_of(stretches: Sequence[Stretch]) -> tuple[Stretch, int]:
 
 @dataclass(frozen=True)
 class Window:
-    """`closes` is true in the last month, which trues up the earlier ones."""
+    """The stretches that share a peak. The last month `closes` it, and trues up the others."""
 
     earlier: list[EarlierStretch]
-    own: Stretch
+    current: Stretch
     closes: bool
 
     @property
     def month_alone(self) -> "Window":
-        return Window([], self.own, closes=False)
+        """The window of a pool that is billed on the month's own peak."""
+        return Window([], self.current, closes=False)
 
     @property
     def trued_up(self) -> list[EarlierStretch]:
@@ -63,10 +65,11 @@ class Window:
     @cached_property
     def peak(self) -> tuple[Stretch, int]:
         """The stretch that holds the peak so far, and the peak's interval in that month."""
-        return peak_of([*self.earlier, self.own])
+        return peak_of([*self.earlier, self.current])
 
 
 def earlier_months(inputs: MonthInputs, part: TariffPart) -> list[Month]:
+    """Return the year's earlier months under the tariff version, if it bills on the year."""
     if not part.tariff.bills_on_the_year:
         return []
     first = Month.of(max(part.tariff.effective_from, date(inputs.month.year, 1, 1)))
@@ -74,17 +77,18 @@ def earlier_months(inputs: MonthInputs, part: TariffPart) -> list[Month]:
 
 
 def closes_window(inputs: MonthInputs, part: TariffPart) -> bool:
+    """Say whether this is the last of several months in the version's window."""
     following = inputs.month.plus(1).first_day
-    ends = [file.tariff.effective_from for file in inputs.snapshot.tariffs] + [
-        part.tariff.effective_to
-    ]
+    starts = [file.tariff.effective_from for file in inputs.snapshot.tariffs]
+    ends = [*starts, part.tariff.effective_to]
     ends_now = any(end and part.tariff.effective_from < end <= following for end in ends)
-    return bool(earlier_months(inputs, part)) and (ends_now or inputs.month.number == 12)
+    return bool(earlier_months(inputs, part)) and (ends_now or inputs.month.number == DECEMBER)
 
 
 def window_of(inputs: MonthInputs, solved: SolvedMonth, part: TariffPart) -> Window:
-    own = Stretch(solved, part.intervals)
-    return Window(_earlier_stretches(inputs, part), own, closes_window(inputs, part))
+    """Return the window of one tariff version, up to this month."""
+    current = Stretch(solved, part.intervals)
+    return Window(_earlier_stretches(inputs, part), current, closes_window(inputs, part))
 
 
 def _earlier_stretches(inputs: MonthInputs, part: TariffPart) -> list[EarlierStretch]:
@@ -92,17 +96,18 @@ def _earlier_stretches(inputs: MonthInputs, part: TariffPart) -> list[EarlierStr
 
 
 def _stretch(inputs: MonthInputs, month: Month, part: TariffPart) -> EarlierStretch:
+    """Open an earlier month's part of the window. Refuse if it is not settled under the version."""
     record = inputs.earlier(month)
     tariff = part.tariff
     period = inputs.settings.period(month)
     parts = parts_of(period, inputs.snapshot.tariffs)
-    own = next(other for other in parts if other.tariff.id == tariff.id)
+    covered = next(other for other in parts if other.tariff.id == tariff.id)
     applied = [(used.tariff_id, used.applies_from) for used in record.tariffs] if record else []
     settled = SettledMonth(inputs.snapshot.store, record) if record else None
     if (
         not settled
         or settled.period != period
-        or (tariff.id, period.instant(own.first)) not in applied
+        or (tariff.id, period.instant(covered.first)) not in applied
     ):
         raise SettlementError(
             f"Tariff {tariff.id} bills on the year's peak, and {month} has not been "
@@ -110,7 +115,7 @@ def _stretch(inputs: MonthInputs, month: Month, part: TariffPart) -> EarlierStre
             f"Run {month} first, or backfill. If the site starts later, so must effective_from.",
             str(inputs.month),
         )
-    return EarlierStretch(settled.solved, own.intervals, settled)
+    return EarlierStretch(settled.solved, covered.intervals, settled)
 
 
 def window_sources(inputs: MonthInputs, part: TariffPart) -> dict[str, str]:

@@ -119,7 +119,7 @@ def _assess(
     rule = part.tariff.rule_of(pot.pot)
     total = total_cost(steps)
     steps = steps.with_columns(pl.col("cost") * (required / total if total else 0))
-    holder = window.own
+    holder = window.current
     intervals = part.intervals
     if NETWORK_METHODS[rule.method].at_peak:
         holder, peak = window.peak
@@ -143,7 +143,7 @@ def _in_single_interval(steps: pl.DataFrame, interval: int) -> pl.DataFrame:
 
 def _refund(window: Window, pot: Pot, required_cents: int) -> pl.DataFrame:
     """Return the rows that refund a negative pot by demand, over all that the month bills for."""
-    stretches = [*window.trued_up, window.own]
+    stretches = [*window.trued_up, window.current]
     demand_kwh = np.concatenate(
         [stretch.solved.arrays.select(stretch.intervals).demand_kwh for stretch in stretches]
     )

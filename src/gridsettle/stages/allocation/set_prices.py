@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from gridsettle.allocation.inputs import KWH_PER_MWH
 from gridsettle.allocation.methods.long_term import LongTermOptions
 from gridsettle.allocation.shares import Share
 from gridsettle.billing.charges import Pot, share_rows
-from gridsettle.billing.money import to_cents
+from gridsettle.billing.money import CENTS_PER_UNIT, to_cents
 from gridsettle.data_contracts.planning_files import PriceList
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.errors import SettlementError, first_few
@@ -21,7 +22,7 @@ from gridsettle.stages.metering.outputs import (
 
 
 def prices_of(inputs: MonthInputs, part: TariffPart) -> tuple[float | None, float | None]:
-    """The consumers' and the generators' price in the month."""
+    """Return the consumers' and the generators' price per MWh in the month."""
     if PRICE_LIST not in inputs.snapshot.files:
         raise SettlementError(
             f"The method long_term needs {PRICE_LIST}.",
@@ -33,24 +34,29 @@ def prices_of(inputs: MonthInputs, part: TariffPart) -> tuple[float | None, floa
     level = options.robustness
     year = inputs.month.year
     rows = read_records(inputs.snapshot.open(PRICE_LIST), PriceList)
-    found = rows.filter(pl.col("first_year") <= year, pl.col("last_year") >= year, robustness=level)
-    if found.height != 1:
+    matching = rows.filter(
+        pl.col("first_year") <= year, pl.col("last_year") >= year, robustness=level
+    )
+    if matching.height != 1:
         offered = (
-            f"{row[0]:g} in {row[1]:.0f}-{row[2]:.0f}"
-            for row in rows.select("robustness", "first_year", "last_year").rows()
+            f"{row['robustness']:g} in {row['first_year']:.0f}-{row['last_year']:.0f}"
+            for row in rows.iter_rows(named=True)
         )
         raise SettlementError(
-            f"It has {found.height} rows for robustness {level:g} in {year}, and needs one.",
+            f"It has {matching.height} rows for robustness {level:g} in {year}, and needs one.",
             f"It prices {first_few(offered)}. Change the tariff, or plan again.",
             PRICE_LIST,
         )
-    return found["consumer_price_per_mwh"][0], found["generator_price_per_mwh"][0]
+    return matching["consumer_price_per_mwh"].item(), matching["generator_price_per_mwh"].item()
 
 
 def at_set_prices(
     inputs: MonthInputs, energy: ConnectionEnergy, part: TariffPart, pot: Pot
 ) -> tuple[Pot, pl.DataFrame]:
-    """Each line is rounded alone, since no pot has to be met."""
+    """Return the pot with what the prices come to, and its rows of shares.
+
+    Each line is rounded alone, since no pot has to be met.
+    """
     if pot.pot != "network":
         raise SettlementError(
             f"The pool {pot.pot} has costs, and long_term prices only the network pool.",
@@ -58,13 +64,11 @@ def at_set_prices(
             part.file.name,
         )
     kwh = energy.kwh[:, part.intervals]
+    consumer_price, generator_price = prices_of(inputs, part)
     shares = []
-    for who, flow, price, counted in zip(
-        ("consumer", "generator"),
-        ("demand", "generation"),
-        prices_of(inputs, part),
-        (kwh > 0, kwh < 0),
-        strict=True,
+    for who, flow, price, counted in (
+        ("consumer", "demand", consumer_price, kwh > 0),
+        ("generator", "generation", generator_price, kwh < 0),
     ):
         quantity = kwh.sum(axis=1, where=counted)
         if price is None and quantity.any():
@@ -76,8 +80,12 @@ def at_set_prices(
                 PRICE_LIST,
             )
         shares.append(
-            Share(f"network_long_term_{flow}", quantity * (price or 0) / 1000, quantity, "kWh")
+            Share(
+                f"network_long_term_{flow}", quantity * (price or 0) / KWH_PER_MWH, quantity, "kWh"
+            )
         )
     rows = share_rows(shares, energy.connections, pot)
     cents = [to_cents(amount) for amount in rows["amount"]]
-    return replace(pot, priced_cents=sum(cents)), rows.with_columns(amount=pl.Series(cents) / 100)
+    return replace(pot, priced_cents=sum(cents)), rows.with_columns(
+        amount=pl.Series(cents) / CENTS_PER_UNIT
+    )

@@ -68,6 +68,7 @@ def compute_usage(
     solved = SolvedMonth(intervals, prices, power_flow, sensitivities)
 
     def solved_month(month: Month) -> SolvedMonth:
+        """Open this month, or the earlier one that holds the year's peak."""
         if month == inputs.month:
             return solved
         return SettledMonth(inputs.snapshot.store, inputs.uses[month]).solved

@@ -9,10 +9,13 @@ from gridsettle.engine.stage import StageOutput
 
 
 class ChargesOutput(StageOutput):
+    """The month's charge lines."""
+
     stage_name = "charges"
 
     @cached_property
     def lines(self) -> pl.DataFrame:
+        """The rows of billing.charges, without a run id."""
         return self._stored.table("billing.charges")
 
     @property
@@ -22,6 +25,8 @@ class ChargesOutput(StageOutput):
 
 
 class ReconciliationOutput(StageOutput):
+    """The proof that the lines recover each pot."""
+
     stage_name = "reconciliation"
 
     @property
