@@ -1,4 +1,4 @@
-"""Views for everyday questions. Each is defined by sql/view_NAME.sql."""
+"""Views for everyday questions. Each is defined by sql/views/NAME.sql."""
 
 from pandera.engines.polars_engine import DateTime, Decimal
 

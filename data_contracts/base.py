@@ -11,6 +11,8 @@ import polars as pl
 from pandera.errors import SchemaErrors
 
 INSTANT = pl.Datetime("us", "UTC")
+# Of each kind: enough to show a pattern.
+MOST_VIOLATIONS = 20
 SQL_TYPES = {
     pl.String: "VARCHAR",
     pl.Float64: "DOUBLE",
@@ -22,19 +24,25 @@ SQL_TYPES = {
 
 
 class Contract(pa.DataFrameModel):
-    """The docstring says what a row is, `Config.name` names the table and `unique` its key."""
+    """A table's columns and rules.
+
+    A subclass's docstring says what a row is, `Config.name` names the table, and `Config.unique` is
+    its key.
+    """
 
 
 def column(meaning: str, **rules: Any) -> Any:
+    """Declare a column. `rules` are those of `pandera.Field`."""
     return pa.Field(description=meaning, **rules)
 
 
 def optional(meaning: str, **rules: Any) -> Any:
+    """Declare a column that may be null."""
     return column(meaning, nullable=True, **rules)
 
 
 def lenient(meaning: str, **rules: Any) -> Any:
-    """An optional column whose name a site may already use for something of its own.
+    """Declare an optional column whose name a site may already use for something else.
 
     Nothing in it refuses the file: a number that cannot be read is NaN, for whoever needs it.
     """
@@ -42,27 +50,35 @@ def lenient(meaning: str, **rules: Any) -> Any:
 
 
 def instant(meaning: str, **rules: Any) -> Any:
+    """Declare a column of instants, stored in UTC."""
     return column(meaning, dtype_kwargs={"time_unit": "us", "time_zone": "UTC"}, **rules)
 
 
 def decimal(meaning: str, scale: int = 2) -> Any:
+    """Declare a column of exact numbers with `scale` decimals."""
     return column(meaning, dtype_kwargs={"precision": 18, "scale": scale})
 
 
 def listing(choices: dict[str, str]) -> str:
+    """Return choices and their meanings as one line of text."""
     return "; ".join(f"{name}: {text}" for name, text in choices.items())
 
 
 def one_of(meaning: str, choices: dict[str, str], **rules: Any) -> Any:
+    """Declare a column that holds one of `choices`, which maps each to its meaning."""
     return column(f"{meaning} {listing(choices)}.", isin=list(choices), **rules)
 
 
 class Monthly(Contract):
+    """A table with rows for each settlement month."""
+
     month: pl.Date = column("First day of the settlement month, in the site's time zone.")
 
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a contract, free of pandera's types."""
+
     name: str
     dtype: pl.DataType
     nullable: bool
@@ -72,6 +88,7 @@ class Column:
 
     @property
     def sql_type(self) -> str:
+        """The column's type in DuckDB."""
         if isinstance(self.dtype, pl.Decimal):
             return f"DECIMAL({self.dtype.precision},{self.dtype.scale})"
         return SQL_TYPES[self.dtype.base_type()]
@@ -79,6 +96,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Description:
+    """A contract as plain values, for the database, the readers and the reference."""
+
     name: str
     meaning: str
     key: tuple[str, ...]
@@ -86,11 +105,19 @@ class Description:
 
     @property
     def dtypes(self) -> dict[str, pl.DataType]:
-        return {one.name: one.dtype for one in self.columns}
+        """Each column's polars type, in order."""
+        return {column.name: column.dtype for column in self.columns}
+
+
+def _choices(field: Any) -> tuple[str, ...]:
+    """Return the values that a pandera column allows, or none if it takes any."""
+    allowed = (check.statistics.get("allowed_values", ()) for check in field.checks)
+    return tuple(value for values in allowed for value in values)
 
 
 @cache
 def describe(contract: type[Contract]) -> Description:
+    """Return a contract's name, meaning, key and columns."""
     schema = contract.to_schema()
     columns = tuple(
         Column(
@@ -98,7 +125,7 @@ def describe(contract: type[Contract]) -> Description:
             pl.Series(dtype=field.dtype.type).dtype,
             field.nullable,
             field.description,
-            tuple(v for check in field.checks for v in check.statistics.get("allowed_values", ())),
+            _choices(field),
             bool((field.metadata or {}).get("lenient")),
         )
         for name, field in schema.columns.items()
@@ -108,7 +135,7 @@ def describe(contract: type[Contract]) -> Description:
 
 
 def conform(contract: type[Contract], frame: pl.DataFrame) -> pl.DataFrame:
-    """The contract's columns, in its order and types."""
+    """Return the contract's columns of a frame, in its order and types."""
     dtypes = describe(contract).dtypes
     if frame.is_empty():
         return pl.DataFrame(schema=dtypes)
@@ -117,6 +144,8 @@ def conform(contract: type[Contract], frame: pl.DataFrame) -> pl.DataFrame:
 
 @dataclass(frozen=True)
 class Violation:
+    """A value that breaks a rule, and its row. `column` is None if the rule is the key."""
+
     column: str | None
     rule: str
     value: str | None
@@ -128,13 +157,17 @@ class Violation:
 
 @cache
 def _without_key(contract: type[Contract]) -> Any:
+    """Return the contract's schema without its check of uniqueness."""
     schema = copy(contract.to_schema())
     schema.unique = None
     return schema
 
 
 def _in_key_order(contract: type[Contract], frame: pl.DataFrame) -> bool:
-    """Time that rises within each element's one run of rows proves the key, without hashing it."""
+    """Say whether time rises within each element's only run of rows.
+
+    That proves the key without hashing it.
+    """
     key = describe(contract).key
     if len(key) < 2 or key[-1] != "interval_start" or frame.is_empty():
         return False
@@ -145,23 +178,25 @@ def _in_key_order(contract: type[Contract], frame: pl.DataFrame) -> bool:
 
 
 def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]:
-    """Takes a DataFrame, because pandera skips value checks on a LazyFrame."""
-    found = [
+    """Return the first few ways in which a frame breaks a contract.
+
+    It takes a DataFrame, because pandera skips value checks on a LazyFrame.
+    """
+    broken = [
         Violation(series.name, "finite", str(series[index]), index)
         for series in frame.select(pl.col(pl.Float64))
-        for index in (~series.is_finite()).arg_true().head(20)
+        for index in (~series.is_finite()).arg_true().head(MOST_VIOLATIONS)
     ]
+    schema = _without_key(contract) if _in_key_order(contract, frame) else contract.to_schema()
     try:
-        (
-            _without_key(contract) if _in_key_order(contract, frame) else contract.to_schema()
-        ).validate(frame, lazy=True)
+        schema.validate(frame, lazy=True)
     except SchemaErrors as errors:
         cases = errors.failure_cases.select("column", "check", "failure_case", "index")
-        found += [Violation(*case) for case in cases.head(20).iter_rows()]
-    return found
+        broken += [Violation(*case) for case in cases.head(MOST_VIOLATIONS).iter_rows()]
+    return broken
 
 
 def require_valid(contract: type[Contract], frame: pl.DataFrame) -> None:
-    """For tables that gridsettle makes itself, where a violation is a defect."""
+    """Raise if a table that gridsettle made itself breaks its contract, which is a defect."""
     if broken := violations(contract, frame):
         raise ValueError(f"{describe(contract).name}: {broken[0]}")

@@ -74,6 +74,7 @@ Delivery = dict[str, pl.DataFrame]
 
 
 def delivery(**frames: pl.DataFrame) -> Delivery:
+    """Return the frames that have rows, each in the columns and types of its kind."""
     return {
         kind: frame.select(pl.col(name).cast(dtype) for name, dtype in SCHEMAS[kind].items())
         for kind, frame in frames.items()

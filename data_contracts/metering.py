@@ -27,6 +27,7 @@ class Method(IntEnum):
 
     @property
     def quality(self) -> str:
+        """The coarser class that bills and reports show."""
         if self <= Method.register:
             return "measured"
         if self <= Method.scada:
