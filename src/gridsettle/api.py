@@ -68,16 +68,20 @@ def charges(
     issued: bool = False,
     version: int | None = None,
 ) -> pl.DataFrame:
-    """The latest charge lines, marked draft or issued; or the ledger's, of one or all versions."""
+    """Return the latest charge lines, marked draft or issued, or else the ledger's.
+
+    `issued` gives the ledger's rows of all versions, and `version` those of one.
+    """
     with _opened(site) as workspace:
         return _export.charge_export(workspace, month_range(month, to), issued, version)
 
 
 def bus_rates(site: str | Path, month: str, to: str | None = None) -> pl.DataFrame:
-    """Time- and energy-weighted loss factors, nodal prices and locational rates for each bus."""
+    """Return each bus's time- and energy-weighted loss factor, nodal price and locational rate."""
     with _opened(site) as workspace:
         return pl.concat(
-            _bus_rates.bus_rates(Calculation.of(workspace, one)) for one in month_range(month, to)
+            _bus_rates.bus_rates(Calculation.of(workspace, each_month))
+            for each_month in month_range(month, to)
         )
 
 

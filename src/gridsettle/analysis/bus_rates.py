@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from gridsettle.allocation.inputs import KWH_PER_MWH
 from gridsettle.analysis.calculation import Calculation
 from gridsettle.data_contracts.components import METHOD_POTS, locational_names
 from gridsettle.grid.arrays import Flags, Floats
@@ -11,12 +12,16 @@ from gridsettle.grid.solve.time_series import energised
 
 
 def _weighted(values: Floats, weights: Floats | Flags) -> pl.Series:
+    """Return the weighted mean of each row, or null where its weights are all zero."""
     with np.errstate(invalid="ignore"):
         return pl.Series((values * weights).sum(axis=1) / weights.sum(axis=1)).fill_nan(None)
 
 
 def bus_rates(calculation: Calculation) -> pl.DataFrame:
-    """Time weights count energised intervals; energy weights are a bus's net energy, unsigned."""
+    """Return each bus's mean loss factor, nodal price and locational rate in the month.
+
+    Time weights count energised intervals. Energy weights are a bus's net energy, unsigned.
+    """
     solved = calculation.settled.solved
     arrays = solved.arrays
     hours = solved.period.interval_hours
@@ -46,26 +51,25 @@ def bus_rates(calculation: Calculation) -> pl.DataFrame:
 
 
 def _marginal_rates(calculation: Calculation) -> Floats | None:
-    """Per MWh withdrawn at each bus and interval, if every locational pool has such a rate.
+    """Return the rate per MWh withdrawn, as buses by intervals, if every locational pool has one.
 
-    A rate at the peak is all in that one interval, so its time-weighted mean is what a steady
-    load pays.
+    A rate at the peak is all in that one interval, so its time-weighted mean is what a steady load
+    pays.
     """
     solved = calculation.settled.solved
     rates = np.zeros((len(solved.power_flow.bus_ids), solved.period.count))
     for assessment in calculation.assessments():
-        if assessment.method.by_branch and (
-            not assessment.method.rates or assessment.holder is not solved
-        ):
+        method = assessment.method
+        if method.by_branch and (not method.rates or assessment.holder is not solved):
             return None
-        if assessment.method.rates:
-            per_mw = assessment.method.rates(assessment.arrays, assessment.cost)[: len(rates)].real
+        if method.rates:
+            per_mw = method.rates(assessment.arrays, assessment.cost)[: len(rates)].real
             rates[:, assessment.intervals] += per_mw / solved.period.interval_hours
     return rates
 
 
 def _billed_rates(calculation: Calculation) -> pl.Series:
-    """Otherwise: the locational charges at a bus over its meters' withdrawal plus injection."""
+    """Return the locational charges at each bus over its meters' withdrawal plus injection."""
     solved = calculation.settled.solved
     key = ["meter_id", "account_id"]
     billed = (
@@ -75,7 +79,9 @@ def _billed_rates(calculation: Calculation) -> pl.Series:
     )
     mwh = pl.col("mwh")
     at_bus = (
-        solved.connections.with_columns(mwh=np.abs(solved.intervals.energy.kwh).sum(axis=1) / 1000)
+        solved.connections.with_columns(
+            mwh=np.abs(solved.intervals.energy.kwh).sum(axis=1) / KWH_PER_MWH
+        )
         .join(billed, on=key, how="left")
         .with_columns(pl.col("amount") * (mwh / mwh.sum().over(key)).fill_nan(0))
         .group_by("bus_id")

@@ -1,4 +1,4 @@
-"""One published calculation of a month, opened for study."""
+"""One published calculation of a month, opened to be read."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +17,7 @@ from gridsettle.warehouse.catalog import RunRecord, read_run
 
 @dataclass
 class Calculation:
-    """`version` is the issue that it agrees with, or None while it is a draft."""
+    """A recorded run. `version` is the issue that it agrees with, or None while it is a draft."""
 
     workspace: Workspace
     run: RunRecord
@@ -25,25 +25,28 @@ class Calculation:
 
     @classmethod
     def of(cls, workspace: Workspace, month: Month, version: int | None = None) -> "Calculation":
-        """The latest calculation, or that of an issued version."""
+        """Open the latest calculation, or that of an issued version."""
         if version is not None:
             (issue,) = issued_versions(workspace, month, version)
             return cls(workspace, read_run(workspace.store, issue.run_id), version)
-        run, issued = workspace.settled(month), len(workspace.catalog.issues_of(month))
-        return cls(
-            workspace, run, issued if issued and unissued_lines(workspace, run).is_empty() else None
-        )
+        run = workspace.settled(month)
+        last_version = len(workspace.catalog.issues_of(month))
+        is_issued = last_version > 0 and unissued_lines(workspace, run).is_empty()
+        return cls(workspace, run, last_version if is_issued else None)
 
     @property
     def status(self) -> str:
+        """Whether it is a draft or issued, as text for people."""
         return f"issued as version {self.version}" if self.version else "draft"
 
     @cached_property
     def settled(self) -> SettledMonth:
+        """The outputs of the run's stages."""
         return SettledMonth(self.workspace.store, self.run)
 
     @property
     def lines(self) -> pl.DataFrame:
+        """The run's charge lines."""
         return self.settled.charges.lines
 
     def assessments(self) -> list[Assessment]:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from gridsettle.allocation.inputs import KWH_PER_MWH
 from gridsettle.engine.deliveries import Inbox
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
@@ -40,7 +41,7 @@ STEPS = {
 
 @dataclass(frozen=True)
 class Comparison:
-    """A `case` is a tariff, or the site without a meter. `baseline` is the tariff in force.
+    """Bills in each `case`, a tariff or the site without a meter, against the tariff in force.
 
     `decomposition` has each account's averaged bill, the four steps, and their sum as `change`.
     `effects` is empty unless a meter is left out.
@@ -58,12 +59,14 @@ def compare(
     tariffs: Sequence[str | Path] = (),
     without: str | None = None,
 ) -> Comparison:
+    """Settle the months under each of `tariffs`, and `without` a meter, and compare the bills."""
     inbox = workspace.inbox()
     candidates = [_find_tariff(workspace, inbox, name) for name in tariffs]
     base = _settle(workspace, inbox, months)
+    ids = [tariff.id for tariff in candidates]
     cases = {}
     for name, tariff in zip(tariffs, candidates, strict=True):
-        label = tariff.id if [one.id for one in candidates].count(tariff.id) == 1 else str(name)
+        label = tariff.id if ids.count(tariff.id) == 1 else str(name)
         cases[label] = _settle(workspace, inbox, months, tariff)
     effects = pl.DataFrame()
     if without is not None:
@@ -71,9 +74,8 @@ def compare(
             raise SettlementError(
                 f"There is no meter '{without}' in these months.", "Check the id in meters.csv."
             )
-        cases[f"without {without}"] = absent = _settle(
-            workspace, inbox, months, without=(without, base)
-        )
+        absent = _settle(workspace, inbox, months, without=(without, base))
+        cases[f"without {without}"] = absent
         effects = _effects(base, absent, without)
 
     baseline = _amounts(inbox, base, "baseline")
@@ -85,6 +87,7 @@ def compare(
     )
 
     def summed(key: str) -> pl.DataFrame:
+        """Return each case's baseline, amount and change for each value of the column `key`."""
         totals = changes.group_by("case", key, maintain_order=True).agg(
             pl.col("baseline", "amount").sum()
         )
@@ -102,16 +105,17 @@ def compare(
 
 
 def _find_tariff(workspace: Workspace, inbox: Inbox, name: str | Path) -> Tariff:
+    """Return the tariff in the file of that name, or else the site's version with that id."""
     for path in (Path(name), workspace.site.root / name):
         if path.is_file():
             return parse_document(Tariff, decode(path.read_bytes(), str(name))[0], str(name))
-    own = {file.tariff.id: file.tariff for file in inbox.snapshot.tariffs}
-    if name not in own:
+    by_id = {file.tariff.id: file.tariff for file in inbox.snapshot.tariffs}
+    if name not in by_id:
         raise SettlementError(
             f"'{name}' is neither a tariff file nor a tariff's id.",
-            f"The site has {first_few(own)}.",
+            f"The site has {first_few(by_id)}.",
         )
-    return own[str(name)]
+    return by_id[str(name)]
 
 
 def _settle(
@@ -121,7 +125,11 @@ def _settle(
     tariff: Tariff | None = None,
     without: tuple[str, list[SettledMonth]] | None = None,
 ) -> list[SettledMonth]:
-    """A tariff holds throughout the months, whatever its own dates."""
+    """Settle the months without publishing them.
+
+    A `tariff` holds throughout them, whatever its own dates. `without` is a meter to switch off,
+    with the months as they were settled with it.
+    """
     if tariff:
         inbox = copy(inbox)
         inbox.snapshot = copy(inbox.snapshot)
@@ -131,7 +139,7 @@ def _settle(
         inbox.snapshot.tariffs = [TariffFile(tariff.id, "", dated)]
     records: dict[Month, RunRecord] = {}
     runs = []
-    for at, month in enumerate(months):
+    for index, month in enumerate(months):
         inputs = MonthInputs(
             inbox, month, lambda other: records.get(other) or workspace.latest(other)
         )
@@ -139,13 +147,14 @@ def _settle(
         if without:
             inputs.switched_off, base = without
             # SCADA saw the grid as it was, so unaccounted energy stays what it was.
-            run.adopt(base[at].run.stages[EnergyBalanceOutput.stage_name])
+            run.adopt(base[index].run.stages[EnergyBalanceOutput.stage_name])
         records[month] = run.record(f"comparison-{month}")
         runs.append(SettledMonth(workspace.store, records[month]))
     return runs
 
 
 def _amounts(inbox: Inbox, runs: Sequence[SettledMonth], name: str) -> pl.DataFrame:
+    """Return the total of each account and kind of meter, in a column called `name`."""
     kinds = inbox.snapshot.meters.unique("meter_id", keep="last").select("meter_id", "kind")
     lines = pl.concat(run.charges.lines for run in runs)
     return (
@@ -158,6 +167,7 @@ def _amounts(inbox: Inbox, runs: Sequence[SettledMonth], name: str) -> pl.DataFr
 def _decomposition(
     workspace: Workspace, inbox: Inbox, months: Sequence[Month], like: Tariff
 ) -> pl.DataFrame:
+    """Return each account's averaged bill, and what each of STEPS then adds to it."""
     frames = []
     for step, (losses, network) in STEPS.items():
         rules = {
@@ -177,35 +187,43 @@ def _decomposition(
     ).sort("change", "account_id")
 
 
+def _grid_measures(runs: Sequence[SettledMonth]) -> dict[str, float]:
+    """Return the losses and the highest flows over some months."""
+
+    def highest(column: BranchQuantity) -> float:
+        return max(run.power_flow.branch_matrix(column).max(initial=0) for run in runs)
+
+    return {
+        "losses_mwh": sum(run.power_flow.loss_mwh for run in runs),
+        "peak_supply_mw": max(run.power_flow.peak_mw for run in runs),
+        "peak_current_a": highest("current_from_a"),
+        "highest_loading_percent": highest("loading_percent"),
+    }
+
+
+def _revenues(runs: Sequence[SettledMonth], meter_id: str) -> tuple[float, float]:
+    """Return what a meter's injections earn at the supply's price, and at nodal prices."""
+    at_supply = 0.0
+    at_node = 0.0
+    for run in runs:
+        arrays = run.solved.arrays
+        rows = (run.intervals.connections["meter_id"] == meter_id).to_numpy()
+        mvah = (arrays.kwh[rows] + 1j * arrays.kvarh[rows]) / KWH_PER_MWH
+        loss_factors = arrays.loss_factors[arrays.point_of_connection[rows]]
+        mwh_with_losses = np.real(mvah * (1 + loss_factors.conj()))
+        at_supply -= float((mvah.real * arrays.price_per_mwh).sum())
+        at_node -= float((mwh_with_losses * arrays.price_per_mwh).sum())
+    return at_supply, at_node
+
+
 def _effects(
     base: Sequence[SettledMonth], absent: Sequence[SettledMonth], meter_id: str
 ) -> pl.DataFrame:
-    def measures(runs: Sequence[SettledMonth]) -> dict[str, float]:
-        def highest(column: BranchQuantity) -> float:
-            return max(run.power_flow.branch_matrix(column).max(initial=0) for run in runs)
-
-        return {
-            "losses_mwh": sum(run.power_flow.loss_mwh for run in runs),
-            "peak_supply_mw": max(run.power_flow.peak_mw for run in runs),
-            "peak_current_a": highest("current_from_a"),
-            "highest_loading_percent": highest("loading_percent"),
-        }
-
-    at_supply = at_node = 0.0
-    for run in base:
-        arrays = run.solved.arrays
-        own = (run.intervals.connections["meter_id"] == meter_id).to_numpy()
-        mvah = (arrays.kwh[own] + 1j * arrays.kvarh[own]) / 1000
-        at_supply -= float((mvah.real * arrays.price_per_mwh).sum())
-        at_node -= float(
-            (
-                np.real(mvah * (1 + arrays.loss_factors[arrays.point_of_connection[own]].conj()))
-                * arrays.price_per_mwh
-            ).sum()
-        )
-    before, after = measures(absent), measures(base)
-    rows = [(name, "without the meter", before[name], after[name]) for name in before]
-    rows.append(("revenue_at_nodal_prices", "at the supply price", at_supply, at_node))
+    """Return what a meter does to the grid, and what nodal prices do to its revenue."""
+    reference = _grid_measures(absent)
+    actual = _grid_measures(base)
+    rows = [(name, "without the meter", reference[name], actual[name]) for name in reference]
+    rows.append(("revenue_at_nodal_prices", "at the supply price", *_revenues(base, meter_id)))
     frame = pl.DataFrame(rows, ["measure", "compared_with", "reference", "actual"], orient="row")
     return frame.with_columns(
         change_percent=pl.when(pl.col("reference") != 0).then(

@@ -16,6 +16,12 @@ from gridsettle.stages.allocation.assessments import Assessment
 
 # About ten seconds of work. Beyond it an account's meters are taken apart by branch together.
 MOST_SOLVES = 100_000_000
+# A line's mean rate per unit, which is null if it has no quantity.
+RATE = (
+    pl.when(pl.col("quantity") != 0)
+    .then(pl.col("amount").cast(pl.Float64) / pl.col("quantity").cast(pl.Float64))
+    .alias("rate")
+)
 BRANCHES: dict[str, Any] = {
     "tariff_id": pl.String,
     "pool": pl.String,
@@ -29,9 +35,10 @@ BRANCHES: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Explanation:
-    """`lines` add up to `total`, and `branches` to the locational network lines among them.
+    """A bill, taken apart.
 
-    `branches` has a null meter_id where an account has too many meters to take one at a time.
+    `lines` add up to `total`, and `branches` to the locational network lines among them. `branches`
+    has a null meter_id where an account has too many meters to take one at a time.
     """
 
     month: str
@@ -47,7 +54,7 @@ class Explanation:
     source_files: pl.DataFrame
 
     def to_json(self) -> str:
-        """Money is text, so that no reader turns it into a float unasked."""
+        """Return it as JSON. Money is text, so that no reader turns it into a float unasked."""
         plain = {
             name: value.to_dicts() if isinstance(value, pl.DataFrame) else value
             for name, value in vars(self).items()
@@ -58,52 +65,13 @@ class Explanation:
 def explain(
     calculation: Calculation, meter: str | None = None, account: str | None = None
 ) -> Explanation:
-    if meter is None and account is None:
-        raise SettlementError("There is nothing to explain.", "Name a meter or an account.")
-    named = {
-        key: value
-        for key, value in (("meter_id", meter), ("account_id", account))
-        if value is not None
-    }
-    run, lines = calculation.run, calculation.lines.filter(**named)
-    if lines.is_empty() and calculation.settled.intervals.connections.filter(**named).is_empty():
-        subject = " in ".join(
-            f"{key.removesuffix('_id')} '{value}'" for key, value in named.items()
-        )
-        raise SettlementError(f"{run.month} has no {subject}.", "Check the id in meters.csv.")
-
-    intervals = calculation.settled.intervals.scan_intervals().filter(**named).collect()
-    size = pl.col("kwh").abs()
-    quality = (
-        intervals.group_by("meter_id", "quality", "method", "profile")
-        .agg(intervals=pl.len(), kwh=size.sum())
-        .with_columns(
-            percent=(100 * pl.col("kwh") / pl.col("kwh").sum().over("meter_id")).fill_nan(0)
-        )
-        .sort("meter_id", "intervals", "method", "profile", descending=[False, True, False, False])
-        .select(pl.exclude("profile"), "profile")
-    )
-    delivered = set(intervals["source_file"].drop_nulls())
-    files = [
-        (name, file.sha256)
-        for name, file in run.files.items()
-        if not name.startswith("inbox/meter/")
-        or any(f"{source}/".startswith(f"{name}/") for source in delivered)
-    ]
-    assessed = calculation.assessments()
-    peaks = [
-        (
-            one.tariff_id,
-            one.pool,
-            one.holder.period.label(one.intervals.start + one.arrays.peak),
-            one.arrays.supply_mw.max(),
-        )
-        for one in assessed
-        if one.method.at_peak or "kVA" in lines["unit"]
-    ]
-    rate = pl.when(pl.col("quantity") != 0).then(
-        pl.col("amount").cast(pl.Float64) / pl.col("quantity").cast(pl.Float64)
-    )
+    """Take apart the bill of a meter, of an account, or of a meter within an account."""
+    subject = _subject(calculation, meter, account)
+    run = calculation.run
+    lines = calculation.lines.filter(**subject)
+    intervals = calculation.settled.intervals.scan_intervals().filter(**subject).collect()
+    assessments = calculation.assessments()
+    branches = [_branches(calculation, assessment, subject) for assessment in assessments]
     return Explanation(
         month=run.month,
         status=calculation.status,
@@ -111,77 +79,120 @@ def explain(
         currency=run.currency,
         total=Decimal(lines["amount"].sum()),
         lines=lines.select(
-            "account_id",
-            "meter_id",
-            "tariff_id",
-            "component",
-            "quantity",
-            "unit",
-            rate.alias("rate"),
-            "amount",
+            "account_id", "meter_id", "tariff_id", "component", "quantity", "unit", RATE, "amount"
         ),
         tariffs=pl.DataFrame([tariff.model_dump() for tariff in run.tariffs]),
-        peaks=pl.DataFrame(
-            peaks, ["tariff_id", "pool", "interval_start", "supply_mw"], orient="row"
-        ),
-        branches=pl.concat(
-            [
-                pl.DataFrame(schema=BRANCHES),
-                *(_branches(calculation, one, named) for one in assessed),
-            ]
-        ),
-        quality=quality,
-        source_files=pl.DataFrame(files, ["path", "sha256"], orient="row"),
+        peaks=_peaks(assessments, lines),
+        branches=pl.concat([pl.DataFrame(schema=BRANCHES), *branches]),
+        quality=_quality(intervals),
+        source_files=_source_files(calculation, intervals),
     )
+
+
+def _subject(calculation: Calculation, meter: str | None, account: str | None) -> dict[str, Any]:
+    """Return the columns and ids that select a bill. Refuse ids that the month does not have."""
+    given = {"meter_id": meter, "account_id": account}
+    subject: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    if not subject:
+        raise SettlementError("There is nothing to explain.", "Name a meter or an account.")
+    connections = calculation.settled.intervals.connections
+    if calculation.lines.filter(**subject).is_empty() and connections.filter(**subject).is_empty():
+        named = " in ".join(
+            f"{key.removesuffix('_id')} '{value}'" for key, value in subject.items()
+        )
+        raise SettlementError(
+            f"{calculation.run.month} has no {named}.", "Check the id in meters.csv."
+        )
+    return subject
+
+
+def _quality(intervals: pl.DataFrame) -> pl.DataFrame:
+    """Return how many of each meter's intervals and unsigned kWh were obtained in each way."""
+    percent = 100 * pl.col("kwh") / pl.col("kwh").sum().over("meter_id")
+    return (
+        intervals.group_by("meter_id", "quality", "method", "profile")
+        .agg(intervals=pl.len(), kwh=pl.col("kwh").abs().sum())
+        .with_columns(percent=percent.fill_nan(0))
+        .sort("meter_id", "intervals", "method", "profile", descending=[False, True, False, False])
+        .select(pl.exclude("profile"), "profile")
+    )
+
+
+def _source_files(calculation: Calculation, intervals: pl.DataFrame) -> pl.DataFrame:
+    """Return the run's files, but of the meter deliveries only those that gave these intervals."""
+    delivered = set(intervals["source_file"].drop_nulls())
+    files = [
+        (name, file.sha256)
+        for name, file in calculation.run.files.items()
+        if not name.startswith("inbox/meter/")
+        or any(f"{source}/".startswith(f"{name}/") for source in delivered)
+    ]
+    return pl.DataFrame(files, ["path", "sha256"], orient="row")
+
+
+def _peaks(assessments: list[Assessment], lines: pl.DataFrame) -> pl.DataFrame:
+    """Return the peaks that the bill rests on. A line in kVA is a residual shared at the peak."""
+    peaks = []
+    for assessment in assessments:
+        if assessment.method.at_peak or "kVA" in lines["unit"]:
+            arrays = assessment.arrays
+            start = assessment.holder.period.label(assessment.intervals.start + arrays.peak)
+            peaks.append((assessment.tariff_id, assessment.pool, start, arrays.supply_mw.max()))
+    return pl.DataFrame(peaks, ["tariff_id", "pool", "interval_start", "supply_mw"], orient="row")
 
 
 def _branches(
-    calculation: Calculation, assessed: Assessment, named: dict[str, Any]
+    calculation: Calculation, assessment: Assessment, subject: dict[str, Any]
 ) -> pl.DataFrame:
-    """Each branch to the cent, then what makes them add up to the billed lines."""
-    connections = (
-        assessed.holder.connections.filter(**named)["user_index"].to_numpy().astype(np.int64)
-    )
-    own = pl.col("component").is_in(locational_names(assessed.pool))
-    own &= pl.col("tariff_id") == assessed.tariff_id
-    parts = [pl.DataFrame(schema=BRANCHES)]
-    jointly = connections.size > 1 and assessed.solves_for(connections.size) > MOST_SOLVES
-    find_shares = assessed.joint_branch_shares if jointly else assessed.branch_shares
+    """Return each branch to the cent, and then what makes them add up to the billed lines."""
+    rows = assessment.holder.connections.filter(**subject)
+    connections = rows["user_index"].to_numpy().astype(np.int64)
+    is_locational = pl.col("component").is_in(locational_names(assessment.pool))
+    is_assessed = is_locational & (pl.col("tariff_id") == assessment.tariff_id)
+    jointly = connections.size > 1 and assessment.solves_for(connections.size) > MOST_SOLVES
+    find_shares = assessment.joint_branch_shares if jointly else assessment.branch_shares
     meter_id = pl.lit(None, pl.String).alias("meter_id") if jointly else pl.col("meter_id")
+
+    parts = [pl.DataFrame(schema=BRANCHES)]
     if connections.size and (shares := find_shares(connections)).height:
-        parts.append(
-            shares.group_by("meter_id", "branch_id")
-            .agg(pl.col("share", "amount").sum())
-            .with_columns(pl.col("amount").round(2).cast(MONEY), part=pl.lit("branch"))
-            .filter(pl.col("amount") != 0)
-            .sort(pl.col("amount").abs(), "meter_id", "branch_id", descending=[True, False, False])
-        )
+        parts.append(_in_cents(shares))
     billed_before = calculation.settled.network_allocation.billed_before
     if billed_before is not None:
-        before = billed_before.filter(own, **named)
         parts.append(
-            before.with_columns(meter_id)
+            billed_before.filter(is_assessed, **subject)
+            .with_columns(meter_id)
             .group_by("meter_id")
             .agg(-pl.col("amount").sum())
             .with_columns(part=pl.lit("billed in earlier months"))
         )
     listed = pl.concat(parts, how="diagonal_relaxed")
-    rest = (
-        pl.concat(
-            [
-                calculation.lines.filter(own, **named).select("meter_id", "amount"),
-                listed.select("meter_id", -pl.col("amount")),
-            ],
-            how="vertical_relaxed",
-        )
+    balancing = _balancing_rows(calculation.lines.filter(is_assessed, **subject), listed, meter_id)
+    return (
+        pl.concat([listed, balancing], how="diagonal_relaxed")
+        .with_columns(tariff_id=pl.lit(assessment.tariff_id), pool=pl.lit(assessment.pool))
+        .select(pl.col(name).cast(dtype) for name, dtype in BRANCHES.items())
+    )
+
+
+def _in_cents(shares: pl.DataFrame) -> pl.DataFrame:
+    """Return each meter's rounded amount for each branch, the largest first."""
+    return (
+        shares.group_by("meter_id", "branch_id")
+        .agg(pl.col("share", "amount").sum())
+        .with_columns(pl.col("amount").round(2).cast(MONEY), part=pl.lit("branch"))
+        .filter(pl.col("amount") != 0)
+        .sort(pl.col("amount").abs(), "meter_id", "branch_id", descending=[True, False, False])
+    )
+
+
+def _balancing_rows(billed: pl.DataFrame, listed: pl.DataFrame, meter_id: pl.Expr) -> pl.DataFrame:
+    """Return what was billed and is not listed, for each value of `meter_id`."""
+    signed = [billed.select("meter_id", "amount"), listed.select("meter_id", -pl.col("amount"))]
+    return (
+        pl.concat(signed, how="vertical_relaxed")
         .with_columns(meter_id)
         .group_by("meter_id", maintain_order=True)
         .sum()
         .filter(pl.col("amount") != 0)
         .with_columns(part=pl.lit("rounding, and branches under half a cent"))
-    )
-    return (
-        pl.concat([listed, rest], how="diagonal_relaxed")
-        .with_columns(tariff_id=pl.lit(assessed.tariff_id), pool=pl.lit(assessed.pool))
-        .select(pl.col(name).cast(dtype) for name, dtype in BRANCHES.items())
     )

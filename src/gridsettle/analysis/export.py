@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from string import ascii_uppercase
+from typing import Any
 
 import polars as pl
 
@@ -14,6 +16,8 @@ from gridsettle.periods import Month
 from gridsettle.warehouse.database import ledger_of
 
 EXCEL_ROWS = 1_048_575
+NARROWEST_COLUMN = 16
+CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 # A spreadsheet runs a cell that starts like this.
 FORMULA = r"^([=+\-@\t\r])"
 
@@ -21,7 +25,7 @@ FORMULA = r"^([=+\-@\t\r])"
 def charge_export(
     workspace: Workspace, months: Sequence[Month], issued: bool = False, version: int | None = None
 ) -> pl.DataFrame:
-    """The latest calculation, or else the ledger's rows: of one version, or of all."""
+    """Return the latest calculation's lines, or else the ledger's: of one version, or of all."""
     frames = []
     for month in months:
         if issued or version is not None:
@@ -40,8 +44,9 @@ def charge_export(
 
 
 def control_totals(lines: pl.DataFrame) -> pl.DataFrame:
-    """For each month and version: each component, and then all of them."""
-    key, amount = ["month", "status", "version", "currency"], pl.col("amount")
+    """Return counts and sums for each month and version: by component, and then in all."""
+    key = ["month", "status", "version", "currency"]
+    amount = pl.col("amount")
     sums = {
         "lines": pl.len(),
         "accounts": pl.col("account_id").n_unique(),
@@ -55,7 +60,7 @@ def control_totals(lines: pl.DataFrame) -> pl.DataFrame:
 
 
 def write_whole(path: Path, write: Callable[[Path], object]) -> None:
-    """Whoever polls the folder never sees half a file."""
+    """Write a file under another name and move it into place, so that nobody sees half of it."""
     if not path.parent.is_dir():
         raise SettlementError(f"There is no folder {path.parent}.", "Create it.")
     partial = path.with_name(f".{path.name}.part")
@@ -69,7 +74,10 @@ def write_whole(path: Path, write: Callable[[Path], object]) -> None:
 def write_tables(
     path: Path, name: str, frame: pl.DataFrame, totals: pl.DataFrame | None = None
 ) -> list[Path]:
-    """Totals go on a second sheet, or into NAME.totals.csv beside the file."""
+    """Write a table in the format that the path ends in, and return the files written.
+
+    Totals go on a second sheet, or into NAME.totals.csv beside the file.
+    """
     suffix = path.suffix.lower()
     if suffix == ".xlsx":
         sheets = {name: frame} | ({} if totals is None else {"control totals": totals})
@@ -82,17 +90,19 @@ def write_tables(
     write_whole(path, frame.write_parquet if suffix == ".parquet" else _as_text(frame).write_csv)
     if totals is None:
         return [path]
-    write_whole(beside := path.with_suffix(".totals.csv"), _as_text(totals).write_csv)
+    beside = path.with_suffix(".totals.csv")
+    write_whole(beside, _as_text(totals).write_csv)
     return [path, beside]
 
 
 def _as_text(frame: pl.DataFrame) -> pl.DataFrame:
+    """Put an apostrophe before any text that a spreadsheet would run."""
     return frame.with_columns(pl.col(pl.String).str.replace(FORMULA, "'$1"))
 
 
 def _workbook(path: Path, sheets: dict[str, pl.DataFrame]) -> None:
+    """Write each frame to a sheet of its name."""
     from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
 
     book = Workbook(write_only=True)
     for name, frame in sheets.items():
@@ -102,21 +112,22 @@ def _workbook(path: Path, sheets: dict[str, pl.DataFrame]) -> None:
             )
         sheet = book.create_sheet(name)
         sheet.freeze_panes = "A2"
-        for letter, column in zip("ABCDEFGHIJKLMNOPQRSTUVWXYZ", frame.columns, strict=False):
-            sheet.column_dimensions[letter].width = max(len(column) + 2, 16)
+        for letter, column in zip(ascii_uppercase, frame.columns, strict=False):
+            sheet.column_dimensions[letter].width = max(len(column) + 2, NARROWEST_COLUMN)
         sheet.append(frame.columns)
         for row in frame.iter_rows():
-            cells = []
-            for value in row:
-                if isinstance(value, str):
-                    # XML cannot hold control characters; this is Excel's own escape for them.
-                    value = WriteOnlyCell(
-                        sheet,
-                        re.sub(
-                            r"[\x00-\x08\x0b\x0c\x0e-\x1f]", lambda m: f"_x{ord(m[0]):04X}_", value
-                        ),
-                    )
-                    value.data_type = "s"
-                cells.append(value)
-            sheet.append(cells)
+            sheet.append([_cell(sheet, value) for value in row])
     book.save(path)
+
+
+def _cell(sheet: Any, value: object) -> object:
+    """Return a value for a sheet. Text is marked as such, so that it is never a formula."""
+    if not isinstance(value, str):
+        return value
+    from openpyxl.cell import WriteOnlyCell
+
+    # XML cannot hold control characters; this is Excel's own escape for them.
+    escaped = CONTROL_CHARACTER.sub(lambda match: f"_x{ord(match[0]):04X}_", value)
+    cell = WriteOnlyCell(sheet, escaped)
+    cell.data_type = "s"
+    return cell
