@@ -6,37 +6,36 @@ from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 
 Point = tuple[float, float]
+# The part of the buses that must have coordinates for a map to be drawn.
+LEAST_PLACED = 0.25
 
 
 def links(network: AnyNetwork) -> list[tuple[str | None, str, str, bool]]:
-    """Branches and closed bus ties: the branch's id, its ends, and whether it is closed."""
+    """Return each branch and closed bus tie: its branch id, its ends, and whether it is closed."""
     if isinstance(network, UnbalancedNetwork):
         return [
             (branch.branch_id, branch.from_bus, far_bus, branch.is_closed)
             for branch in network.branches
             for far_bus in branch.bus_ids[1:]
         ]
-    opened = {one.branch_id for one in network.switches if not one.closed}
-    return [
-        *(
-            (b.branch_id, b.from_bus, b.to_bus, b.in_service and b.branch_id not in opened)
-            for b in network.branches
-        ),
-        *(
-            (None, one.bus_id, one.to_bus, True)
-            for one in network.switches
-            if one.to_bus and one.closed
-        ),
-    ]
+    opened = {switch.branch_id for switch in network.switches if not switch.closed}
+    drawn: list[tuple[str | None, str, str, bool]] = []
+    for line in network.branches:
+        is_closed = line.in_service and line.branch_id not in opened
+        drawn.append((line.branch_id, line.from_bus, line.to_bus, is_closed))
+    for switch in network.switches:
+        if switch.to_bus and switch.closed:
+            drawn.append((None, switch.bus_id, switch.to_bus, True))
+    return drawn
 
 
 def _tree(network: AnyNetwork) -> tuple[list[str], dict[str, str | None]]:
-    """Buses breadth first from the supply points, then any that are cut off; and their parents."""
+    """Return the buses, breadth first from the supplies and then the rest, and their parents."""
     neighbours = defaultdict(list)
-    for _, one, other, closed in links(network):
+    for _, from_bus, to_bus, closed in links(network):
         if closed:
-            neighbours[one].append(other)
-            neighbours[other].append(one)
+            neighbours[from_bus].append(to_bus)
+            neighbours[to_bus].append(from_bus)
     parent: dict[str, str | None] = {}
     for roots in (
         [supply.bus_id for supply in network.supplies],
@@ -54,7 +53,7 @@ def _tree(network: AnyNetwork) -> tuple[list[str], dict[str, str | None]]:
 
 
 def tree_layout(network: AnyNetwork) -> dict[str, Point]:
-    """Distance from the supply runs left to right, and each end of a feeder has a row."""
+    """Place the buses as a tree: the supply on the left, and a row for each end of a feeder."""
     order, parent = _tree(network)
     rows: dict[str | None, int] = defaultdict(int)
     for bus in reversed(order):
@@ -65,14 +64,15 @@ def tree_layout(network: AnyNetwork) -> dict[str, Point]:
     points = {}
     for bus in order:
         above = parent[bus]
-        used[bus], depth[bus] = used[above], depth[above] + 1
+        used[bus] = used[above]
+        depth[bus] = depth[above] + 1
         used[above] += rows[bus]
-        points[bus] = float(depth[bus]), -(used[bus] + rows[bus] / 2)
+        points[bus] = (float(depth[bus]), -(used[bus] + rows[bus] / 2))
     return points
 
 
 def map_layout(network: AnyNetwork) -> dict[str, Point] | None:
-    """The model's coordinates, if enough buses have them. The others sit on a neighbour.
+    """Return the model's coordinates, if enough buses have them. The others sit on a neighbour.
 
     A utility's model often places its poles but not its customers, who are half of its buses.
     """
@@ -81,7 +81,7 @@ def map_layout(network: AnyNetwork) -> dict[str, Point] | None:
         for bus in network.buses
         if bus.x is not None and bus.y is not None
     }
-    if len(set(points.values())) < 2 or len(points) < len(network.buses) / 4:
+    if len(set(points.values())) < 2 or len(points) < len(network.buses) * LEAST_PLACED:
         return None
     order, parent = _tree(network)
     for bus in order:

@@ -12,9 +12,12 @@ from gridsettle.stages.grid.outputs import PowerFlowOutput
 from gridsettle.stages.long_tables import in_parts
 
 HEATMAP_BUSES = 40
+HOURS_PER_DAY = 24
+KW_PER_MW = 1000
 
 
 def _rounded(values: Any, digits: int = 4) -> list[Any]:
+    """Return numbers as a list for JSON, with None for NaN."""
     return pl.Series(values, dtype=pl.Float64).fill_nan(None).round(digits).to_list()
 
 
@@ -33,10 +36,11 @@ def _highest_unbalance(power_flow: PowerFlowOutput, bus_ids: list[str]) -> list[
 
 
 def network_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any]:
+    """Return the diagram: buses with their places, prices and rates, and links with loadings."""
     power_flow = calculation.settled.power_flow
     network = power_flow.networks[-1]
     ids = [bus.bus_id for bus in network.buses]
-    place = {bus_id: at for at, bus_id in enumerate(ids)}
+    place = {bus_id: index for index, bus_id in enumerate(ids)}
     rates = pl.DataFrame({"bus_id": ids}).join(
         rates, on="bus_id", how="left", maintain_order="left"
     )
@@ -50,8 +54,8 @@ def network_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, A
             name: [points[bus_id] for bus_id in ids] for name, points in layouts.items() if points
         },
         "links": [
-            (name, place[one], place[other], closed, highest.get(name or ""))
-            for name, one, other, closed in links(network)
+            (name, place[from_bus], place[to_bus], closed, highest.get(name or ""))
+            for name, from_bus, to_bus, closed in links(network)
         ],
         "unbalance": _highest_unbalance(power_flow, ids),
         "price": _rounded(rates["price_per_mwh_time_weighted"]),
@@ -64,7 +68,7 @@ def network_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, A
 
 
 def price_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any]:
-    """Mean nodal prices by hour of day, for buses spread evenly from cheapest to dearest."""
+    """Return mean nodal prices by hour of day, for buses spread from cheapest to dearest."""
     solved = calculation.settled.solved
     ranked = (
         rates.with_row_index()
@@ -80,23 +84,25 @@ def price_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any
         .dt.hour()
         .to_numpy()
     )
+    by_hour = [hour == hour_of_day for hour_of_day in range(HOURS_PER_DAY)]
     extra = arrays.price_per_mwh * arrays.loss_factors.real[rows]
     return {
         "buses": shown["bus_id"].to_list(),
         "of": ranked.height,
-        "supply": [round(float(arrays.price_per_mwh[hour == at].mean()), 3) for at in range(24)],
-        "extra": np.column_stack([extra[:, hour == at].mean(axis=1) for at in range(24)])
+        "supply": [round(float(arrays.price_per_mwh[during].mean()), 3) for during in by_hour],
+        "extra": np.column_stack([extra[:, during].mean(axis=1) for during in by_hour])
         .round(4)
         .tolist(),
     }
 
 
 def system_figure(calculation: Calculation) -> dict[str, Any]:
+    """Return each interval's supply in MW and loss in kW, and which of them is the peak."""
     system = calculation.settled.sensitivities.system_intervals
     local = system["interval_start"].dt.convert_time_zone(calculation.run.timezone)
     return {
         "time": local.dt.to_string("%Y-%m-%d %H:%M").to_list(),
         "supply": _rounded(system["supply_mw"]),
-        "loss": _rounded(system["loss_mw"] * 1000, 2),
+        "loss": _rounded(system["loss_mw"] * KW_PER_MW, 2),
         "peak": system["is_peak"].index_of(True),
     }

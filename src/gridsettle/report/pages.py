@@ -46,6 +46,7 @@ def _percent(share: float | None) -> str:
 
 
 def _render(name: str, calculation: Calculation, **values: Any) -> str:
+    """Fill a template with `values`, and with what every page's head shows."""
     site = calculation.workspace.site.settings().name
     month = Month.parse(calculation.run.month).first_day
     return (
@@ -76,6 +77,7 @@ def _bills(lines: pl.DataFrame) -> pl.DataFrame:
 
 
 def _changes(calculation: Calculation, bills: pl.DataFrame) -> list[dict[str, Any]] | None:
+    """Return the bills that changed most since the month before, if that is settled."""
     workspace = calculation.workspace
     if not (earlier := workspace.latest(Month.parse(calculation.run.month).plus(-1))):
         return None
@@ -94,11 +96,11 @@ def _changes(calculation: Calculation, bills: pl.DataFrame) -> list[dict[str, An
 
 
 def _study(workspace: Workspace) -> tuple[dict[str, Any] | None, dict[str, list[Any]] | None]:
-    """The latest planning study's tables, and the points of its trade-off plot."""
+    """Return the latest planning study's tables, and the points of its trade-off plot."""
     if not (studies := workspace.catalog.studies):
         return None, None
     plans, builds, chosen, prices = (
-        studies[-1].table(workspace.store, one) for one in OF_THE_LATEST
+        studies[-1].table(workspace.store, contract) for contract in OF_THE_LATEST
     )
     rows = (
         chosen.join(plans.select("plan_id", "investment"), on="plan_id")
@@ -106,8 +108,8 @@ def _study(workspace: Workspace) -> tuple[dict[str, Any] | None, dict[str, list[
         .to_dicts()
     )
     for row in rows:
-        own = builds.filter(plan_id=row["plan_id"])
-        row["builds"] = own.group_by("period", maintain_order=True).agg("facility_id").rows()
+        of_plan = builds.filter(plan_id=row["plan_id"])
+        row["builds"] = of_plan.group_by("period", maintain_order=True).agg("facility_id").rows()
     points = plans.drop("study_id").with_columns(
         chosen=pl.col("plan_id").is_in(chosen["plan_id"].implode())
     )
@@ -116,9 +118,12 @@ def _study(workspace: Workspace) -> tuple[dict[str, Any] | None, dict[str, list[
 
 
 def month_report(calculation: Calculation) -> str:
+    """Return the month's report as one HTML page that needs no other file."""
     from plotly.offline import get_plotlyjs
 
-    run, rates, bills = calculation.run, bus_rates(calculation), _bills(calculation.lines)
+    run = calculation.run
+    rates = bus_rates(calculation)
+    bills = _bills(calculation.lines)
     quality = calculation.settled.intervals.data_quality
     study, plans = _study(calculation.workspace)
     return _render(
@@ -139,7 +144,7 @@ def month_report(calculation: Calculation) -> str:
             "prices": figures.price_figure(calculation, rates),
             "system": figures.system_figure(calculation),
             "accounts": [
-                (account, meters, *(f"{one:,}" for one in amounts))
+                (account, meters, *(f"{amount:,}" for amount in amounts))
                 for account, meters, *amounts in bills.rows()
             ],
         },
@@ -147,7 +152,10 @@ def month_report(calculation: Calculation) -> str:
 
 
 def statement(calculation: Calculation, account: str) -> str:
-    """Leaves out file names and system figures too, which could tell of other customers."""
+    """Return an account's statement as HTML.
+
+    It leaves out file names and system figures, which could tell of other customers.
+    """
     return _render(
         "statement.html",
         calculation,

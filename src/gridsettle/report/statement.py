@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from gridsettle.analysis.calculation import Calculation
-from gridsettle.analysis.explain import Explanation, explain
+from gridsettle.analysis.explain import RATE, Explanation, explain
 from gridsettle.data_contracts.components import COMPONENTS
 
 # An account with more meters has its charges added up, and then one row for each meter.
@@ -33,6 +33,7 @@ class Statement:
 
 
 def statement_of(calculation: Calculation, account: str) -> Statement:
+    """Arrange an account's bill. One with many meters has them added up."""
     bill = explain(calculation, account=account)
     meter_ids = sorted({*bill.lines["meter_id"], *bill.quality["meter_id"]})
     quality = calculation.settled.intervals.data_quality.filter(pl.col("meter_id").is_in(meter_ids))
@@ -57,18 +58,13 @@ def _words(component: str) -> dict[str, str]:
 
 
 def _summed_lines(lines: pl.DataFrame) -> pl.DataFrame:
-    quantity = pl.col("quantity").cast(pl.Float64)
-    rate = pl.when(quantity != 0).then(pl.col("amount").cast(pl.Float64) / quantity)
+    """Add up the meters' lines by component."""
     key = ["component", "tariff_id", "unit"]
-    return (
-        lines.group_by(key)
-        .agg(pl.col("quantity", "amount").sum())
-        .with_columns(rate=rate)
-        .sort(key)
-    )
+    return lines.group_by(key).agg(pl.col("quantity", "amount").sum()).with_columns(RATE).sort(key)
 
 
 def _summed_branches(branches: pl.DataFrame) -> pl.DataFrame:
+    """Add up the meters' amounts by branch, the largest first and the other parts last."""
     share = pl.when(pl.col("share").count() > 0).then(pl.col("share").sum())
     return (
         branches.group_by("tariff_id", "pool", "part", "branch_id", maintain_order=True)
@@ -83,6 +79,7 @@ def _summed_branches(branches: pl.DataFrame) -> pl.DataFrame:
 
 
 def _summed_readings(quality: pl.DataFrame) -> pl.DataFrame:
+    """Add up the meters' intervals by how they were obtained."""
     key = ["quality", "method", "profile"]
     percent = (100 * pl.col("kwh") / pl.col("kwh").sum()).fill_nan(0)
     summed = quality.group_by(key).agg(pl.col("intervals", "kwh").sum())
@@ -90,6 +87,7 @@ def _summed_readings(quality: pl.DataFrame) -> pl.DataFrame:
 
 
 def _by_meter(bill: Explanation) -> pl.DataFrame:
+    """Return each meter's amount and unsigned kWh."""
     energy = bill.quality.group_by("meter_id").agg(pl.col("kwh").sum())
     amounts = bill.lines.group_by("meter_id").agg(pl.col("amount").sum())
     return amounts.join(energy, on="meter_id", how="left").sort("meter_id")
