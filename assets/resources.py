@@ -11,6 +11,7 @@ from gridsettle.assets.metadata import check_results, result_metadata
 from gridsettle.engine.deliveries import Progress
 from gridsettle.engine.runner import MonthRun
 from gridsettle.engine.stage import Stage, StageOutput
+from gridsettle.engine.tracking import UNTRACKED, Tracker
 from gridsettle.errors import SettlementError
 from gridsettle.operations.attempts import note_attempt
 from gridsettle.operations.cluster import Cluster, connected
@@ -37,6 +38,7 @@ class OpenSite:
         cluster: Cluster | None = None,
         wants_usage: bool = False,
         progress: Progress = silent,
+        tracker: Tracker = UNTRACKED,
     ) -> None:
         self.errors: dict[str, BaseException] = {}
         self._scheduler = scheduler
@@ -46,7 +48,7 @@ class OpenSite:
         self._log: Progress = silent
         self._runs: dict[Month, MonthRun] = {}
         self._resources = ExitStack()
-        self.workspace = self._resources.enter_context(open_workspace(site, self._report))
+        self.workspace = self._resources.enter_context(open_workspace(site, self._report, tracker))
 
     def __enter__(self) -> "OpenSite":
         return self

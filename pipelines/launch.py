@@ -52,6 +52,8 @@ def settle(
     site = workspace.site
     settings = site.settings()
     names = Namespace(prefix_from_environment())
+    tracker = workspace.tracker
+    tracker.expect(len(months))
     partitions = monthly(min(months), max(months), settings.timezone)
     with (
         connected(scheduler or settings.dask.scheduler) as cluster,
@@ -60,8 +62,13 @@ def settle(
         if cluster:
             cluster.start(workspace.inbox(), months)
         job = assets_and_jobs(site.root, names, partitions).resolve_job_def(names.name(SETTLE_JOB))
-        for month in filter(wanted, months):
-            with OpenSite(site, cluster=cluster, progress=workspace.progress) as opened:
+        for month in months:
+            if not wanted(month):
+                tracker.month_ended()
+                continue
+            with OpenSite(
+                site, cluster=cluster, progress=workspace.progress, tracker=tracker
+            ) as opened:
                 result = job.execute_in_process(
                     QUIET,
                     instance,
@@ -74,6 +81,7 @@ def settle(
                 _require_success(result, opened, set() if usage else NOT_FOR_BILLS)
             except SettlementError as refusal:
                 on_refusal(month, refusal)
+                tracker.month_ended()
             else:
                 yield month
 

@@ -3,10 +3,12 @@
 import io
 import re
 import sys
+from typing import NoReturn
 
 import typer
 
 from gridsettle.cli import analyse, operate, plan, settle
+from gridsettle.cli.terminal import safe_for
 from gridsettle.errors import SettlementError
 
 DISK_FULL = "No space left on device|File too large|Disk quota exceeded|disk is full|disk I/O error"
@@ -39,16 +41,21 @@ for command in (
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run a command, and turn a refusal or a failure to write into a message."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # an id need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="gridsettle")
     except SettlementError as error:
-        sys.exit(f"Error: {error}")
+        _fail(f"{error}")
     except Exception as error:
         # Each library has its own exception for a full disk, around the system's words.
-        if found := re.search(DISK_FULL, str(error)):
-            sys.exit(f"Error: Cannot write: {found[0]}.\nFree some disk space and run again.")
+        if disk_full := re.search(DISK_FULL, str(error)):
+            _fail(f"Cannot write: {disk_full[0]}.\nFree some disk space and run again.")
         if isinstance(error, OSError):
-            sys.exit(f"Error: {error}\nCheck the path and its permissions.")
+            _fail(f"{error}\nCheck the path and its permissions.")
         raise
+
+
+def _fail(message: str) -> NoReturn:
+    sys.exit(safe_for(sys.stderr, f"Error: {message}"))

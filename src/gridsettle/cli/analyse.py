@@ -1,16 +1,15 @@
 """Commands that look into settled months. Each imports what it needs when it runs."""
 
-from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gridsettle.cli.console import LastMonth, OneMonth, SitePath, opened, say, show
+from gridsettle.cli.console import MOST_ROWS, LastMonth, OneMonth, SitePath, opened, say, show
 from gridsettle.periods import month_range
 
 if TYPE_CHECKING:
-    from gridsettle.api import Comparison, Explanation
+    from gridsettle.api import Comparison
 
 Out = Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")]
 Account = Annotated[str | None, typer.Option(metavar="ID", help="An account.")]
@@ -18,7 +17,6 @@ Version = Annotated[
     int | None, typer.Option(help="An issued version. Default: the latest calculation.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")]
-MOST_ROWS = 12
 
 
 def explain(
@@ -31,36 +29,13 @@ def explain(
 ) -> None:
     """Take a meter's or an account's bill apart."""
     from gridsettle import api
+    from gridsettle.cli.bills import show_bill
 
     bill = api.explain(site, month, meter=meter, account=account, version=version)
     if as_json:
         say(bill.to_json())
     else:
-        _show_bill(bill)
-
-
-def _show_bill(bill: "Explanation") -> None:
-    show(
-        f"{bill.month}, {bill.status}: {bill.total:,.2f} {bill.currency}. Amount = "
-        "quantity x rate.",
-        bill.lines,
-    )
-    show("The peak", bill.peaks)
-    located = Decimal(bill.branches["amount"].sum())
-    show(
-        f"The locational network charges, {located:,.2f}, by branch", bill.branches.head(MOST_ROWS)
-    )
-    if (rest := bill.branches[MOST_ROWS:]).height:
-        say(
-            f"  and {rest.height:,} more, adding up to {rest['amount'].sum():,}; --json lists them",
-            "",
-        )
-    show(
-        "The readings",
-        bill.quality if bill.quality["profile"].count() else bill.quality.drop("profile"),
-    )
-    show("The tariff", bill.tariffs.drop("tariff_text"))
-    show(f"The files behind run {bill.run_id}", bill.source_files)
+        show_bill(bill)
 
 
 def compare(
@@ -79,39 +54,39 @@ def compare(
     """Settle under other tariffs and show who wins and loses. Billing is not touched."""
     import json
 
-    from gridsettle.analysis.compare import compare
+    from gridsettle.analysis.compare import STEPS, compare
 
+    case_count = len(tariffs or ()) + (without is not None)
     with opened(site) as workspace:
-        found = compare(workspace, month_range(month, to), tariffs or (), without)
+        months = month_range(month, to)
+        # The tariff in force, each case, and each step from averaged to cost-causality charges.
+        workspace.tracker.expect(len(months) * (1 + case_count + len(STEPS)))
+        comparison = compare(workspace, months, tariffs or (), without)
     if as_json:
-        say(
-            json.dumps(
-                {name: frame.to_dicts() for name, frame in vars(found).items()},
-                indent=2,
-                default=str,
-            )
-        )
-    else:
-        _show_comparison(found, bool(tariffs or without))
+        tables = {name: frame.to_dicts() for name, frame in vars(comparison).items()}
+        say(json.dumps(tables, indent=2, default=str))
+        return
+    show("What the meter did", comparison.effects, prose=["compared_with"])
+    if tariffs or without:
+        _show_cases(comparison)
+    show(
+        "From averaged to cost-causality charges: the four steps add up to the change",
+        comparison.decomposition,
+        MOST_ROWS,
+    )
 
 
-def _show_comparison(found: "Comparison", has_cases: bool) -> None:
-    show("What the meter did", found.effects)
-    for (case,), accounts in (
-        found.by_account.group_by("case", maintain_order=True) if has_cases else ()
-    ):
-        winners, losers = (accounts["change"] < 0).sum(), (accounts["change"] > 0).sum()
+def _show_cases(comparison: "Comparison") -> None:
+    """Print who wins and who loses in each case, by kind of meter and by account."""
+    for (case,), accounts in comparison.by_account.group_by("case", maintain_order=True):
+        winners = (accounts["change"] < 0).sum()
+        losers = (accounts["change"] > 0).sum()
         title = (
             f"{case}, against the tariff in force: {winners:,} accounts pay less and "
             f"{losers:,} pay more"
         )
-        show(title, found.by_kind.filter(case=case).drop("case"))
+        show(title, comparison.by_kind.filter(case=case).drop("case"))
         show("By account", accounts.drop("case"), MOST_ROWS)
-    show(
-        "From averaged to cost-causality charges: the four steps add up to the change",
-        found.decomposition,
-        MOST_ROWS,
-    )
 
 
 def report(

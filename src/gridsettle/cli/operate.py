@@ -1,17 +1,18 @@
 """Commands of the monthly routine. Each imports what it needs when it runs."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gridsettle.cli.console import OneMonth, Scheduler, SitePath, opened, say
+from gridsettle.cli.console import OneMonth, Scheduler, SitePath, complain, opened, say, show
+from gridsettle.cli.terminal import can_draw
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.periods import Month
 
 if TYPE_CHECKING:
     from gridsettle.operations.status import MonthStatus
+    from gridsettle.operations.workspace import Workspace
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="List the work, and do none of it.")]
 MAX_MISMATCHES = 20
@@ -19,82 +20,94 @@ MAX_MISMATCHES = 20
 
 def status(site: SitePath) -> None:
     """Say of each month whether it is missing, a draft, stale (and why) or issued."""
+    import polars as pl
+
     from gridsettle.operations.status import statuses
 
     with opened(site) as workspace:
-        lines = [
-            f"{one.month}  {one.state:<8}{_detail(one)}".rstrip() for one in statuses(workspace)
-        ]
-    say(*lines or ["There are no readings yet."])
+        rows = [(str(each.month), each.state, _detail(each)) for each in statuses(workspace)]
+    if not rows:
+        say("There are no readings yet.")
+    elif can_draw():
+        show("", pl.DataFrame(rows, ["month", "state", "detail"], orient="row"), prose=["detail"])
+    else:
+        say(*(f"{month}  {state:<8}{detail}".rstrip() for month, state, detail in rows))
 
 
-def _detail(one: "MonthStatus") -> str:
-    if one.state == "issued":
-        return f"version {one.version}"
-    notes = [first_few(one.reasons)] if one.reasons else []
-    if one.version:
-        notes.append(
-            f"issued as version {one.version}"
-            + (", which the draft corrects" if one.unissued else "")
-        )
-    if one.run and one.state == "draft":
-        notes += [f"failed {check.name}" for check in one.run.failed_checks]
-        notes += [f"published without {name}" for name in one.run.failed_stages]
-        notes += ["unresolved quarantine"] if one.run.quarantined else []
+def _detail(status: "MonthStatus") -> str:
+    """Return why a month is in its state, and what would stand in the way of issuing it."""
+    if status.state == "issued":
+        return f"version {status.version}"
+    notes = [first_few(status.reasons)] if status.reasons else []
+    if status.version:
+        correction = ", which the draft corrects" if status.unissued else ""
+        notes.append(f"issued as version {status.version}{correction}")
+    if status.run and status.state == "draft":
+        notes += [f"failed {check.name}" for check in status.run.failed_checks]
+        notes += [f"published without {name}" for name in status.run.failed_stages]
+        if status.run.quarantined:
+            notes.append("unresolved quarantine")
     return "; ".join(notes)
 
 
 def backfill(site: SitePath, dry_run: DryRun = False, scheduler: Scheduler = None) -> None:
     """Rerun stale stages, and months whose run failed. It can be interrupted and run again."""
     from gridsettle.operations.status import statuses
-    from gridsettle.operations.summary import warnings_of
 
     with opened(site) as workspace:
         due = {
-            found.month: found
-            for found in statuses(workspace)
-            if found.state == "stale" or found.failed
+            status.month: status
+            for status in statuses(workspace)
+            if status.state == "stale" or status.failed
         }
         if not due:
             say("Nothing is stale.")
-            return
-        if dry_run:
-            for found in due.values():
-                work = f"would rerun at most: {', '.join(found.stale_stages)}"
+        elif dry_run:
+            for status in due.values():
+                work = f"would rerun at most: {', '.join(status.stale_stages)}"
                 say(
-                    f"{found.month}: {first_few(found.reasons)}",
-                    f"  {'would try it again' if found.failed else work}",
+                    f"{status.month}: {first_few(status.reasons)}",
+                    f"  {'would try it again' if status.failed else work}",
                 )
-            return
+        elif not _settle_due(workspace, due, scheduler):
+            raise typer.Exit(1)
 
-        from gridsettle.pipelines.launch import settle
 
-        def still_due(month: Month) -> bool:
-            """One that rested on an earlier month is fresh if that month's peak did not move."""
-            if month == min(due) or due[month].failed:
-                return True
-            return statuses(workspace, [month])[0].state == "stale"
+def _settle_due(
+    workspace: "Workspace", due: dict[Month, "MonthStatus"], scheduler: str | None
+) -> bool:
+    """Settle the stale and failed months, and return whether none was refused."""
+    from gridsettle.operations.status import statuses
+    from gridsettle.operations.summary import warnings_of
+    from gridsettle.pipelines.launch import settle
 
-        unsettled = []
+    refused = []
 
-        def on_refusal(month: Month, refusal: SettlementError) -> None:
-            """A month that still lacks its files must not hold up the corrections of others."""
-            if not due[month].failed:
-                raise refusal
-            unsettled.append(month)
-            print(f"{month} still cannot be settled. {refusal}", file=sys.stderr, flush=True)
+    def still_due(month: Month) -> bool:
+        """A month that rested on an earlier one is fresh if that month's peak did not move."""
+        if month == min(due) or due[month].failed:
+            return True
+        return statuses(workspace, [month])[0].state == "stale"
 
-        months = settle(workspace, list(due), still_due, scheduler=scheduler, on_refusal=on_refusal)
-        for month in months:
-            run = workspace.settled(month)
-            reran = [name for name, stage in run.stages.items() if not stage.reused]
-            if due[month].failed:
-                say(f"{month}: settled")
-            else:
-                say(f"{month}: reran {', '.join(reran) or 'nothing; stored results served'}")
-            for line in warnings_of(workspace.store, run):
-                say(f"  {line}")
-    raise typer.Exit(int(bool(unsettled)))
+    def on_refusal(month: Month, refusal: SettlementError) -> None:
+        """A month that still lacks its files must not hold up the corrections of others."""
+        if not due[month].failed:
+            raise refusal
+        refused.append(month)
+        complain(f"{month} still cannot be settled. {refusal}")
+
+    for month in settle(
+        workspace, list(due), still_due, scheduler=scheduler, on_refusal=on_refusal
+    ):
+        run = workspace.settled(month)
+        reran = [name for name, stage in run.stages.items() if not stage.reused]
+        if due[month].failed:
+            say(f"{month}: settled")
+        else:
+            say(f"{month}: reran {', '.join(reran) or 'nothing; stored results served'}")
+        for line in warnings_of(workspace.store, run):
+            say(f"  {line}")
+    return not refused
 
 
 def issue(
@@ -144,15 +157,16 @@ def verify(
                 workspace, issued_versions(workspace, Month.parse(month), version)[-1], restore_to
             )
             say(f"Wrote the archived inputs to {restore_to}.")
-        for found in verify_month(workspace, Month.parse(month), version):
-            name, wrong = f"{month} version {found.issue.version}", found.mismatches
+        for result in verify_month(workspace, Month.parse(month), version):
+            name = f"{month} version {result.issue.version}"
+            wrong = result.mismatches
             if wrong.is_empty():
-                say(f"{name} is verified: all {found.lines.height:,} lines agree to the cent.")
+                say(f"{name} is verified: all {result.lines.height:,} lines agree to the cent.")
                 continue
             failed = True
             say(
                 f"{name} DIFFERS in {wrong.height:,} lines.",
-                f"  Issued by {found.issued_by}, recomputed by {found.recomputed_by}.",
+                f"  Issued by {result.issued_by}, recomputed by {result.recomputed_by}.",
             )
             for account, meter, component, issued, again in wrong.head(MAX_MISMATCHES).rows():
                 say(f"  {account} {meter} {component}: issued {issued}, recomputed {again}")

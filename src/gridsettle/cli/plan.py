@@ -53,6 +53,7 @@ def plan(
         show(
             f"The chosen plans, of {plans.height:,} that are not dominated, with their AC extremes",
             chosen.join(plans.select("plan_id", "investment"), on="plan_id", maintain_order="left"),
+            keys=2,
         )
         show(
             f"Long-term prices, {workspace.site.settings().currency}. Generators receive theirs, "
@@ -64,5 +65,6 @@ def plan(
                 "annual_avoided_charge",
                 "^.*_per_mwh$",
             ),
+            keys=2,
         )
         say(f"Plans and builds are in {workspace.site.database}; bills read {PRICE_LIST}.")

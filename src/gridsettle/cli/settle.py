@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,12 +14,19 @@ from gridsettle.cli.console import (
     OneMonth,
     Scheduler,
     SitePath,
+    complain,
     opened,
     progress,
+    progress_bar,
     say,
+    show,
 )
+from gridsettle.cli.terminal import can_draw
 from gridsettle.errors import SettlementError
 from gridsettle.periods import Month, month_range
+
+if TYPE_CHECKING:
+    from gridsettle.operations.workspace import Workspace
 
 
 def demo(
@@ -35,8 +42,9 @@ def demo(
     """Write an example site and settle its first month."""
     from gridsettle.demo.sites import FIRST_MONTH, write_demo
 
-    say(write_demo(site, grid, progress))
-    settle_months(site, [FIRST_MONTH])
+    with progress_bar():
+        say(write_demo(site, grid, progress))
+        settle_months(site, [FIRST_MONTH])
 
 
 def init(
@@ -90,9 +98,15 @@ def check(
 
     first = month or to
     failed = False
-    for finding in check_site(Site.at(site), month_range(first, to) if first else None, progress):
-        print(finding.text, file=sys.stderr if finding.is_error else sys.stdout, flush=True)
-        failed |= finding.is_error
+    with progress_bar() as tracker:
+        folder = Site.at(site)
+        months = month_range(first, to) if first else None
+        for finding in check_site(folder, months, progress, tracker):
+            if finding.is_error:
+                failed = True
+                complain(finding.text)
+            else:
+                say(finding.text)
     raise typer.Exit(int(failed))
 
 
@@ -112,28 +126,39 @@ def run(
 def settle_months(
     path: Path, months: Sequence[Month], usage: bool = False, scheduler: str | None = None
 ) -> None:
-    from gridsettle.operations.summary import summary_of
-
+    """Settle months through Dagster, and print a summary of each."""
     with opened(path) as workspace:
-        with (
-            nullcontext()
-            if scheduler or workspace.site.settings().dask.scheduler
-            else workspace.reading_ahead()
-        ):
+        on_cluster = scheduler or workspace.site.settings().dask.scheduler
+        # Importing Dagster takes seconds, in which new files can be read.
+        with nullcontext() if on_cluster else workspace.reading_ahead():
             from gridsettle.pipelines.launch import prepare, settle
 
             prepare(workspace.site)
         for month in settle(workspace, months, usage=usage, scheduler=scheduler):
-            say(*summary_of(workspace.store, workspace.settled(month)), "")
+            _show_summary(workspace, month)
     say(f"Results are in {workspace.site.database}")
+
+
+def _show_summary(workspace: "Workspace", month: Month) -> None:
+    from gridsettle.operations.summary import summarise
+
+    summary = summarise(workspace.store, workspace.settled(month))
+    if not can_draw():
+        say(*summary.lines(), "")
+        return
+    say(*summary.overview, "")
+    show(f"The pots, {summary.currency}", summary.pots)
+    if summary.remarks:
+        say(*summary.remarks, "")
 
 
 def ui(site: SitePath, port: Annotated[int, typer.Option(min=1, max=65535)] = 3000) -> None:
     """Serve the Dagster UI and daemon on this machine's loopback address."""
     from gridsettle.pipelines.instance import close_abandoned_runs, open_instance
 
-    with opened(site) as workspace, open_instance(found := workspace.site) as instance:
-        found.settings()
+    with opened(site) as workspace, open_instance(workspace.site) as instance:
+        folder = workspace.site
+        folder.settings()  # refuses a bad site.toml before the server starts
         close_abandoned_runs(instance)
         say(f"Starting Dagster at http://127.0.0.1:{port}. Stop it with Ctrl-C.")
     arguments = [
@@ -146,8 +171,8 @@ def ui(site: SitePath, port: Annotated[int, typer.Option(min=1, max=65535)] = 30
         "gridsettle.pipelines.definitions",
     ]
     # Python imports from its working folder, so that must not be one that receives files.
-    os.chdir(found.dagster_home)
-    environment = {"GRIDSETTLE_SITE": str(found.root), "DAGSTER_HOME": str(found.dagster_home)}
+    os.chdir(folder.dagster_home)
+    environment = {"GRIDSETTLE_SITE": str(folder.root), "DAGSTER_HOME": str(folder.dagster_home)}
     os.execve(
         sys.executable, [sys.executable, "-m", "dagster", *arguments], os.environ | environment
     )

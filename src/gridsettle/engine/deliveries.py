@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from gridsettle.digests import digest
 from gridsettle.engine.code_version import code_digest
 from gridsettle.engine.snapshot import Snapshot
+from gridsettle.engine.tracking import UNTRACKED, Tracker
 from gridsettle.metering.findings import Flag, Piece
 from gridsettle.periods import Month
 from gridsettle.readers.dispatch import by_month, read_delivery
@@ -71,6 +72,7 @@ class Selection:
 class Inbox:
     snapshot: Snapshot
     progress: Progress = lambda text: None
+    tracker: Tracker = UNTRACKED
     _parts: dict[str, list[Part]] = field(default_factory=dict)
 
     def parts(self, inbox: str) -> list[Part]:

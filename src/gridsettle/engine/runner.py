@@ -29,6 +29,7 @@ class MonthRun:
     done: dict[str, StageResult] = field(default_factory=dict)
     _outputs: dict[str, StageOutput] = field(default_factory=dict)
     _failures: dict[str, Exception] = field(default_factory=dict)
+    _ended: bool = False
 
     def adopt(self, result: StageResult) -> None:
         """Take a stage's result from another run as this run's own."""
@@ -99,6 +100,9 @@ class MonthRun:
                 failed_stages[name] = str(error) if is_refusal else repr(error)
         self.release()
         inputs = self.inputs
+        if not self._ended:
+            self._ended = True
+            inputs.inbox.tracker.month_ended()
         snapshot = inputs.snapshot
         return RunRecord(
             run_id=run_id,
@@ -170,6 +174,7 @@ class MonthRun:
         self, stage: Stage[StageOutput], fingerprint: str, sources: dict[str, str]
     ) -> StageResult:
         inputs = self.inputs
+        inputs.inbox.tracker.stage_began(len(self.done) / len(self.stages))
         inputs.inbox.progress(f"{inputs.month} {stage.name.replace('_', ' ')}")
         if self.executor and (result := self.executor.compute(inputs, stage.name)):
             return result

@@ -10,6 +10,7 @@ from gridsettle.engine.deliveries import Inbox, Progress
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
 from gridsettle.engine.snapshot import Snapshot
+from gridsettle.engine.tracking import UNTRACKED, Tracker
 from gridsettle.errors import SettlementError
 from gridsettle.metering.shapes import Shapes
 from gridsettle.operations.summary import warnings_of
@@ -31,11 +32,13 @@ class Finding:
     is_error: bool = False
 
 
-def check_site(site: Site, months: list[Month] | None, progress: Progress) -> Iterator[Finding]:
+def check_site(
+    site: Site, months: list[Month] | None, progress: Progress, tracker: Tracker = UNTRACKED
+) -> Iterator[Finding]:
     """Every file first, so that one pass names all that cannot be read; then each month."""
     require_readable(site)
     with tempfile.TemporaryDirectory() as folder, open_store(Path(folder)) as store:
-        inbox = Workspace(site, store, progress).inbox()
+        inbox = Workspace(site, store, progress, tracker).inbox()
         if errors := list(dict.fromkeys(_file_errors(inbox))):
             yield from errors
             return
@@ -43,14 +46,17 @@ def check_site(site: Site, months: list[Month] | None, progress: Progress) -> It
         wanted = months or months_with_readings(inbox)
         if not wanted:
             yield Finding("There are no readings yet in inbox/meter.")
+        tracker.expect(len(wanted))
         trials: dict[Month, RunRecord] = {}
         for month in wanted:
             if not months and _only_spill(inbox, month):
+                tracker.month_ended()
                 yield Finding(f"{month} has no more than a day of readings, and was not checked.")
                 continue
             try:
                 run = _trial(inbox, month, trials)
             except SettlementError as error:
+                tracker.month_ended()
                 yield Finding(f"{month} cannot be settled. {error}", is_error=True)
             else:
                 yield Finding("\n  ".join([f"{month} can be settled.", *warnings_of(store, run)]))

@@ -7,7 +7,7 @@ from gridsettle.engine.snapshot import KNOWN_HASHES
 from gridsettle.errors import SettlementError
 from gridsettle.operations.workspace import Workspace
 from gridsettle.warehouse import database
-from gridsettle.warehouse.catalog import RunRecord, read_run
+from gridsettle.warehouse.catalog import RunRecord, runs_behind
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,8 @@ def prune_store(workspace: Workspace, dry_run: bool = False) -> Pruned:
 def _kept_runs(workspace: Workspace) -> dict[str, RunRecord]:
     """Each month's latest run, every issued one, and all that those rest on."""
     catalog = workspace.catalog
-    pending = [*catalog.latest.values(), *(issue.run_id for issue in catalog.issues)]
-    kept: dict[str, RunRecord] = {}
-    while pending:
-        if (run_id := pending.pop()) not in kept:
-            kept[run_id] = read_run(workspace.store, run_id)
-            pending += kept[run_id].uses.values()
-    return kept
+    issued = [issue.run_id for issue in catalog.issues]
+    return runs_behind(workspace.store, [*catalog.latest.values(), *issued])
 
 
 def _needed_files(workspace: Workspace, runs: list[RunRecord]) -> set[Path]:

@@ -1,21 +1,68 @@
 """A run in a few lines."""
 
+from dataclasses import dataclass
+
+import polars as pl
+
 from gridsettle.errors import first_few
 from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import RunRecord
 from gridsettle.warehouse.store import Store
 
 MAX_QUARANTINE_LINES = 8
+MAX_FILE_NOTES = 3
 
 
-def summary_of(store: Store, run: RunRecord) -> list[str]:
+@dataclass(frozen=True)
+class Summary:
+    """A run's energy and peak, its pots, and what a person should know before issuing it.
+
+    `pots` has the columns pot, cost, loss_surplus, required and collected, in `currency`.
+    """
+
+    overview: list[str]
+    currency: str
+    pots: pl.DataFrame
+    remarks: list[str]
+
+    def lines(self) -> list[str]:
+        """Return it all as plain text."""
+        header = _pot_line(f"Pot, {self.currency}", "cost", "loss surplus", "required", "collected")
+        pots = [
+            _pot_line(pot, *(f"{amount:,}" for amount in amounts))
+            for pot, *amounts in self.pots.rows()
+        ]
+        return [*self.overview, header, *pots, *self.remarks]
+
+
+def summarise(store: Store, run: RunRecord) -> Summary:
+    """Return the summary of a run."""
     settled = SettledMonth(store, run)
+    balances = settled.reconciliation.balances
+    pots = balances.select(
+        "pot", "cost", pl.col("adjustment").alias("loss_surplus"), "required", "collected"
+    )
+    remarks = [
+        f"The long-term prices {'over' if difference > 0 else 'under'}-recover by "
+        f"{abs(difference):,}."
+        for difference in balances["difference"]
+        if difference
+    ]
+    if settled.usage and not settled.usage.computed:
+        remarks.append("The usage tables are large here; `run --usage` computes them.")
+    remarks += warnings_of(store, run)
+    return Summary(_overview(settled), run.currency, pots, [f"  {line}" for line in remarks])
+
+
+def _overview(settled: SettledMonth) -> list[str]:
+    """Return the lines on the site's size, energy, losses and peak."""
+    run = settled.run
     energy = settled.intervals
     flow = settled.power_flow
     tariffs = ", ".join(tariff.tariff_id for tariff in run.tariffs)
     methods = (settled.loss_allocation.method, settled.network_allocation.method)
     fed_mwh = energy.demand_mwh + flow.loss_mwh
-    lines = [
+    return [
         f"{run.month}: {energy.meter_count:,} meters on {flow.bus_count:,} buses, "
         f"tariff {tariffs} ({'; '.join(methods)})",
         f"  Energy  {energy.demand_mwh:,.1f} MWh withdrawn, {energy.generation_mwh:,.1f} "
@@ -29,25 +76,11 @@ def summary_of(store: Store, run: RunRecord) -> list[str]:
             for tariff_id, peak_at in settled.network_allocation.peaks.items()
             if peak_at != flow.peak_at
         ),
-        _pot_line(f"Pot, {run.currency}", "cost", "loss surplus", "required", "collected"),
     ]
-    balances = settled.reconciliation.balances
-    for pot, *amounts in balances.select(
-        "pot", "cost", "adjustment", "required", "collected"
-    ).rows():
-        lines.append(_pot_line(pot, *(f"{amount:,}" for amount in amounts)))
-    for difference in filter(None, balances["difference"]):
-        lines.append(
-            f"  The long-term prices {'over' if difference > 0 else 'under'}-recover by "
-            f"{abs(difference):,}."
-        )
-    if settled.usage and not settled.usage.computed:
-        lines.append("  The usage tables are large here; `run --usage` computes them.")
-    return [*lines, *(f"  {line}" for line in warnings_of(store, run))]
 
 
 def _metering_lines(settled: SettledMonth) -> list[str]:
-    """How much was spread by shapes, and the measured supply beside the computed one."""
+    """Return how much was spread by shapes, and the measured supply beside the computed one."""
     energy = settled.intervals
     balance = settled.energy_balance
     lines = []
@@ -72,7 +105,7 @@ def _pot_line(pot: str, *cells: str) -> str:
 
 
 def warnings_of(store: Store, run: RunRecord) -> list[str]:
-    """All that was repaired, assumed or set aside."""
+    """Return a line for all that was repaired, assumed or set aside."""
     settled = SettledMonth(store, run)
     energy = settled.intervals
     lines = []
@@ -99,9 +132,9 @@ def warnings_of(store: Store, run: RunRecord) -> list[str]:
         if flag == "file_note":
             lines += [
                 f"Note on {name}: {note}"
-                for name, note in rows.select("element_id", "detail").head(3).rows()
+                for name, note in rows.select("element_id", "detail").head(MAX_FILE_NOTES).rows()
             ]
-        if flag != "file_note" or rows.height > 3:
+        if flag != "file_note" or rows.height > MAX_FILE_NOTES:
             elements = first_few(rows["element_id"].unique(maintain_order=True), 3)
             lines.append(f"Flagged {flag}: {elements} ({rows.height:,} in metering.flags)")
     return lines + [

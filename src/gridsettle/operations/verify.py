@@ -18,7 +18,7 @@ from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.site.templates import require_empty
 from gridsettle.stages.graph import STAGES
-from gridsettle.warehouse.catalog import Issue, RunRecord, read_run
+from gridsettle.warehouse.catalog import Issue, RunRecord, read_run, runs_behind
 from gridsettle.warehouse.database import ledger_of
 from gridsettle.warehouse.store import Store, open_store, require_intact
 
@@ -49,6 +49,8 @@ def verify_month(
 ) -> Iterator[Verification]:
     """Against the ledger up to each version, in an empty store: no stored result is trusted."""
     wanted, issues = issued_versions(workspace, month, version), workspace.catalog.issues_of(month)
+    runs = runs_behind(workspace.store, (issue.run_id for issue in wanted))
+    workspace.tracker.expect(len(runs))
     with open_store(workspace.store.temporary()) as fresh:
         done: dict[str, RunRecord] = {}
         for issue in wanted:
@@ -79,7 +81,8 @@ def _recompute(
             used = original.uses.get(str(month))
             return _recompute(workspace, fresh, used, done) if used else None
 
-        inbox = Inbox(Snapshot(fresh, original.files, original.started_at), workspace.progress)
+        snapshot = Snapshot(fresh, original.files, original.started_at)
+        inbox = Inbox(snapshot, workspace.progress, workspace.tracker)
         inputs = MonthInputs(inbox, Month.parse(original.month), earlier)
         done[run_id] = MonthRun(STAGES, inputs).record(run_id)
     return done[run_id]

@@ -11,6 +11,7 @@ from gridsettle.engine.deliveries import Inbox, Progress
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
 from gridsettle.engine.snapshot import take_snapshot
+from gridsettle.engine.tracking import UNTRACKED, Tracker
 from gridsettle.errors import SettlementError
 from gridsettle.periods import Month
 from gridsettle.site.folder import Site
@@ -37,6 +38,7 @@ class Workspace:
     site: Site
     store: Store
     progress: Progress = silent
+    tracker: Tracker = UNTRACKED
 
     @property
     def catalog(self) -> Catalog:
@@ -44,7 +46,7 @@ class Workspace:
 
     def inbox(self) -> Inbox:
         """The site's files as they are now."""
-        return Inbox(take_snapshot(self.site, self.store), self.progress)
+        return Inbox(take_snapshot(self.site, self.store), self.progress, self.tracker)
 
     @contextmanager
     def reading_ahead(self) -> Iterator[None]:
@@ -112,7 +114,9 @@ def require_readable(site: Site) -> None:
 
 
 @contextmanager
-def open_workspace(site: Site, progress: Progress = silent) -> Iterator[Workspace]:
+def open_workspace(
+    site: Site, progress: Progress = silent, tracker: Tracker = UNTRACKED
+) -> Iterator[Workspace]:
     """Republishes first if the site has moved, the database was edited or a run was cut short."""
     require_readable(site)
     with open_store(site.store) as store:
@@ -122,4 +126,4 @@ def open_workspace(site: Site, progress: Progress = silent) -> Iterator[Workspac
                 store, catalog, site.database
             ):
                 database.publish(store, catalog, site.database)
-        yield Workspace(site, store, progress)
+        yield Workspace(site, store, progress, tracker)

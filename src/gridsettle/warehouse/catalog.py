@@ -1,5 +1,6 @@
 """What the store remembers of stages, runs and the site as a whole."""
 
+from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
 from enum import StrEnum
@@ -171,6 +172,18 @@ def read_run(store: Store, run_id: str) -> RunRecord:
     if stored is None:
         raise damaged(store.root / "runs" / f"{run_id}.json", "is missing")
     return RunRecord.model_validate(stored)
+
+
+def runs_behind(store: Store, run_ids: Iterable[str]) -> dict[str, RunRecord]:
+    """Return these runs and all the earlier months' runs that they rest on, by id."""
+    pending = list(run_ids)
+    runs: dict[str, RunRecord] = {}
+    while pending:
+        run_id = pending.pop()
+        if run_id not in runs:
+            runs[run_id] = read_run(store, run_id)
+            pending += runs[run_id].uses.values()
+    return runs
 
 
 def write_run(store: Store, run: RunRecord) -> None:

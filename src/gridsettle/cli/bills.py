@@ -1,0 +1,67 @@
+"""Show an explained bill."""
+
+from decimal import Decimal
+
+import polars as pl
+
+from gridsettle.api import Explanation
+from gridsettle.cli.console import MOST_ROWS, say, show
+from gridsettle.cli.terminal import can_draw
+
+# With more meters than this, a terminal gets sums in place of each meter's rows.
+MOST_METERS = 5
+
+
+def show_bill(bill: Explanation) -> None:
+    """Print a bill's lines, and the peak, branches, readings, tariff and files behind them."""
+    meter_count = pl.concat([bill.lines["meter_id"], bill.quality["meter_id"]]).n_unique()
+    in_brief = can_draw() and meter_count > MOST_METERS
+    title = f"{bill.month}, {bill.status}: {bill.total:,.2f} {bill.currency}."
+    if in_brief:
+        show(f"{title} Sums over {meter_count:,} meters.", _by_component(bill.lines), keys=2)
+        show("By meter, from the highest amount to the lowest", _by_meter(bill.lines), MOST_ROWS)
+    else:
+        show(f"{title} Amount = quantity x rate.", bill.lines, keys=4)
+    show("The peak", bill.peaks, keys=2)
+    _show_branches(bill.branches)
+    quality = _by_quality(bill.quality) if in_brief else bill.quality
+    if not quality["profile"].count():
+        quality = quality.drop("profile")
+    show("The readings", quality, keys=2 if in_brief else 3)
+    show("The tariff", bill.tariffs.drop("tariff_text"))
+    show(f"The files behind run {bill.run_id}", bill.source_files, MOST_ROWS if in_brief else None)
+    if in_brief:
+        say("--meter shows one meter's lines and rates, and --json everything.")
+
+
+def _show_branches(branches: pl.DataFrame) -> None:
+    located = Decimal(branches["amount"].sum())
+    title = f"The locational network charges, {located:,.2f}, by branch"
+    show(title, branches.head(MOST_ROWS), keys=5, prose=["part"])
+    rest = branches[MOST_ROWS:]
+    if rest.height:
+        amount = rest["amount"].sum()
+        say(f"  and {rest.height:,} more, adding up to {amount:,}; --json lists them", "")
+
+
+def _by_component(lines: pl.DataFrame) -> pl.DataFrame:
+    return (
+        lines.group_by("tariff_id", "component", "unit", maintain_order=True)
+        .agg(pl.col("quantity", "amount").sum(), meters=pl.col("meter_id").n_unique())
+        .select("tariff_id", "component", "meters", "quantity", "unit", "amount")
+    )
+
+
+def _by_meter(lines: pl.DataFrame) -> pl.DataFrame:
+    totals = lines.group_by("meter_id").agg(pl.col("amount").sum())
+    return totals.sort("amount", "meter_id", descending=[True, False])
+
+
+def _by_quality(quality: pl.DataFrame) -> pl.DataFrame:
+    return (
+        quality.group_by("quality", "method", "profile")
+        .agg(pl.col("kwh").sum(), meters=pl.col("meter_id").n_unique())
+        .with_columns(percent=(100 * pl.col("kwh") / pl.col("kwh").sum()).fill_nan(0))
+        .sort("kwh", "method", "profile", descending=[True, False, False])
+        .select("quality", "method", "profile", "meters", "kwh", "percent")
+    )
