@@ -40,6 +40,7 @@ class Namespace:
         return f"{self.prefix}_{plain_name}" if self.prefix else plain_name
 
     def key(self, asset: "SiteAsset") -> dg.AssetKey:
+        """Return an asset's key, under the prefix if there is one."""
         return dg.AssetKey([self.prefix, asset.name] if self.prefix else asset.name)
 
     @property

@@ -48,6 +48,7 @@ def stage_metadata(stage: Stage[StageOutput]) -> dict[str, Any]:
 
 
 def result_metadata(result: StageResult) -> dict[str, Any]:
+    """Return what the UI shows of a stage's result."""
     return {
         "reused": result.reused,
         **{f"rows in {table}": count for table, count in result.rows.items()},
@@ -60,6 +61,7 @@ def result_metadata(result: StageResult) -> dict[str, Any]:
 
 
 def check_results(result: StageResult) -> list[dg.AssetCheckResult]:
+    """Return a stage's checks as Dagster's."""
     return [
         dg.AssetCheckResult(
             check_name=check.name,

@@ -60,6 +60,7 @@ class OpenSite:
 
     @cached_property
     def study(self) -> StudyRun:
+        """The planning study of this run."""
         return begin_study(self.workspace)
 
     def month_run(self, context: dg.AssetExecutionContext) -> MonthRun:
@@ -116,6 +117,7 @@ class OpenSite:
         self._log(text)
 
     def _keep(self, context: dg.AssetExecutionContext, error: BaseException) -> None:
+        """Keep an asset's error, and note a refusal so that the month is tried again."""
         self.errors[context.asset_key.path[-1]] = error
         if context.has_partition_key and isinstance(error, SettlementError):
             note_attempt(self.workspace, Month.parse(context.partition_key), error)
@@ -134,6 +136,7 @@ class SiteResource(dg.ConfigurableResource[OpenSite]):
 
     @contextmanager
     def yield_for_execution(self, context: dg.InitResourceContext) -> Iterator[OpenSite]:
+        """Open the site for the length of a run."""
         site = Site.at(self.path)
         with OpenSite(site, scheduler=self.scheduler, wants_usage=self.usage) as opened:
             yield opened

@@ -51,6 +51,7 @@ class Alerts:
 
     @classmethod
     def from_environment(cls) -> "Alerts":
+        """Return the targets that the environment names."""
         try:
             command = shlex.split(os.environ.get(COMMAND_VARIABLE, ""))
         except ValueError as error:

@@ -26,6 +26,7 @@ concurrency:
 
 
 def prefix_from_environment() -> str | None:
+    """Return the prefix that a team's definitions give the site, if any."""
     return os.environ.get(PREFIX_VARIABLE) or None
 
 

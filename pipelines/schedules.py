@@ -9,6 +9,7 @@ from gridsettle.site.folder import Site
 
 
 def monthly_schedule(site: Site, names: Namespace) -> dg.ScheduleDefinition:
+    """Return the schedule that settles the previous month, when site.toml says."""
     settings = site.settings()
     when = settings.schedule
 

@@ -18,6 +18,8 @@ from gridsettle.site.folder import Site
 def file_sensors(
     site: Site, names: Namespace, partitions: dg.PartitionsDefinition[str]
 ) -> list[dg.SensorDefinition]:
+    """Return a sensor for the inbox, and one for all the site's other files."""
+
     def in_inbox(file: str) -> bool:
         return file.startswith("inbox/")
 
@@ -48,6 +50,8 @@ def _sensor(
     watched: str,
     watches: Callable[[str], bool],
 ) -> dg.SensorDefinition:
+    """Return a sensor on the files that `watches` accepts. `watched` names them for people."""
+
     @dg.sensor(
         name=names.name(name),
         job_name=names.name(SETTLE_JOB),

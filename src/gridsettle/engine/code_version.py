@@ -143,4 +143,5 @@ def code_version() -> str:
 
 
 def library_versions() -> dict[str, str]:
+    """Return the versions of the libraries that a run records."""
     return {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}}

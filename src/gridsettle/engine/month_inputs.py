@@ -54,6 +54,7 @@ class MonthInputs:
 
     @cached_property
     def period(self) -> Period:
+        """The month's intervals, in the site's time zone."""
         return self.settings.period(self.month)
 
     @cached_property
@@ -68,11 +69,13 @@ class MonthInputs:
 
     @cached_property
     def tags(self) -> list[Tag]:
+        """The SCADA tags that hold in the month."""
         records = self.snapshot.scada_tags
         return [] if records is None else tags_in(records, self.period, self.settings.validation)
 
     @cached_property
     def tariff_parts(self) -> list[TariffPart]:
+        """The stretches of the month under each tariff, in order."""
         return parts_of(self.period, self.snapshot.tariffs)
 
     def of_month(self, month: Month) -> "MonthInputs":

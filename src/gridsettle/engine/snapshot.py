@@ -1,12 +1,13 @@
 """A site's input files at one moment, read from archived copies so that they cannot shift."""
 
 import hashlib
+import os
 import re
 import time
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from functools import cached_property
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 
 import polars as pl
 
@@ -40,6 +41,11 @@ SETTLED_NS = 2 * 10**9
 
 @dataclass
 class Snapshot:
+    """The site's files, each parsed when it is first asked for.
+
+    A file's name is its path within the site. `notes` gathers what readers say of each.
+    """
+
     store: Store
     files: dict[str, ArchivedFile]
     taken_at: datetime
@@ -48,35 +54,40 @@ class Snapshot:
 
     @cached_property
     def settings(self) -> Settings:
+        """What site.toml says."""
         return parse_settings(self.store.input_path(self.files[SETTINGS].sha256).read_bytes())
 
     def open(self, name: str) -> InputFile:
+        """Return a file's archived copy, ready for a reader."""
         path = self.store.input_path(self.files[name].sha256)
         return InputFile(
             name, path, self.settings, self.store.scratch, self.notes.setdefault(name, [])
         )
 
     def under(self, folder: str) -> list[str]:
+        """Return the names of all files in a folder, at any depth."""
         return [name for name in self.files if name.startswith(f"{folder}/")]
 
     def table_name(self, stem: str, folder: str = ".") -> str | None:
-        names = [
-            name
-            for name in self.files
-            if (path := PurePosixPath(name)).parent == PurePosixPath(folder)
-            and path.stem.lower() == stem
-        ]
+        """Return the name of a table such as "meters", in whatever format, or None."""
+        names = []
+        for name in self.files:
+            path = PurePosixPath(name)
+            if path.parent == PurePosixPath(folder) and path.stem.lower() == stem:
+                names.append(name)
         if len(names) > 1:
             raise SettlementError(f"The site has {first_few(names)}.", "Keep one of them.")
         return names[0] if names else None
 
     def _records(self, stem: str, contract: type[Contract]) -> tuple[pl.DataFrame, str]:
+        """Return the rows of a table that the site must have, and its file's name."""
         if not (name := self.table_name(stem)):
             raise SettlementError(f"There is no {stem}.csv.", "Add it to the site's folder.")
         return read_records(self.open(name), contract), name
 
     @cached_property
     def meters(self) -> pl.DataFrame:
+        """The checked rows of meters.csv, one for each connection."""
         records, name = self._records("meters", Meters)
         check_registry(records, name)
         return records
@@ -106,6 +117,7 @@ class Snapshot:
 
     @cached_property
     def register(self) -> Register:
+        """The branches' costs, from costs.csv or from the asset register."""
         if not self.table_name("assets"):
             return register_from_costs(*self._records("costs", Costs))
         if self.table_name("costs"):
@@ -118,10 +130,12 @@ class Snapshot:
 
     @cached_property
     def scada_tags(self) -> pl.DataFrame | None:
+        """The rows of scada_tags.csv, if there is one."""
         return self._records("scada_tags", ScadaTags)[0] if self.table_name("scada_tags") else None
 
     @cached_property
     def tariffs(self) -> list[TariffFile]:
+        """The tariffs, in the order in which they take effect."""
         names = [name for name in self.under("tariffs") if name.lower().endswith(".toml")]
         texts = {name: self.open(name).text() for name in names}
         return in_order(
@@ -147,26 +161,32 @@ class Snapshot:
         return models
 
     def network(self, name: str) -> AnyNetwork:
+        """Return the model in a file or folder, parsing it only once."""
         if name not in self._networks:
             files = [self.open(file) for file in self.under(name) or [name]]
             self._networks[name] = read_any_network(name, files)
         return self._networks[name]
 
     def network_digest(self, name: str) -> str:
-        """By content, so reformatting changes nothing. Remembered, as parsing is slow."""
+        """Hash a model's content, so that reformatting it changes nothing.
+
+        The hash is remembered, because parsing is slow.
+        """
         files = self.under(name) or [name]
         hashes = {file: self.files[file].sha256 for file in files}
         layouts = self.settings.model_dump(include={"sources"})
         code = code_digest(__name__, "gridsettle.readers.network.formats")
         memo = f"memos/{digest(hashes, layouts, code)}.json"
-        if not (known := self.store.read_json(memo)):
-            known = (
+        known = self.store.read_json(memo)
+        if not known:
+            known = [
                 _content_digest(self.network(name)),
                 {file: self.notes[file] for file in files},
-            )
+            ]
             self.store.write_json(memo, known)
-        self.notes |= known[1]
-        return known[0]
+        content_digest, notes = known
+        self.notes |= notes
+        return content_digest
 
 
 def _content_digest(network: AnyNetwork) -> str:
@@ -176,9 +196,15 @@ def _content_digest(network: AnyNetwork) -> str:
 
 
 def take_snapshot(site: Site, store: Store) -> Snapshot:
-    taken_at, limit_mb = datetime.now(UTC), site.settings().limits.max_file_mb
+    """Archive the site's files as they are now.
+
+    A file whose size, times and inode are as remembered is not read again.
+    """
+    taken_at = datetime.now(UTC)
+    limit_mb = site.settings().limits.max_file_mb
     known = store.read_json(KNOWN_HASHES) or {}
-    files, remembered = {}, {}
+    files = {}
+    remembered = {}
     names = site.input_names()
     _refuse_links_out_of_scripts(site, names)
     for name in names:
@@ -189,13 +215,7 @@ def take_snapshot(site: Site, store: Store) -> Snapshot:
         *last_signature, sha256 = known.get(name, [""])
         if last_signature != signature or not store.input_path(sha256).exists():
             sha256 = store.archive(path)
-            if (path.stat().st_size, path.stat().st_mtime_ns) != (
-                status.st_size,
-                status.st_mtime_ns,
-            ):
-                raise SettlementError(
-                    "It is still being written.", "Run again when it is complete.", name
-                )
+            _require_unchanged(name, path, status)
         if time.time_ns() - status.st_ctime_ns > SETTLED_NS:
             remembered[name] = [*signature, sha256]
         files[name] = ArchivedFile(sha256=sha256, size_bytes=status.st_size)
@@ -204,8 +224,14 @@ def take_snapshot(site: Site, store: Store) -> Snapshot:
     return Snapshot(store, files, taken_at)
 
 
+def _require_unchanged(name: str, path: Path, before: os.stat_result) -> None:
+    after = path.stat()
+    if after.st_size != before.st_size or after.st_mtime_ns != before.st_mtime_ns:
+        raise SettlementError("It is still being written.", "Run again when it is complete.", name)
+
+
 def _refuse_links_out_of_scripts(site: Site, names: list[str]) -> None:
-    """An OpenDSS model reads only its own folder, and a link in it must not lead elsewhere."""
+    """Refuse a link that leads out of an OpenDSS model, which may read only its own folder."""
     in_models = [name.split("/", 2) for name in names if name.startswith("network/")]
     scripts = {parts[1] for parts in in_models if parts[-1].lower().endswith(".dss")}
     for top, model, *inside in in_models:
@@ -220,6 +246,7 @@ def _refuse_links_out_of_scripts(site: Site, names: list[str]) -> None:
 
 
 def _admit(name: str, is_file: bool, size_bytes: int, limit_mb: int) -> None:
+    """Refuse a file that is not ordinary, is too large, or lies between the inboxes."""
     if not is_file:
         raise SettlementError("It is not an ordinary file.", "Remove it.", name)
     if size_bytes > limit_mb * MEGABYTE:

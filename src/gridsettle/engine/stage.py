@@ -66,6 +66,7 @@ class Stored:
         return name in self.result.tables
 
     def table(self, name: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
+        """Read one of the result's tables."""
         return self.store.get(self.result.tables[name], columns)
 
     def parts(self, name: str, columns: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
@@ -73,9 +74,11 @@ class Stored:
         return (self.store.get([part], columns) for part in self.result.tables[name])
 
     def paths(self, name: str) -> list[Path]:
+        """Return the files of one of the result's tables."""
         return [self.store.table_path(part) for part in self.result.tables[name]]
 
     def row_count(self, name: str) -> int:
+        """Return a table's number of rows, without reading it."""
         return pl.scan_parquet(self.paths(name), glob=False).select(pl.len()).collect().item()
 
     def matrix(self, name: str, column: str) -> "Floats":
@@ -182,10 +185,12 @@ class Stage(Generic[OutputT]):
 
     @property
     def upstream(self) -> tuple[str, ...]:
+        """The names of the stages whose outputs this one takes."""
         return tuple(output.stage_name for output in upstream_of(self.compute).values())
 
     @property
     def sources_need_upstream(self) -> bool:
+        """Whether its sources can be hashed only once upstream stages have run."""
         return bool(upstream_of(self.sources))
 
     @property

@@ -28,7 +28,7 @@ from gridsettle.warehouse.store import Store
 
 @dataclass(frozen=True, eq=False)
 class SettledMonth:
-    """Nothing is read from the store until it is used."""
+    """The outputs of a run, by stage. Nothing is read from the store until it is used."""
 
     store: Store
     run: RunRecord
