@@ -27,6 +27,8 @@ class Severity(StrEnum):
 
 
 class CheckResult(BaseModel):
+    """How one of a stage's checks came out."""
+
     name: str
     severity: Severity
     passed: bool
@@ -35,7 +37,9 @@ class CheckResult(BaseModel):
 
 
 class StageResult(BaseModel):
-    """`sources` are the site inputs it used; `digest` is what later stages depend on.
+    """What a stage computed, with its tables as the hashes of stored files.
+
+    `sources` are the site inputs it used; `digest` is what later stages depend on.
 
     A large table is stored in several files.
     """
@@ -52,15 +56,20 @@ class StageResult(BaseModel):
 
     @property
     def files(self) -> list[str]:
+        """The hashes of all its stored files."""
         return [sha256 for parts in self.tables.values() for sha256 in parts]
 
 
 class ArchivedFile(BaseModel):
+    """An input file, whose copy is in the store under its hash."""
+
     sha256: str
     size_bytes: int
 
 
 class AppliedTariff(BaseModel):
+    """A tariff's text, and the stretch of a month that it was applied to."""
+
     tariff_id: str
     applies_from: datetime
     applies_to: datetime
@@ -69,7 +78,9 @@ class AppliedTariff(BaseModel):
 
 
 class RunRecord(BaseModel):
-    """`uses` names the runs of earlier months on which a year's peak or true-up rests.
+    """All that went into one calculation of a month, and all that came of it.
+
+    `uses` names the runs of earlier months on which a year's peak or true-up rests.
 
     `failed_stages` says why each stage that bills do not need is absent from `stages`.
     """
@@ -90,7 +101,7 @@ class RunRecord(BaseModel):
     failed_stages: dict[str, str] = {}
 
     def tables(self, name: str) -> list[str]:
-        """Several stages add to tables such as the flags."""
+        """Return the hashes of a table's files. Several stages add to some, such as the flags."""
         return [sha256 for stage in self.stages.values() for sha256 in stage.tables.get(name, ())]
 
     @property
@@ -102,6 +113,7 @@ class RunRecord(BaseModel):
 
     @property
     def failed_checks(self) -> list[CheckResult]:
+        """The checks that did not pass, of every severity."""
         return [
             check for stage in self.stages.values() for check in stage.checks if not check.passed
         ]
@@ -133,11 +145,15 @@ class StudyRecord(BaseModel):
     tables: dict[str, str]
 
     def table(self, store: Store, contract: type[Contract]) -> pl.DataFrame:
+        """Read one of the study's tables."""
         return store.get([self.tables[describe(contract).name]])
 
 
 class Catalog(BaseModel):
-    """`runs` lists every published run that is kept, and `latest` maps each month to one."""
+    """Which runs, issues and studies count.
+
+    `runs` lists every published run that is kept, and `latest` maps each month to one.
+    """
 
     format_version: int = FORMAT_VERSION
     runs: list[str] = []
@@ -146,10 +162,12 @@ class Catalog(BaseModel):
     studies: list[StudyRecord] = []
 
     def issues_of(self, month: object) -> list[Issue]:
+        """Return a month's issued versions, oldest first."""
         return [issue for issue in self.issues if issue.month == str(month)]
 
 
 def read_catalog(root: Path) -> Catalog | None:
+    """Return the catalog in a store's folder, or None. Refuse one of a newer format."""
     stored = read_json(root / CATALOG)
     if stored is None:
         return None
@@ -164,10 +182,12 @@ def read_catalog(root: Path) -> Catalog | None:
 
 
 def catalog_of(store: Store) -> Catalog:
+    """Return the store's catalog, which is empty before the first publication."""
     return read_catalog(store.root) or Catalog()
 
 
 def read_run(store: Store, run_id: str) -> RunRecord:
+    """Return a run's record, or refuse if it has been lost."""
     stored = store.read_json(f"runs/{run_id}.json")
     if stored is None:
         raise damaged(store.root / "runs" / f"{run_id}.json", "is missing")
@@ -187,4 +207,5 @@ def runs_behind(store: Store, run_ids: Iterable[str]) -> dict[str, RunRecord]:
 
 
 def write_run(store: Store, run: RunRecord) -> None:
+    """Store a run's record. It counts only once the catalog names it."""
     store.write_json(f"runs/{run.run_id}.json", run.model_dump(mode="json"))

@@ -33,7 +33,10 @@ STAMP = "published.json"
 
 
 def _stamp(store: Store, catalog: Catalog, database: Path) -> str:
-    """Views name their files in full, so it matters where the site is. An edit also shows."""
+    """Hash all that the database was built from, and its size and time, so that an edit shows.
+
+    Views name their files in full, so it also matters where the site is.
+    """
     status = database.stat()
     shapes = [describe(contract) for contract in PUBLISHED]
     return digest(
@@ -42,6 +45,7 @@ def _stamp(store: Store, catalog: Catalog, database: Path) -> str:
 
 
 def is_current(store: Store, catalog: Catalog, database: Path) -> bool:
+    """Return whether the database is just as it was published from this catalog."""
     untouched = database.exists() and not _log_of(database).exists()
     return untouched and store.read_json(STAMP) == _stamp(store, catalog, database)
 
@@ -51,10 +55,12 @@ def _log_of(database: Path) -> Path:
 
 
 def publish(store: Store, catalog: Catalog, database: Path) -> None:
-    """Call it with the store's lock held.
+    """Make a catalog the site's own, and swap in a database that shows it.
 
-    Replacing the catalog is the commit. If the process dies after that, the stamp does not
-    match, and the next command finishes the job.
+    Call it with the store's lock held.
+
+    Replacing the catalog is the commit. If the process dies after that, the stamp does not match,
+    and the next command finishes the job.
     """
     built = store.temporary().with_suffix(".duckdb")
     _build(store, catalog, built, _start_from_published(store, database, built))
@@ -66,7 +72,10 @@ def publish(store: Store, catalog: Catalog, database: Path) -> None:
 
 
 def _start_from_published(store: Store, database: Path, path: Path) -> Catalog | None:
-    """Copying the file is far quicker than loading years of lines. Returns what the copy holds."""
+    """Copy the published database if it is current, and return the catalog that it shows.
+
+    Copying the file is far quicker than loading years of lines.
+    """
     held = catalog_of(store)
     if is_current(store, held, database):
         shutil.copyfile(database, path)
@@ -77,29 +86,11 @@ def _start_from_published(store: Store, database: Path, path: Path) -> Catalog |
 
 
 def _build(store: Store, catalog: Catalog, path: Path, held: Catalog | None) -> None:
+    """Bring the database at `path` up to `catalog`. It shows `held` now, or does not exist."""
     runs = {run_id: read_run(store, run_id) for run_id in catalog.runs}
     latest = [runs[run_id] for _, run_id in sorted(catalog.latest.items())]
-    frames = lineage_tables(catalog, list(runs.values()))
-    frames[Components] = component_rows()
-    for contract, frame in frames.items():
-        require_valid(contract, frame)
     kept = set(catalog.latest.values()) & set(held.latest.values() if held else ())
-    for contract in (Charges, Reconciliation):
-        frames[contract] = _claimed(
-            store, contract, [run for run in latest if run.run_id not in kept]
-        )
-    for contract in OF_THE_LATEST:
-        frames[contract] = (
-            catalog.studies[-1].table(store, contract) if catalog.studies else pl.DataFrame()
-        )
-    frames[Ledger] = ledger_of(store, catalog.issues[len(held.issues) if held else 0 :])
-    frames[Issues] = pl.DataFrame(
-        [
-            issue.model_dump() | {"month": Month.parse(issue.month).first_day}
-            for issue in catalog.issues
-        ],
-        infer_schema_length=None,
-    )
+    frames = _new_rows(store, catalog, runs, held, kept)
 
     with sql.connect(store.scratch) as connection:
         # Named as it will be opened, because views remember the name of their database.
@@ -122,14 +113,42 @@ def _build(store: Store, catalog: Catalog, path: Path, held: Catalog | None) -> 
             _view(connection, table, paths)
         for table in map(describe, DERIVED):
             typed = ", ".join(
-                f'"{one.name}"::{one.sql_type} AS "{one.name}"' for one in table.columns
+                f'"{column.name}"::{column.sql_type} AS "{column.name}"' for column in table.columns
             )
             query = sql.statement(f"views/{table.name.partition('.')[2]}")
             _create(connection, table, "VIEW", f"AS SELECT {typed} FROM ({query})")
         connection.execute("COMMIT; CHECKPOINT settlement; USE memory; DETACH settlement")
 
 
+def _new_rows(
+    store: Store, catalog: Catalog, runs: dict[str, RunRecord], held: Catalog | None, kept: set[str]
+) -> dict[type[Contract], pl.DataFrame]:
+    """Return the rows to insert in each table. `kept` names the runs that are there already."""
+    frames = lineage_tables(catalog, list(runs.values()))
+    frames[Components] = component_rows()
+    for contract, frame in frames.items():
+        require_valid(contract, frame)
+    new_runs = [runs[run_id] for _, run_id in sorted(catalog.latest.items()) if run_id not in kept]
+    for contract in (Charges, Reconciliation):
+        frames[contract] = _rows_of_runs(store, contract, new_runs)
+    for contract in OF_THE_LATEST:
+        frames[contract] = (
+            catalog.studies[-1].table(store, contract) if catalog.studies else pl.DataFrame()
+        )
+    issues_held = len(held.issues) if held else 0
+    frames[Ledger] = ledger_of(store, catalog.issues[issues_held:])
+    frames[Issues] = pl.DataFrame(
+        [
+            issue.model_dump() | {"month": Month.parse(issue.month).first_day}
+            for issue in catalog.issues
+        ],
+        infer_schema_length=None,
+    )
+    return frames
+
+
 def ledger_of(store: Store, issues: Sequence[Issue]) -> pl.DataFrame:
+    """Return the ledger's lines of these issues, once their files are found intact."""
     for issue in issues:
         require_intact(store.table_path(issue.lines))
     return pl.concat(
@@ -137,7 +156,10 @@ def ledger_of(store: Store, issues: Sequence[Issue]) -> pl.DataFrame:
     )
 
 
-def _claimed(store: Store, contract: type[Contract], runs: Sequence[RunRecord]) -> pl.DataFrame:
+def _rows_of_runs(
+    store: Store, contract: type[Contract], runs: Sequence[RunRecord]
+) -> pl.DataFrame:
+    """Return a table's rows from several runs, each marked with its run_id."""
     name = describe(contract).name
     frames = [
         store.get([sha]).with_columns(run_id=pl.lit(run.run_id))
@@ -148,8 +170,10 @@ def _claimed(store: Store, contract: type[Contract], runs: Sequence[RunRecord]) 
 
 
 def _table(connection: duckdb.DuckDBPyConnection, table: Description) -> None:
+    """Create an empty table, in place of any that is there."""
     columns = ", ".join(
-        f'"{one.name}" {one.sql_type}{"" if one.nullable else " NOT NULL"}' for one in table.columns
+        f'"{column.name}" {column.sql_type}{"" if column.nullable else " NOT NULL"}'
+        for column in table.columns
     )
     _create(connection, table, "TABLE", f"({columns})")
 
@@ -161,7 +185,7 @@ def _insert(connection: duckdb.DuckDBPyConnection, table: Description, frame: pl
 
 
 def _view(connection: duckdb.DuckDBPyConnection, table: Description, paths: Sequence[Path]) -> None:
-    """The files of older runs may lack a column, which is then null."""
+    """Create a view of stored files. Those of older runs may lack a column, which is then null."""
     by_columns: dict[frozenset[str], list[Path]] = {}
     for path in paths:
         stored = frozenset(pl.scan_parquet(path, glob=False).collect_schema())
@@ -186,13 +210,14 @@ def _view(connection: duckdb.DuckDBPyConnection, table: Description, paths: Sequ
 def _create(
     connection: duckdb.DuckDBPyConnection, table: Description, kind: str, body: str
 ) -> None:
+    """Create a TABLE or a VIEW, with its schema and the meanings of its columns."""
     statements = [
         f"CREATE SCHEMA IF NOT EXISTS {table.name.partition('.')[0]}",
         f"CREATE OR REPLACE {kind} {table.name} {body}",
         f"COMMENT ON {kind} {table.name} IS {sql.literal(table.meaning)}",
         *(
-            f'COMMENT ON COLUMN {table.name}."{one.name}" IS {sql.literal(one.meaning)}'
-            for one in table.columns
+            f'COMMENT ON COLUMN {table.name}."{column.name}" IS {sql.literal(column.meaning)}'
+            for column in table.columns
         ),
     ]
     connection.execute(";\n".join(statements))

@@ -16,6 +16,7 @@ from gridsettle.warehouse.catalog import Catalog, RunRecord
 def lineage_tables(
     catalog: Catalog, runs: Sequence[RunRecord]
 ) -> dict[type[Contract], pl.DataFrame]:
+    """Return the tables that describe these runs and the planning studies, by contract."""
     stages = [(run.run_id, stage) for run in runs for stage in run.stages.values()]
     rows: dict[type[Contract], Iterable[tuple[Any, ...]]] = {
         lineage.Runs: (
@@ -49,20 +50,20 @@ def lineage_tables(
         lineage.Columns: edges(),
         planning.Studies: (
             (
-                one.study_id,
-                one is catalog.studies[-1],
-                one.planned_at,
-                one.code_version,
-                one.settings_text,
-                one.prices_sha256,
+                study.study_id,
+                study is catalog.studies[-1],
+                study.planned_at,
+                study.code_version,
+                study.settings_text,
+                study.prices_sha256,
             )
-            for one in catalog.studies
+            for study in catalog.studies
         ),
         planning.StudyFiles: (
-            (one.study_id, *file) for one in catalog.studies for file in one.files.items()
+            (study.study_id, *file) for study in catalog.studies for file in study.files.items()
         ),
     }
     return {
-        contract: pl.DataFrame(list(found), describe(contract).dtypes, orient="row")
-        for contract, found in rows.items()
+        contract: pl.DataFrame(list(values), describe(contract).dtypes, orient="row")
+        for contract, values in rows.items()
     }

@@ -27,10 +27,12 @@ from gridsettle.digests import file_digest
 from gridsettle.errors import SettlementError
 
 FOLDERS = ("attempts", "inputs", "tables", "memos", "runs", "work")
+COPY_BLOCK_BYTES = 2**20
+ROW_GROUP_ROWS = 500_000
 
 
 def move_into_place(source: Path, target: Path) -> None:
-    """Atomic, and on disk before it can be seen."""
+    """Rename a file atomically, with its content on disk before it can be seen."""
     with source.open("r+b") as stream:
         os.fsync(stream.fileno())
     source.replace(target)
@@ -44,43 +46,58 @@ def move_into_place(source: Path, target: Path) -> None:
 
 @dataclass(frozen=True)
 class Store:
-    """`scratch` is this command's own folder, on the same file system."""
+    """The store as one command has it open.
+
+    `scratch` is this command's own folder, on the same file system.
+    """
 
     root: Path
     scratch: Path
 
     def lock(self) -> FileLock:
-        """Held to change the catalog or the database. The system frees it if its holder dies."""
+        """Return the lock that is held to change the catalog or the database.
+
+        The system frees it if its holder dies.
+        """
         return _lock(self.root)
 
     def temporary(self) -> Path:
+        """Return an unused path, which is cleared away when the command ends."""
         return self.scratch / uuid.uuid4().hex
 
     def input_path(self, sha256: str) -> Path:
+        """Return where the input file with this hash is archived."""
         return self.root / "inputs" / sha256
 
     def table_path(self, sha256: str) -> Path:
+        """Return where the table with this hash is stored."""
         return self.root / "tables" / f"{sha256}.parquet"
 
     def archive(self, source: Path) -> str:
-        """The hash is the copy's, so it is right even if the source changes meanwhile."""
-        copy, hasher = self.temporary(), hashlib.sha256()
+        """Copy an input file into the store, and return its hash.
+
+        The hash is the copy's, so it is right even if the source changes meanwhile.
+        """
+        copy = self.temporary()
+        hasher = hashlib.sha256()
         with source.open("rb") as stream, copy.open("wb") as out:
-            while block := stream.read(2**20):
+            while block := stream.read(COPY_BLOCK_BYTES):
                 hasher.update(block)
                 out.write(block)
         move_into_place(copy, self.input_path(hasher.hexdigest()))
         return hasher.hexdigest()
 
     def put(self, frame: pl.DataFrame) -> str:
+        """Store a table, and return its hash."""
         path = self.temporary()
         with path.open("wb") as stream:
-            frame.write_parquet(stream, compression="snappy", row_group_size=500_000)
+            frame.write_parquet(stream, compression="snappy", row_group_size=ROW_GROUP_ROWS)
         sha256 = file_digest(path)
         move_into_place(path, self.table_path(sha256))
         return sha256
 
     def get(self, parts: Sequence[str], columns: Sequence[str] | None = None) -> pl.DataFrame:
+        """Read the tables with these hashes as one."""
         frames = []
         for path in map(self.table_path, parts):
             if not path.exists():
@@ -91,27 +108,32 @@ class Store:
         return pl.concat(frames)
 
     def write_json(self, name: str, value: object) -> None:
+        """Write or replace a JSON file atomically. `name` is its path within the store."""
         path = self.temporary()
         path.write_text(json.dumps(value, indent=1), encoding="utf-8")
         move_into_place(path, self.root / name)
 
     def read_json(self, name: str) -> Any:
-        """None if there is no such file."""
+        """Return a JSON file's value, or None if there is no such file."""
         return read_json(self.root / name)
 
     def others_at_work(self) -> bool:
-        """Clears away what killed commands left. Call it with the lock held."""
+        """Return whether another command has the store open. Call it with the lock held.
+
+        It also clears away what killed commands left.
+        """
         return _sweep(self.root, self.scratch)
 
 
 def damaged(path: Path, fault: str) -> SettlementError:
+    """Return the refusal for a stored file that is missing or spoilt."""
     return SettlementError(
         f"The store's file {fault}.", "Restore the site from a backup.", str(path)
     )
 
 
 def require_intact(path: Path) -> None:
-    """A stored file's name is its hash."""
+    """Refuse a stored file that is missing, or whose hash is no longer its name."""
     if not path.exists():
         raise damaged(path, "is missing")
     if file_digest(path) != path.stem:
@@ -119,6 +141,7 @@ def require_intact(path: Path) -> None:
 
 
 def read_json(path: Path) -> Any:
+    """Return a JSON file's value, or None if there is no such file."""
     try:
         return json.loads(path.read_text(encoding="utf-8"))
     except FileNotFoundError:
@@ -131,10 +154,11 @@ def _lock(root: Path) -> FileLock:
     return FileLock(root / "lock", is_singleton=True)
 
 
-def _sweep(root: Path, own: Path) -> bool:
+def _sweep(root: Path, own_scratch: Path) -> bool:
+    """Remove the scratch folders of dead commands, and return whether another is alive."""
     busy = False
     for folder in (root / "work").iterdir():
-        if folder == own:
+        if folder == own_scratch:
             continue
         try:
             with FileLock(folder / "alive", blocking=False):
@@ -149,6 +173,7 @@ def _sweep(root: Path, own: Path) -> bool:
 
 @contextmanager
 def open_store(root: Path) -> Iterator[Store]:
+    """Open the store, creating it if need be, with a scratch folder for this command."""
     for folder in FOLDERS:
         (root / folder).mkdir(parents=True, exist_ok=True)
     scratch = root / "work" / uuid.uuid4().hex
