@@ -14,7 +14,7 @@ from gridsettle.periods import Month
 
 @dataclass(frozen=True)
 class Attempt:
-    """`refusal` says why the run stopped, if it knew."""
+    """A run that began and did not publish. `refusal` says why it stopped, if it knew."""
 
     refusal: str | None
 

@@ -28,6 +28,8 @@ SPILL_HOURS = 25
 
 @dataclass(frozen=True)
 class Finding:
+    """Something that `check` has to tell."""
+
     text: str
     is_error: bool = False
 
@@ -35,7 +37,11 @@ class Finding:
 def check_site(
     site: Site, months: list[Month] | None, progress: Progress, tracker: Tracker = UNTRACKED
 ) -> Iterator[Finding]:
-    """Every file first, so that one pass names all that cannot be read; then each month."""
+    """Yield what is found in every file, and then in a trial of each month.
+
+    Files come first, so that one pass names all that cannot be read. Without `months`, every month
+    with readings is tried.
+    """
     require_readable(site)
     with tempfile.TemporaryDirectory() as folder, open_store(Path(folder)) as store:
         inbox = Workspace(site, store, progress, tracker).inbox()
@@ -63,7 +69,7 @@ def check_site(
 
 
 def _trial(inbox: Inbox, month: Month, done: dict[Month, RunRecord]) -> RunRecord:
-    """A year's peak window also tries the earlier months that it needs."""
+    """Settle a month once, with any earlier months that a year's peak window needs."""
     if month not in done:
         inputs = MonthInputs(inbox, month, lambda earlier: _trial(inbox, earlier, done))
         done[month] = MonthRun(STAGES, inputs).record(f"trial-{month}")
@@ -71,6 +77,7 @@ def _trial(inbox: Inbox, month: Month, done: dict[Month, RunRecord]) -> RunRecor
 
 
 def _file_errors(inbox: Inbox) -> Iterator[Finding]:
+    """Yield an error for each file that cannot be read."""
     snapshot = inbox.snapshot
     readers: list[Callable[[], object]] = [
         *(
@@ -105,5 +112,6 @@ def _readable_files(snapshot: Snapshot) -> Iterator[Finding]:
 
 
 def _only_spill(inbox: Inbox, month: Month) -> bool:
+    """Return whether a month's readings are only the edge of another month's files."""
     hours = hours_with_readings(inbox, month)
     return hours is not None and hours <= SPILL_HOURS and len(inbox.months("meter")) > 1

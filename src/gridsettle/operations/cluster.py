@@ -43,6 +43,7 @@ INDEPENDENT = "loss_allocation"
 BLOCK_INTERVALS = 192
 CONNECT_SECONDS = 10
 PATIENCE_SECONDS = 60
+POLL_SECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class _Job:
 
     @contextmanager
     def inbox(self) -> Iterator[Inbox]:
+        """Open the run's snapshot on a worker, which must see the site and have the same code."""
         if not (self.root / "inputs" / self.files["site.toml"].sha256).exists():
             raise SettlementError(
                 f"A Dask worker cannot see {self.root}.",
@@ -83,6 +85,7 @@ def _read_file(job: _Job, name: str) -> None:
 def _run_stage(
     job: _Job, month: Month, name: str, uses: dict[Month, str], wants_usage: bool
 ) -> dict[str, StageResult]:
+    """Run a month as far as one stage, on a worker. `uses` names earlier months' runs."""
     with job.inbox() as inbox:
         store = inbox.snapshot.store
         earlier = {other: read_run(store, run_id) for other, run_id in uses.items()}
@@ -96,6 +99,10 @@ def _run_stage(
 def _in_blocks(
     store: Store, work: Callable[..., Any], grid: GridSeries, *matrices: Any
 ) -> list[Any]:
+    """Call `work` on each block of intervals as a task of its own, and join the results.
+
+    `matrices`, and the arrays that `work` returns, have the intervals along their last axis.
+    """
     from distributed import worker_client
 
     # Copies leave the factors behind, which cannot be pickled.
@@ -104,10 +111,10 @@ def _in_blocks(
     for first in range(0, grid.topology_index.size, BLOCK_INTERVALS):
         block = slice(first, first + BLOCK_INTERVALS)
         part = replace(grid.select(block), topologies=bare, executor=None)
-        paths.append(store.temporary())
-        paths[-1].write_bytes(
-            pickle.dumps((work, part, [matrix[:, block] for matrix in matrices]), 5)
-        )
+        path = store.temporary()
+        task = (work, part, [matrix[:, block] for matrix in matrices])
+        path.write_bytes(pickle.dumps(task, protocol=5))
+        paths.append(path)
     with worker_client() as client:
         results = client.gather(client.map(_run_block, paths))
     parts = [np.load(path) for path in results]
@@ -118,7 +125,10 @@ def _in_blocks(
 
 
 def _run_block(path: Path) -> Path:
-    """Reads only what its parent task has just written, in that task's own scratch folder."""
+    """Do one block's work, and return the file of its results.
+
+    It unpickles only what its parent task has just written, in that task's own scratch folder.
+    """
     work, grid, matrices = pickle.loads(path.read_bytes())
     result = path.with_name(f"{path.name}-{time.time_ns()}.npz")
     np.savez(result, *work(grid, *matrices))
@@ -127,15 +137,17 @@ def _run_block(path: Path) -> Path:
 
 @dataclass
 class Cluster:
+    """A Dask client as a `StageExecutor`."""
+
     client: Any
     _ahead: dict[Month, Any] = field(default_factory=dict)
 
     def read(self, inbox: Inbox) -> None:
+        """Read all new deliveries, side by side."""
         job = _Job.of(inbox.snapshot)
         new = [name for name in inbox.snapshot.under("inbox") if inbox.remembered(name) is None]
-        for name, task in [
-            (name, self.client.submit(_read_file, job, name, pure=False)) for name in new
-        ]:
+        tasks = {name: self.client.submit(_read_file, job, name, pure=False) for name in new}
+        for name, task in tasks.items():
             inbox.progress(f"reading {name} on the cluster")
             self._wait(task)
 
@@ -148,11 +160,13 @@ class Cluster:
             )
 
     def finished(self, month: Month) -> list[StageResult]:
+        """Wait for the stages that `start` began for a month, and return their results."""
         with suppress(SettlementError):  # the month's own run meets it again, at its proper stage
             return list(self._wait(self._ahead[month]).values()) if month in self._ahead else []
         return []
 
     def compute(self, inputs: MonthInputs, stage_name: str) -> StageResult | None:
+        """Compute a heavy stage on a worker. Return None for a light one."""
         if stage_name not in HEAVY:
             return None
         uses = {month: record.run_id for month, record in inputs.uses.items()}
@@ -168,18 +182,16 @@ class Cluster:
         return self._wait(task)[stage_name]
 
     def _wait(self, task: Any) -> Any:
+        """Return a task's result, or refuse if the cluster gives up or stays without workers."""
         from distributed import KilledWorker
 
         staffed_at = time.monotonic()
         while True:
             try:
-                return task.result(timeout=2)
+                return task.result(timeout=POLL_SECONDS)
             except TimeoutError:
-                staffed_at = (
-                    time.monotonic()
-                    if self.client.status == "running" and self.client.nthreads()
-                    else staffed_at
-                )
+                if self.client.status == "running" and self.client.nthreads():
+                    staffed_at = time.monotonic()
                 if time.monotonic() - staffed_at > PATIENCE_SECONDS:
                     raise SettlementError(
                         "The Dask cluster has no workers.", "Start some, and run again."
@@ -193,6 +205,7 @@ class Cluster:
 
 @contextmanager
 def connected(address: str | None) -> Iterator[Cluster | None]:
+    """Connect to a scheduler meanwhile. Without an address, yield None."""
     if not address:
         yield None
         return

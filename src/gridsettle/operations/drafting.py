@@ -10,7 +10,7 @@ from gridsettle.site.drafts import Row
 
 
 def meter_rows(network: Network | UnbalancedNetwork, injections: Sequence[Injection]) -> list[Row]:
-    """A meter and an account for each injection. Without any, a row to fill in for each bus."""
+    """Return a meter and an account for each injection, or else a blank row for each bus."""
     uses = Counter(injection.element_id for injection in injections)
     rows: list[dict[str, str | None]] = []
     for injection in injections:
@@ -38,17 +38,18 @@ def meter_rows(network: Network | UnbalancedNetwork, injections: Sequence[Inject
 
 
 def _real_buses(network: Network | UnbalancedNetwork) -> list[str]:
-    """Every bus but the star points inside three-winding transformers."""
+    """Return every bus but the star points inside three-winding transformers."""
     stars: set[str] = set()
     if isinstance(network, Network):
         ends = {branch.branch_id: {branch.from_bus, branch.to_bus} for branch in network.branches}
         for legs in network.windings.values():
-            stars |= set.intersection(*(ends[leg] for leg in legs)) if len(legs) > 1 else set()
+            if len(legs) > 1:
+                stars |= set.intersection(*(ends[leg] for leg in legs))
     return [bus.bus_id for bus in network.buses if bus.bus_id not in stars]
 
 
 def cost_rows(network: Network | UnbalancedNetwork) -> list[Row]:
-    """A row without a cost for each branch, and one for all the legs of a three-winding unit."""
+    """Return a row without a cost for each branch. A three-winding unit's legs share one."""
     rows: dict[str, Row] = {}
     for branch in network.branches:
         whole = None if isinstance(branch, Line | Element) else branch.part_of

@@ -18,7 +18,7 @@ from gridsettle.readers.files import MAX_MEMBERS, MEGABYTE, InputFile
 from gridsettle.readers.network.formats import read_with_injections
 from gridsettle.readers.network.opendss import is_opendss, own_master
 from gridsettle.readers.network.ratings import DEFAULT_RATING_NOTE
-from gridsettle.site.drafts import drafted_table
+from gridsettle.site.drafts import Row, drafted_table
 from gridsettle.site.folder import SETTINGS, is_litter, parse_settings
 from gridsettle.site.layouts import Layout
 from gridsettle.site.settings import Settings
@@ -37,6 +37,7 @@ PROVISIONAL_RATING = Layout(pattern=EVERY_MODEL, default_rating_mva=1)
 
 
 def init_site(root: Path) -> None:
+    """Write an empty site, with a commented template for each file."""
     year = date.today().year
     tables = {
         "meters.csv": table_template(Meters),
@@ -51,6 +52,7 @@ def init_site(root: Path) -> None:
 
 
 def _common_files(root: Path, year: int, declarations: Sequence[str]) -> dict[str, str]:
+    """Return the text of the files that every new site gets, by name."""
     settings = site_toml(root.resolve().name, "UTC", "EUR")
     if declarations:
         settings += "\n".join(["", "[[sources]]", f'pattern = "{EVERY_MODEL}"', *declarations, ""])
@@ -63,7 +65,10 @@ def _common_files(root: Path, year: int, declarations: Sequence[str]) -> dict[st
 
 @dataclass
 class _Model:
-    """`name` is the model's place in the site, and `paths` has its files by their places there."""
+    """A network model on its way into a site.
+
+    `name` is the model's place in the site, and `paths` has its files by their places there.
+    """
 
     name: str
     paths: dict[str, Path]
@@ -71,6 +76,7 @@ class _Model:
     notes: list[str] = field(default_factory=list)
 
     def files(self, settings: Settings, scratch: Path) -> list[InputFile]:
+        """Return the model's files, ready for a reader."""
         return [
             InputFile(name, path, settings, scratch, self.notes)
             for name, path in sorted(self.paths.items())
@@ -117,31 +123,40 @@ def init_from_network(root: Path, source: Path, declarations: Sequence[str] = ()
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, root / name)
 
-    said = [f"Wrote {root}, with a copy of the model in {model.name}."]
-    if injections.found:
-        said.append(
+    return [
+        f"Wrote {root}, with a copy of the model in {model.name}.",
+        *_notes_on_drafts(meters_name, meters, costs_name, costs, bool(injections.found)),
+        *injections.notes,
+        *_notes_on_model(model.notes, settings),
+        f"The model and the tariff hold from {year}-01-01, which must not be after the first month "
+        "to settle. For an earlier month, rename the model and change effective_from.",
+    ]
+
+
+def _notes_on_drafts(
+    meters_name: str, meters: list[Row], costs_name: str, costs: list[Row], has_injections: bool
+) -> list[str]:
+    """Return what is left to fill in, in the two drafted tables."""
+    notes = []
+    if has_injections:
+        notes.append(
             f"{meters_name} has {len(meters):,} meters, each its own account. Give them the ids "
             "that your readings and bills use."
         )
     else:
-        said.append(
+        notes.append(
             f"The model has no loads or generators, so {meters_name} lists its {len(meters):,} "
             f"buses ({first_few(row['bus_id'] for row in meters)}). Fill in a row for each meter, "
             "and remove the others."
         )
-    said.append(f"{costs_name} has {len(costs):,} branches. Fill in each annual_cost, even if 0.")
+    notes.append(f"{costs_name} has {len(costs):,} branches. Fill in each annual_cost, even if 0.")
     if ".xlsx" in meters_name + costs_name:
-        said.append("A workbook is used where a spreadsheet would run an id in CSV as a formula.")
-    said += injections.notes
-    said += _notes_on_model(model.notes, settings)
-    said.append(
-        f"The model and the tariff hold from {year}-01-01, which must not be after the first month "
-        "to settle. For an earlier month, rename the model and change effective_from."
-    )
-    return said
+        notes.append("A workbook is used where a spreadsheet would run an id in CSV as a formula.")
+    return notes
 
 
 def _settings(root: Path, year: int, declarations: Sequence[str]) -> Settings:
+    """Return the settings that the new site will have, or refuse a bad declaration."""
     try:
         return parse_settings(_common_files(root, year, declarations)[SETTINGS].encode())
     except SettlementError as error:
@@ -151,6 +166,7 @@ def _settings(root: Path, year: int, declarations: Sequence[str]) -> Settings:
 
 
 def _notes_on_model(notes: list[str], settings: Settings) -> list[str]:
+    """Return the reader's notes, without any word of the provisional rating."""
     if any(layout.default_rating_mva for layout in settings.sources):
         return notes
     unrated = "have no rating. Give each its own, or declare default_rating_mva in site.toml."
@@ -158,7 +174,7 @@ def _notes_on_model(notes: list[str], settings: Settings) -> list[str]:
 
 
 def _before_the_site(error: SettlementError, model: _Model, source: Path) -> SettlementError:
-    """The same refusal for someone who has only the model, and no site.toml yet."""
+    """Reword a refusal for someone who has only the model, and no site.toml yet."""
     original = source.parent if model.master else source
     remedy = error.remedy
     if SETTINGS in remedy:
@@ -167,6 +183,7 @@ def _before_the_site(error: SettlementError, model: _Model, source: Path) -> Set
 
 
 def _find_model(source: Path, name: str, settings: Settings, scratch: Path) -> _Model:
+    """Return the model in a folder, in a file, or around an OpenDSS master."""
     if source.is_dir():
         return _Model(name, _folder_files(source, name, settings))
     if not source.is_file():
@@ -176,11 +193,13 @@ def _find_model(source: Path, name: str, settings: Settings, scratch: Path) -> _
         raise file.error(f"It is larger than {settings.limits.max_file_mb:,} MB.", "Split it.")
     if file.format != "zip" and is_opendss(file.name, [file]):
         return _Model(name, _folder_files(source.parent, name, settings), master=source.name)
-    name += "" if is_litter(name + source.suffix) else source.suffix
+    if not is_litter(name + source.suffix):
+        name += source.suffix
     return _Model(name, {name: source})
 
 
 def _folder_files(top: Path, name: str, settings: Settings) -> dict[str, Path]:
+    """Return a folder's files by their places in the site. Refuse links out, or too much."""
     paths = {}
     size = 0
     for path in _walk(top):
@@ -205,7 +224,7 @@ def _folder_files(top: Path, name: str, settings: Settings) -> dict[str, Path]:
 
 
 def _walk(folder: Path) -> Iterator[Path]:
-    """Everything below a folder but litter and other sites. A link is not followed."""
+    """Yield everything below a folder but litter and other sites. A link is not followed."""
     with os.scandir(folder) as entries:
         paths = sorted(Path(entry.path) for entry in entries if not is_litter(entry.name))
     for path in paths:

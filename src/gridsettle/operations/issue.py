@@ -20,7 +20,10 @@ from gridsettle.warehouse.store import require_intact
 def issue_month(
     workspace: Workspace, month: Month, quarantine_override: str | None = None
 ) -> Issue | None:
-    """None if the ledger already agrees with the latest calculation."""
+    """Add a version of the month to the ledger, and return it.
+
+    Return None if the ledger already agrees with the latest calculation.
+    """
     if quarantine_override is not None and not quarantine_override.strip():
         raise SettlementError("An override of the quarantine needs a reason.", "Give one.")
     store = workspace.store
@@ -39,20 +42,20 @@ def issue_month(
 
         catalog = workspace.catalog
         earlier = catalog.issues_of(month)
+        version = len(earlier) + 1
+        what_changed = _what_changed(read_run(store, earlier[-1].run_id), run) if earlier else None
         lines = unissued_lines(workspace, run).with_columns(
-            run_id=pl.lit(run.run_id), version=len(earlier) + 1
+            run_id=pl.lit(run.run_id), version=version
         )
         issue = Issue(
             month=str(month),
-            version=len(earlier) + 1,
+            version=version,
             run_id=run.run_id,
             issued_at=datetime.now(UTC),
             lines=store.put(conform(Ledger, lines)),
             line_count=lines.height,
             total=Decimal(lines["amount"].sum()),
-            what_changed=_what_changed(read_run(store, earlier[-1].run_id), run)
-            if earlier
-            else None,
+            what_changed=what_changed,
             quarantine_override=quarantine_override if overridden else None,
         )
         catalog.issues.append(issue)
@@ -61,7 +64,7 @@ def issue_month(
 
 
 def _require_fit(workspace: Workspace, run: RunRecord, override: str | None) -> bool:
-    """Returns whether the override was needed."""
+    """Refuse a run that may not be issued, and return whether the override was needed."""
     settled = SettledMonth(workspace.store, run)
     for path in settled.charges.paths:
         require_intact(path)
@@ -74,7 +77,9 @@ def _require_fit(workspace: Workspace, run: RunRecord, override: str | None) -> 
             )
     if settled.network_allocation.trues_up:
         pending = [
-            one.month for one in statuses(workspace, map(Month.parse, run.uses)) if one.unissued
+            status.month
+            for status in statuses(workspace, map(Month.parse, run.uses))
+            if status.unissued
         ]
         if pending:
             raise SettlementError(
@@ -92,12 +97,10 @@ def _require_fit(workspace: Workspace, run: RunRecord, override: str | None) -> 
 
 
 def _what_changed(before: RunRecord, now: RunRecord) -> str:
-    found = (
-        change
-        for name, stage in now.stages.items()
-        if name not in before.failed_stages
-        for change in changes(
-            before.stages[name].sources if name in before.stages else {}, stage.sources
-        )
-    )
-    return "; ".join(dict.fromkeys(found))
+    """Name the inputs that differ between two runs of a month."""
+    changed = []
+    for name, stage in now.stages.items():
+        if name not in before.failed_stages:
+            sources_before = before.stages[name].sources if name in before.stages else {}
+            changed += changes(sources_before, stage.sources)
+    return "; ".join(dict.fromkeys(changed))

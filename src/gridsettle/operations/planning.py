@@ -20,15 +20,15 @@ PRICE_DECIMALS = 4
 
 
 def begin_study(workspace: Workspace) -> StudyRun:
+    """Return a study of the planning folder as it is now. Nothing is computed yet."""
     return StudyRun(StudyInputs(take_snapshot(workspace.site, workspace.store)), workspace.progress)
 
 
 def require_own_price_list(workspace: Workspace) -> None:
-    """Prices that someone typed or approved are not overwritten."""
+    """Refuse to overwrite prices that someone typed or edited."""
     path = workspace.site.root / PRICE_LIST
-    if path.exists() and file_digest(path) not in {
-        one.prices_sha256 for one in workspace.catalog.studies
-    }:
+    written = {study.prices_sha256 for study in workspace.catalog.studies}
+    if path.exists() and file_digest(path) not in written:
         raise SettlementError(
             "It was edited, or not written by a study of this site.",
             "Move it away to plan anew.",
@@ -37,7 +37,9 @@ def require_own_price_list(workspace: Workspace) -> None:
 
 
 def publish_study(workspace: Workspace, run: StudyRun) -> StudyRecord:
-    store, price_list = workspace.store, workspace.store.temporary()
+    """Make a study the site's latest, write its price list, and return its record."""
+    store = workspace.store
+    price_list = workspace.store.temporary()
     prices = run.tables[LongTermPrices].select(*describe(PriceList).dtypes)
     price_list.write_bytes(
         prices.with_columns(pl.col("^.*_per_mwh$").round(PRICE_DECIMALS))
@@ -58,9 +60,12 @@ def publish_study(workspace: Workspace, run: StudyRun) -> StudyRecord:
     with store.lock():
         require_own_price_list(workspace)
         catalog = workspace.catalog
-        record = next((one for one in catalog.studies if one.study_id == record.study_id), record)
+        # A study that was published before keeps its record, and becomes the latest again.
+        record = next(
+            (study for study in catalog.studies if study.study_id == record.study_id), record
+        )
         if catalog.studies[-1:] != [record]:
-            catalog.studies = [*(one for one in catalog.studies if one is not record), record]
+            catalog.studies = [*(study for study in catalog.studies if study is not record), record]
             database.publish(store, catalog, workspace.site.database)
         move_into_place(price_list, workspace.site.root / PRICE_LIST)
     return record

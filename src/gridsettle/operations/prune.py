@@ -12,19 +12,23 @@ from gridsettle.warehouse.catalog import RunRecord, runs_behind
 
 @dataclass(frozen=True)
 class Pruned:
+    """How much was deleted, or would be."""
+
     runs: int
     files: int
     size_bytes: int
 
 
 def prune_store(workspace: Workspace, dry_run: bool = False) -> Pruned:
+    """Delete what no latest run, issue or study needs. Refuse while the site is in use."""
     store = workspace.store
     with store.lock():
         if store.others_at_work():
             raise SettlementError(
                 "Another command is using the site.", "Prune when it has finished."
             )
-        catalog, runs = workspace.catalog, _kept_runs(workspace)
+        catalog = workspace.catalog
+        runs = _kept_runs(workspace)
         needed = _needed_files(workspace, list(runs.values()))
         unneeded = [
             path
@@ -48,38 +52,34 @@ def prune_store(workspace: Workspace, dry_run: bool = False) -> Pruned:
 
 
 def _kept_runs(workspace: Workspace) -> dict[str, RunRecord]:
-    """Each month's latest run, every issued one, and all that those rest on."""
+    """Return each month's latest run, every issued one, and all that those rest on."""
     catalog = workspace.catalog
     issued = [issue.run_id for issue in catalog.issues]
     return runs_behind(workspace.store, [*catalog.latest.values(), *issued])
 
 
 def _needed_files(workspace: Workspace, runs: list[RunRecord]) -> set[Path]:
-    store, inbox = workspace.store, workspace.inbox()
+    """Return the stored files of these runs, the ledger, the studies and the site as it is."""
+    store = workspace.store
+    inbox = workspace.inbox()
     stages = [stage for run in runs for stage in run.stages.values()]
     tables = [sha256 for stage in stages for sha256 in stage.files]
     tables += [issue.lines for issue in workspace.catalog.issues]
     studies = workspace.catalog.studies
     tables += [sha256 for study in studies for sha256 in study.tables.values()]
-    names = [f"runs/{run.run_id}.json" for run in runs] + [
-        f"memos/{stage.fingerprint}.json" for stage in stages
-    ]
+    names = [KNOWN_HASHES]
+    names += [f"runs/{run.run_id}.json" for run in runs]
+    names += [f"memos/{stage.fingerprint}.json" for stage in stages]
     # What is in the inbox now stays read, or the next command would only read it again.
     for name in inbox.snapshot.under("inbox"):
         names.append(inbox.memo_name(name))
         tables += [sha256 for part in inbox.remembered(name) or () for sha256 in part.tables]
-    files = [
-        file
-        for held in (inbox.snapshot.files, *(run.files for run in runs))
-        for file in held.values()
-    ]
+    inputs = [file.sha256 for file in inbox.snapshot.files.values()]
+    inputs += [file.sha256 for run in runs for file in run.files.values()]
+    for study in studies:
+        inputs += [study.prices_sha256, *study.files.values()]
     return {
-        *(store.root / name for name in (*names, KNOWN_HASHES)),
+        *(store.root / name for name in names),
         *map(store.table_path, tables),
-        *(
-            store.input_path(sha256)
-            for one in studies
-            for sha256 in (one.prices_sha256, *one.files.values())
-        ),
-        *(store.input_path(file.sha256) for file in files),
+        *map(store.input_path, inputs),
     }

@@ -13,30 +13,30 @@ from gridsettle.errors import SettlementError
 from gridsettle.operations.attempts import last_attempt
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
-from gridsettle.stages.allocation.outputs import (
-    NetworkAllocationOutput,
-)
+from gridsettle.stages.allocation.outputs import NetworkAllocationOutput
 from gridsettle.stages.allocation.peak_window import closes_window, earlier_months
 from gridsettle.stages.billing.outputs import ChargesOutput
 from gridsettle.stages.graph import STAGES
-from gridsettle.stages.grid.outputs import (
-    PowerFlowOutput,
-)
+from gridsettle.stages.grid.outputs import PowerFlowOutput
 from gridsettle.stages.metering.months import months_with_readings
 from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import RunRecord, read_run
 from gridsettle.warehouse.store import Store
 
+State = Literal["missing", "draft", "stale", "issued"]
+
 
 @dataclass(frozen=True)
 class MonthStatus:
-    """`unissued` is true while the latest calculation holds anything that the ledger lacks.
+    """Where a month stands. `version` is the last that was issued, or 0.
+
+    `unissued` is true while the latest calculation holds anything that the ledger lacks.
 
     `failed` is true of a missing month for which a run has begun.
     """
 
     month: Month
-    state: Literal["missing", "draft", "stale", "issued"]
+    state: State
     run: RunRecord | None = None
     version: int = 0
     unissued: bool = False
@@ -46,20 +46,27 @@ class MonthStatus:
 
 
 def changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
-    return [
-        f"{label} "
-        f"{'added' if label not in before else 'removed' if label not in now else 'changed'}"
-        for label in dict.fromkeys([*before, *now])
-        if before.get(label) != now.get(label)
-    ]
+    """Name the differences between two sets of a stage's sources, each a hash by label."""
+    changed = []
+    for label in dict.fromkeys([*before, *now]):
+        if label not in before:
+            changed.append(f"{label} added")
+        elif label not in now:
+            changed.append(f"{label} removed")
+        elif before[label] != now[label]:
+            changed.append(f"{label} changed")
+    return changed
 
 
 def charge_lines_of(store: Store, run: RunRecord) -> pl.DataFrame:
+    """Return a run's rows of billing.charges."""
     return SettledMonth(store, run).charges.lines
 
 
 def unissued_lines(workspace: Workspace, run: RunRecord) -> pl.DataFrame:
-    store, issues = workspace.store, workspace.catalog.issues_of(run.month)
+    """Return the lines that issuing this run would add to the ledger."""
+    store = workspace.store
+    issues = workspace.catalog.issues_of(run.month)
     latest = charge_lines_of(store, run)
     if not issues:
         return latest
@@ -69,7 +76,7 @@ def unissued_lines(workspace: Workspace, run: RunRecord) -> pl.DataFrame:
 
 
 def statuses(workspace: Workspace, months: Iterable[Month] | None = None) -> list[MonthStatus]:
-    """By default every month that is settled or has readings."""
+    """Return the status of these months, or of every month that is settled or has readings."""
     inbox = workspace.inbox()
     if months is None:
         months = {Month.parse(month) for month in workspace.catalog.latest}
@@ -83,6 +90,7 @@ def statuses(workspace: Workspace, months: Iterable[Month] | None = None) -> lis
 
 
 def _missing(workspace: Workspace, month: Month) -> MonthStatus:
+    """Return the status of a month that has never been published."""
     if not (attempt := last_attempt(workspace, month)):
         return MonthStatus(month, "missing")
     reason = f"failed: {attempt.refusal}" if attempt.refusal else "has not finished"
@@ -92,53 +100,58 @@ def _missing(workspace: Workspace, month: Month) -> MonthStatus:
 def _status(
     workspace: Workspace, inbox: Inbox, month: Month, known: dict[Month, MonthStatus]
 ) -> MonthStatus:
+    """Return a month's status. `known` keeps those that have been worked out."""
     if month in known:
         return known[month]
     if not (record := workspace.latest(month)):
         return _missing(workspace, month)
 
-    run = workspace.begin(month, inbox)
+    stale, reasons = _stale_stages(workspace, inbox, record, known)
+    version = len(workspace.catalog.issues_of(month))
+    unissued = not version or not unissued_lines(workspace, record).is_empty()
+    state: State = "draft" if unissued else "issued"
+    if stale:
+        state = "stale"
+    known[month] = MonthStatus(month, state, record, version, unissued, reasons, stale)
+    return known[month]
+
+
+def _stale_stages(
+    workspace: Workspace, inbox: Inbox, record: RunRecord, known: dict[Month, MonthStatus]
+) -> tuple[list[str], list[str]]:
+    """Return the stages that a rerun might compute anew, and the reasons."""
+    run = workspace.begin(Month.parse(record.month), inbox)
     reasons: list[str] = []
     stale: list[str] = []
     for name, stage in STAGES.items():
         if name in record.failed_stages:  # no bill needs it, so it must not hold up an issue
             continue
         follows = any(other in stale for other in stage.upstream)
-        found = []
+        changed = []
         try:
             if not (follows and stage.sources_need_upstream):
-                found = changes(
-                    record.stages[name].sources if name in record.stages else {}, run.sources(name)
-                )
+                before = record.stages[name].sources if name in record.stages else {}
+                changed = changes(before, run.sources(name))
             if stage.output is NetworkAllocationOutput:
-                found += _stale_year(workspace, run.inputs, known)
+                changed += _stale_year(workspace, run.inputs, known)
         except SettlementError as error:
-            found = [f"cannot be rerun: {error.where}: {error.problem}"]
-        reasons += found
-        if found or follows:
+            changed = [f"cannot be rerun: {error.where}: {error.problem}"]
+        reasons += changed
+        if changed or follows:
             stale.append(name)
         else:
             run.adopt(record.stages[name])
-
-    version = len(workspace.catalog.issues_of(month))
-    unissued = not version or not unissued_lines(workspace, record).is_empty()
-    state: Literal["stale", "draft", "issued"] = (
-        "stale" if stale else "draft" if unissued else "issued"
-    )
-    known[month] = MonthStatus(
-        month, state, record, version, unissued, list(dict.fromkeys(reasons)), stale
-    )
-    return known[month]
+    return stale, list(dict.fromkeys(reasons))
 
 
 def _stale_year(
     workspace: Workspace, inputs: MonthInputs, known: dict[Month, MonthStatus]
 ) -> list[str]:
-    """An earlier month that is about to be rerun may move the year's peak or its true-up."""
-    return [
-        f"rests on {month}, which is stale"
-        for part in inputs.tariff_parts
-        for month in earlier_months(inputs, part)
-        if (ChargesOutput if closes_window(inputs, part) else PowerFlowOutput).stage_name
-        in _status(workspace, inputs.inbox, month, known).stale_stages
-    ]
+    """Name the stale earlier months whose rerun may move the year's peak or its true-up."""
+    reasons = []
+    for part in inputs.tariff_parts:
+        for month in earlier_months(inputs, part):
+            needed = ChargesOutput if closes_window(inputs, part) else PowerFlowOutput
+            if needed.stage_name in _status(workspace, inputs.inbox, month, known).stale_stages:
+                reasons.append(f"rests on {month}, which is stale")
+    return reasons

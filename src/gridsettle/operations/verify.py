@@ -25,6 +25,11 @@ from gridsettle.warehouse.store import Store, open_store, require_intact
 
 @dataclass(frozen=True)
 class Verification:
+    """A version's recomputed lines, and those that differ from the ledger.
+
+    `issued_by` and `recomputed_by` are versions of the code.
+    """
+
     issue: Issue
     issued_by: str
     recomputed_by: str
@@ -33,6 +38,7 @@ class Verification:
 
 
 def issued_versions(workspace: Workspace, month: Month, version: int | None = None) -> list[Issue]:
+    """Return all of a month's issues, or only `version`. Refuse if there is none."""
     issues = workspace.catalog.issues_of(month)
     if not issues:
         raise SettlementError(f"{month} has not been issued.", "See `gridsettle status`.")
@@ -47,8 +53,12 @@ def issued_versions(workspace: Workspace, month: Month, version: int | None = No
 def verify_month(
     workspace: Workspace, month: Month, version: int | None = None
 ) -> Iterator[Verification]:
-    """Against the ledger up to each version, in an empty store: no stored result is trusted."""
-    wanted, issues = issued_versions(workspace, month, version), workspace.catalog.issues_of(month)
+    """Recompute each version, and compare it with the ledger up to that version.
+
+    It works in an empty store, so no stored result is trusted.
+    """
+    wanted = issued_versions(workspace, month, version)
+    issues = workspace.catalog.issues_of(month)
     runs = runs_behind(workspace.store, (issue.run_id for issue in wanted))
     workspace.tracker.expect(len(runs))
     with open_store(workspace.store.temporary()) as fresh:
@@ -68,14 +78,15 @@ def verify_month(
 def _recompute(
     workspace: Workspace, fresh: Store, run_id: str, done: dict[str, RunRecord]
 ) -> RunRecord:
+    """Repeat a run in the fresh store, with the earlier runs that it rests on."""
     if run_id not in done:
         original = read_run(workspace.store, run_id)
         for file in original.files.values():
-            if not fresh.input_path(file.sha256).exists():
-                require_intact(workspace.store.input_path(file.sha256))
-                shutil.copyfile(
-                    workspace.store.input_path(file.sha256), fresh.input_path(file.sha256)
-                )
+            archived = workspace.store.input_path(file.sha256)
+            copy = fresh.input_path(file.sha256)
+            if not copy.exists():
+                require_intact(archived)
+                shutil.copyfile(archived, copy)
 
         def earlier(month: Month) -> RunRecord | None:
             used = original.uses.get(str(month))
@@ -89,10 +100,11 @@ def _recompute(
 
 
 def restore_inputs(workspace: Workspace, issue: Issue, folder: Path) -> None:
-    """The files of an issued version, under their own names: a site of their own."""
+    """Write the files of an issued version under their own names, as a site of their own."""
     require_empty(folder)
     for name, file in read_run(workspace.store, issue.run_id).files.items():
-        source, target = workspace.store.input_path(file.sha256), folder / name
+        source = workspace.store.input_path(file.sha256)
+        target = folder / name
         require_intact(source)
         if not target.resolve().is_relative_to(folder.resolve()):
             raise SettlementError(

@@ -30,11 +30,13 @@ from gridsettle.warehouse.store import Store, open_store
 
 
 def silent(text: str) -> None:
-    """Progress that nobody watches."""
+    """Ignore progress that nobody watches."""
 
 
 @dataclass(frozen=True)
 class Workspace:
+    """A site with its open store, and whom to tell of progress."""
+
     site: Site
     store: Store
     progress: Progress = silent
@@ -42,10 +44,11 @@ class Workspace:
 
     @property
     def catalog(self) -> Catalog:
+        """The catalog, read anew each time, since another command may have changed it."""
         return catalog_of(self.store)
 
     def inbox(self) -> Inbox:
-        """The site's files as they are now."""
+        """Take a snapshot of the site's files as they are now, and return its inbox."""
         return Inbox(take_snapshot(self.site, self.store), self.progress, self.tracker)
 
     @contextmanager
@@ -63,13 +66,16 @@ class Workspace:
                 import_module("gridsettle.grid.compiled.runner")
 
     def begin(self, month: Month, inbox: Inbox | None = None) -> MonthRun:
+        """Return a run of a month, by default on a new snapshot. Nothing is computed yet."""
         return MonthRun(STAGES, MonthInputs(inbox or self.inbox(), month, self.latest))
 
     def latest(self, month: Month) -> RunRecord | None:
+        """Return a month's latest published run, or None."""
         run_id = self.catalog.latest.get(str(month))
         return read_run(self.store, run_id) if run_id else None
 
     def settled(self, month: Month) -> RunRecord:
+        """Return a month's latest published run, or refuse if there is none."""
         if not (run := self.latest(month)):
             raise SettlementError(
                 f"{month} has not been settled.",
@@ -78,13 +84,14 @@ class Workspace:
         return run
 
     def publish(self, run: RunRecord) -> RunRecord:
-        """Make a run its month's latest. Returns the run that then counts.
+        """Make a run its month's latest, and return the run that then counts.
 
         That is the one already there if it is the same in all but name, or if it saw the
         site's files later than this one did.
         """
         with self.store.lock():
-            catalog, current = self.catalog, self.latest(Month.parse(run.month))
+            catalog = self.catalog
+            current = self.latest(Month.parse(run.month))
             if current and (
                 _substance(current) == _substance(run)
                 or run.started_at < current.started_at < datetime.now(UTC)
@@ -98,12 +105,14 @@ class Workspace:
 
 
 def _substance(run: RunRecord) -> object:
+    """Return what must differ for a run to be worth publishing over another."""
     return run.files, {
         name: (stage.fingerprint, stage.tables) for name, stage in run.stages.items()
     }
 
 
 def require_readable(site: Site) -> None:
+    """Refuse a site whose catalog is lost, or is of a newer format."""
     if read_catalog(site.store) is None and site.database.exists():
         raise SettlementError(
             f"There is a {site.database.name}, but store/{CATALOG} is missing.",
@@ -117,7 +126,10 @@ def require_readable(site: Site) -> None:
 def open_workspace(
     site: Site, progress: Progress = silent, tracker: Tracker = UNTRACKED
 ) -> Iterator[Workspace]:
-    """Republishes first if the site has moved, the database was edited or a run was cut short."""
+    """Open a site meanwhile.
+
+    It is republished first if it has moved, its database was edited or a run was cut short.
+    """
     require_readable(site)
     with open_store(site.store) as store:
         with store.lock():
