@@ -5,94 +5,13 @@ loop that this makes, so every state is radial. A plan's criteria are investment
 not supplied and the lowest cut that holds, each to be made small.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gridsettle.grid.arrays import Flags, Floats
 from gridsettle.grid.compiled.kernel import compiled
+from gridsettle.planning.front import Front, copy_state, offer
 from gridsettle.planning.radial import Tree, assess, new_tree, orient, trim
 from gridsettle.planning.study import Arrays
-
-# Criteria this close are equal: the difference is rounding.
-TIE = 1e-9
-
-
-class Front(NamedTuple):
-    """The first `size[0]` rows are plans, none of which dominates another."""
-
-    criteria: Floats
-    states: Flags
-    size: Floats
-
-    def copy(self) -> "Front":
-        return Front(self.criteria.copy(), self.states.copy(), self.size.copy())
-
-
-@compiled
-def _covers(one: Floats, at: int, other: Floats, other_at: int) -> bool:
-    k = 0
-    while k < 4 and one[at, k] <= other[other_at, k] * (1 + TIE):
-        k += 1
-    return k == 4
-
-
-@compiled
-def offer(front: Front, criteria: Floats, state: Flags) -> None:
-    """`criteria` is one row. A full front gives up the plan with the closest neighbour."""
-    held, states, count = front.criteria, front.states, int(front.size[0])
-    for at in range(count - 1, -1, -1):
-        if _covers(held, at, criteria, 0):
-            return
-    for at in range(count - 1, -1, -1):
-        if _covers(criteria, 0, held, at):
-            count -= 1
-            _move(front, at, held[count], states[count])
-    _move(front, count, criteria[0], state)
-    count += 1
-    if count == len(held):
-        count -= 1
-        _move(front, _most_crowded(held), held[count], states[count])
-    front.size[0] = count
-
-
-@compiled
-def _move(front: Front, to: int, criteria: Floats, state: Flags) -> None:
-    for k in range(4):
-        front.criteria[to, k] = criteria[k]
-    _copy(state, front.states[to])
-
-
-@compiled
-def _copy(source: Flags, target: Flags) -> None:
-    for period in range(source.shape[0]):
-        for facility in range(source.shape[1]):
-            target[period, facility] = source[period, facility]
-
-
-@compiled
-def _most_crowded(held: Floats) -> int:
-    """The newest plan or its nearest, but never the cheapest at its robustness: prices need it."""
-    newest, nearest, least = len(held) - 1, 0, np.inf
-    for at in range(newest):
-        distance = 0.0
-        for k in range(3):
-            distance += abs(held[at, k] - held[newest, k]) / (held[newest, k] + TIE)
-        if distance < least and _outpriced(held, at):
-            nearest, least = at, distance
-    better = held[newest, 0] < held[nearest, 0]
-    return nearest if better or not _outpriced(held, newest) else newest
-
-
-@compiled
-def _outpriced(held: Floats, own: int) -> bool:
-    at = 0
-    while at < len(held) and not (
-        held[at, 3] <= held[own, 3]
-        and (held[at, 0], held[at, 1], held[at, 2]) < (held[own, 0], held[own, 1], held[own, 2])
-    ):
-        at += 1
-    return at < len(held)
 
 
 @compiled
@@ -185,9 +104,9 @@ def anneal(
     for step in range(steps):
         temperature = temperatures[step * temperatures.size // steps]
         walks = np.isinf(temperature)
-        _copy(now, trial)
+        copy_state(now, trial)
         if walks and front.size[0] and np.random.random() < 0.4:
-            _copy(front.states[np.random.randint(int(front.size[0]))], trial)
+            copy_state(front.states[np.random.randint(int(front.size[0]))], trial)
         if step:
             _perturb(study, trial, tree)
         if not walks:
@@ -201,7 +120,7 @@ def anneal(
             - temperature * np.log(1 - 0.999999 * np.random.random())
         )
 
-        _copy(used, trial_used)
+        copy_state(used, trial_used)
         for period in range(periods):
             if not step or _differ(trial[period], now[period]):
                 trim(study, period, trial[period], tree, trial_used[period])
@@ -230,7 +149,7 @@ def anneal(
                 offer(front, criteria, trial)
             if trial_excess < least:
                 least = trial_excess
-                _copy(trial, state)
+                copy_state(trial, state)
             for k in range(1, 4):
                 trial_value += weights[k] * criteria[0, k]
             if trial_value + penalty * _fault(trial_excess) <= bar:

@@ -10,7 +10,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.arrays import Flags, Floats
 from gridsettle.planning import annealing, radial
-from gridsettle.planning.annealing import Front
+from gridsettle.planning.front import Front, offer
 from gridsettle.planning.study import ExpansionStudy, Plan
 
 MOST_PLANS = 500
@@ -87,7 +87,7 @@ def search(
                 chains, pool.map(run, chains, seeds, fronts), strict=True
             ):
                 for criteria, plan in _rows(own):
-                    annealing.offer(front, criteria[None], plan)
+                    offer(front, criteria[None], plan)
                 if chain.cut not in closest or excess < closest[chain.cut][0]:
                     closest[chain.cut] = excess, state
         progress(f"{name}: {int(front.size[0])} plans")
