@@ -9,38 +9,52 @@ from gridsettle.grid.compiled.kernel import compiled
 
 # Criteria this close are equal: the difference is rounding.
 TIE = 1e-9
+# A plan's criteria, each to be made small. The last is the lowest cut at which the plan holds.
+CRITERIA = 4
+INVESTMENT, LOSSES, NOT_SUPPLIED, CUT = range(CRITERIA)
 
 
 class Front(NamedTuple):
-    """The first `size[0]` rows are plans, none of which dominates another."""
+    """Plans in arrays of a fixed size, of which the first `size[0]` rows are filled.
+
+    `criteria` is plans by criteria. `states` is plans by periods by facilities, true where a
+    facility is closed.
+    """
 
     criteria: Floats
     states: Flags
     size: Floats
 
     def copy(self) -> "Front":
+        """Return a front that shares no array with this one."""
         return Front(self.criteria.copy(), self.states.copy(), self.size.copy())
 
 
 @compiled
-def _covers(one: Floats, at: int, other: Floats, other_at: int) -> bool:
+def _covers(criteria: Floats, row: int, others: Floats, other_row: int) -> bool:
+    """Return whether one row of criteria is nowhere worse than another."""
     k = 0
-    while k < 4 and one[at, k] <= other[other_at, k] * (1 + TIE):
+    while k < CRITERIA and criteria[row, k] <= others[other_row, k] * (1 + TIE):
         k += 1
-    return k == 4
+    return k == CRITERIA
 
 
 @compiled
 def offer(front: Front, criteria: Floats, state: Flags) -> None:
-    """`criteria` is one row. A full front gives up the plan with the closest neighbour."""
-    held, states, count = front.criteria, front.states, int(front.size[0])
-    for at in range(count - 1, -1, -1):
-        if _covers(held, at, criteria, 0):
+    """Add a plan unless it is dominated, and drop those that it dominates.
+
+    `criteria` is a matrix of one row. A full front gives up the plan with the closest neighbour.
+    """
+    held = front.criteria
+    states = front.states
+    count = int(front.size[0])
+    for row in range(count - 1, -1, -1):
+        if _covers(held, row, criteria, 0):
             return
-    for at in range(count - 1, -1, -1):
-        if _covers(criteria, 0, held, at):
+    for row in range(count - 1, -1, -1):
+        if _covers(criteria, 0, held, row):
             count -= 1
-            _move(front, at, held[count], states[count])
+            _move(front, row, held[count], states[count])
     _move(front, count, criteria[0], state)
     count += 1
     if count == len(held):
@@ -51,13 +65,15 @@ def offer(front: Front, criteria: Floats, state: Flags) -> None:
 
 @compiled
 def _move(front: Front, to: int, criteria: Floats, state: Flags) -> None:
-    for k in range(4):
+    """Write a plan into a row of the front."""
+    for k in range(CRITERIA):
         front.criteria[to, k] = criteria[k]
     copy_state(state, front.states[to])
 
 
 @compiled
 def copy_state(source: Flags, target: Flags) -> None:
+    """Copy a matrix of periods by facilities."""
     for period in range(source.shape[0]):
         for facility in range(source.shape[1]):
             target[period, facility] = source[period, facility]
@@ -65,24 +81,30 @@ def copy_state(source: Flags, target: Flags) -> None:
 
 @compiled
 def _most_crowded(held: Floats) -> int:
-    """The newest plan or its nearest, but never the cheapest at its robustness: prices need it."""
-    newest, nearest, least = len(held) - 1, 0, np.inf
-    for at in range(newest):
+    """Return the row to give up: the newest plan or its nearest neighbour.
+
+    It is never the cheapest at its robustness, which prices need.
+    """
+    newest = len(held) - 1
+    nearest = 0
+    least = np.inf
+    for row in range(newest):
         distance = 0.0
-        for k in range(3):
-            distance += abs(held[at, k] - held[newest, k]) / (held[newest, k] + TIE)
-        if distance < least and _outpriced(held, at):
-            nearest, least = at, distance
-    better = held[newest, 0] < held[nearest, 0]
-    return nearest if better or not _outpriced(held, newest) else newest
+        for k in range(CUT):
+            distance += abs(held[row, k] - held[newest, k]) / (held[newest, k] + TIE)
+        if distance < least and _outpriced(held, row):
+            nearest = row
+            least = distance
+    is_cheaper = held[newest, INVESTMENT] < held[nearest, INVESTMENT]
+    return nearest if is_cheaper or not _outpriced(held, newest) else newest
 
 
 @compiled
-def _outpriced(held: Floats, own: int) -> bool:
-    at = 0
-    while at < len(held) and not (
-        held[at, 3] <= held[own, 3]
-        and (held[at, 0], held[at, 1], held[at, 2]) < (held[own, 0], held[own, 1], held[own, 2])
-    ):
-        at += 1
-    return at < len(held)
+def _outpriced(held: Floats, row: int) -> bool:
+    """Return whether another plan is at least as robust, and cheaper. Other criteria break ties."""
+    ranking = (held[row, INVESTMENT], held[row, LOSSES], held[row, NOT_SUPPLIED])
+    for other in range(len(held)):
+        other_ranking = (held[other, INVESTMENT], held[other, LOSSES], held[other, NOT_SUPPLIED])
+        if held[other, CUT] <= held[row, CUT] and other_ranking < ranking:
+            return True
+    return False

@@ -12,8 +12,12 @@ def long_term_prices(
     demand_mwh: Floats,
     generation_mwh: Floats,
 ) -> dict[str, Floats]:
-    """Investments are cumulative, and energy is a year's. A price without energy is NaN."""
-    fixed, remaining = recovery_factor * without_generation, recovery_factor * with_generation
+    """Return the columns of planning's long-term prices, each with a value for each period.
+
+    Investments are cumulative, and energy is a year's. A price without energy is NaN.
+    """
+    fixed = recovery_factor * without_generation
+    remaining = recovery_factor * with_generation
     return {
         "investment_without_generation": without_generation,
         "investment_with_generation": with_generation,
