@@ -24,12 +24,15 @@ MOST_PERIODS = 20
 
 @dataclass
 class StudyInputs:
+    """A snapshot's planning files, each read and checked when it is first asked for."""
+
     snapshot: Snapshot
 
     def _name(self, stem: str) -> str | None:
         return self.snapshot.table_name(stem, "planning")
 
     def _read(self, stem: str, contract: type[Contract], *key: str) -> pl.DataFrame:
+        """Read a table. Refuse a repeated key, or a period that periods.csv lacks."""
         if not (name := self._name(stem)):
             raise SettlementError(
                 f"There is no planning/{stem}.csv.", "Add it; the demo site has an example."
@@ -56,11 +59,15 @@ class StudyInputs:
     def _refuse(
         self, stem: str, rows: pl.DataFrame, wrong: pl.Expr, problem: str, remedy: str
     ) -> None:
-        if (found := rows.filter(wrong)).height:
-            raise self.snapshot.open(str(self._name(stem))).error(problem, remedy, found[ROW][0])
+        """Refuse the first row for which `wrong` is true, if there is one."""
+        if (wrong_rows := rows.filter(wrong)).height:
+            raise self.snapshot.open(str(self._name(stem))).error(
+                problem, remedy, wrong_rows[ROW][0]
+            )
 
     @cached_property
     def settings_text(self) -> str:
+        """The study's settings as they were written."""
         if STUDY not in self.snapshot.files:
             raise SettlementError(
                 f"There is no {STUDY}.", "Add a study; the demo site has an example."
@@ -69,12 +76,15 @@ class StudyInputs:
 
     @cached_property
     def settings(self) -> StudySettings:
+        """The study's settings, parsed."""
         return parse_document(StudySettings, self.settings_text, STUDY)
 
     @cached_property
     def periods(self) -> pl.DataFrame:
+        """The columns period, first_year and last_year, in order and without a gap."""
         rows = self._read("periods", files.Periods, "period").sort("first_year")
-        first, last = pl.col("first_year"), pl.col("last_year")
+        first = pl.col("first_year")
+        last = pl.col("last_year")
         if not 1 <= rows.height <= MOST_PERIODS:
             raise SettlementError(
                 f"It has {rows.height} periods.",
@@ -99,8 +109,11 @@ class StudyInputs:
 
     @cached_property
     def injections(self) -> pl.DataFrame:
+        """The rows of injections.csv. A blank annual_mwh is a year at the trapezoid's centroid."""
         rows = self._read("injections", files.Injections, "period", "bus_id", "kind")
-        falls = pl.any_horizontal(pl.col(one) > pl.col(other) for one, other in pairwise(CORNERS))
+        falls = pl.any_horizontal(
+            pl.col(lower) > pl.col(upper) for lower, upper in pairwise(CORNERS)
+        )
         self._refuse(
             "injections",
             rows,
@@ -120,28 +133,33 @@ class StudyInputs:
         )
 
     def annual_mwh(self, kind: str) -> Floats:
-        own = self.injections.filter(kind=kind)
+        """Return each period's yearly energy of "load" or "generation"."""
+        rows = self.injections.filter(kind=kind)
         return pl.Series(
-            [own.filter(period=one)["annual_mwh"].sum() for one in self.periods["period"]],
+            [rows.filter(period=period)["annual_mwh"].sum() for period in self.periods["period"]],
             dtype=pl.Float64,
         ).to_numpy()
 
     @cached_property
     def investments(self) -> dict[float, tuple[Floats, Floats]] | None:
-        """By robustness, without and with generation, if the planner has supplied them."""
+        """The investments that the planner supplied, or None if plans are to be searched for.
+
+        For each robustness they are the totals up to each period, without and with generation.
+        """
         if not (name := self._name("investments")):
             return None
-        rows, found = self._read("investments", files.Investments, "robustness", "period"), {}
+        rows = self._read("investments", files.Investments, "robustness", "period")
+        by_level = {}
         if rows.is_empty():
             raise SettlementError(
                 "It has no rows.", "Fill it in, or remove it to search for plans.", name
             )
         columns = pl.col("without_generation", "with_generation")
         for level in rows["robustness"].unique().sort(descending=True):
-            own = self.periods.join(
+            of_level = self.periods.join(
                 rows.filter(robustness=level), on="period", how="left", maintain_order="left"
             )
-            if missing := own.filter(pl.col(ROW).is_null())["period"].to_list():
+            if missing := of_level.filter(pl.col(ROW).is_null())["period"].to_list():
                 raise SettlementError(
                     f"Robustness {level:g} has no row for period {first_few(missing)}.",
                     "Add it.",
@@ -149,19 +167,43 @@ class StudyInputs:
                 )
             self._refuse(
                 "investments",
-                own,
+                of_level,
                 pl.any_horizontal(columns.diff() < 0),
                 "The investment is less than in the period before.",
                 "Give the total up to each period.",
             )
-            found[level] = own["without_generation"].to_numpy(), own["with_generation"].to_numpy()
-        return found
+            by_level[level] = (
+                of_level["without_generation"].to_numpy(),
+                of_level["with_generation"].to_numpy(),
+            )
+        return by_level
 
     @cached_property
     def study(self) -> ExpansionStudy:
+        """The study as the search takes it."""
         settings = self.settings
         if settings.nominal_kv is None:
             raise SettlementError("The search needs nominal_kv.", "Add it.", STUDY)
+        facilities = self._facilities()
+        position = {period: index for index, period in enumerate(self.periods["period"])}
+        return ExpansionStudy(
+            facilities,
+            tuple(
+                Injection(position[period], bus_id, kind == "generation", tuple(mw), power_factor)
+                for period, bus_id, kind, power_factor, *mw in self.injections.select(
+                    "period", "bus_id", "kind", "power_factor", *CORNERS
+                ).rows()
+            ),
+            tuple(self.periods.select("first_year", "last_year").rows()),
+            settings.nominal_kv,
+            settings.interest_percent,
+            settings.min_vm_pu,
+            settings.max_vm_pu,
+            settings.supply_vm_pu,
+        )
+
+    def _facilities(self) -> tuple[Facility, ...]:
+        """Return the branches and then the substations, each by id. Every load must be reached."""
         branches = self._read("branches", files.Branches, "branch_id")
         stations = self._read("substations", files.Substations, "substation_id")
         self._refuse(
@@ -191,7 +233,7 @@ class StudyInputs:
             "No branch or substation reaches its bus.",
             "Correct bus_id, or add a candidate.",
         )
-        rest = (
+        shared_columns = (
             pl.col("status") == "existing",
             "cost",
             "rating_mva",
@@ -200,24 +242,11 @@ class StudyInputs:
             "outage_rate",
         )
         rows = [
-            *branches.select("branch_id", "from_bus", "to_bus", *rest).sort("branch_id").rows(),
-            *stations.select("substation_id", pl.lit(None), "bus_id", *rest)
+            *branches.select("branch_id", "from_bus", "to_bus", *shared_columns)
+            .sort("branch_id")
+            .rows(),
+            *stations.select("substation_id", pl.lit(None), "bus_id", *shared_columns)
             .sort("substation_id")
             .rows(),
         ]
-        position = {period: at for at, period in enumerate(self.periods["period"])}
-        return ExpansionStudy(
-            tuple(Facility(*row) for row in rows),
-            tuple(
-                Injection(position[period], bus_id, kind == "generation", tuple(mw), power_factor)
-                for period, bus_id, kind, power_factor, *mw in self.injections.select(
-                    "period", "bus_id", "kind", "power_factor", *CORNERS
-                ).rows()
-            ),
-            tuple(self.periods.select("first_year", "last_year").rows()),
-            settings.nominal_kv,
-            settings.interest_percent,
-            settings.min_vm_pu,
-            settings.max_vm_pu,
-            settings.supply_vm_pu,
-        )
+        return tuple(Facility(*row) for row in rows)
