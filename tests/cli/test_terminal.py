@@ -55,6 +55,7 @@ def test_a_large_account_is_summed_up_in_a_terminal_alone(estate):
     assert len(sums) > 2
     for component, amount in sums:
         assert re.search(rf"{component} +30 .* {amount:,}\n", screen)
+    assert len(re.findall(r"network +branch +a ", screen)) == 1
     assert "... 18 more" in screen and "--json" in screen
     assert all(flat in estate.ok("explain", *asked) for flat in FLATS[::10])
     whole = json.loads(in_terminal(estate, "explain", *asked, "--json").screen)

@@ -23,7 +23,7 @@ def show_bill(bill: Explanation) -> None:
     else:
         show(f"{title} Amount = quantity x rate.", bill.lines, keys=4)
     show("The peak", bill.peaks, keys=2)
-    _show_branches(bill.branches)
+    _show_branches(_by_branch(bill.branches) if in_brief else bill.branches)
     quality = _by_quality(bill.quality) if in_brief else bill.quality
     if not quality["profile"].count():
         quality = quality.drop("profile")
@@ -37,7 +37,12 @@ def show_bill(bill: Explanation) -> None:
 def _show_branches(branches: pl.DataFrame) -> None:
     located = Decimal(branches["amount"].sum())
     title = f"The locational network charges, {located:,.2f}, by branch"
-    show(title, branches.head(MOST_ROWS), keys=5, prose=["part"])
+    show(
+        title,
+        branches.head(MOST_ROWS),
+        keys=branches.columns.index("branch_id") + 1,
+        prose=["part"],
+    )
     rest = branches[MOST_ROWS:]
     if rest.height:
         amount = rest["amount"].sum()
@@ -55,6 +60,13 @@ def _by_component(lines: pl.DataFrame) -> pl.DataFrame:
 def _by_meter(lines: pl.DataFrame) -> pl.DataFrame:
     totals = lines.group_by("meter_id").agg(pl.col("amount").sum())
     return totals.sort("amount", "meter_id", descending=[True, False])
+
+
+def _by_branch(branches: pl.DataFrame) -> pl.DataFrame:
+    totals = branches.group_by("tariff_id", "pool", "part", "branch_id", maintain_order=True).agg(
+        pl.col("amount").sum()
+    )
+    return totals.sort(pl.col("amount").abs(), descending=True, maintain_order=True)
 
 
 def _by_quality(quality: pl.DataFrame) -> pl.DataFrame:
