@@ -45,12 +45,17 @@ def test_assets_name_the_tables_that_they_really_feed(settled):
     specs = specs_of(settled)
     with settled.open() as workspace:
         stages = workspace.settled("2016-01").stages
+    in_database = settled.rows(
+        "SELECT table_schema || '.' || table_name FROM information_schema.tables"
+    )
+    assert ("billing.charges",) in in_database
     for name, stage in stages.items():
         metadata = specs[name].metadata
         assert "dagster/table_name" not in metadata
         for table in stage.rows:
             assert f"prepares rows of {table}" in metadata
-            assert f"publishes {table}" in specs["settlement"].metadata
+            is_advertised = f"publishes {table}" in specs["settlement"].metadata
+            assert is_advertised == ((table,) in in_database)
     assert "dagster/column_schema" not in specs["readings"].metadata
     assert "publishes billing.ledger" not in specs["settlement"].metadata
 
