@@ -206,7 +206,8 @@ def _revenues(runs: Sequence[SettledMonth], meter_id: str) -> tuple[float, float
     at_supply = 0.0
     at_node = 0.0
     for run in runs:
-        arrays = run.solved.arrays
+        # A fresh view of the month, whose arrays are let go before the next is read.
+        arrays = SettledMonth(run.store, run.run).solved.arrays
         rows = (run.intervals.connections["meter_id"] == meter_id).to_numpy()
         mvah = (arrays.kwh[rows] + 1j * arrays.kvarh[rows]) / KWH_PER_MWH
         loss_factors = arrays.loss_factors[arrays.point_of_connection[rows]]

@@ -10,8 +10,9 @@ import os
 import platform
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -29,6 +30,8 @@ LIBRARIES = (
     "scipy",
     "tzdata",
 )
+# The engine that compiles OpenDSS models, which a run records if it is installed.
+OPENDSS_ENGINE = "dss-python-backend"
 
 # Imports that are not followed: from the files under a key to the files under its values.
 # These turn site files into values, and a stage's sources hash those values. A change to such
@@ -144,4 +147,7 @@ def code_version() -> str:
 
 def library_versions() -> dict[str, str]:
     """Return the versions of the libraries that a run records."""
-    return {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}}
+    versions = {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}}
+    with suppress(PackageNotFoundError):
+        versions[OPENDSS_ENGINE] = version(OPENDSS_ENGINE)
+    return versions
