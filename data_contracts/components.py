@@ -170,7 +170,7 @@ def _of_methods() -> Iterator[Component]:
     for pot in METHOD_POTS:
         for part in NETWORK_COMPONENTS:
             name = name_in_pot(part.name, pot)
-            title = part.title if pot == "network" else name.replace("_", " ").capitalize()
+            title = part.title if pot == "network" else f"{part.title}: {pot.replace('_', ' ')}"
             words = (part.meaning, title, part.explanation)
             yield Component(name, pot, BillGroup.NETWORK, part.locational, *words)
 

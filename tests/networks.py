@@ -58,7 +58,7 @@ def random_network(random, buses=12, loops=2, charging=True):
     )
 
 
-def study_of(network, point_of_connection, kwh, kvarh, price=None):
+def solved_period(network, point_of_connection, kwh, kvarh, price=None):
     """Hourly intervals."""
     mva = np.zeros((len(network.buses), kwh.shape[1]), complex)
     np.add.at(mva, point_of_connection, (kwh + 1j * kvarh) / 1000)
@@ -79,25 +79,25 @@ def study_of(network, point_of_connection, kwh, kvarh, price=None):
     )
 
 
-def random_study(seed, intervals=6, connections=15, **shape):
-    """The network, a study with loads, generators and prosumers, and each branch's cost."""
+def random_period(seed, intervals=6, connections=15, **shape):
+    """The network, a period with loads, generators and prosumers, and each branch's cost."""
     random = np.random.default_rng(seed)
     network = random_network(random, **shape)
     kwh = random.uniform(-100, 400, (connections, intervals))
     kwh[0], kwh[1] = np.abs(kwh[0]), -3 * np.abs(kwh[1])
     kvarh = kwh * random.uniform(-0.2, 0.5, kwh.shape)
     buses = random.integers(len(network.buses), size=connections)
-    study = study_of(network, buses, kwh, kvarh, random.uniform(-20, 120, intervals))
+    period = solved_period(network, buses, kwh, kvarh, random.uniform(-20, 120, intervals))
     cost = np.repeat(random.uniform(0, 500, (len(network.lines), 1)), intervals, axis=1)
-    return network, study, cost
+    return network, period, cost
 
 
-def with_connections(study, rows, scale=1.0):
+def with_connections(period, rows, scale=1.0):
     """The same flows, with the users repeated, reordered or scaled."""
     scale = np.reshape(scale, (-1, 1))
     return replace(
-        study,
-        point_of_connection=study.point_of_connection[rows],
-        kwh=study.kwh[rows] * scale,
-        kvarh=study.kvarh[rows] * scale,
+        period,
+        point_of_connection=period.point_of_connection[rows],
+        kwh=period.kwh[rows] * scale,
+        kvarh=period.kvarh[rows] * scale,
     )

@@ -30,23 +30,25 @@ def impedance(admittance):
     return np.pad(np.linalg.inv(admittance[1:, 1:]), ((1, 0), (1, 0)))
 
 
-def user_currents(study, at):
+def user_currents(period, at):
     return (
-        (study.kwh[:, at] + 1j * study.kvarh[:, at])
+        (period.kwh[:, at] + 1j * period.kvarh[:, at])
         / 1000
-        / study.grid.voltage_pu[study.point_of_connection, at]
+        / period.grid.voltage_pu[period.point_of_connection, at]
     ).conj()
 
 
-def counterflow(name, network, study, cost):
-    z, use = impedance(series_admittance(network)), study.grid.branch_flows().use
-    amounts = np.zeros((len(cost), len(study.kwh)))
-    for at, v in enumerate(study.grid.voltage_pu.T):
+def counterflow(name, network, period, cost):
+    z, use = impedance(series_admittance(network)), period.grid.branch_flows().use
+    amounts = np.zeros((len(cost), len(period.kwh)))
+    for at, v in enumerate(period.grid.voltage_pu.T):
         for row, (line, (one, other)) in enumerate(zip(network.lines, ends(network), strict=True)):
             y = 400 / complex(line.r_ohm, line.x_ohm)
             through = (v[one] - v[other]) * (y + 400j * line.b_us * 1e-6 / 4)
-            factor = (y * (z[other] - z[one]))[study.point_of_connection]
-            c = (factor * user_currents(study, at) * through.conj()).real / max(abs(through), 1e-30)
+            factor = (y * (z[other] - z[one]))[period.point_of_connection]
+            c = (factor * user_currents(period, at) * through.conj()).real / max(
+                abs(through), 1e-30
+            )
             c = np.where((np.abs(c) > 1e-12) & (use[row, at] >= 1e-9), c, 0)
             positive, used = np.maximum(c, 0), min(use[row, at], 1)
             share = {
@@ -59,10 +61,10 @@ def counterflow(name, network, study, cost):
     return amounts
 
 
-def traced_shares(network, study, at, side):
+def traced_shares(network, period, at, side):
     """Branches by users, by applying the sharing rule until nothing changes."""
-    flows = study.grid.branch_flows()
-    own = np.maximum(side * study.kwh[:, at] / 1000, 0)
+    flows = period.grid.branch_flows()
+    own = np.maximum(side * period.kwh[:, at] / 1000, 0)
     legs = [
         [
             (bus, side * mva[row, at].real)
@@ -78,7 +80,7 @@ def traced_shares(network, study, at, side):
         )
 
     def of_bus(bus):
-        here = own * (study.point_of_connection == bus)
+        here = own * (period.point_of_connection == bus)
         onward = [
             (row, mw)
             for row, pair in enumerate(legs)
@@ -88,7 +90,7 @@ def traced_shares(network, study, at, side):
         total = (
             here.sum()
             + sum(mw for _, mw in onward)
-            + max(-side * study.supply_mw[at], 0) * (bus == 0)
+            + max(-side * period.supply_mw[at], 0) * (bus == 0)
         )
         return (here + sum(mw * of_branch(row) for row, mw in onward)) / (total or 1)
 
@@ -98,17 +100,17 @@ def traced_shares(network, study, at, side):
     return np.array([of_branch(row) for row in range(len(legs))])
 
 
-def busiest(study, percent):
-    demand = np.maximum(study.kwh, 0).sum(axis=0)
+def busiest(period, percent):
+    demand = np.maximum(period.kwh, 0).sum(axis=0)
     return np.argsort(-demand)[: int(np.ceil(len(demand) * percent / 100))]
 
 
-def tracing(network, study, cost, generator_share, percent):
-    flows = study.grid.branch_flows()
+def tracing(network, period, cost, generator_share, percent):
+    flows = period.grid.branch_flows()
     weight = np.maximum(np.abs(flows.from_mw), np.abs(to_mw(flows)))
-    chosen = busiest(study, percent)
+    chosen = busiest(period, percent)
     summed = sum(
-        weight[:, [at]] * part * traced_shares(network, study, at, side)
+        weight[:, [at]] * part * traced_shares(network, period, at, side)
         for at in chosen
         for side, part in ((1, 1 - generator_share), (-1, generator_share))
     )
@@ -119,9 +121,9 @@ def tracing(network, study, cost, generator_share, percent):
     )
 
 
-def vpx(network, study, cost, percent):
-    chosen, buses = busiest(study, percent), len(network.buses)
-    sources = sorted({0, *study.point_of_connection[(study.kwh[:, chosen] < 0).any(axis=1)]})
+def vpx(network, period, cost, percent):
+    chosen, buses = busiest(period, percent), len(network.buses)
+    sources = sorted({0, *period.point_of_connection[(period.kwh[:, chosen] < 0).any(axis=1)]})
     admittance, fault = series_admittance(network), np.zeros((buses, buses))
     for bus in range(buses):
         rest = [other for other in range(buses) if other not in (*sources, bus)]
@@ -134,14 +136,14 @@ def vpx(network, study, cost, percent):
         )
     fault = fault / fault.sum(axis=1, keepdims=True) + 1e-9
 
-    summed, total = np.zeros((len(cost), len(study.kwh))), np.zeros(len(cost))
+    summed, total = np.zeros((len(cost), len(period.kwh))), np.zeros(len(cost))
     for at in chosen:
-        mw, mva = study.kwh[:, at] / 1000, study.grid.withdrawal_mva[:, [at]]
+        mw, mva = period.kwh[:, at] / 1000, period.grid.withdrawal_mva[:, [at]]
         load, generation = (
-            np.bincount(study.point_of_connection, np.maximum(sign * mw, 0), buses)
+            np.bincount(period.point_of_connection, np.maximum(sign * mw, 0), buses)
             for sign in (1, -1)
         )
-        (generation if study.supply_mw[at] > 0 else load)[0] += abs(study.supply_mw[at])
+        (generation if period.supply_mw[at] > 0 else load)[0] += abs(period.supply_mw[at])
         left, spare, allocation = (
             load.copy(),
             generation * load.sum() / generation.sum(),
@@ -169,6 +171,6 @@ def vpx(network, study, cost, percent):
             added = np.where(added > 1e-9, added, 0)
             total += added
             summed += np.outer(
-                added, np.maximum(mw, 0) * (study.point_of_connection == bus) / load[bus]
+                added, np.maximum(mw, 0) * (period.point_of_connection == bus) / load[bus]
             )
     return cost.sum(axis=1)[:, None] * summed / np.maximum(total, 1e-30)[:, None]

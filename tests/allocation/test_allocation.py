@@ -1,9 +1,11 @@
 """Allocation methods against finite differences, and their invariants on random networks."""
 
+from itertools import cycle
+
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridsettle.allocation import recovery
@@ -17,7 +19,14 @@ from gridsettle.billing.money import apportion, to_cents
 from gridsettle.data_contracts.components import names_in
 from gridsettle.errors import SettlementError
 from tests.grid.test_power_flow import GRIDS, grid_named
-from tests.networks import converted, random_study, solved, study_of, with_connections, withdrawals
+from tests.networks import (
+    converted,
+    random_period,
+    solved,
+    solved_period,
+    with_connections,
+    withdrawals,
+)
 
 
 class PrintedAmpMile:
@@ -41,7 +50,7 @@ class PrintedAmpMile:
         with np.errstate(divide="ignore", invalid="ignore"):
             self.factor = np.where(use > 1e-6, use / self.parts.sum(axis=(1, 2)), np.nan)
         self.is_nearly_linear = (self.factor > 0.6) & (self.factor < 1.9)
-        self.period = study_of(network, buses, mva[buses].real * 1000, mva[buses].imag * 1000)
+        self.period = solved_period(network, buses, mva[buses].real * 1000, mva[buses].imag * 1000)
 
     @classmethod
     def of_grid(cls, name, load):
@@ -84,7 +93,7 @@ def test_the_amp_mile_factor_is_kept_from_a_half_to_two():
 
 
 def test_reconciled_losses_are_the_thesis_rule_without_shunts():
-    _, period, _ = random_study(1, charging=False)
+    _, period, _ = random_period(1, charging=False)
     active, reactive, shared = recovery.loss_shares(period, LOSS_METHODS["reconciled"])
     loss_cost = (period.price_per_mwh * (period.supply_mw - period.kwh.sum(axis=0) / 1000)).sum()
     assert active.amount.sum() + reactive.amount.sum() == pytest.approx(loss_cost)
@@ -95,7 +104,7 @@ def test_iron_loss_at_light_load_is_shared_and_not_scaled_up():
     net = grid_named("SimBench MV")
     network = converted(net)
     mva = np.abs(withdrawals(net, network)) * np.array([0.02, 0])
-    period = study_of(network, np.arange(len(mva)), mva * 1000, mva * 0)
+    period = solved_period(network, np.arange(len(mva)), mva * 1000, mva * 0)
     assert period.loss_mw[0] / period.linearised_loss_mw[0] > 10
     assert reconciliation_factor(period) == pytest.approx([0.5, 0.5], abs=0.1)
     assert (
@@ -105,9 +114,9 @@ def test_iron_loss_at_light_load_is_shared_and_not_scaled_up():
 
 
 def test_postage_stamps_count_withdrawals_only():
-    network, _, cost = random_study(2, intervals=2)
+    network, _, cost = random_period(2, intervals=2)
     kwh = np.array([[100.0, 500], [300, -100], [-50, -50]])
-    period = study_of(network, [1, 2, 3], kwh, 0 * kwh)
+    period = solved_period(network, [1, 2, 3], kwh, 0 * kwh)
     by_energy, by_peak = (
         recovery.network_shares(period, NETWORK_METHODS[name], cost, 900)[0]
         for name in ("postage_energy", "postage_peak")
@@ -123,8 +132,8 @@ def test_the_peak_is_the_earliest_of_a_tie():
 
 
 def test_a_cost_with_no_demand_to_share_it_is_refused():
-    network, _, cost = random_study(2, intervals=1)
-    period = study_of(network, [1], np.array([[-100.0]]), np.zeros((1, 1)))
+    network, _, cost = random_period(2, intervals=1)
+    period = solved_period(network, [1], np.array([[-100.0]]), np.zeros((1, 1)))
     with pytest.raises(SettlementError, match="no meter withdraws"):
         recovery.network_shares(period, NETWORK_METHODS["postage_energy"], cost, 900)
 
@@ -156,16 +165,17 @@ def billed(period, cost, methods, connections):
     )
 
 
-@given(
-    seed=st.integers(0, 10**6),
-    loops=st.integers(0, 3),
-    methods=st.tuples(st.sampled_from(list(LOSS_METHODS)), st.sampled_from(list(NETWORK_METHODS))),
-    part=st.floats(0.05, 0.95),
-)
+# Every method is in some pair, so a new one is tried whatever examples are drawn.
+PAIRS = {*zip(cycle(LOSS_METHODS), NETWORK_METHODS), *zip(LOSS_METHODS, cycle(NETWORK_METHODS))}
+
+
+@pytest.mark.parametrize("methods", sorted(PAIRS), ids=" and ".join)
+@settings(max_examples=5)
+@given(seed=st.integers(0, 10**6), loops=st.integers(0, 3), part=st.floats(0.05, 0.95))
 def test_cost_is_recovered_and_no_total_moves_with_order_or_a_split_meter(
     seed, loops, methods, part
 ):
-    _, period, cost = random_study(seed, loops=loops)
+    _, period, cost = random_period(seed, loops=loops)
     connections = [
         (f"a{connection % 6}", f"m{connection}") for connection in range(len(period.kwh))
     ]

@@ -10,20 +10,20 @@ from gridsettle.allocation.methods.tracing import generation_to_load
 from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
 from gridsettle.grid.model.balanced import Bus, Line, Network, Regulator, Supply, Transformer
 from tests.allocation import slow_methods as slow
-from tests.networks import random_study, study_of
+from tests.networks import random_period, solved_period
 
 SEEDS = [(seed, seed % 4) for seed in range(8)]
 
 
-def by_branch(name, study, cost, **options):
+def by_branch(name, period, cost, **options):
     """Checks on the way that billing, which takes a shorter road, gives the same sums."""
-    method, everyone = NETWORK_METHODS[name], np.arange(len(study.kwh))
+    method, everyone = NETWORK_METHODS[name], np.arange(len(period.kwh))
     options = method.options(**options)
-    amounts = method.by_branch(study, cost, options, everyone).toarray()
-    assert sum(share.amount for share in method.allocate(study, cost, options)) == pytest.approx(
+    amounts = method.by_branch(period, cost, options, everyone).toarray()
+    assert sum(share.amount for share in method.allocate(period, cost, options)) == pytest.approx(
         amounts.sum(axis=0), abs=1e-6
     )
-    assert method.by_branch(study, cost, options, everyone[[2, 0]]).toarray() == pytest.approx(
+    assert method.by_branch(period, cost, options, everyone[[2, 0]]).toarray() == pytest.approx(
         amounts[:, [2, 0]], abs=1e-9
     )
     return amounts
@@ -31,45 +31,45 @@ def by_branch(name, study, cost, **options):
 
 @pytest.mark.parametrize(("seed", "loops"), SEEDS)
 def test_methods_agree_with_their_slow_twins(seed, loops):
-    network, study, cost = random_study(seed, loops=loops, buses=16)
+    network, period, cost = random_period(seed, loops=loops, buses=16)
     for name in ("zcam", "dam", "pam"):
-        assert by_branch(name, study, cost) == pytest.approx(
-            slow.counterflow(name, network, study, cost), abs=1e-6
+        assert by_branch(name, period, cost) == pytest.approx(
+            slow.counterflow(name, network, period, cost), abs=1e-6
         )
     for share, percent in ((0, 100), (0.3, 50)):
-        found = by_branch("tracing", study, cost, generator_share=share, top_hours_percent=percent)
-        assert found == pytest.approx(slow.tracing(network, study, cost, share, percent), abs=1e-6)
-    found = by_branch("vpx", study, cost, top_hours_percent=50)
-    assert found == pytest.approx(slow.vpx(network, study, cost, 50), rel=1e-4, abs=1e-3)
-    by_branch("amp_mile_hourly", study, cost), by_branch("commons", study, cost)
+        found = by_branch("tracing", period, cost, generator_share=share, top_hours_percent=percent)
+        assert found == pytest.approx(slow.tracing(network, period, cost, share, percent), abs=1e-6)
+    found = by_branch("vpx", period, cost, top_hours_percent=50)
+    assert found == pytest.approx(slow.vpx(network, period, cost, 50), rel=1e-4, abs=1e-3)
+    by_branch("amp_mile_hourly", period, cost), by_branch("commons", period, cost)
 
 
 @pytest.mark.parametrize(("seed", "loops"), SEEDS[:4])
 def test_loss_methods_and_sources_agree_with_their_slow_twins(seed, loops):
-    network, study, _ = random_study(seed, loops=loops, charging=False)
+    network, period, _ = random_period(seed, loops=loops, charging=False)
     resistance, flows = (
         slow.impedance(slow.series_admittance(network)).real,
-        study.grid.branch_flows(),
+        period.grid.branch_flows(),
     )
     zbus, traced, supplied = 0, 0, 0
-    for at, price in enumerate(study.price_per_mwh):
-        current = slow.user_currents(study, at)
+    for at, price in enumerate(period.price_per_mwh):
+        current = slow.user_currents(period, at)
         zbus += (
             price
             * (
                 current.conj()
                 * (
-                    resistance[np.ix_(study.point_of_connection, study.point_of_connection)]
+                    resistance[np.ix_(period.point_of_connection, period.point_of_connection)]
                     @ current
                 )
             ).real
         )
-        traced += price * flows.loss_mw[:, at] @ slow.traced_shares(network, study, at, 1)
-        supplied += np.maximum(study.kwh[:, at], 0)
-    use, shared = recovery.loss_shares(study, LOSS_METHODS["zbus"])
+        traced += price * flows.loss_mw[:, at] @ slow.traced_shares(network, period, at, 1)
+        supplied += np.maximum(period.kwh[:, at], 0)
+    use, shared = recovery.loss_shares(period, LOSS_METHODS["zbus"])
     assert (use.amount, shared.amount.sum()) == (pytest.approx(zbus), pytest.approx(0, abs=1e-6))
-    assert recovery.loss_shares(study, LOSS_METHODS["tracing"])[0].amount == pytest.approx(traced)
-    assert (generation_to_load(study).sum(axis=1) <= supplied + 1e-6).all()
+    assert recovery.loss_shares(period, LOSS_METHODS["tracing"])[0].amount == pytest.approx(traced)
+    assert (generation_to_load(period).sum(axis=1) <= supplied + 1e-6).all()
 
 
 # A feeder s - a - b - c, with a load at each bus and a generator at its end.
@@ -83,7 +83,7 @@ COST = np.full((3, 1), 100.0)
 
 def feeder(generator_kw, network=FEEDER):
     kwh = np.array([[1000.0], [1000], [500], [-generator_kw]])
-    return study_of(network, [1, 2, 3, 3], kwh, 0.2 * kwh)
+    return solved_period(network, [1, 2, 3, 3], kwh, 0.2 * kwh)
 
 
 def test_without_counter_flow_zcam_equals_dam():
@@ -127,8 +127,8 @@ def test_who_supplied_whom():
 def test_a_transformers_phase_shift_changes_nothing_on_a_tree(name):
     def with_shift(degrees):
         middle = Transformer("ab", "a", "b", 10, 20, 20, 4, 0.5, shift_degree=degrees)
-        study = feeder(900, replace(FEEDER, lines=FEEDER.lines[::2], transformers=(middle,)))
-        return by_branch(name, study, COST), recovery.loss_shares(study, LOSS_METHODS["zbus"])[
+        period = feeder(900, replace(FEEDER, lines=FEEDER.lines[::2], transformers=(middle,)))
+        return by_branch(name, period, COST), recovery.loss_shares(period, LOSS_METHODS["zbus"])[
             0
         ].amount
 
@@ -153,9 +153,9 @@ def test_islands_are_settled_as_if_each_were_alone(name):
         regulators=control,
     )
     apart = feeder(900, replace(FEEDER, regulators=control)), feeder(3000)
-    kwh = np.vstack([study.kwh for study in apart])
+    kwh = np.vstack([period.kwh for period in apart])
     amounts = by_branch(
-        name, study_of(both, [1, 2, 3, 3, 5, 6, 7, 7], kwh, 0.2 * kwh), np.vstack([COST, COST])
+        name, solved_period(both, [1, 2, 3, 3, 5, 6, 7, 7], kwh, 0.2 * kwh), np.vstack([COST, COST])
     )
     assert amounts[:3, :4] == pytest.approx(by_branch(name, apart[0], COST), abs=1e-5)
     assert amounts[3:, 4:] == pytest.approx(by_branch(name, apart[1], COST), abs=1e-5)

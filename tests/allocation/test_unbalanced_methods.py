@@ -10,7 +10,7 @@ from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
 from gridsettle.errors import SettlementError
 from gridsettle.grid.model.balanced import Bus, Line, Network, Supply, Transformer
 from gridsettle.grid.model.ports import Point
-from tests.networks import study_of
+from tests.networks import solved_period
 from tests.opendss_peer import VILLAGE, Feeder, Peer, read_model, varied
 
 ON_ANY_NETWORK = sorted(set(NETWORK_METHODS) - {"vpx"})
@@ -195,7 +195,7 @@ def twins(tmp_path_factory):
     price = np.linspace(-5, 90, 30)
     rows = [int(bus) - 1 for bus in BUSES]
     return (
-        study_of(balanced, rows, 1000 * mva.real, 1000 * mva.imag, price),
+        solved_period(balanced, rows, 1000 * mva.real, 1000 * mva.imag, price),
         period_of(feeder, mva, price=price),
     )
 
