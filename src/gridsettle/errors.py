@@ -29,6 +29,11 @@ def first_few(names: Iterable[object], limit: int = 5) -> str:
     return ", ".join(listed[:limit]) + more
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 meter" or "1,200 meters"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """Return the remedy for an unknown word: the nearest known one, and all the choices."""
     choices = list(known)

@@ -7,7 +7,7 @@ import typer
 
 from gridsettle.cli.console import OneMonth, Scheduler, SitePath, complain, opened, say, show
 from gridsettle.cli.terminal import can_draw
-from gridsettle.errors import SettlementError, first_few
+from gridsettle.errors import SettlementError, counted, first_few
 from gridsettle.periods import Month
 
 if TYPE_CHECKING:
@@ -129,8 +129,8 @@ def issue(
         say(f"The ledger already agrees with {month}. Nothing was added.")
         return
     say(
-        f"Issued {month} as version {issued.version}: {issued.line_count:,} lines, adding up to "
-        f"{issued.total:,.2f}."
+        f"Issued {month} as version {issued.version}: {counted(issued.line_count, 'line')}, "
+        f"adding up to {issued.total:,.2f}."
     )
     if issued.what_changed:
         say(f"What changed: {issued.what_changed}")
@@ -165,7 +165,7 @@ def verify(
                 continue
             failed = True
             say(
-                f"{name} DIFFERS in {wrong.height:,} lines.",
+                f"{name} DIFFERS in {counted(wrong.height, 'line')}.",
                 f"  Issued by {result.issued_by}, recomputed by {result.recomputed_by}.",
             )
             for account, meter, component, issued, again in wrong.head(MAX_MISMATCHES).rows():
@@ -180,6 +180,6 @@ def prune(site: SitePath, dry_run: DryRun = False) -> None:
     with opened(site) as workspace:
         pruned = prune_store(workspace, dry_run)
     say(
-        f"{'Would delete' if dry_run else 'Deleted'} {pruned.runs:,} superseded runs: "
+        f"{'Would delete' if dry_run else 'Deleted'} {counted(pruned.runs, 'superseded run')}: "
         f"{pruned.files:,} files, {pruned.size_bytes / 2**20:,.1f} MB."
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from gridsettle.errors import first_few
+from gridsettle.errors import counted, first_few
 from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import RunRecord
 from gridsettle.warehouse.store import Store
@@ -63,7 +63,7 @@ def _overview(settled: SettledMonth) -> list[str]:
     methods = (settled.loss_allocation.method, settled.network_allocation.method)
     fed_mwh = energy.demand_mwh + flow.loss_mwh
     return [
-        f"{run.month}: {energy.meter_count:,} meters on {flow.bus_count:,} buses, "
+        f"{run.month}: {counted(energy.meter_count, 'meter')} on {flow.bus_count:,} buses, "
         f"tariff {tariffs} ({'; '.join(methods)})",
         f"  Energy  {energy.demand_mwh:,.1f} MWh withdrawn, {energy.generation_mwh:,.1f} "
         f"injected, {flow.supply_mwh:,.1f} net from supply",
@@ -86,8 +86,8 @@ def _metering_lines(settled: SettledMonth) -> list[str]:
     lines = []
     if energy.profiled_meters:
         lines.append(
-            f"  Shapes  {energy.profiled_mwh:,.1f} MWh of {energy.profiled_meters:,} meters "
-            "is profiled"
+            f"  Shapes  {energy.profiled_mwh:,.1f} MWh of "
+            f"{counted(energy.profiled_meters, 'meter')} is profiled"
         )
     if balance.measured_mwh is not None and balance.unaccounted_mwh is not None:
         part = f" in {balance.measured_intervals:,} of {settled.period.count:,} intervals"

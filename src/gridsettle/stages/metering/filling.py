@@ -71,6 +71,12 @@ class Filling:
     overdue: pl.DataFrame
     files: list[str]
 
+    def readings_with_file_names(self) -> pl.DataFrame:
+        """Return `readings` with each file's name for its rank, which other deliveries move."""
+        names = dict(enumerate(self.files))
+        file = pl.col("file_rank").replace_strict(names, default=None, return_dtype=pl.String)
+        return self.readings.with_columns(file=file).drop("file_rank")
+
 
 def plan_filling(inputs: MonthInputs, delivered: Delivered, shapes: Shapes) -> Filling:
     """Work out the rates of the long readings, and estimate whatever no reading covers."""

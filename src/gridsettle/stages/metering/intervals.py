@@ -109,7 +109,7 @@ def _sources(inputs: MonthInputs, readings: ReadingsOutput, scada: ScadaOutput) 
         "validation rules": digest(inputs.settings.validation.model_dump(include=RULES)),
     }
     if filling.readings.height:
-        sources["profiled energy"] = digest(frame_digest(filling.readings), filling.files)
+        sources["profiled energy"] = frame_digest(filling.readings_with_file_names())
     if plan.supply.height:
         sources["supply readings"] = digest(frame_digest(plan.supply), plan.flags)
     if plan.residual_kwh is not None:
