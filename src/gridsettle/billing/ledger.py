@@ -26,9 +26,7 @@ def differences(issued: pl.DataFrame, latest: pl.DataFrame) -> pl.DataFrame:
 def mismatches(ledger: pl.DataFrame, recomputed: pl.DataFrame) -> pl.DataFrame:
     """Return each account, meter and component whose issued and recomputed amounts differ."""
     key = ["account_id", "meter_id", "component"]
-    issued, again = (
-        lines.group_by(key).agg(pl.col("amount").sum().alias(name))
-        for name, lines in (("issued", ledger), ("recomputed", recomputed))
-    )
+    issued = ledger.group_by(key).agg(issued=pl.col("amount").sum())
+    again = recomputed.group_by(key).agg(recomputed=pl.col("amount").sum())
     both = issued.join(again, on=key, how="full", coalesce=True).fill_null(0)
     return both.filter(pl.col("issued") != pl.col("recomputed")).sort(key)

@@ -46,10 +46,9 @@ def plan(
                 say("That is less than a year, so it may miss a season's extremes.")
         plan(workspace)
         study = workspace.catalog.studies[-1]
-        plans, chosen, prices = (
-            study.table(workspace.store, contract).drop("study_id")
-            for contract in (Plans, ChosenPlans, LongTermPrices)
-        )
+        plans = study.table(workspace.store, Plans).drop("study_id")
+        chosen = study.table(workspace.store, ChosenPlans).drop("study_id")
+        prices = study.table(workspace.store, LongTermPrices).drop("study_id")
         show(
             f"The chosen plans, of {plans.height:,} that are not dominated, with their AC extremes",
             chosen.join(plans.select("plan_id", "investment"), on="plan_id", maintain_order="left"),

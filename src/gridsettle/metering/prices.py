@@ -57,9 +57,8 @@ def _refuse_conflicts(by_minute: pl.DataFrame, names: Sequence[str], period: Per
     clashing = by_minute.filter(pl.col("price_per_mwh").n_unique().over("minute") > 1)
     if clashing.height:
         rows = clashing.filter(pl.col("minute") == pl.col("minute").min()).sort("source_row")
-        first, second = (
-            rows.unique("price_per_mwh", keep="first", maintain_order=True).head(2).to_dicts()
-        )
+        distinct = rows.unique("price_per_mwh", keep="first", maintain_order=True)
+        first, second = distinct.head(2).to_dicts()
         raise SettlementError(
             f"Row {first['source_row']} gives {first['price_per_mwh']:g} for "
             f"{period.label(first['minute'] // period.minutes)}, and row {second['source_row']} "

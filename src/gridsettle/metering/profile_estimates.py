@@ -229,10 +229,9 @@ class ShapeEstimator:
 
         The residual load of a year is not known in advance, so the month stands for it.
         """
-        year_start, year_stop = (
-            int(midnight(date(year, 1, 1), self.period.zone).timestamp()) // 60
-            for year in (self.month.year, self.month.year + 1)
-        )
+        zone = self.period.zone
+        year_start = int(midnight(date(self.month.year, 1, 1), zone).timestamp()) // 60
+        year_stop = int(midnight(date(self.month.year + 1, 1, 1), zone).timestamp()) // 60
         start, stop = bounds(self.period) if name == RESIDUAL else (year_start, year_stop)
         weight = self.shapes.weigh(pl.DataFrame({"profile": name, "start": start, "stop": stop}))[0]
         if not weight > 0:

@@ -112,9 +112,11 @@ def init_from_network(root: Path, source: Path, declarations: Sequence[str] = ()
     meters = meter_rows(network, injections.found)
     costs = cost_rows(network)
     meters_name, meters_content = drafted_table("meters", meters)
-    costs_name, costs_content = (
-        drafted_table("costs", costs) if costs else ("costs.csv", table_template(Costs).encode())
-    )
+    if costs:
+        costs_name, costs_content = drafted_table("costs", costs)
+    else:
+        costs_name = "costs.csv"
+        costs_content = table_template(Costs).encode()
     with _whole_or_nothing(root):
         write_site(root, _common_files(root, year, declarations))
         (root / meters_name).write_bytes(meters_content)

@@ -11,7 +11,7 @@ import polars as pl
 from gridsettle.analysis.bus_rates import bus_rates
 from gridsettle.analysis.calculation import Calculation
 from gridsettle.data_contracts.components import BillGroup, names_in_group
-from gridsettle.data_contracts.planning import OF_THE_LATEST
+from gridsettle.data_contracts.planning import Builds, ChosenPlans, LongTermPrices, Plans
 from gridsettle.operations.status import charge_lines_of
 from gridsettle.operations.summary import warnings_of
 from gridsettle.operations.workspace import Workspace
@@ -99,9 +99,11 @@ def _study(workspace: Workspace) -> tuple[dict[str, Any] | None, dict[str, list[
     """Return the latest planning study's tables, and the points of its trade-off plot."""
     if not (studies := workspace.catalog.studies):
         return None, None
-    plans, builds, chosen, prices = (
-        studies[-1].table(workspace.store, contract) for contract in OF_THE_LATEST
-    )
+    latest = studies[-1]
+    plans = latest.table(workspace.store, Plans)
+    builds = latest.table(workspace.store, Builds)
+    chosen = latest.table(workspace.store, ChosenPlans)
+    prices = latest.table(workspace.store, LongTermPrices)
     rows = (
         chosen.join(plans.select("plan_id", "investment"), on="plan_id")
         .sort("robustness", "plan_id", descending=True)

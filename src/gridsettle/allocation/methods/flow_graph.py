@@ -56,10 +56,9 @@ class FlowGraph:
         The powers are branch ends, connections and nodes, each by intervals.
         """
         count = end_mw.shape[1]
-        ends, connections = (
-            np.maximum(nodes, 0)[:, None] * count + np.arange(count)
-            for nodes in (node_of_end, node_of_connection)
-        )
+        interval = np.arange(count)
+        ends = np.maximum(node_of_end, 0)[:, None] * count + interval
+        connections = np.maximum(node_of_connection, 0)[:, None] * count + interval
         quiet = np.where(np.abs(end_mw) > NOISE_MW, end_mw, 0)
         other = np.where(other_mw > NOISE_MW, other_mw, 0).ravel()
         return cls(ends, quiet, connections, np.maximum(connection_mw, 0), other, sides)

@@ -100,9 +100,8 @@ def _interval(
 
     allocation = np.zeros((loads.size, sources.size))
     for island in np.unique(topology.graph.island[loads]):
-        rows, columns = (
-            np.flatnonzero(topology.graph.island[nodes] == island) for nodes in (loads, sources)
-        )
+        rows = np.flatnonzero(topology.graph.island[loads] == island)
+        columns = np.flatnonzero(topology.graph.island[sources] == island)
         if columns.size:
             near = fault[np.ix_(loads[rows], running[columns])] + UNSEEN
             allocation[np.ix_(rows, columns)] = constrained_allocation(

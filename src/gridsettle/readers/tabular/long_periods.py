@@ -99,22 +99,16 @@ def _end_dates_are_included(table: Table, rows: pl.DataFrame) -> bool:
     last = pl.col("last")
     day_after = last.dt.offset_by("1d")
     following = first.shift(-1).over("series")
-    touching, apart, closing_months, single_days, on_firsts = (
-        rows.select("series", "first", "last")
-        .drop_nulls()
-        .unique()
-        .sort(pl.all())
-        .select(
-            touching=((following == last) & (last > first)).any(),
-            # A day between two readings of one day is only a missing reading.
-            apart=((following == day_after) & (last != first.dt.offset_by("1d"))).any(),
-            closing_months=(day_after.dt.day() == 1).mean(),
-            single_days=(last == first).mean(),
-            on_firsts=(last.dt.day() == 1).all(),
-        )
-        .fill_null(0)
-        .row(0)
+    periods = rows.select("series", "first", "last").drop_nulls().unique().sort(pl.all())
+    signs = periods.select(
+        touching=((following == last) & (last > first)).any(),
+        # A day between two readings of one day is only a missing reading.
+        apart=((following == day_after) & (last != first.dt.offset_by("1d"))).any(),
+        closing_months=(day_after.dt.day() == 1).mean(),
+        single_days=(last == first).mean(),
+        on_firsts=(last.dt.day() == 1).all(),
     )
+    touching, apart, closing_months, single_days, on_firsts = signs.fill_null(0).row(0)
     if touching and apart:
         raise table.file.undeclared(
             "Some readings start on the end date of the one before, and others a day later.",
