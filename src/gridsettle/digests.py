@@ -1,4 +1,4 @@
-"""SHA-256 names for files and for plain values."""
+"""SHA-256 names for files, arrays and plain values."""
 
 import hashlib
 import json
@@ -11,6 +11,11 @@ def file_digest(path: Path) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
+def buffer_digest(buffer: bytes | memoryview) -> str:
+    """Return the SHA-256 of bytes in memory, such as an array's `data`, in hexadecimal."""
+    return hashlib.sha256(buffer).hexdigest()
+
+
 def digest(*values: object) -> str:
     """Return the SHA-256 of the values as JSON. Dates, decimals and the like count as text."""
-    return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()
+    return buffer_digest(json.dumps(values, sort_keys=True, default=str).encode())

@@ -5,7 +5,6 @@ and the SQL files that those name. Source is scanned as text: nothing is importe
 would take most of a second from every `status`.
 """
 
-import hashlib
 import os
 import platform
 import re
@@ -17,7 +16,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 import gridsettle
-from gridsettle.digests import digest
+from gridsettle.digests import buffer_digest, digest
 
 LIBRARIES = (
     "demandlib",
@@ -71,7 +70,7 @@ def _text(file: str) -> str:
 
 @cache
 def _file_digest(file: str) -> str:
-    return hashlib.sha256(_text(file).encode()).hexdigest()
+    return buffer_digest(_text(file).encode())
 
 
 def _files_of(module: str) -> list[str]:

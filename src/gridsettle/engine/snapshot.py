@@ -1,6 +1,5 @@
 """A site's input files at one moment, read from archived copies so that they cannot shift."""
 
-import hashlib
 import os
 import re
 import time
@@ -15,7 +14,7 @@ from gridsettle.billing.asset_register import Register, register_from_assets, re
 from gridsettle.data_contracts.base import Contract
 from gridsettle.data_contracts.deliveries import SHAPE_STEPS
 from gridsettle.data_contracts.registry import AssetBranches, Assets, Costs, Meters, ScadaTags
-from gridsettle.digests import digest
+from gridsettle.digests import buffer_digest, digest
 from gridsettle.engine.code_version import code_digest
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Network
@@ -192,7 +191,7 @@ class Snapshot:
 def _content_digest(network: AnyNetwork) -> str:
     if isinstance(network, Network):
         return digest(network.to_records())
-    return hashlib.sha256(to_bytes(network)).hexdigest()
+    return buffer_digest(to_bytes(network))
 
 
 def take_snapshot(site: Site, store: Store) -> Snapshot:

@@ -1,6 +1,5 @@
 """Stage: a value for every registered meter in every interval, with its quality and method."""
 
-import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,7 @@ from gridsettle.data_contracts.metering import (
     MonthFlags,
     SupplyReadings,
 )
-from gridsettle.digests import digest
+from gridsettle.digests import buffer_digest, digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Check, Computed, Stage, frame_digest
 from gridsettle.errors import first_few
@@ -102,7 +101,7 @@ def _sources(inputs: MonthInputs, readings: ReadingsOutput, scada: ScadaOutput) 
             [frame_digest(rows) for rows in (filling.by_series, filling.by_shape, filling.overdue)]
         ),
         **{
-            f"profile: {name}": hashlib.sha256(weights.data).hexdigest()
+            f"profile: {name}": buffer_digest(weights.data)
             for name, weights in filling.weights.items()
         },
         "registry": frame_digest(inputs.connections),
@@ -113,7 +112,7 @@ def _sources(inputs: MonthInputs, readings: ReadingsOutput, scada: ScadaOutput) 
     if plan.supply.height:
         sources["supply readings"] = digest(frame_digest(plan.supply), plan.flags)
     if plan.residual_kwh is not None:
-        sources["residual load"] = hashlib.sha256(plan.residual_kwh.data).hexdigest()
+        sources["residual load"] = buffer_digest(plan.residual_kwh.data)
         sources |= network_sources(inputs)
     if inputs.switched_off:
         sources["without"] = inputs.switched_off
@@ -138,7 +137,7 @@ def compute_intervals(
     if not within_limit:
         detail += plan.delivered.hint + _unknown_profiles(inputs)
     in_memory = ConnectionEnergy(connections, period, energy.kwh, energy.kvarh)
-    values = [hashlib.sha256(matrix.data).hexdigest() for matrix in (energy.kwh, energy.kvarh)]
+    values = [buffer_digest(matrix.data) for matrix in (energy.kwh, energy.kvarh)]
     return Computed(
         {
             Intervals: (

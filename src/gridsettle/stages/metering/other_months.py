@@ -3,13 +3,12 @@
 That is the residual load, and how a supply meter's reading divides among the months.
 """
 
-import hashlib
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from gridsettle.digests import digest
+from gridsettle.digests import buffer_digest, digest
 from gridsettle.engine.code_version import stage_code_digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import frame_digest
@@ -79,7 +78,7 @@ def residual_kwh(inputs: MonthInputs) -> Floats:
     key = digest(
         RESIDUAL,
         str(inputs.month),
-        [hashlib.sha256(array.data).hexdigest() for array in arrays],
+        [buffer_digest(array.data) for array in arrays],
         [frame_digest(inputs.connections), frame_digest(scada.rows)],
         network_sources(inputs),
         stage_code_digest(__name__),
