@@ -19,6 +19,7 @@ from gridsettle.metering.spans import (
     STOP,
     bounds,
     describe_span,
+    epoch_minute,
     intersect,
     merged,
     subtract,
@@ -230,8 +231,8 @@ class ShapeEstimator:
         The residual load of a year is not known in advance, so the month stands for it.
         """
         zone = self.period.zone
-        year_start = int(midnight(date(self.month.year, 1, 1), zone).timestamp()) // 60
-        year_stop = int(midnight(date(self.month.year + 1, 1, 1), zone).timestamp()) // 60
+        year_start = epoch_minute(midnight(date(self.month.year, 1, 1), zone))
+        year_stop = epoch_minute(midnight(date(self.month.year + 1, 1, 1), zone))
         start, stop = bounds(self.period) if name == RESIDUAL else (year_start, year_stop)
         weight = self.shapes.weigh(pl.DataFrame({"profile": name, "start": start, "stop": stop}))[0]
         if not weight > 0:

@@ -11,6 +11,7 @@ from gridsettle import sql
 from gridsettle.data_contracts.deliveries import READINGS
 from gridsettle.data_contracts.metering import Method
 from gridsettle.metering.findings import Piece, interval_starts
+from gridsettle.metering.spans import epoch_minute
 from gridsettle.periods import Period
 
 EVERY_METER = ("", "\U0010ffff")
@@ -36,7 +37,7 @@ def usable_readings(
     variables = {
         "paths": [sql.exact_path(piece.path) for piece in pieces],
         "ranks": [piece.file_rank for piece in pieces],
-        "origin_minute": int(period.start.timestamp()) // 60,
+        "origin_minute": epoch_minute(period.start),
         "step": period.minutes,
         "slots": period.count,
         "midnights": _midnights(period),

@@ -14,9 +14,14 @@ STOP = pl.col("stop")
 FOREVER = 10**10
 
 
+def epoch_minute(instant: datetime) -> int:
+    """Return one instant as whole minutes since 1970."""
+    return int(instant.timestamp()) // 60
+
+
 def bounds(period: Period) -> tuple[int, int]:
     """Return a period's start and stop, in minutes since 1970."""
-    return int(period.start.timestamp()) // 60, int(period.end.timestamp()) // 60
+    return epoch_minute(period.start), epoch_minute(period.end)
 
 
 def to_minute(instant: pl.Expr) -> pl.Expr:
