@@ -39,6 +39,17 @@ class Measured:
     flags: list[Flag]
 
 
+@dataclass(frozen=True)
+class _Batch:
+    """The interval sums of a range of meters, and its readings that were set aside."""
+
+    sums: pl.DataFrame
+    rejects: pl.DataFrame
+    losers: pl.DataFrame
+    strays: pl.DataFrame
+    lengthless: pl.DataFrame
+
+
 def measure(
     pieces: Sequence[Piece],
     registers: RegisterEnergy,
@@ -74,21 +85,22 @@ def measure(
                 .fill_null("")
                 .is_between(pl.lit(between[0]), pl.lit(between[1]), "left")
             )
-            set_aside = (
-                "ingest/losing_readings",
-                "ingest/unregistered_readings",
-                "ingest/readings_without_length",
-            )
             batches.append(
-                (
-                    sums,
-                    _mark_redelivered(database, batch_rejects, sums, connections, period),
-                    *(sql.fetch(database, name).with_columns(when) for name in set_aside),
+                _Batch(
+                    sums=sums,
+                    rejects=_mark_redelivered(database, batch_rejects, sums, connections, period),
+                    losers=sql.fetch(database, "ingest/losing_readings").with_columns(when),
+                    strays=sql.fetch(database, "ingest/unregistered_readings").with_columns(when),
+                    lengthless=sql.fetch(database, "ingest/readings_without_length").with_columns(
+                        when
+                    ),
                 )
             )
-    intervals, rejects, losers, strays, lengthless = (
-        pl.concat(frames, how="diagonal") for frames in zip(*batches, strict=True)
-    )
+    intervals = pl.concat([batch.sums for batch in batches], how="diagonal")
+    rejects = pl.concat([batch.rejects for batch in batches], how="diagonal")
+    losers = pl.concat([batch.losers for batch in batches], how="diagonal")
+    strays = pl.concat([batch.strays for batch in batches], how="diagonal")
+    lengthless = pl.concat([batch.lengthless for batch in batches], how="diagonal")
     if registers.losers.height:
         of_registers = registers.losers.with_columns(when, minutes=None).select(losers.columns)
         losers = pl.concat([losers, of_registers], how="vertical_relaxed")
@@ -100,7 +112,7 @@ def measure(
         ),
     )
     return Measured(
-        [batch[0] for batch in batches],
+        [batch.sums for batch in batches],
         superseded_rows(losers, names),
         quarantine_rows(
             [rejects, lengthless, conflict_rows(losers), _unregistered(strays, connections)], names
