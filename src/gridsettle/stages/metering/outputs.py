@@ -97,11 +97,6 @@ class ScadaOutput(StageOutput):
 
     stage_name = "scada"
 
-    @property
-    def point_count(self) -> int:
-        """The number of points in scada_tags.csv that hold in the month."""
-        return self._stored.facts["points"]
-
     @cached_property
     def values(self) -> ScadaValues:
         """Each point's value in each interval."""
