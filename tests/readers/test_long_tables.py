@@ -168,7 +168,7 @@ def test_what_is_ambiguous_is_refused_until_declared(read, content, cause, decla
     message = read.refusal(content)
     assert cause in message
     (entry,) = tomllib.loads(message[message.index("[[sources]]") :])["sources"]
-    assert entry.pop("pattern") == "inbox/delivery" and entry
+    assert entry == {"pattern": "inbox/delivery"}, "pasted unread, it must declare nothing"
     assert read.readings(content, **declared)[0] == first
 
 

@@ -43,11 +43,13 @@ class Snapshot:
     """The site's files, each parsed when it is first asked for.
 
     A file's name is its path within the site. `notes` gathers what readers say of each.
+    `as_issued` marks the files of an issued run that is being verified.
     """
 
     store: Store
     files: dict[str, ArchivedFile]
     taken_at: datetime
+    as_issued: bool = False
     notes: dict[str, list[str]] = field(default_factory=dict)
     _networks: dict[str, AnyNetwork] = field(default_factory=dict)
 
@@ -59,8 +61,9 @@ class Snapshot:
     def open(self, name: str) -> InputFile:
         """Return a file's archived copy, ready for a reader."""
         path = self.store.input_path(self.files[name].sha256)
+        notes = self.notes.setdefault(name, [])
         return InputFile(
-            name, path, self.settings, self.store.scratch, self.notes.setdefault(name, [])
+            name, path, self.settings, self.store.scratch, notes, as_issued=self.as_issued
         )
 
     def under(self, folder: str) -> list[str]:

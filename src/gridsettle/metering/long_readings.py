@@ -13,7 +13,6 @@ import polars as pl
 from gridsettle import sql
 from gridsettle.data_contracts.deliveries import Schema
 from gridsettle.data_contracts.metering import Method
-from gridsettle.errors import SettlementError
 from gridsettle.metering.spans import (
     START,
     STOP,
@@ -24,7 +23,8 @@ from gridsettle.metering.spans import (
     touches,
 )
 from gridsettle.periods import DAY_MINUTES, Period
-from gridsettle.site.layouts import lines_to_add
+from gridsettle.site.layouts import Layout
+from gridsettle.site.questions import Question, refusal
 
 SERIES = ("meter_id", "unit")
 VERDICT: Schema = {
@@ -141,13 +141,14 @@ def require_plain_end_dates(
     )
     if holes.height:
         hole = holes.row(0, named=True)
-        name = names[hole["file_rank"]]
-        raise SettlementError(
+        question = Question(
             f"Meter {hole['meter_id']} has no reading for the one day "
             f"{describe_span(hole['start'], hole['stop'], zone)}. Is the end date of this reading "
             "its last day?",
-            lines_to_add(
-                name, 'end_date = "included"  # or "excluded", to have that day estimated'
+            (
+                'end_date = "included"  # the reading covers that day',
+                'end_date = "excluded"  # that day is estimated',
             ),
-            f"{name}, row {hole['source_row']}",
+            hole["source_row"],
         )
+        raise refusal(Layout(pattern=names[hole["file_rank"]]), [question])

@@ -63,7 +63,9 @@ def format_of(file: InputFile, inbox: str) -> DeliveryFormat:
 
 def read_delivery(file: InputFile, inbox: str) -> Delivery:
     """Read an unpacked file of the inbox meter, prices or scada."""
-    return format_of(file, inbox).read(file)
+    delivered = format_of(file, inbox).read(file)
+    file.require_answers()
+    return delivered
 
 
 def by_month(file: InputFile, delivered: Delivery) -> dict[Month, Delivery]:

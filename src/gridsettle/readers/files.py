@@ -12,8 +12,10 @@ from pathlib import Path
 from typing import IO, Literal
 
 from gridsettle.errors import SettlementError
+from gridsettle.readers.accounts import Entry, FileAccount
 from gridsettle.site.folder import is_litter
-from gridsettle.site.layouts import Layout, layout_for, lines_to_add
+from gridsettle.site.layouts import Layout, layout_for
+from gridsettle.site.questions import Question, refusal
 from gridsettle.site.settings import Settings
 from gridsettle.text import decode, marked_encoding
 
@@ -31,7 +33,11 @@ class InputFile:
     """A site's file, or a member of an archive, with all that a reader needs to know of it.
 
     `name` is what the user calls the file and `path` is where its bytes are. `scratch` is a folder
-    for temporary files. A reader appends to `notes` what it assumed or left out.
+    for temporary files. A reader appends to `notes` what every run should say of the file, and
+    accounts for each column, series or section as `used`, `harmless` or `unknown`.
+
+    `as_issued` is set while an issued month is verified. Its site.toml can no longer be changed, so
+    a question that only a later release asks does not refuse the file.
     """
 
     name: str
@@ -39,6 +45,8 @@ class InputFile:
     settings: Settings
     scratch: Path
     notes: list[str] = field(default_factory=list)
+    account: FileAccount = field(default_factory=FileAccount)
+    as_issued: bool = False
 
     @cached_property
     def layout(self) -> Layout:
@@ -112,9 +120,45 @@ class InputFile:
         """Return a refusal that names the file, and the row if one is given."""
         return SettlementError(problem, remedy, self.name + (f", row {row}" if row else ""))
 
-    def undeclared(self, problem: str, *lines: str, row: int | None = None) -> SettlementError:
-        """Return a refusal whose remedy is to add these lines to site.toml."""
-        return self.error(problem, lines_to_add(self.name, *lines), row)
+    def used(self, name: str, meaning: str) -> None:
+        """Account for a column, series or section that is read, and say as what."""
+        self.account.entries.append(Entry(name, meaning, used=True))
+
+    def harmless(self, name: str, why: str) -> None:
+        """Account for something that is left out because no bill can depend on it."""
+        self.account.entries.append(Entry(name, why, used=False))
+
+    def ignores(self, name: str) -> bool:
+        """Return whether site.toml lists this name under `ignore`, in any letter case."""
+        return name.casefold() in (ignored.casefold() for ignored in self.layout.ignore)
+
+    def unknown(self, name: str, problem: str, row: int | None = None) -> None:
+        """Account for something that is not read. It refuses the file unless it is ignored."""
+        if self.ignores(name):
+            self.harmless(name, "site.toml ignores it")
+        else:
+            self.account.unknown.setdefault(name, Question(problem, (), row))
+
+    def ask(self, problem: str, *choices: str, row: int | None = None) -> None:
+        """Record a question that will refuse the file, so that reading can go on to find more.
+
+        Each choice is a line for site.toml. Go on with the answer that the last release assumed.
+        """
+        self.account.ask(Question(problem, choices, row))
+
+    def assume(self, assumption: str, *choices: str) -> None:
+        """Record a default, and the lines that overrule it. It is shown beside any question."""
+        self.account.ask(Question(assumption, choices, needed=False))
+
+    def undeclared(self, problem: str, *choices: str, row: int | None = None) -> SettlementError:
+        """Return the refusal for a question without which reading cannot go on, and all others."""
+        self.ask(problem, *choices, row=row)
+        return refusal(self.layout, self.account.questions())
+
+    def require_answers(self) -> None:
+        """Refuse the file if any question about it is open."""
+        if self.account.is_open and not self.as_issued:
+            raise refusal(self.layout, self.account.questions())
 
 
 class _Budget:
@@ -145,7 +189,7 @@ class _Budget:
             while block := stream.read(MEGABYTE):
                 self.spend(len(block))
                 out.write(block)
-        return replace(self.file, name=name, path=path, notes=[])
+        return replace(self.file, name=name, path=path, notes=[], account=FileAccount())
 
 
 def unpacked(file: InputFile) -> Iterator[InputFile]:

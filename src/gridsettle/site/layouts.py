@@ -1,7 +1,6 @@
 """What site.toml declares about files whose layout cannot be recognised safely."""
 
 import codecs
-import json
 import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
@@ -68,6 +67,8 @@ class Layout(Section):
     timezone: ZoneName | None = None
     sheet: str | None = None
     columns: Columns = Columns()
+    ignore: tuple[str, ...] = ()
+    where: dict[str, str] = Field(default_factory=dict)
     meter_id: str | None = None
     stamp: Literal["start", "end"] | None = None
     minutes: int | None = Field(default=None, ge=1, le=1440)
@@ -93,20 +94,16 @@ class Layout(Section):
 def layout_for(name: str, layouts: Sequence[Layout]) -> Layout:
     """Merge the entries that match a file, later ones last.
 
-    A pattern may match any tail of the path.
+    A pattern may match any tail of the path. What any entry ignores stays ignored. The result's
+    `pattern` is the file's name.
     """
-    merged: dict[str, object] = {"pattern": name}
+    merged: dict[str, object] = {}
+    ignored: list[str] = []
     for layout in layouts:
         pattern = layout.pattern.lower().replace("\\", "/")
         path = f"/{name.lower()}"
         # The second form lets an archive's name stand for its members.
         if any(fnmatchcase(path, form) for form in (f"*/{pattern}", f"*/{pattern}/*")):
             merged |= {key: getattr(layout, key) for key in layout.model_fields_set}
-    return Layout.model_validate(merged)
-
-
-def lines_to_add(name: str, *lines: str) -> str:
-    """Return a remedy with an entry for this file, which can be pasted into site.toml."""
-    pattern = json.dumps(re.sub(r"([*?[])", r"[\1]", name), ensure_ascii=False)
-    entry = "\n".join(f"    {line}" for line in ("[[sources]]", f"pattern = {pattern}", *lines))
-    return f"Add this to site.toml (* in the pattern covers later files):\n\n{entry}"
+            ignored += layout.ignore
+    return Layout.model_validate(merged | {"pattern": name, "ignore": ignored})

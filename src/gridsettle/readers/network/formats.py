@@ -34,6 +34,8 @@ def read_network(name: str, files: Sequence[InputFile]) -> Network:
     """Read and validate a balanced model. `name` is a file, or a folder that holds `files`."""
     try:
         network = _read(name, files)
+        for file in files:
+            file.require_answers()
         validate(network)
     except SettlementError as error:
         raise error.within(name) from None

@@ -14,6 +14,7 @@ from gridsettle.readers.network.opendss.syntax import script_lines, split_line
 from gridsettle.readers.network.opendss.vocabulary import COMMANDS, spelled_out
 from gridsettle.site.folder import is_litter
 from gridsettle.site.layouts import Layout
+from gridsettle.site.questions import choices_of
 from gridsettle.text import decode, marked_encoding
 
 MAX_SCRIPT_MB = 200
@@ -159,7 +160,7 @@ def find_master(folder: ModelFolder) -> str:
         )
     raise folder.whole.undeclared(
         f"Its master could be any of {first_few(sorted({*masters, *with_circuit}), 20)}.",
-        f'master = "{with_circuit[0]}"',
+        *choices_of("master", *sorted({*masters, *with_circuit})[:20]),
     )
 
 
