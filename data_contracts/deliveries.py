@@ -33,11 +33,13 @@ PRICES: Schema = {
     "source_row": pl.UInt32,
 }
 # `value` is null for a bad sample. `state` is the value of a cell that says open or closed.
+# `unit` is what the file gives, if anything.
 SAMPLES: Schema = {
     "tag": pl.String,
     "interval_start": INSTANT,
     "value": pl.Float64,
     "state": pl.Boolean,
+    "unit": pl.String,
     "source_row": pl.UInt32,
 }
 REJECTS: Schema = {

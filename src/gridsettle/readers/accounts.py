@@ -1,6 +1,6 @@
 """The account that a reader gives of a file: what became of each column, series or section."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from gridsettle.site.questions import Question, quoted
 
@@ -36,10 +36,15 @@ class FileAccount:
             self.asked.append(question)
 
     def questions(self) -> list[Question]:
-        """Return all questions. What is unknown makes one, since `ignore` can be set only once."""
+        """Return all questions. One line ignores all that is unknown, since a key is set once."""
         if not self.unknown:
             return list(self.asked)
-        problems = list(dict.fromkeys(question.problem for question in self.unknown.values()))
+        readable = [question for question in self.unknown.values() if question.choices]
+        others = [question for question in self.unknown.values() if not question.choices]
         line = f"ignore = [{', '.join(map(quoted, self.unknown))}]"
-        first = next(iter(self.unknown.values()))
-        return [*self.asked, replace(first, problem=" ".join(problems), choices=(line,))]
+        if others:
+            problems = dict.fromkeys(question.problem for question in others)
+            ignoring = Question(" ".join(problems), (line,), others[0].row)
+        else:
+            ignoring = Question("Or leave out what no bill depends on.", (line,), needed=False)
+        return [*self.asked, *readable, ignoring]

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 import polars as pl
 
 from gridsettle.data_contracts.deliveries import Delivery
+from gridsettle.errors import SettlementError
 from gridsettle.periods import MINUTE_US, Month
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.meter.green_button import read_green_button
 from gridsettle.readers.meter.meter_tables import read_meter_table
 from gridsettle.readers.meter.nem12 import is_nem12, read_nem12
+from gridsettle.readers.previews import with_outcomes
 from gridsettle.readers.prices.entsoe_xml import read_entsoe_xml
 from gridsettle.readers.prices.price_tables import read_price_table
+from gridsettle.readers.prose import is_prose
 from gridsettle.readers.scada.scada_tables import read_scada_table
+from gridsettle.site.questions import refusal
 
 
 @dataclass(frozen=True)
@@ -62,9 +66,22 @@ def format_of(file: InputFile, inbox: str) -> DeliveryFormat:
 
 
 def read_delivery(file: InputFile, inbox: str) -> Delivery:
-    """Read an unpacked file of the inbox meter, prices or scada."""
-    delivered = format_of(file, inbox).read(file)
-    file.require_answers()
+    """Read an unpacked file of the inbox meter, prices or scada.
+
+    A file that leaves anything open is refused with all its questions, and what each answer gives.
+    """
+    if is_prose(file):
+        file.notes.append("It is text for people, and was skipped.")
+        return {}
+    read = format_of(file, inbox).read
+    try:
+        delivered = read(file)
+        file.require_answers()
+    except SettlementError:
+        # Another fault may follow from what was assumed for a question, so questions come first.
+        if file.account.is_open and not file.as_issued:
+            raise refusal(file.layout, with_outcomes(file, read)) from None
+        raise
     return delivered
 
 

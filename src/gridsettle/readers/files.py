@@ -5,7 +5,7 @@ import re
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import IO, Literal
 
 from gridsettle.errors import SettlementError
 from gridsettle.readers.accounts import Entry, FileAccount
-from gridsettle.site.folder import is_litter
+from gridsettle.site.folder import is_document, is_litter
 from gridsettle.site.layouts import Layout, layout_for
 from gridsettle.site.questions import Question, refusal
 from gridsettle.site.settings import Settings
@@ -132,12 +132,17 @@ class InputFile:
         """Return whether site.toml lists this name under `ignore`, in any letter case."""
         return name.casefold() in (ignored.casefold() for ignored in self.layout.ignore)
 
-    def unknown(self, name: str, problem: str, row: int | None = None) -> None:
-        """Account for something that is not read. It refuses the file unless it is ignored."""
+    def unknown(
+        self, name: str, problem: str, row: int | None = None, choices: Sequence[str] = ()
+    ) -> None:
+        """Account for something that is not read. It refuses the file unless it is ignored.
+
+        `choices` are the lines by which it could be read instead.
+        """
         if self.ignores(name):
             self.harmless(name, "site.toml ignores it")
         else:
-            self.account.unknown.setdefault(name, Question(problem, (), row))
+            self.account.unknown.setdefault(name, Question(problem, tuple(choices), row))
 
     def ask(self, problem: str, *choices: str, row: int | None = None) -> None:
         """Record a question that will refuse the file, so that reading can go on to find more.
@@ -205,7 +210,7 @@ def zip_members(file: InputFile) -> Iterator[InputFile]:
 
 
 def _unpack(file: InputFile, budget: _Budget, depth: int) -> Iterator[InputFile]:
-    if file.format not in ("zip", "gzip"):
+    if is_document(file.name) or file.format not in ("zip", "gzip"):
         yield file
         return
     if depth == MAX_ARCHIVE_DEPTH:

@@ -1,6 +1,7 @@
 """Where things are in a site's folder."""
 
 import os
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,12 +22,21 @@ TABLE_SUFFIXES = (".csv", ".xlsx", ".parquet")
 # What editors, file managers and unfinished transfers leave behind.
 LITTER_NAMES = ("thumbs.db", "desktop.ini", "__macosx")
 LITTER_SUFFIXES = (".tmp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
+DOCUMENT = re.compile(
+    r"(?i)[\W\d_]*(read[ _-]?me|liesmich|lisez[ _-]?moi|l[eé]ame|leesmij|leggimi|licen[cs]e)"
+    r"([ _-][^.]*)?(\.\w\w)?(\.(txt|text|md|rst|html?|pdf|rtf|docx?|odt|1st))?(?<!\.gz)"
+)
 
 
 def is_litter(name: str) -> bool:
     """Return whether a file or folder is hidden, or left behind by a program."""
     name = name.lower()
     return name.startswith((".", "~$")) or name in LITTER_NAMES or name.endswith(LITTER_SUFFIXES)
+
+
+def is_document(name: str) -> bool:
+    """Return whether a file is named as a readme or the like, and not as a table or an archive."""
+    return bool(DOCUMENT.fullmatch(name.rpartition("/")[2]))
 
 
 def parse_settings(raw: bytes) -> Settings:

@@ -34,7 +34,7 @@ def _encoding(name: str) -> str:
 
 ZoneName = Annotated[str, AfterValidator(_zone)]
 Channel = Annotated[str, Field(pattern=r"^(net|ignore|(import|export)(:\w+)?)$")]
-Unit = Annotated[str, Field(pattern=r"(?i)^[km]?(wh|w|varh|var)$")]
+Unit = Annotated[str, Field(pattern=r"(?i)^[kmg]?(wh|w|varh|var)$")]
 
 
 class Columns(Section):
@@ -45,6 +45,8 @@ class Columns(Section):
     timestamp: str | None = None
     date: str | None = None
     time: str | None = None
+    period: str | None = None
+    range: str | None = None
     end: str | None = None
     minutes: str | None = None
     value: str | None = None
@@ -71,20 +73,24 @@ class Layout(Section):
     where: dict[str, str] = Field(default_factory=dict)
     meter_id: str | None = None
     stamp: Literal["start", "end"] | None = None
+    midnight: Literal["starts_date", "ends_date"] | None = None
     minutes: int | None = Field(default=None, ge=1, le=1440)
+    first_period: Literal[0, 1] | None = None
     length: Literal["day", "week", "month", "two_months", "quarter", "half_year", "year"] | None = (
         None
     )
     end_date: Literal["included", "excluded"] | None = None
     unit: Unit | None = None
+    money: Literal["whole", "hundredths", "thousandths"] | None = None
     cumulative: bool | None = None
     channel: Channel | None = None
     channels: dict[str, Channel] = Field(default_factory=dict)
     qualities: dict[str, Literal["measured", "substituted", "estimated", "missing"]] = Field(
         default_factory=dict
     )
-    quality_codes: Literal["pi", "opc_ua", "opc_da"] | None = None
+    quality_codes: Literal["pi", "opc_ua", "opc_da", "wonderware", "ignition"] | None = None
     good_quality: tuple[str, ...] | None = None
+    states: dict[str, Literal["open", "closed", "bad"]] = Field(default_factory=dict)
     reactive_limits: bool | None = None
     default_rating_mva: float | None = Field(default=None, gt=0)
     supply_buses: tuple[str, ...] | None = None

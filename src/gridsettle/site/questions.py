@@ -14,7 +14,7 @@ from gridsettle.errors import SettlementError
 from gridsettle.site.layouts import Layout
 
 # Keys that hold a table. An entry that sets one replaces the whole table of an earlier entry.
-TABLE_KEYS = ("columns", "channels", "qualities", "where")
+TABLE_KEYS = ("columns", "channels", "qualities", "states", "where")
 MAX_QUESTIONS = 25
 TEXT_WIDTH = 92
 
@@ -88,6 +88,7 @@ def _lines_of(question: Question, titled: bool) -> list[str]:
     lines = [f"## {part}" for part in title]
     for choice in question.choices:
         outcome = question.outcomes.get(choice)
-        lines.append(f"# {choice}  # {outcome}" if outcome else f"# {choice}")
+        separator = ": " if "  # " in choice else "  # "
+        lines.append(f"# {choice}{separator}{outcome}" if outcome else f"# {choice}")
     # A file's own words end up in these comments, where TOML allows no control character.
     return [re.sub(r"[\x00-\x1f\x7f]", " ", line) for line in lines]

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from zoneinfo import ZoneInfo
 
@@ -12,10 +12,10 @@ import polars as pl
 from gridsettle.data_contracts.base import INSTANT
 from gridsettle.grid.arrays import Flags, Indices
 from gridsettle.periods import DAY_MINUTES, MINUTE_US, midnight
-from gridsettle.readers.tabular.headers import Roles, unrecognised
 from gridsettle.readers.tabular.numbers import read_numbers
-from gridsettle.readers.tabular.stamps import read_stamps
 from gridsettle.readers.tabular.tables import Table, normalise
+from gridsettle.readers.tabular.time_columns import TimeCells
+from gridsettle.readers.tabular.timing import read_time_stamps
 
 CLOCK_LABEL = re.compile(
     r"(\d\d?):(\d\d)(?::00)?(?:\s*[-\u2013]\s*\d\d?:\d\d(?::00)?)?[ab*]?", re.I
@@ -43,6 +43,8 @@ class DayColumns:
     by_clock: list[int] | None
     # Whether those clock times are the intervals' ends.
     labels_end: bool
+    # The first header without its time, as it is written.
+    words: str
 
     @property
     def ordinary(self) -> int:
@@ -98,22 +100,29 @@ def _run(table: Table, label: str, clock: bool, run: list[tuple[int, int]]) -> D
     # The long day's extra values may run past the last header.
     if not any(table.headers[columns[-1] + 1 :]):
         columns += list(range(columns[-1] + 1, len(table.headers)))
-    return DayColumns(label, columns, step, by_clock, labels_end)
+    first = table.headers[columns[0]]
+    words = (CLOCK_LABEL if clock else NUMBER_LABEL).sub(" ", first, 1).strip()
+    return DayColumns(label, columns, step, by_clock, labels_end, words)
 
 
-def read_day_rows(table: Table, roles: Roles, runs: list[DayColumns]) -> list[pl.DataFrame]:
+def account_for_run(table: Table, run: DayColumns) -> None:
+    """Let what became of a run's first column stand for all of it."""
+    first = table.fates[run.columns[0]]
+    last = [header for column in run.columns if (header := table.headers[column])][-1]
+    entry = replace(first, name=f"{first.name} to {last}")
+    table.fates.update(dict.fromkeys(run.columns, entry))
+
+
+def read_day_rows(table: Table, days: TimeCells, runs: list[DayColumns]) -> list[pl.DataFrame]:
     """Return a frame for each run, with a row for each value and for each row that is unusable.
 
     Its columns are `index` of the table's row, interval_start, value, reason and why.
     """
-    day_column = roles.columns.get("date", roles.columns.get("timestamp"))
-    if day_column is None:
-        raise unrecognised(table, "the day", "date")
-    wall = read_stamps(table, [table.column(day_column)])[0].struct["wall"]
-    days = [day if day and 1900 < day.year < 2200 else None for day in wall.dt.date()]
+    wall = read_time_stamps(table, days, "the day")["date"].struct["wall"]
+    dates = [day if day and 1900 < day.year < 2200 else None for day in wall.dt.date()]
     numbers = iter(read_numbers(table, [column for run in runs for column in run.columns]))
-    zone = ZoneInfo(roles.timezone)
-    return [_unpivot(run, [next(numbers) for _ in run.columns], days, zone) for run in runs]
+    zone = ZoneInfo(days.zone)
+    return [_unpivot(run, [next(numbers) for _ in run.columns], dates, zone) for run in runs]
 
 
 def _unpivot(

@@ -18,7 +18,7 @@ MAX_LONG_KWH = 1e12
 MAX_DIAL = 1e14
 TO_KILO = {
     prefix + unit: scale
-    for prefix, scale in (("", 1e-3), ("k", 1.0), ("m", 1e3))
+    for prefix, scale in (("", 1e-3), ("k", 1.0), ("m", 1e3), ("g", 1e6))
     for unit in ("wh", "w", "varh", "var")
 }
 

@@ -1,25 +1,24 @@
-"""The columns that label a meter table's rows: meter, channel, unit and quality."""
+"""The columns that label a meter table's rows: meter, channel and quality."""
 
-import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import polars as pl
 
 from gridsettle.data_contracts.metering import Method
-from gridsettle.errors import first_few
-from gridsettle.readers.meter.energy import TO_KILO
-from gridsettle.readers.tabular.headers import EXPORT, IMPORT, USE, Roles, unrecognised
+from gridsettle.readers.meter.qualities import (
+    QUALITY_OF,
+    QUALITY_WORDS,
+    marked_qualities,
+    worst_quality,
+)
+from gridsettle.readers.meter.value_columns import DIRECTIONS
+from gridsettle.readers.tabular.contents import TIMES, Content, content_of, distinct_cells
+from gridsettle.readers.tabular.headers import Roles, column_choices, listed, without_role
 from gridsettle.readers.tabular.tables import Table, normalise
-from gridsettle.readers.tabular.timing import read_updates
+from gridsettle.readers.tabular.words import EXPORT, IMPORT, USE, unit_in, words_of
+from gridsettle.site.questions import MAX_QUESTIONS, choices_of, quoted
 
-QUALITY_WORDS = {
-    "measured": "measured actual a read real good ok valid validated",
-    "substituted": "substituted substitute s f manual edited",
-    "estimated": "estimated estimate e",
-    "missing": "missing n null bad invalid",
-}
-QUALITY_OF = {word: name for name, words in QUALITY_WORDS.items() for word in words.split()}
 METHOD_OF = {
     "measured": Method.metered,
     "substituted": Method.provider_substitute,
@@ -27,29 +26,53 @@ METHOD_OF = {
 }
 
 
-def read_labels(table: Table, roles: Roles) -> pl.DataFrame:
-    """Return each row's source_row, meter_id, channel, unit, missing, method and updated_at.
+def read_labels(table: Table, roles: Roles, values: Sequence[int]) -> pl.DataFrame:
+    """Return each row's source_row, meter_id, channel, missing and method.
 
-    `channel` and `unit` are null if no column gives them. `missing` is the verdict of its quality.
+    `channel` is null if no column gives it. `missing` is the verdict of its quality. `values` are
+    the columns that hold energy.
     """
     layout = table.file.layout
-    columns = roles.columns
-    if not layout.meter_id and "meter_id" not in columns:
-        raise unrecognised(
-            table, "the meter", "meter_id", more=['# or, for one meter: meter_id = "..."']
-        )
-    channel = _mapped(table, roles, "channel", "channels", layout.channels, _channel, "import")
-    quality = _mapped(
-        table, roles, "quality", "qualities", layout.qualities, QUALITY_OF.get, "measured"
-    )
-    nothing = pl.lit(None, pl.String)
+    channel = _mapped(table, roles, "channel", "channels", _channel, (*DIRECTIONS, "ignore"))
+    stated = _mapped(table, roles, "quality", "qualities", _quality, tuple(QUALITY_WORDS))
+    meter_id = pl.lit(layout.meter_id) if layout.meter_id else _meter_ids(table, roles, values)
+    qualities = [*([] if stated is None else [stated]), *marked_qualities(table, roles)]
+    quality = worst_quality(qualities) if qualities else None
     return table.cells.select("source_row").with_columns(
-        meter_id=pl.lit(layout.meter_id) if layout.meter_id else table.text(columns["meter_id"]),
-        channel=nothing if channel is None else channel,
-        unit=_units(table, columns["unit"]) if "unit" in columns and not layout.unit else nothing,
+        meter_id=meter_id,
+        channel=pl.lit(None, pl.String) if channel is None else channel,
         missing=False if quality is None else quality.eq_missing("missing"),
         method=_methods(quality),
-        updated_at=read_updates(table, roles),
+    )
+
+
+def _meter_ids(table: Table, roles: Roles, values: Sequence[int]) -> pl.Series | pl.Expr:
+    """Return each row's meter, and ask for it if no header names it."""
+    if "meter_id" in roles.columns:
+        table.use(roles.columns["meter_id"], "the meter")
+        return table.text(roles.columns["meter_id"])
+    candidates = [
+        column
+        for column in without_role(table, roles)
+        if column not in values and _may_hold_ids(table, column)
+    ]
+    table.file.ask(
+        f"Cannot tell the meter among {listed(table)}.",
+        *(column_choices(table, "meter_id", candidates) if candidates else []),
+        'meter_id = "..."  # if all rows are of this one meter',
+    )
+    if not candidates:
+        return pl.lit("...")
+    table.leave(candidates[0], "in question")
+    return table.text(candidates[0])
+
+
+def _may_hold_ids(table: Table, column: int) -> bool:
+    content = content_of(table, column)
+    if content in (Content.BLANK, *TIMES) or unit_in(table.headers[column]):
+        return False
+    return content is Content.TEXT or all(
+        cell.isdecimal() for cell in distinct_cells(table, column)
     )
 
 
@@ -61,8 +84,13 @@ def _methods(quality: pl.Series | None) -> pl.Series | pl.Expr:
     return quality.replace_strict(codes, default=Method.metered.value, return_dtype=pl.Int8)
 
 
-def _channel(word: str) -> str | None:
-    """Return the channel for a word such as "consumption" or NEM12's "e1"; None if unknown."""
+def _quality(cell: str) -> str | None:
+    return QUALITY_OF.get(normalise(cell))
+
+
+def _channel(cell: str) -> str | None:
+    """Return the channel for a word such as "consumption" or NEM12's "E1"; None if unknown."""
+    word = "".join(words_of(cell))
     if stream := re.fullmatch(r"([eqbk])(\d)", word):
         return numbered_channel("import" if stream[1] in "eq" else "export", stream[2])
     imports = re.search(f"{IMPORT}|{USE}", word)
@@ -82,43 +110,32 @@ def _mapped(
     roles: Roles,
     role: str,
     key: str,
-    declared: Mapping[str, str],
     recognise: Callable[[str], str | None],
-    example: str,
+    choices: Sequence[str],
 ) -> pl.Series | None:
     """Return the meaning of each cell in a role's column; None if there is no such column.
 
-    A meaning is `declared` under `key` in site.toml, or else recognised. A cell with neither is
-    refused, with `example` in the line to add.
+    A meaning is declared under `key` in site.toml, or else recognised. A cell with neither is
+    asked about, with the `choices`.
     """
     if role not in roles.columns:
         return None
-    cells = table.text(roles.columns[role])
+    column = roles.columns[role]
+    cells = table.text(column)
+    declared: Mapping[str, str] = getattr(table.file.layout, key)
     stated = {word.casefold(): meaning for word, meaning in declared.items()}
     meanings = {
-        cell: stated.get(cell.casefold()) or recognise(normalise(cell))
+        cell: stated.get(cell.casefold()) or recognise(cell)
         for cell in cells.unique(maintain_order=True).drop_nulls()
     }
-    if unknown := [cell for cell, meaning in meanings.items() if meaning is None]:
-        pairs = ", ".join(
-            f'{json.dumps(cell, ensure_ascii=False)} = "{example}"' for cell in unknown[:12]
+    unknown = [cell for cell, meaning in meanings.items() if meaning is None]
+    for cell in unknown[: MAX_QUESTIONS + 1]:
+        table.file.ask(
+            f"The meaning of the {role} '{cell}' is not known.",
+            *choices_of(f"{key}.{quoted(cell)}", *choices),
+            row=table.rows[cells.index_of(cell) or 0],
         )
-        choices = (
-            "import, import:2, export, net or ignore"
-            if role == "channel"
-            else first_few(QUALITY_WORDS)
-        )
-        raise table.file.undeclared(
-            f"The meaning of the {role} {first_few(map(repr, unknown))} is not known.",
-            f"{key} = {{ {pairs} }}  # each one of {choices}",
-            row=table.rows[cells.index_of(unknown[0]) or 0],
-        )
+    told = ", ".join(f"{cell} is {meanings[cell] or '?'}" for cell in list(meanings)[:8])
+    table.use(column, f"the {role}: {told}")
+    meanings |= dict.fromkeys(unknown, "ignore" if role == "channel" else choices[0])
     return cells.replace_strict(meanings, default=None, return_dtype=pl.String)
-
-
-def _units(table: Table, column: int) -> pl.Series:
-    """Return each row's unit in lower case; null if it is not one of energy or power."""
-    cells = table.text(column).str.to_lowercase()
-    return cells.replace_strict(
-        {unit: unit for unit in TO_KILO}, default=None, return_dtype=pl.String
-    )

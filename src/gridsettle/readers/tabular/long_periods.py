@@ -6,6 +6,7 @@ from gridsettle.data_contracts.deliveries import MAX_INTERVAL_MINUTES
 from gridsettle.periods import DAY_MINUTES
 from gridsettle.readers.tabular.clock import TELLING_STEPS, to_instants
 from gridsettle.readers.tabular.tables import Table
+from gridsettle.site.questions import choices_of
 
 # Each length that follows the calendar: its offset in polars, and its fewest and most days.
 CALENDAR_LENGTHS = {
@@ -110,9 +111,9 @@ def _end_dates_are_included(table: Table, rows: pl.DataFrame) -> bool:
     )
     touching, apart, closing_months, single_days, on_firsts = signs.fill_null(0).row(0)
     if touching and apart:
-        raise table.file.undeclared(
+        table.file.ask(
             "Some readings start on the end date of the one before, and others a day later.",
-            'end_date = "excluded"  # or "included", if a reading covers its end date',
+            *choices_of("end_date", "excluded", "included"),
         )
     included = bool(apart or (not touching and closing_months + single_days > 0.5))
     if included or not (touching or on_firsts):

@@ -6,6 +6,7 @@ from typing import Literal
 import polars as pl
 
 from gridsettle.readers.tabular.tables import Table
+from gridsettle.site.questions import choices_of
 
 MISSING = ["-", "--", "n/a", "#n/a", "na", "n/e", "nan", "null", "none"]
 PLAIN = r"(\d+{mark}?\d*|{mark}\d+)([eE][+-]?\d+)?"
@@ -67,11 +68,11 @@ def _parse(table: Table, cells: pl.Series, columns: Sequence[int]) -> pl.Series:
         if not mark:
             cell, _, as_point, as_comma = doubtful.row(0)
             column, index = divmod(cells.index_of(cell) or 0, table.cells.height)
-            raise table.file.undeclared(
+            table.ask(
                 f"{table.headers[columns[column]]} is '{cell}', which is {as_point:g} with a "
                 f"decimal point and {as_comma:g} with a decimal comma. Nothing else in the file "
                 "settles which.",
-                'decimal = ","  # or "."',
+                *choices_of("decimal", ".", ","),
                 row=table.rows[index],
             )
     value = pl.coalesce(comma, point) if mark == "," else pl.coalesce(point, comma)

@@ -17,6 +17,7 @@ class Rule(NamedTuple):
 
 
 TOO_WIDE = Rule(pl.col("overflowing"), "bad_shape", "The row has more cells than the header.")
+BAD_UPDATE = Rule(pl.col("bad_update"), "bad_time", "Its update time cannot be read.")
 NO_TIME = Rule(
     pl.col("interval_start").is_null(),
     "bad_time",

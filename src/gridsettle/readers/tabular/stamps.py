@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 import polars as pl
 
 from gridsettle.readers.tabular.tables import Table
+from gridsettle.site.questions import choices_of
 
 # What a clock showed, its offset if the text gave one, and whether it was written as 24:00.
 STAMP = pl.Struct({"wall": pl.Datetime("us"), "offset_minutes": pl.Int32, "at_24": pl.Boolean})
@@ -45,6 +46,9 @@ TIME = re.compile(
     r" ?\(?(?P<zone>[a-z]+)? ?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?\)?"
 )
 
+# What stands between the two times of a range.
+RANGE_SEPARATOR = r"\s+(?:-|to|until|bis|tot|au|à|/|->)\s+|\s*[\u2013\u2014]\s*"
+
 Parsed = tuple[datetime | None, int | None, bool]
 UNREADABLE: Parsed = (None, None, False)
 
@@ -71,6 +75,11 @@ def read_stamps(
         )
         for column in columns
     ]
+
+
+def is_stamp(text: str) -> bool:
+    """Return whether a text is a date, with or without a time, in either order of day and month."""
+    return any(_parse(text, day_first)[0] for day_first in (True, False))
 
 
 def joined(day: pl.Series, time: pl.Series) -> pl.Series:
@@ -118,9 +127,8 @@ def _date_order(table: Table, distinct: list[str], texts: list[pl.Series]) -> st
     else:
         return "month_first" if month_first else "day_first"
     index = next(position for column in texts if (position := column.index_of(cell)) is not None)
-    raise table.file.undeclared(
-        problem, 'date_order = "day_first"  # or "month_first"', row=table.rows[index]
-    )
+    table.ask(problem, *choices_of("date_order", "day_first", "month_first"), row=table.rows[index])
+    return "day_first"
 
 
 def _parse(text: str, day_first: bool) -> Parsed:

@@ -5,15 +5,17 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import duckdb
 import polars as pl
 
 from gridsettle import sql
 from gridsettle.errors import SettlementError
+from gridsettle.readers.accounts import Entry
 from gridsettle.readers.files import DAMAGED, InputFile
 from gridsettle.readers.tabular.excel import read_sheets
+from gridsettle.site.questions import choices_of
 
 ROW = "source_row"
 MAX_COLUMNS = 2_000
@@ -34,12 +36,76 @@ class Table:
     """A file's header, and the rows below it.
 
     Column `str(i)` of `cells` is under `headers[i]`. Cells are trimmed, and null if blank.
+
+    titles: the rows above the header.
+    filters: the columns by which site.toml selects rows.
+    asks_later: whether a question is only recorded, for a reader that asks all at its end.
+    fates: what has become of each column so far.
     """
 
     file: InputFile
     headers: list[str]
     cells: pl.DataFrame
     delimiter: str | None = None
+    titles: Sequence[str] = ()
+    filters: tuple[int, ...] = ()
+    asks_later: bool = False
+    fates: dict[int, Entry] = field(default_factory=dict)
+
+    def name(self, column: int) -> str:
+        """Return what people and site.toml call a column: its header, if that is its alone."""
+        header = self.headers[column]
+        is_first = normalise(header) and self.find(header) == column
+        return header if is_first else f"column {column + 1}"
+
+    def find(self, name: str) -> int | None:
+        """Return the column with this name, or failing that with the same letters and digits."""
+        if name in self.headers:
+            return self.headers.index(name)
+        words = [normalise(header) for header in self.headers]
+        if normalise(name) and normalise(name) in words:
+            return words.index(normalise(name))
+        numbered = re.fullmatch(r"column ([1-9]\d{0,3})", name.lower())
+        return int(numbered[1]) - 1 if numbered and int(numbered[1]) <= len(words) else None
+
+    def open_columns(self, with_filters: bool = False) -> list[tuple[int, str]]:
+        """Return each column that is neither ignored nor accounted for, with its header."""
+        closed = {*self.fates, *self._ignored(), *(() if with_filters else self.filters)}
+        return [pair for pair in enumerate(self.headers) if pair[0] not in closed]
+
+    def _ignored(self) -> set[int]:
+        """Return the columns under `ignore`, except those that site.toml also has read."""
+        layout = self.file.layout
+        read = set(map(self.find, layout.channels))
+        return {column for column in map(self.find, layout.ignore) if column is not None} - read
+
+    def use(self, column: int, meaning: str) -> None:
+        """Account for a column that is read, and say as what."""
+        self.fates[column] = Entry(self.name(column), meaning, used=True)
+
+    def leave(self, column: int, why: str) -> None:
+        """Account for a column on which no bill depends."""
+        self.fates[column] = Entry(self.name(column), why, used=False)
+
+    def unknown(self, column: int, problem: str, choices: Sequence[str] = ()) -> None:
+        """Account for a column that refuses the file, until it is declared or ignored."""
+        self.file.unknown(self.name(column), problem, choices=choices)
+        self.leave(column, "in question")
+
+    def close_account(self) -> None:
+        """Enter the columns in the file's account, from left to right."""
+        for column in set(self.filters) - set(self.fates):
+            self.use(column, "selects the rows")
+        for column in self._ignored() - set(self.fates):
+            self.leave(column, "site.toml ignores it")
+        entries = (self.fates[column] for column in sorted(self.fates))
+        self.file.account.entries += dict.fromkeys(entries)
+
+    def ask(self, problem: str, *choices: str, row: int | None = None) -> None:
+        """Record a question about the table, or refuse the file with it at once."""
+        if not self.asks_later:
+            raise self.file.undeclared(problem, *choices, row=row)
+        self.file.ask(problem, *choices, row=row)
 
     @property
     def rows(self) -> pl.Series:
@@ -72,10 +138,15 @@ class Table:
 
     def overflowing(self) -> pl.Series:
         """Return, for each row, whether it has a cell to the right of the last header."""
-        named = max((index for index, header in enumerate(self.headers) if header), default=-1)
-        beyond = [pl.col(str(index)).is_not_null() for index in range(named + 1, len(self.headers))]
+        beyond = [pl.col(str(index)).is_not_null() for index in self.beyond_headers]
         never = pl.col(ROW).is_null()
         return self.cells.select(pl.any_horizontal(never, *beyond)).to_series()
+
+    @property
+    def beyond_headers(self) -> range:
+        """The columns to the right of the last header."""
+        named = max((index for index, header in enumerate(self.headers) if header), default=-1)
+        return range(named + 1, len(self.headers))
 
     def quote(self, rows: pl.Series) -> pl.DataFrame:
         """Return the `content` of the rows with these numbers, for a message."""
@@ -207,7 +278,9 @@ def _below_header(
     is_header = pl.all_horizontal(
         pl.col(str(index)).eq_missing(header or None) for index, header in enumerate(headers)
     )
-    return Table(file, headers, cells.slice(header_position + 1).filter(~is_header), delimiter)
+    titles = [" ".join(filter(None, row)) for row in cells.drop(ROW).head(header_position).rows()]
+    below = cells.slice(header_position + 1).filter(~is_header)
+    return Table(file, headers, below, delimiter, titles)
 
 
 def _excel(file: InputFile, score: HeaderScore) -> Table:
@@ -222,11 +295,25 @@ def _excel(file: InputFile, score: HeaderScore) -> Table:
         raise file.undeclared(
             f"More than one sheet looks like the table: {', '.join(fitting)}. "
             "Deliver one sheet to a file, or name the one to read.",
-            f'sheet = "{fitting[0]}"',
+            *choices_of("sheet", *fitting),
         )
-    if len(sheets) > 1:
+    chosen = sheets.pop(fitting[0])
+    if sheets:
         file.notes.append(f"Only its sheet '{fitting[0]}' was read.")
-    return _below_header(file, sheets[fitting[0]], score, None)
+    for name, cells in sheets.items():
+        if _rows_with_numbers(cells) > max(chosen.height / 2, 1):
+            file.unknown(name, f"The sheet '{name}' holds rows of numbers, and is not read.")
+        else:
+            file.harmless(f"sheet '{name}'", "it holds no series like the sheet that is read")
+    return _below_header(file, chosen, score, None)
+
+
+def _rows_with_numbers(cells: pl.DataFrame) -> int:
+    """Count the rows that have both a date and a number."""
+    text = pl.exclude(ROW)
+    has_number = pl.any_horizontal(text.str.contains(r"^-?[\d.,]+(e-?\d+)?$"))
+    has_date = pl.any_horizontal(text.str.contains(r"\d[-/.]\d\d?[-/.]\d"))
+    return int(cells.select((has_number & has_date).sum()).item())
 
 
 def _parquet(file: InputFile) -> Table:
@@ -237,6 +324,9 @@ def _parquet(file: InputFile) -> Table:
             )
     except (duckdb.InvalidInputException, duckdb.IOException):
         raise file.error("The Parquet file is damaged.", DAMAGED) from None
-    frame = frame.select(name for name, dtype in frame.schema.items() if not dtype.is_nested())
+    for name, dtype in frame.schema.items():
+        if dtype.is_nested() or dtype == pl.Binary:
+            file.unknown(name, f"The column '{name}' holds lists, records or bytes.")
+            frame = frame.drop(name)
     cells = frame.rename({name: str(index) for index, name in enumerate(frame.columns)})
     return Table(file, frame.columns, _tidy(cells))

@@ -7,11 +7,18 @@ import polars as pl
 from gridsettle.data_contracts.base import INSTANT
 from gridsettle.periods import DAY_MINUTES
 from gridsettle.readers.tabular.clock import infer_lengths, minutes, to_instants
-from gridsettle.readers.tabular.headers import Roles, unrecognised
+from gridsettle.readers.tabular.headers import Roles
 from gridsettle.readers.tabular.long_periods import are_dates, row_minutes, span_minutes
+from gridsettle.readers.tabular.midnights import with_closing_midnights
 from gridsettle.readers.tabular.numbers import read_numbers
-from gridsettle.readers.tabular.stamps import joined, read_stamps
+from gridsettle.readers.tabular.period_numbers import period_starts
+from gridsettle.readers.tabular.stamps import read_stamps
 from gridsettle.readers.tabular.tables import Table
+from gridsettle.readers.tabular.time_columns import TimeCells
+from gridsettle.readers.tabular.zones import question_zone, zone_in
+from gridsettle.site.questions import choices_of
+
+USUAL_MINUTES = (60, 30, 15, 5)
 
 
 @dataclass(frozen=True)
@@ -26,120 +33,118 @@ class Timing:
     doubtful_end: pl.Series | bool = False
 
 
-def _time_cells(table: Table, roles: Roles, long_periods: bool = False) -> dict[str, pl.Series]:
-    """Return the cells that give each row's time.
-
-    They are under 'start' and 'end' or, where the header does not say which, 'timestamp'.
-    """
-    columns = roles.columns
-    if long_periods and not table.file.layout.stamp and "timestamp" not in columns:
-        # A period may be given by its dates alone.
-        if "end_date" in columns and ("start" in columns or "date" in columns):
-            columns = {"end": columns["end_date"], **columns}
-        if (
-            "end" in columns
-            and "date" in columns
-            and are_dates(table.column(columns["end"]), table.file.format == "excel")
-        ):
-            columns = {"start": columns["date"], **columns}
-    if "range" in columns:
-        halves = (
-            table.text(columns["range"]).str.replace_all("[\u2013\u2014]", "-").str.splitn(" - ", 2)
-        )
-        cells = {"start": halves.struct[0], "end": halves.struct[1]}
-    else:
-        named: list[str] = [role for role in ("start", "end") if role in columns]
-        if "timestamp" in columns and (not named or "timestamp" in roles.declared):
-            named = ["start", "end"] if named else ["timestamp"]
-            columns = {**columns, "start": columns["timestamp"]}
-        cells = {role: _with_date(table, columns, role) for role in named}
-        if not cells and "date" in columns:
-            cells = {"timestamp": table.column(columns["date"])}
-    if not cells:
-        raise unrecognised(table, "the time", "timestamp", more=['stamp = "start"  # or "end"'])
-    return cells
-
-
-def _stamps(table: Table, roles: Roles, cells: dict[str, pl.Series]) -> dict[str, pl.Series]:
-    """Parse the cells of each role into `STAMP`s."""
+def read_time_stamps(table: Table, times: TimeCells, meaning: str) -> dict[str, pl.Series]:
+    """Parse the cells of each role into `STAMP`s, and account for their columns as `meaning`."""
     # ENTSO-E writes the day first in every download.
-    range_header = table.headers[roles.columns["range"]] if "range" in roles.columns else ""
-    order = "day_first" if range_header.lower().startswith("mtu") else None
-    return dict(zip(cells, read_stamps(table, list(cells.values()), order), strict=True))
+    is_entsoe = table.headers[times.columns[0]].lower().startswith("mtu")
+    stamps = read_stamps(table, list(times.cells.values()), "day_first" if is_entsoe else None)
+    first = stamps[0].struct
+    zone = "with its own offset"
+    if first["offset_minutes"].count() < first["wall"].count():
+        zone = f"in {times.zone}"
+        question_zone(table, times.columns, times.zone)
+    for column in times.columns:
+        table.use(column, f"{meaning}, {zone}")
+    return dict(zip(times.cells, stamps, strict=True))
 
 
-def _with_date(table: Table, columns: dict[str, int], role: str) -> pl.Series:
-    """Return a role's cells, joined to their date column if they are only times of day."""
-    cells = table.column(columns[role])
-    day = columns.get("end_date", columns.get("date")) if role == "end" else columns.get("date")
-    if day is None or not cells.head(50).cast(pl.String).str.contains(r"^\d\d?:\d\d").any():
-        return cells
-    return joined(table.column(day), cells)
-
-
-def read_instants(table: Table, roles: Roles, series: pl.Series) -> pl.Series:
+def read_instants(table: Table, times: TimeCells, series: pl.Series) -> pl.Series:
     """Return each row's instant in UTC, for values of a moment: samples and register reads."""
-    stamps = _stamps(table, roles, _time_cells(table, roles))
-    return to_instants(list(stamps.values())[-1], series, roles.timezone)
+    if times.period is not None:
+        periods = _timing_of_periods(table, times, times.period, series)
+        if not table.file.layout.stamp:
+            table.file.ask(
+                "It does not say whether a value was read at the start or the end of its period.",
+                *choices_of("stamp", "start", "end"),
+            )
+        if table.file.layout.stamp == "start":
+            return periods.start
+        return pl.select(pl.lit(periods.start) + minutes(pl.lit(periods.minutes))).to_series()
+    role, stamp = read_time_stamps(table, times, "the time of the value").popitem()
+    if role == "end" or table.file.layout.midnight:
+        stamp = with_closing_midnights(table, stamp, series)
+    return to_instants(stamp, series, times.zone)
 
 
-def read_updates(table: Table, roles: Roles) -> pl.Series:
-    """Return each row's update time in UTC, or null, and refuse one that cannot be read."""
+def read_updates(table: Table, roles: Roles, zone: str) -> pl.DataFrame:
+    """Return each row's `updated_at` in UTC, or null, and `bad_update` if it cannot be read.
+
+    It is in `zone`, unless its header or its cell says otherwise.
+    """
     if "updated_at" not in roles.columns:
-        return pl.repeat(None, table.cells.height, dtype=INSTANT, eager=True)
-    cells = table.column(roles.columns["updated_at"])
-    updates = to_instants(read_stamps(table, [cells])[0], table.rows, roles.timezone)
-    if (index := (updates.is_null() & cells.is_not_null()).index_of(True)) is not None:
+        nothing = pl.repeat(None, table.cells.height, dtype=INSTANT, eager=True)
+        return nothing.to_frame("updated_at").with_columns(bad_update=False)
+    column = roles.columns["updated_at"]
+    table.use(column, "when the value was last revised")
+    cells = table.column(column)
+    stamps = read_stamps(table, [cells])[0]
+    updates = to_instants(stamps, table.rows, zone_in(table.headers[column]) or zone)
+    unreadable = updates.is_null() & cells.is_not_null()
+    if unreadable.len() and unreadable.all():
         raise table.file.error(
-            f"The update time '{cells[index]}' cannot be read.",
+            f"The update time '{cells[0]}' cannot be read.",
             "Write it like 2016-02-01 08:30, or leave it blank.",
-            table.rows[index],
+            table.rows[0],
         )
-    return updates
+    return pl.DataFrame({"updated_at": updates, "bad_update": unreadable})
 
 
 def read_timing(
-    table: Table, roles: Roles, series: pl.Series, long_periods: bool = False
+    table: Table, roles: Roles, times: TimeCells, series: pl.Series, long_periods: bool = False
 ) -> Timing:
     """Return when each row starts and how long it lasts.
 
     `series` numbers the rows of one meter and channel. With `long_periods`, a row may also last
     days or months, as a meter reading may.
     """
-    cells = _time_cells(table, roles, long_periods)
-    if len(cells) == 1:
-        return _timing_of_one_stamp(table, roles, cells, series, long_periods)
+    if times.period is not None:
+        return _timing_of_periods(table, times, times.period, series)
+    if len(times.cells) == 1:
+        return _timing_of_one_stamp(table, roles, times, series, long_periods)
 
-    zone = roles.timezone
-    stamps = _stamps(table, roles, cells)
+    zone = times.zone
+    stamps = read_time_stamps(table, times, "the interval's start and end")
     start = to_instants(stamps["start"], series, zone).dt.round("1m")
     length = _span(stamps["start"], stamps["end"], start, zone)
     if not long_periods:
         return Timing(start, length)
     rows = pl.DataFrame({"series": series, "start": start, "minutes": length})
-    dates = all(are_dates(column, table.file.format == "excel") for column in cells.values())
+    in_workbook = table.file.format == "excel"
+    dates = all(are_dates(column, in_workbook) for column in times.cells.values())
     spans = span_minutes(table, stamps, rows, dates, zone)
     return Timing(start, spans["minutes"], spans["doubtful_end"])
 
 
+def _timing_of_periods(table: Table, times: TimeCells, column: int, series: pl.Series) -> Timing:
+    """Time the rows that give a day, and a period number in `column`."""
+    days = read_time_stamps(table, times, "the day")["date"].struct["wall"].dt.date()
+    start, length = period_starts(table, column, days, series, times.zone)
+    table.use(column, f"the day's period of {length} minutes")
+    return Timing(start, _repeated(length, table))
+
+
+def _repeated(length: int, table: Table) -> pl.Series:
+    return pl.repeat(length, table.cells.height, dtype=pl.Int32, eager=True)
+
+
 def _timing_of_one_stamp(
-    table: Table, roles: Roles, cells: dict[str, pl.Series], series: pl.Series, long_periods: bool
+    table: Table, roles: Roles, times: TimeCells, series: pl.Series, long_periods: bool
 ) -> Timing:
     """Time the rows that give only their start or only their end."""
     layout = table.file.layout
-    zone = roles.timezone
-    ((role, stamp),) = _stamps(table, roles, cells).items()
-    side = layout.stamp or ("end" if role == "timestamp" and stamp.struct["at_24"].any() else role)
-    if side == "timestamp":
-        raise table.file.undeclared(
-            "Its header does not say whether a time is the start or the end of an interval.",
-            'stamp = "start"  # or "end"',
-        )
+    zone = times.zone
+    role, stamp = read_time_stamps(table, times, "the interval's time").popitem()
+    side = _side(table, role, stamp)
+    for column in times.columns:
+        table.use(column, table.fates[column].meaning.replace("'s time", f"'s {side}"))
+    if side == "end":
+        stamp = with_closing_midnights(table, stamp, series, ask=len(times.columns) > 1)
     instants = to_instants(stamp, series, zone).dt.round("1m")
     if layout.minutes:
-        length = pl.repeat(layout.minutes, table.cells.height, dtype=pl.Int32, eager=True)
+        length = _repeated(layout.minutes, table)
     elif "minutes" in roles.columns:
         length = read_numbers(table, [roles.columns["minutes"]])[0].cast(pl.Int32, strict=False)
+        table.use(roles.columns["minutes"], "the interval's length in minutes")
     else:
         length = infer_lengths(
             instants.dt.offset_by("-1s") if side == "end" else instants, series, zone, long_periods
@@ -148,27 +153,45 @@ def _timing_of_one_stamp(
         rows = pl.DataFrame(
             {"series": series, "instant": instants, "wall": stamp.struct["wall"], "minutes": length}
         )
-        dates = are_dates(cells[role])
+        dates = are_dates(times.cells[role])
         length = row_minutes(table, rows, dates, side == "end", zone)
         if dates and side == "end" and layout.end_date != "excluded":
-            raise table.file.undeclared(
-                "Its rows have only an end date, which may or may not be part of the reading.",
-                'end_date = "excluded"  # if it is, give each row its start date as well',
+            table.file.ask(
+                "Its rows have only an end date, which may or may not be part of the reading. "
+                "If it is, give each row its start date as well.",
+                'end_date = "excluded"',
             )
     if side == "start":
         return Timing(instants, length)
-    require_lengths(table, instants, length)
+    length = with_lengths(table, instants, length)
     return Timing(_starts(stamp, instants, length, series, zone), length)
 
 
-def require_lengths(table: Table, instants: pl.Series, length: pl.Series) -> None:
-    """Refuse the first row that has a time but no length."""
-    if (index := (length.is_null() & instants.is_not_null()).index_of(True)) is not None:
-        raise table.file.undeclared(
-            "There are too few evenly spaced rows to tell how long an interval is.",
-            "minutes = 15  # or 5, 30, 60",
-            row=table.rows[index],
-        )
+def _side(table: Table, role: str, stamp: pl.Series) -> str:
+    """Return whether a time is the "start" or the "end" of its interval."""
+    if declared := table.file.layout.stamp:
+        return declared
+    if role != "timestamp":
+        return role
+    if stamp.struct["at_24"].any():
+        return "end"
+    table.file.ask(
+        "Its header does not say whether a time is the start or the end of an interval.",
+        *choices_of("stamp", "start", "end"),
+    )
+    return "start"
+
+
+def with_lengths(table: Table, instants: pl.Series, length: pl.Series) -> pl.Series:
+    """Return the rows' lengths in minutes, and ask for that of a row that has a time but none."""
+    if (index := (length.is_null() & instants.is_not_null()).index_of(True)) is None:
+        return length
+    table.file.ask(
+        "There are too few evenly spaced rows to tell how long an interval is.",
+        *(f"minutes = {usual}" for usual in USUAL_MINUTES),
+        row=table.rows[index],
+    )
+    return length.fill_null(USUAL_MINUTES[0])
 
 
 def _span(start: pl.Series, end: pl.Series, instants: pl.Series, zone: str) -> pl.Series:
