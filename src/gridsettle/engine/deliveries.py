@@ -95,6 +95,11 @@ class Inbox:
             self._parts[inbox] = [part for name in ordered for part in self.read(name)]
         return self._parts[inbox]
 
+    def notes_on_skipped(self) -> dict[str, list[str]]:
+        """Return, by name, what was noted of the files read so far that belong to no month."""
+        skipped = (part for parts in self._parts.values() for part in parts if not part.months)
+        return {part.name: part.notes or ["It holds no values."] for part in skipped}
+
     def months(self, inbox: str) -> list[Month]:
         """Return the months that an inbox has anything for, in order."""
         return sorted({Month.parse(month) for part in self.parts(inbox) for month in part.months})

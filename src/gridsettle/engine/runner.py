@@ -124,7 +124,8 @@ class MonthRun:
                 name: list(dict.fromkeys(notes))
                 for name, notes in snapshot.notes.items()
                 if notes and not name.startswith("inbox/")
-            },
+            }
+            | inputs.inbox.notes_on_skipped(),
             tariffs=[
                 AppliedTariff(
                     tariff_id=part.tariff.id,
