@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import typer
 
-from gridsettle.cli import analyse, operate, plan, settle
+from gridsettle.cli import analyse, inspect, operate, plan, settle
 from gridsettle.cli.terminal import safe_for
 from gridsettle.errors import SettlementError
 
@@ -23,6 +23,7 @@ app = typer.Typer(
 for command in (
     settle.demo,
     settle.init,
+    inspect.inspect,
     settle.check,
     settle.run,
     operate.status,
