@@ -41,12 +41,12 @@ class Reader:
         self.folder = folder
         self.notes = []
 
-    def file(self, content, zone="Europe/Berlin", limits=None, **layout):
+    def file(self, content, zone="Europe/Berlin", limits=None, currency="EUR", **layout):
         path = self.folder / "file"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         sources = [{"pattern": "delivery", **layout}]
         settings = Settings(
-            name="x", timezone=zone, currency="EUR", sources=sources, limits=limits or {}
+            name="x", timezone=zone, currency=currency, sources=sources, limits=limits or {}
         )
         return InputFile("inbox/delivery", path, settings, self.folder, self.notes)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Literal
+from typing import IO, Any, Literal
 
 from gridsettle.errors import SettlementError
 from gridsettle.readers.accounts import Entry, FileAccount
@@ -37,7 +37,8 @@ class InputFile:
     accounts for each column, series or section as `used`, `harmless` or `unknown`.
 
     `as_issued` is set while an issued month is verified. Its site.toml can no longer be changed, so
-    a question that only a later release asks does not refuse the file.
+    a question that only a later release asks does not refuse the file. `parsed` keeps the cells
+    of a file that is read many times over, to show what each answer would give.
     """
 
     name: str
@@ -47,6 +48,7 @@ class InputFile:
     notes: list[str] = field(default_factory=list)
     account: FileAccount = field(default_factory=FileAccount)
     as_issued: bool = False
+    parsed: dict[str, Any] | None = None
 
     @cached_property
     def layout(self) -> Layout:

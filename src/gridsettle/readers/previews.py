@@ -31,6 +31,7 @@ def with_outcomes(file: InputFile, read: Reader) -> list[Question]:
     if (sample := _sample(file)) is None:
         return questions
     prefix = "" if sample is file else "in the first rows, "
+    sample = replace(sample, parsed={})
     left = MAX_PREVIEWS
     answered = []
     for question in sorted(questions, key=lambda question: not question.needed):

@@ -1,5 +1,7 @@
 """Tell a readme from a delivery, so that it is skipped and not refused."""
 
+import re
+
 from gridsettle.readers.files import HEAD_BYTES, InputFile
 from gridsettle.site.folder import is_document
 
@@ -30,5 +32,5 @@ def is_prose(file: InputFile) -> bool:
 
 def _is_data(line: str) -> bool:
     digits = sum(map(str.isdigit, line))
-    has_cells = any(line.count(delimiter) > 1 for delimiter in ",;\t|")
-    return digits >= MIN_DIGITS and (has_cells or digits >= MIN_DIGIT_SHARE * len(line))
+    has_number_cell = bool(re.search(r'[,;\t|]"?-?[\d.]+"?([,;\t|]|$)', line))
+    return digits >= MIN_DIGITS and (has_number_cell or digits >= MIN_DIGIT_SHARE * len(line))

@@ -23,7 +23,7 @@ from gridsettle.readers.meter.value_columns import (
 )
 from gridsettle.readers.tabular.broken_rows import refuse_second_header
 from gridsettle.readers.tabular.contents import Content, content_of, distinct_cells
-from gridsettle.readers.tabular.headers import Roles, find_roles, header_score
+from gridsettle.readers.tabular.headers import TIME_ROLES, Roles, find_roles, header_score
 from gridsettle.readers.tabular.leftovers import account_for_rest, why_harmless
 from gridsettle.readers.tabular.rejects import BAD_UPDATE, Rule, accepted, judged
 from gridsettle.readers.tabular.series import read_series_table
@@ -56,6 +56,10 @@ def read_meter_table(file: InputFile) -> Delivery:
     times = find_days(table, roles) if runs else find_time_cells(table, roles, long_periods=True)
     for column in times.columns:
         table.use(column, "the time")
+    # A column whose header names a time, and that gives none, may hold anything.
+    for role in (*TIME_ROLES, "end_date"):
+        if roles.columns.get(role) not in times.columns:
+            roles.columns.pop(role, None)
     quantities = day_quantities(table, roles, runs) if runs else long_quantities(table, roles)
     for run in runs:
         _set_run_aside(table, run, quantities)

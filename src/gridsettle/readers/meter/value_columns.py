@@ -9,7 +9,7 @@ import numpy as np
 from gridsettle.readers.meter.day_rows import DayColumns
 from gridsettle.readers.meter.energy import TO_KILO
 from gridsettle.readers.tabular.contents import Content, content_of
-from gridsettle.readers.tabular.headers import Roles, listed, without_role
+from gridsettle.readers.tabular.headers import Roles, declared_channel, listed, without_role
 from gridsettle.readers.tabular.leftovers import why_harmless
 from gridsettle.readers.tabular.numbers import read_numbers
 from gridsettle.readers.tabular.tables import Table
@@ -94,7 +94,9 @@ def _declared_by_role(table: Table, roles: Roles) -> list[Quantity]:
         header = table.headers[column]
         # Beside words that are not understood, "register" need not mean a dial.
         quantity = quantity_of(header, column) or Quantity(column, unit_in(header), None)
-        quantity = replace(quantity, channel=channel or _stated(table, column) or quantity.channel)
+        quantity = replace(
+            quantity, channel=channel or declared_channel(table, column) or quantity.channel
+        )
         if role == "reactive" and not quantity.unit:
             unit = (table.file.layout.unit or "kwh").lower().replace("w", "var")
             quantity = replace(quantity, unit=unit)
@@ -102,12 +104,6 @@ def _declared_by_role(table: Table, roles: Roles) -> list[Quantity]:
             _question_direction(table, roles, quantity, header)
         declared.append(quantity)
     return declared
-
-
-def _stated(table: Table, column: int) -> str | None:
-    """Return the channel that site.toml gives a column under `channels`."""
-    stated = table.file.layout.channels.items()
-    return next((channel for name, channel in stated if table.find(name) == column), None)
 
 
 def _question_direction(table: Table, roles: Roles, quantity: Quantity, label: str) -> None:
@@ -135,9 +131,9 @@ def _chosen(
     others: columns that hold values although their labels are not understood.
     """
     stated = []
-    found = [quantity for quantity in others if not _stated(table, quantity.column)]
+    found = [quantity for quantity in others if not declared_channel(table, quantity.column)]
     for column, label in labels.items():
-        channel = _stated(table, column)
+        channel = declared_channel(table, column)
         if channel == "ignore":
             table.leave(column, "site.toml ignores it")
         elif channel:
@@ -171,7 +167,7 @@ def _best(table: Table, stated: list[Quantity], found: list[Quantity]) -> list[Q
             replace(quantity, channel="import") if quantity.says_use else quantity
             for quantity in found
         ]
-    if stated or any(quantity.unit for quantity in found):
+    if any(quantity.unit for quantity in (*stated, *found)):
         found = [quantity for quantity in found if quantity.unit]
     everything = [*stated, *found]
     found = [

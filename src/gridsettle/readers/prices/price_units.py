@@ -103,7 +103,8 @@ def _per_mwh(file: InputFile, units: dict[str, PriceUnit]) -> float:
         )
     if (energy := next(iter(stated), None)) not in PER_MWH:
         file.ask(
-            f"'{next(iter(units))}' does not say whether the price is per MWh or per kWh.",
+            f"{' with '.join(map(repr, units))} does not say whether the price is per MWh or per "
+            "kWh.",
             *choices_of("unit", "MWh", "kWh"),
         )
     return PER_MWH.get(energy or "", 1.0)

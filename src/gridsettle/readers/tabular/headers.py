@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from gridsettle.errors import first_few
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.tabular.contents import TIMES, content_of
 from gridsettle.readers.tabular.tables import Table, normalise
 from gridsettle.readers.tabular.words import quantity_of
 from gridsettle.site.questions import quoted
@@ -89,7 +90,7 @@ def find_roles(table: Table) -> Roles:
     candidates = sorted(
         (meaning, column)
         for column, header in table.open_columns(with_filters=True)
-        if (meaning := meaning_of(header))
+        if (meaning := meaning_of(header)) and not declared_channel(table, column)
     )
     columns: dict[str, int] = {}
     for meaning, column in candidates:
@@ -101,6 +102,17 @@ def find_roles(table: Table) -> Roles:
         columns.pop("range", None)
     columns = {role: index for role, index in columns.items() if index not in declared.values()}
     return Roles(columns | declared, set(declared))
+
+
+def declared_channel(table: Table, column: int) -> str | None:
+    """Return the channel that site.toml gives a column of values under `channels`.
+
+    The same key maps codes, and a code such as "Day" may also be the header of the dates.
+    """
+    for name, channel in table.file.layout.channels.items():
+        if table.find(name) == column and content_of(table, column) not in TIMES:
+            return channel
+    return None
 
 
 def _declared_columns(table: Table) -> dict[str, int]:

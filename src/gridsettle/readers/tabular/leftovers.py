@@ -158,6 +158,10 @@ def why_harmless(table: Table, column: int, content: Content, label: str = "") -
     meaning = meaning_of(header)
     if meaning and meaning.role in ("meter_id", "tag", "sequence"):
         return "an identifier"
+    if meaning and meaning.role == "date" and content is Content.NUMBER:
+        # "Day" may also head a tariff's energy, beside "Night".
+        is_day = all(cell.isdecimal() and len(cell) < 3 for cell in cells)
+        return "a part of the calendar" if is_day and table.find("night") is None else None
     if meaning:
         return "a part of the calendar" if meaning.role != "currency" else "money"
     if content is Content.NUMBER and (unit_in(header) or says(header, r"import|export")):

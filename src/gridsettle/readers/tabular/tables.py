@@ -163,7 +163,10 @@ def read_table(file: InputFile, score: HeaderScore) -> Table:
         return _excel(file, score)
     if file.format != "text":
         raise file.error(f"This is {file.format}, not a table.", "Save it as CSV or Excel.")
-    cells, delimiter = read_delimited(file, score)
+    parsed = {} if file.parsed is None else file.parsed
+    if "delimited" not in parsed:
+        parsed["delimited"] = read_delimited(file, score)
+    cells, delimiter = parsed["delimited"]
     return _below_header(file, cells, score, delimiter)
 
 
@@ -285,7 +288,10 @@ def _below_header(
 
 def _excel(file: InputFile, score: HeaderScore) -> Table:
     """Read the one sheet that looks like the table, and refuse a workbook with several."""
-    sheets = {name: _tidy(cells) for name, cells in read_sheets(file, MAX_COLUMNS).items()}
+    parsed = {} if file.parsed is None else file.parsed
+    if (key := f"sheet {file.layout.sheet}") not in parsed:
+        parsed[key] = read_sheets(file, MAX_COLUMNS)
+    sheets = {name: _tidy(cells) for name, cells in parsed[key].items()}
     scores = {name: _header(cells, score)[0] for name, cells in sheets.items()}
     if not scores:
         raise file.error("The workbook is empty.", "Remove it.")

@@ -1,0 +1,59 @@
+"""A small valid file for each parser, with the function that reads it."""
+
+from tests.readers.advice import hourly
+from tests.readers.reading import Reader
+
+
+def delivery(inbox, **layout):
+    return lambda folder, content: Reader(folder)(content, inbox, **layout)
+
+
+HOURS = range(1, 25)
+SEEDS = {
+    "table: long": (
+        delivery("meter"),
+        hourly(
+            "meter_id,start,value,unit,direction,quality,updated_at,Name",
+            "m,{start},1.5,kWh,Import,Actual,2024-02-01T08:00Z,Ann",
+        ),
+    ),
+    "table: channels": (
+        delivery("meter"),
+        "Unit: kWh\n"
+        + hourly(
+            "Meter;Start;End;Import kWh;Export kWh;Net kWh;kvarh", "m;{start};{end};2;0,5;1,5;1"
+        ),
+    ),
+    "table: registers": (
+        delivery("meter", channels={"T1": "import", "T2": "import"}, unit="kWh", cumulative=True),
+        hourly("meter,date,end time,T1,T2", "m,15.01.2024,0{hour}:00,500{hour},70{hour}"),
+    ),
+    "table: long readings": (
+        delivery("meter"),
+        "meter,start_date,end_date,kwh\nm,2024-01-01,2024-01-31,5\nm,2024-02-01,2024-02-29,6\n",
+    ),
+    "table: periods": (
+        delivery("meter"),
+        "CUPS;Date;Hour;kWh\n" + "".join(f"m;27/10/2024;{hour};0,5\n" for hour in range(1, 26)),
+    ),
+    "table: days": (
+        delivery("meter"),
+        f"meter,date,{','.join(f'kWh_{hour}' for hour in HOURS)},Total\nm,2024-01-15{',2' * 24},48\n",
+    ),
+    "table: prices": (
+        delivery("prices", where={"Area": "DE"}),
+        hourly("MTU,Area,Sequence,Price,Unit,Currency", "{start} - {end},DE,1,5.2,ct/kWh,EUR"),
+    ),
+    "table: daily prices": (
+        delivery("prices", unit="MWh"),
+        f"date,{','.join(f'{hour:02d}:00' for hour in HOURS)}\n2024-01-15{',50' * 24}\n",
+    ),
+    "table: samples": (
+        delivery("scada", quality_codes="pi"),
+        hourly("tag,time,value,status,Questionable,unit", "P,{start},1.5,0,False,MW"),
+    ),
+    "table: tags": (
+        delivery("scada"),
+        hourly("timestamp,P1,P1 quality,S1", "{start},1.5,Good,Closed"),
+    ),
+}
