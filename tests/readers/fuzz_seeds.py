@@ -38,7 +38,8 @@ SEEDS = {
     ),
     "table: days": (
         delivery("meter"),
-        f"meter,date,{','.join(f'kWh_{hour}' for hour in HOURS)},Total\nm,2024-01-15{',2' * 24},48\n",
+        f"meter,date,{','.join(f'kWh_{hour}' for hour in HOURS)},Total\n"
+        f"m,2024-01-15{',2' * 24},48\n",
     ),
     "table: prices": (
         delivery("prices", where={"Area": "DE"}),
