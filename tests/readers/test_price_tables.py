@@ -23,6 +23,7 @@ def prices(read, content, **layout):
         ("Price (¢/kWh)", "50", "USD"),
         ("Price (pence per kWh)", "50", "GBP"),
         ("Price p/kWh", "50", "GBP"),
+        ("Price (Ct/K Wh)", "50", "EUR"),
         ("Price (c€/kWh)", "50", "EUR"),
         ("price,unit", "50,ct/kWh", "EUR"),
         ("Price ct/kWh,currency", "50,EUR", "EUR"),

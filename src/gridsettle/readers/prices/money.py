@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from gridsettle.readers.tabular.words import words_of
+from gridsettle.readers.tabular.words import with_prefixes_joined, words_of
 
 PER_MWH = {"gwh": 1e-3, "mwh": 1.0, "kwh": 1e3, "wh": 1e6}
 DOLLARS = "USD CAD AUD NZD SGD HKD TWD MXN ARS CLP COP UYU DOP JMD TTD BBD NAD"
@@ -65,6 +65,7 @@ class PriceUnit:
 
 def price_unit(text: str) -> PriceUnit:
     """Read a header, or a cell that names a unit or a currency."""
+    text = with_prefixes_joined(text)
     in_unit = _tokens(_unit_phrase(text))
     words = (*words_of(text), *in_unit)
     currencies = {word.upper(): [word.upper()] for word in words if word.upper() in CODES}

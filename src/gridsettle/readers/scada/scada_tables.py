@@ -20,13 +20,14 @@ from gridsettle.readers.tabular.headers import (
     listed,
     without_role,
 )
-from gridsettle.readers.tabular.leftovers import account_for_rest
+from gridsettle.readers.tabular.leftovers import REMARKS, account_for_rest
 from gridsettle.readers.tabular.numbers import MISSING, read_numbers
 from gridsettle.readers.tabular.rejects import NO_TIME, TOO_WIDE, Rule, accepted, judged, rejected
 from gridsettle.readers.tabular.series import read_series_table
 from gridsettle.readers.tabular.tables import ROW, Table, normalise
 from gridsettle.readers.tabular.time_columns import TimeCells, find_time_cells
 from gridsettle.readers.tabular.timing import read_instants
+from gridsettle.readers.tabular.words import says
 from gridsettle.site.questions import MAX_QUESTIONS, choices_of, quoted
 
 STATES = {
@@ -91,6 +92,14 @@ def _holds_samples(table: Table, column: int) -> bool:
     return any(cell in known or NO_VALUE.search(cell) for cell in cells)
 
 
+def _may_be_tag(table: Table, column: int) -> bool:
+    """Return whether a column has a header, and holds neither times nor remarks."""
+    header = table.headers[column]
+    content = content_of(table, column)
+    is_remark = content is not Content.NUMBER and says(header, REMARKS)
+    return bool(header) and content not in TIMES and not is_remark
+
+
 def _has_column_for_each_tag(table: Table, roles: Roles, times: TimeCells) -> bool:
     """Return whether no column names the tag, and no time has several rows that would need one."""
     if "tag" in roles.columns or _value_column(table, roles) is not None:
@@ -100,7 +109,7 @@ def _has_column_for_each_tag(table: Table, roles: Roles, times: TimeCells) -> bo
         stamps = stamps.with_columns(period=table.column(times.period))
     if stamps.n_unique() < 0.75 * stamps.height:
         return False
-    named = [column for column in without_role(table, roles) if table.headers[column]]
+    named = [column for column in without_role(table, roles) if _may_be_tag(table, column)]
     samples = [column for column in named if _holds_samples(table, column)]
     names = [
         column
@@ -117,11 +126,7 @@ def _wide_samples(table: Table, roles: Roles, times: TimeCells, rows: pl.DataFra
     rows = rows.with_columns(
         interval_start=read_instants(table, times, pl.zeros(rows.height, eager=True))
     )
-    tags = {
-        column: table.headers[column]
-        for column, header in table.open_columns()
-        if header and content_of(table, column) not in TIMES
-    }
+    tags = {column: header for column, header in table.open_columns() if _may_be_tag(table, column)}
     quality_of = {
         own[1]: column
         for column, header in tags.items()

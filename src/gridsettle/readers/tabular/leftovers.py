@@ -47,7 +47,7 @@ NAMING = ("a name or an address", "a remark", "a kind of meter or customer", "a 
 TELLING = (
     r"multiplier|multiplicator|mult|factor|faktor|wandlerfaktor|constant|ratio|scale|scaling|sign"
     r"|exponent|direction|richtung|richting|sens|flow|obis|channel|register|quality|qualitat|status"
-    r"|flag|flags|validity|valid|estimated?|unit|units|uom|einheit|eenheid|unite|unidad"
+    r"|flag|flags|readtype|readingtype|validity|valid|estimated?|unit|units|uom|einheit|eenheid|unite|unidad"
 )
 # Phrases in which those words tell nothing of the values.
 NOT_TELLING = re.compile(
@@ -56,7 +56,7 @@ NOT_TELLING = re.compile(
 )
 # Cells that say that a value is an ordinary one.
 ORDINARY = re.compile(
-    r"(?i)final|firm|confirmed|official|actual|normal|active|ok|good|valid(ated)?"
+    r"(?i)final|firm|confirmed|official|actual|measured|metered|interval|normal|active|ok|good|valid(ated)?"
 )
 ELECTRICITY = r"electric|electricity|strom|elektriciteit"
 OTHER_COMMODITY = r"gas|erdgas|water|wasser|heat|steam"

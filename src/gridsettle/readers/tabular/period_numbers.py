@@ -16,6 +16,8 @@ from gridsettle.readers.tabular.words import says
 LONG_DAY_MINUTES = DAY_MINUTES + 60
 PERIOD_MINUTES = (60, 30, 15, 10, 5)
 MAX_PERIOD = LONG_DAY_MINUTES // min(PERIOD_MINUTES)
+# The rest may be broken rows, or a total.
+MIN_PERIOD_SHARE = 0.9
 HOUR = r"hours?|hr|he|hora|heure|ora|stunde|uur|godzina|hodina"
 NUMBER = r"^(\d{1,3})(?:\.0+)?$"
 CLOCK = r"^(\d\d?):(\d\d)(?::00)?$"
@@ -24,8 +26,8 @@ CLOCK = r"^(\d\d?):(\d\d)(?::00)?$"
 def holds_periods(table: Table, column: int) -> bool:
     """Return whether a column's cells could number the periods of a day."""
     found = [re.match(NUMBER, cell) for cell in distinct_cells(table, column)]
-    numbers = [int(number[1]) for number in found if number]
-    return bool(numbers) and len(numbers) >= 0.9 * len(found) and max(numbers) <= MAX_PERIOD
+    periods = [number for number in found if number and int(number[1]) <= MAX_PERIOD]
+    return bool(periods) and len(periods) >= MIN_PERIOD_SHARE * len(found)
 
 
 def runs_past_midnight(table: Table, column: int) -> bool:
@@ -40,16 +42,16 @@ def period_starts(
 
     `days` has each row's date, and `series` numbers the rows of one meter and channel.
     """
-    numbers, length = _numbers(table, column)
+    numbers, length = _numbers(table, column, days)
     slot = numbers - _first_number(table, column, numbers, length)
     rows = pl.DataFrame({"day": days, "series": series, "slot": slot})
     rows = rows.join(_days(days, zone, length), on="day", how="left", maintain_order="left")
     return _starts(rows, length, zone), length
 
 
-def _numbers(table: Table, column: int) -> tuple[pl.Series, int]:
-    """Return each row's period number, and the length of a period in minutes."""
-    text = table.text(column)
+def _numbers(table: Table, column: int, days: pl.Series) -> tuple[pl.Series, int]:
+    """Return the period number of each row that has a day, and a period's length in minutes."""
+    text = table.text(column).set(days.is_null(), None)
     declared = table.file.layout.minutes
     hours = text.str.extract(CLOCK, 1).cast(pl.Int32, strict=False)
     if hours.count():

@@ -48,12 +48,17 @@ def _without_accents(text: str) -> str:
     return "".join(letter for letter in decomposed if not unicodedata.combining(letter))
 
 
+def with_prefixes_joined(text: str) -> str:
+    """Close up a unit that is written like "K Wh" or "k_wh", which is not one of Wh."""
+    return re.sub(r"(?i)(?<![a-z])([kmg])[ _](?=(wh?|varh?)(?![a-z]))", r"\1", text)
+
+
 def words_of(text: str) -> list[str]:
     """Return the words and numbers in a header or a cell, in lower case and without accents.
 
     'SpotPriceEUR_perMWh' has five: a capital starts a word, except within a unit.
     """
-    text = _without_accents(text[:300])
+    text = with_prefixes_joined(_without_accents(text[:300]))
     unit = r"(?i:[kmg](?:wh|varh|vah))|(?i:[km]?var?h?|[km]w|wh)\b"
     text = re.sub(rf"(?<![A-Z])(?:{unit})", lambda found: found[0].capitalize(), text)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=Wh|wh)(?=[a-z])", " ", text)
@@ -72,7 +77,7 @@ def unit_in(text: str) -> str | None:
 
     The unit of a rate, as in "EUR/kWh", does not count.
     """
-    text = re.sub(rf"(?i)(/|(?<![a-z])per)[\s_]*{UNIT}", " ", text)
+    text = re.sub(rf"(?i)(/|(?<![a-z])per)[\s_]*{UNIT}", " ", with_prefixes_joined(text))
     text = re.sub(r"(?i)\b([kmg]?w)\s?[-.·*]\s?h\b", r"\1h", text)
     text = re.sub(r"(?i)kilo|mega|giga|watts?", lambda word: SPELT_OUT[word[0].lower()], text)
     text = re.sub(r"(?i)w[- ]?hours?\b", "wh", text)
