@@ -8,6 +8,7 @@ import pytest
 
 from gridsettle.data_contracts.metering import Method
 from gridsettle.readers.dispatch import read_delivery
+from gridsettle.readers.tabular.words import unit_in
 from gridsettle.readers.totals import energy_rows
 from tests.readers.advice import hourly, outcome, taking
 from tests.readers.reading import workbook
@@ -348,3 +349,21 @@ def test_each_run_of_a_day_row_is_accounted_for(read):
     assert (
         net_kwh(read, alone, **taking(read.refusal(alone), 'channels."Abgabe 1" = "export"')) == -48
     )
+
+
+@pytest.mark.parametrize(
+    ("header", "unit"),
+    [
+        ("Abgabe_kW_1", "kw"),
+        ("Abgabe (K Wh)", "kwh"),
+        ("Abgabe kW h", "kwh"),
+        ("AbgabeMWh", "mwh"),
+        ("Abgabe (kWh/h)", "kw"),
+        ("Blind_kVAr_1", "kvar"),
+        ("kilowatt-hours", "kwh"),
+        ("Abgabe kVAh", None),
+        ("EUR/kWh", None),
+    ],
+)
+def test_a_unit_is_found_among_unknown_words(header, unit):
+    assert unit_in(header) == unit

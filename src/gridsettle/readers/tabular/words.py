@@ -59,7 +59,7 @@ def words_of(text: str) -> list[str]:
     'SpotPriceEUR_perMWh' has five: a capital starts a word, except within a unit.
     """
     text = with_prefixes_joined(_without_accents(text[:300]))
-    unit = r"(?i:[kmg](?:wh|varh|vah))|(?i:[km]?var?h?|[km]w|wh)\b"
+    unit = r"(?i:[kmg](?:wh|varh|vah))|(?i:[km]?var?h?|[km]w|wh)(?![a-z])"
     text = re.sub(rf"(?<![A-Z])(?:{unit})", lambda found: found[0].capitalize(), text)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=Wh|wh)(?=[a-z])", " ", text)
     return re.findall(r"[^\W\d_]+|\d+", text.casefold())
@@ -78,7 +78,8 @@ def unit_in(text: str) -> str | None:
     The unit of a rate, as in "EUR/kWh", does not count.
     """
     text = re.sub(rf"(?i)(/|(?<![a-z])per)[\s_]*{UNIT}", " ", with_prefixes_joined(text))
-    text = re.sub(r"(?i)\b([kmg]?w)\s?[-.·*]\s?h\b", r"\1h", text)
+    text = re.sub(r"(?i)(?<![a-z])([kmg]?w|[km]?var)\s?[-.·* _]\s?h(?![a-z])", r"\1h", text)
+    text = re.sub(r"(?i)(?<=w)h\s?/\s?h(?![a-z])", "", text)  # kWh/h is kW
     text = re.sub(r"(?i)kilo|mega|giga|watts?", lambda word: SPELT_OUT[word[0].lower()], text)
     text = re.sub(r"(?i)w[- ]?hours?\b", "wh", text)
     units = {word for word in words_of(text) if re.fullmatch(UNIT, word)}
