@@ -367,3 +367,31 @@ def test_each_run_of_a_day_row_is_accounted_for(read):
 )
 def test_a_unit_is_found_among_unknown_words(header, unit):
     assert unit_in(header) == unit
+
+
+def test_a_numbered_twin_of_the_values_is_never_harmless(read):
+    declared = {"columns": {"value": "Rate 1"}, "unit": "kWh", "channel": "import"}
+    assert "'Rate 2'" in read.refusal(meter("Rate 1,Rate 2", "0.5,0.25"), **declared)
+
+
+def test_a_reactive_or_an_apparent_channel_is_not_billed_as_active_energy(read):
+    delivered = read(stacked("Channel", "Active import", "Reactive import"))
+    assert (delivered["readings"]["kwh"].sum(), delivered["rejects"].height) == (4, 4)
+    assert "'Apparent import'" in read.refusal(stacked("Channel", "Apparent import"))
+
+
+@pytest.mark.parametrize("title", [",,Export", "Direction: Export", "Lastgang Einspeisung 2024"])
+def test_a_title_that_names_export_is_asked_about(read, title):
+    content = f"{title}\n" + meter("kWh", "3")
+    assert net_kwh(read, content, **taking(read.refusal(content), 'channel = "export"')) == -12
+
+
+def test_other_titles_are_harmless_unless_they_give_a_multiplier(read):
+    assert (
+        net_kwh(read, "Data export, generated on Monday\nMultiplier,1\n" + meter("kWh", "3")) == 12
+    )
+    assert "'Multiplier 40'" in read.refusal("Multiplier,40\n" + meter("kWh", "3"))
+
+
+def test_a_declared_length_that_contradicts_the_rows_is_an_error(read):
+    assert "the row lasts 60" in read.refusal(meter("kW,minutes", "3,60"), minutes=15)

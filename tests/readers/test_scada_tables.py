@@ -40,6 +40,7 @@ def test_numeric_codes_mean_what_their_system_says(read, content, system, expect
     [
         export("Good", "1.5,True", "246,False"),
         export("Good", "1.5,1", "246,0"),
+        export("State", "1.5,Good", "246,Bad"),
         export("Good,Questionable,Substituted", "1.5,True,False,True", "2,True,True,False"),
         export("dataintegrity", "1.5,192", "0,0"),
         export("OPCQuality,QualityDetail", "1.5,192,192", "0,24,10"),

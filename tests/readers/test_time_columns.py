@@ -132,3 +132,9 @@ def test_a_time_is_in_the_zone_of_its_own_header(read, headers, declared):
 def test_another_zone_that_the_file_names_is_asked_about(read, content, declared):
     answers = taking(read.refusal(content, **declared), 'timezone = "UTC"')
     assert read.readings(content, **declared | answers)[0][0] == utc("2024-01-15 00:00")
+
+
+def test_a_column_that_numbers_each_days_rows_is_offered_as_the_period(read):
+    content = numbered("15/01/2024", range(1, 25), "Nr").replace("Fecha", "Date")
+    answers = taking(read.refusal(content), 'columns.period = "Nr"')
+    assert read.readings(content, minutes=60, **answers) == in_a_row("15/01/2024", 24)

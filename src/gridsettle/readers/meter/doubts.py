@@ -1,5 +1,7 @@
 """Signs, in a meter table that has been read, that it does not mean what it was read as."""
 
+import re
+
 import polars as pl
 
 from gridsettle.errors import first_few
@@ -7,7 +9,7 @@ from gridsettle.readers.tabular.contents import Content, content_of, distinct_ce
 from gridsettle.readers.tabular.headers import MAX_CHOICES, Roles, column_choices, without_role
 from gridsettle.readers.tabular.leftovers import MIN_REPEATED_SHARE, NAMES, REMARKS
 from gridsettle.readers.tabular.tables import ROW, Table
-from gridsettle.readers.tabular.words import EXPORT, says, words_of
+from gridsettle.readers.tabular.words import EXPORT, quantity_of, says, words_of
 from gridsettle.site.questions import choices_of, quoted
 
 # A series this long that hardly ever falls is more likely a register than a load.
@@ -20,6 +22,9 @@ SHORT_RISING_ROWS = 3
 MIN_DIAL_KWH = 100
 MIN_STEPS_IN_DIAL = 200
 EXPORT_LABEL = rf"{EXPORT}|received|reverse|returned|surplus"
+# In a title, these mostly say how the file came to be, or name a company.
+OF_THE_FILE = re.compile(r"(?i)export(ed)?|generat(ed|ion)|produced|produ[ck]tion")
+TITLE_FACTOR = re.compile(r"(?i)(multiplier|ct ratio|meter constant|wandlerfaktor)\W+([\d.,/]+)")
 
 
 def question_rising(table: Table, readings: pl.DataFrame) -> None:
@@ -69,14 +74,39 @@ def question_export_labels(table: Table, roles: Roles, readings: pl.DataFrame) -
         if not labels:
             continue
         rows = table.rows.filter(table.text(column).is_in(labels))
-        labelled = readings.filter(pl.col(ROW).is_in(rows.implode()))
-        exports = pl.col("channel").str.starts_with("export") | (pl.col("kwh") < 0)
-        if labelled.select((pl.col("kwh") > 0).any() & ~exports.any()).item():
+        if _only_withdraw(readings.filter(pl.col(ROW).is_in(rows.implode()))):
             problem = (
                 f"'{table.name(column)}' says '{labels[0]}' of values that would be read as "
                 "withdrawal."
             )
             table.unknown(column, problem, column_choices(table, "channel", [column]))
+
+
+def question_titles(table: Table, readings: pl.DataFrame) -> None:
+    """Ask about a title row that calls the values export, or gives them a multiplier."""
+    layout = table.file.layout
+    for title in table.titles:
+        factor = TITLE_FACTOR.search(title)
+        if factor and not re.fullmatch(r"1([.,]0*)?", factor[2]):
+            problem = f"A title row says '{factor[0]}', and values are never multiplied."
+            table.file.unknown(factor[1], problem)
+        is_stated = layout.channel or layout.channels
+        if not is_stated and _names_export(title) and _only_withdraw(readings):
+            table.file.ask(
+                f"A title row says '{title[:80]}' of values that would be read as withdrawal.",
+                *choices_of("channel", "import", "export"),
+            )
+
+
+def _names_export(title: str) -> bool:
+    """Return whether a title is about exported energy, and not about the export of the file."""
+    is_label = quantity_of(title) or says(title, "direction|channel|register|richtung")
+    return says(title, EXPORT) if is_label else says(OF_THE_FILE.sub(" ", title), EXPORT)
+
+
+def _only_withdraw(readings: pl.DataFrame) -> bool:
+    exports = pl.col("channel").str.starts_with("export") | (pl.col("kwh") < 0)
+    return bool(readings.select((pl.col("kwh") > 0).any() & ~exports.any()).item())
 
 
 def question_shared_channels(table: Table, column: int, readings: pl.DataFrame) -> None:

@@ -16,7 +16,7 @@ from gridsettle.readers.meter.value_columns import DIRECTIONS
 from gridsettle.readers.tabular.contents import TIMES, Content, content_of, distinct_cells
 from gridsettle.readers.tabular.headers import Roles, column_choices, listed, without_role
 from gridsettle.readers.tabular.tables import Table, normalise
-from gridsettle.readers.tabular.words import EXPORT, IMPORT, USE, unit_in, words_of
+from gridsettle.readers.tabular.words import EXPORT, IMPORT, USE, says, unit_in, words_of
 from gridsettle.site.questions import MAX_QUESTIONS, choices_of, quoted
 
 METHOD_OF = {
@@ -24,13 +24,16 @@ METHOD_OF = {
     "substituted": Method.provider_substitute,
     "estimated": Method.provider_estimate,
 }
+NOT_ENERGY_WORDS = r"apparent|[km]?vah?|max|maximum|cost|price|voltage|current|gas|water"
+# Words for reactive energy, and the codes of its streams in NEM12.
+REACTIVE_CHANNEL = r"(?i)reactive|blind|^[qk]\d$"
 
 
 def read_labels(table: Table, roles: Roles, values: Sequence[int]) -> pl.DataFrame:
-    """Return each row's source_row, meter_id, channel, missing and method.
+    """Return each row's source_row, meter_id, channel, says_reactive, missing and method.
 
-    `channel` is null if no column gives it. `missing` is the verdict of its quality. `values` are
-    the columns that hold energy.
+    `channel` is null if no column gives it, and `says_reactive` if its code names reactive energy.
+    `missing` is the verdict of its quality. `values` are the columns that hold energy.
     """
     layout = table.file.layout
     channel = _mapped(table, roles, "channel", "channels", _channel, (*DIRECTIONS, "ignore"))
@@ -41,9 +44,22 @@ def read_labels(table: Table, roles: Roles, values: Sequence[int]) -> pl.DataFra
     return table.cells.select("source_row").with_columns(
         meter_id=meter_id,
         channel=pl.lit(None, pl.String) if channel is None else channel,
+        says_reactive=False if channel is None else _says_reactive(table, roles),
         missing=False if quality is None else quality.eq_missing("missing"),
         method=_methods(quality),
     )
+
+
+def _says_reactive(table: Table, roles: Roles) -> pl.Series:
+    """Return, for each row, whether its channel's code is reactive, unless site.toml maps it."""
+    codes = table.text(roles.columns["channel"])
+    declared = {code.casefold() for code in table.file.layout.channels}
+    reactive = [
+        code
+        for code in codes.unique().drop_nulls()
+        if re.search(REACTIVE_CHANNEL, code) and code.casefold() not in declared
+    ]
+    return codes.is_in(reactive)
 
 
 def _meter_ids(table: Table, roles: Roles, values: Sequence[int]) -> pl.Series | pl.Expr:
@@ -93,6 +109,8 @@ def _channel(cell: str) -> str | None:
     word = "".join(words_of(cell))
     if stream := re.fullmatch(r"([eqbk])(\d)", word):
         return numbered_channel("import" if stream[1] in "eq" else "export", stream[2])
+    if says(cell, NOT_ENERGY_WORDS):
+        return None
     imports = re.search(f"{IMPORT}|{USE}", word)
     exports = re.search(EXPORT, word)
     if bool(imports) != bool(exports):

@@ -38,6 +38,11 @@ RULES = [
     Rule(pl.col("missing"), "no_value", "Its quality marks it as missing."),
     Rule(pl.col("channel").is_null(), "bad_value", "The channel is blank."),
     Rule(
+        pl.col("says_reactive") & pl.col("kwh").is_not_null(),
+        "bad_value",
+        "Its channel is reactive, and its unit is not. Give rows units, or ignore the channel.",
+    ),
+    Rule(
         pl.col("unit").fill_null(NOT_ENERGY) == NOT_ENERGY,
         "bad_value",
         "Its unit is not one of energy. To leave such rows out, list the unit under `ignore`.",
@@ -166,6 +171,7 @@ def _question_what_was_read(
     if table.file.layout.cumulative is None and not cumulative:
         doubts.question_rising(table, readings)
     doubts.question_export_labels(table, roles, readings)
+    doubts.question_titles(table, readings)
     if "channel" in roles.columns:
         doubts.question_shared_channels(table, roles.columns["channel"], readings)
 

@@ -10,6 +10,7 @@ from gridsettle.readers.tabular.contents import distinct_cells
 from gridsettle.readers.tabular.headers import Roles, meaning_of
 from gridsettle.readers.tabular.leftovers import ORDINARY
 from gridsettle.readers.tabular.tables import Table, normalise
+from gridsettle.readers.tabular.words import says
 from gridsettle.site.questions import choices_of, quoted
 
 OPC_DA_GOOD = 0xC0
@@ -36,7 +37,9 @@ ANSWERS = {
     **dict.fromkeys(["true", "1", "-1", "yes", "y", "wahr"], True),
     **dict.fromkeys(["false", "0", "no", "n", "falsch"], False),
 }
-OTHER_HEADERS = ("statuscode", "dataquality")
+GOOD_WORD = re.compile(r"good|ok$|valid$")
+BAD_WORD = re.compile(r"bad|uncertain|invalid|questionable|suspect|doubtful")
+OTHER_HEADERS = ("statuscode", "dataquality", "validity")
 
 
 def quality_columns(table: Table, roles: Roles) -> list[int]:
@@ -46,7 +49,8 @@ def quality_columns(table: Table, roles: Roles) -> list[int]:
     found = [
         column
         for column, header in table.open_columns()
-        if column not in taken and _judges(header, has_declared=bool(declared))
+        if column not in taken
+        and (_judges(header, has_declared=bool(declared)) or _has_verdicts(table, column))
     ]
     columns = [*declared, *found]
     # A second column may hold a point's own state, such as "Active", which judges nothing.
@@ -55,6 +59,14 @@ def quality_columns(table: Table, roles: Roles) -> list[int]:
 
 def _is_ordinary(table: Table, column: int) -> bool:
     return all(map(ORDINARY.fullmatch, distinct_cells(table, column)))
+
+
+def _has_verdicts(table: Table, column: int) -> bool:
+    """Return whether a column, under whatever header, says only "Good" or "Bad" and the like."""
+    words = [cell.casefold() for cell in distinct_cells(table, column)]
+    is_own = says(table.headers[column], "quality|status|value")
+    all_verdicts = all(GOOD_WORD.match(word) or BAD_WORD.match(word) for word in words)
+    return not is_own and all_verdicts and any(map(GOOD_WORD.match, words))
 
 
 def _judges(header: str, has_declared: bool) -> bool:
@@ -134,9 +146,9 @@ def _verdict(table: Table, column: int, code: str, is_main: bool) -> bool | None
         return is_listed
     if header in GOOD_ANSWER and word in ANSWERS:
         return ANSWERS[word] == GOOD_ANSWER[header]
-    if re.match(r"good|ok$|valid$", word):
+    if GOOD_WORD.match(word):
         return True
-    if re.match(r"bad|uncertain|invalid|questionable|suspect|doubtful", word):
+    if BAD_WORD.match(word):
         return False
     if layout.quality_codes == "pi" and word in ("true", "false"):
         return word == "true"

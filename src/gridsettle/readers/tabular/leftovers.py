@@ -12,6 +12,7 @@ import polars as pl
 from gridsettle.errors import first_few
 from gridsettle.readers.tabular.contents import TIMES, Content, content_of, distinct_cells
 from gridsettle.readers.tabular.headers import MAX_CHOICES, Roles, meaning_of
+from gridsettle.readers.tabular.period_numbers import holds_periods
 from gridsettle.readers.tabular.tables import Table
 from gridsettle.readers.tabular.words import says, unit_in, words_of
 from gridsettle.readers.tabular.zones import ZONE_LABEL
@@ -32,15 +33,15 @@ HARMLESS = {
     "an identifier": r"id|ids|uuid|guid|ref|reference|serial|number|no|nr|\w+nummer|msn|icp|pod|pdl"
     r"|mrid|contract|invoice|row|key|file|version|revision|batch|source|model|manufacturer",
     "a kind of meter or customer": r"(meter|customer|connection)type|class|category|sector|segment",
-    "a place": r"area|zone|region|regionid|node|bzn|hub|market|state|feeder|substation|lat|latitude"
+    "a place": r"area|zone|region|regionid|node|bzn|hub|market|feeder|substation|lat|latitude"
     r"|lon|lng|longitude|phases?",
     "a part of the calendar": r"year|month|week|weekday|dayofweek|daytype|holiday|season|quarter"
     r"|hour|minute|period|slot|duration|resolution|days|dst|isdst|epoch|unix",
-    "money": r"costs?|prices?|charges?|rate|tariff|tarif|tou|tax|vat|spend|fee|currency|kosten"
+    "money": r"costs?|prices?|charges|rate|tariff|tarif|tou|tax|vat|spend|fee|currency|kosten"
     r"|preis|betrag|eur|usd|gbp|aud|chf",
     "another measurement": r"voltage|volts?|kv|current|amps?|amperes?|frequency|hz|temp|temperature"
     r"|temperatur|humidity|weather|pf|powerfactor|cos|cosphi|thd|apparent|kva|kvah|mva|mvah|co2"
-    r"|co2e|carbon|emissions?|rssi|battery",
+    r"|co2e|carbon|emissions?|rssi",
 }
 NAMING = ("a name or an address", "a remark", "a kind of meter or customer", "a place")
 # A header with one of these words may change what the values mean, whatever else it says.
@@ -104,6 +105,8 @@ def _judge(
     # Under "Site 2" or "Phase 1", numbers that change from row to row are no name of anything.
     if why in NAMING and content is Content.NUMBER and _varies_in_time(table, column, keys):
         why = None
+    if content is Content.NUMBER and _is_one_of_a_set(table, column):
+        why = None
     if why:
         table.leave(column, why)
     elif any(says(cell, OTHER_COMMODITY) for cell in cells):
@@ -127,6 +130,18 @@ def _judge(
 
 def _is_ordinary(header: str, cell: str) -> bool:
     return bool(ORDINARY.fullmatch(cell)) or (says(cell, ELECTRICITY) and not _is_telling(header))
+
+
+def _is_one_of_a_set(table: Table, column: int) -> bool:
+    """Return whether a header differs only in a number from that of the values: "Rate 2"."""
+
+    def stem(header: str) -> list[str]:
+        """Return a header's words without its numbers."""
+        return [word for word in words_of(header) if not word.isdecimal()]
+
+    own = stem(table.headers[column])
+    read = (other for other, fate in table.fates.items() if fate.used)
+    return bool(own) and any(stem(table.headers[other]) == own for other in read)
 
 
 def _varies_in_time(table: Table, column: int, keys: pl.DataFrame | None) -> bool:
@@ -168,6 +183,8 @@ def why_harmless(table: Table, column: int, content: Content, label: str = "") -
         return None
     if all(cell.isdecimal() and len(cell) >= MIN_IDENTIFIER_DIGITS for cell in cells):
         return "an identifier"
+    if content is Content.TEXT and says(header, "state") and all(map(str.isalpha, cells)):
+        return "a place"
     if re.search("[$€£]", header + cells[0]):
         return "money"
     has_fractions = content is Content.NUMBER and not all(map(_is_whole, cells))
@@ -225,12 +242,16 @@ def _question_hidden_series(
         varying, key=lambda column: (still_repeated(column), table.column(column).n_unique())
     )
     cells = distinct_cells(table, column)
-    if still_repeated(column) > repeated / 2 or len(cells) > keys.height / 2 + 1:
-        return
     name = table.name(column)
+    as_period = choices_of("columns.period", name) if holds_periods(table, column) else []
+    # A column that only numbers the rows of two overlapping exports names no series.
+    numbers_rows = len(cells) > keys.height / 2 + 1 and repeated <= keys.height / 2
+    if still_repeated(column) > repeated / 2 or numbers_rows:
+        return
     table.file.ask(
         f"It has several values for each time, which differ in '{name}': "
         f"{first_few(map(repr, cells))}.",
+        *as_period,
         *choices_of(f"where.{quoted(name)}", *cells[:MAX_CHOICES]),
         *offer(name, Content.TEXT),
     )

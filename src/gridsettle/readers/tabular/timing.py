@@ -6,7 +6,7 @@ import polars as pl
 
 from gridsettle.data_contracts.base import INSTANT
 from gridsettle.periods import DAY_MINUTES
-from gridsettle.readers.tabular.clock import infer_lengths, minutes, to_instants
+from gridsettle.readers.tabular.clock import LENGTHS, infer_lengths, minutes, to_instants
 from gridsettle.readers.tabular.headers import Roles
 from gridsettle.readers.tabular.long_periods import are_dates, row_minutes, span_minutes
 from gridsettle.readers.tabular.midnights import with_closing_midnights
@@ -142,6 +142,7 @@ def _timing_of_one_stamp(
     instants = to_instants(stamp, series, zone).dt.round("1m")
     if layout.minutes:
         length = _repeated(layout.minutes, table)
+        _require_declared_length(table, roles, layout.minutes)
     elif "minutes" in roles.columns:
         length = read_numbers(table, [roles.columns["minutes"]])[0].cast(pl.Int32, strict=False)
         table.use(roles.columns["minutes"], "the interval's length in minutes")
@@ -167,9 +168,27 @@ def _timing_of_one_stamp(
     return Timing(_starts(stamp, instants, length, series, zone), length)
 
 
+def _require_declared_length(table: Table, roles: Roles, declared: int) -> None:
+    """Refuse a table whose own column of lengths contradicts site.toml."""
+    if "minutes" not in roles.columns or table.file.as_issued:
+        return
+    own = read_numbers(table, [roles.columns["minutes"]])[0]
+    others = own.cast(pl.Int32, strict=False).is_in(LENGTHS) & (own != declared)
+    if (index := others.index_of(True)) is not None:
+        raise table.file.error(
+            f"site.toml gives {declared} minutes, but the row lasts {own[index]:g}.",
+            "Correct `minutes` in site.toml, or list the column under `ignore`.",
+            table.rows[index],
+        )
+
+
 def _side(table: Table, role: str, stamp: pl.Series) -> str:
     """Return whether a time is the "start" or the "end" of its interval."""
     if declared := table.file.layout.stamp:
+        if role not in ("timestamp", declared):
+            table.file.notes.append(
+                f"Its header names an interval's {role}, and is read as the {declared} as declared."
+            )
         return declared
     if role != "timestamp":
         return role
