@@ -77,9 +77,7 @@ class InputFile:
         if not self.head:
             raise self.error("The file is empty.", f"{DAMAGED} Remove it if it holds nothing.")
         if self.head.startswith(b"\xd0\xcf\x11\xe0"):
-            raise self.error(
-                "This is an Excel 97 workbook, or one with a password.", "Save it as plain .xlsx."
-            )
+            return "excel"
         if self.head.startswith(b"PK") and self.head[2:4] in (b"\x03\x04", b"\x05\x06"):
             return self._zip_format()
         if self.head.startswith(b"\x1f\x8b"):
@@ -93,7 +91,7 @@ class InputFile:
         try:
             with zipfile.ZipFile(self.path) as archive:
                 members = archive.infolist()
-        except zipfile.BadZipFile:
+        except (zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError):
             raise self.error("The archive is damaged.", DAMAGED) from None
         if len({member.filename for member in members}) < len(members):
             raise self.error("It holds two files of one name.", "Unpack it and rename one.")
@@ -101,7 +99,10 @@ class InputFile:
             raise self.error(f"It holds more than {MAX_MEMBERS:,} files.", "Split it.")
         # zipfile reads no more than a member declares, so the declared sizes are a true bound.
         _Budget(self).spend(sum(member.file_size for member in members))
-        is_workbook = any(member.filename == "xl/workbook.xml" for member in members)
+        names = {member.filename for member in members}
+        if "xl/workbook.bin" in names:
+            raise self.error("This is an .xlsb workbook, which is not read.", "Save it as .xlsx.")
+        is_workbook = "xl/workbook.xml" in names or {"mimetype", "content.xml"} <= names
         return "excel" if is_workbook else "zip"
 
     def text(self) -> str:

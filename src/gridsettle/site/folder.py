@@ -18,6 +18,8 @@ INBOXES = ("inbox/meter", "inbox/prices", "inbox/scada")
 INPUT_FOLDERS = ("tariffs", "network", "profiles", "planning", "inbox")
 INPUT_TABLES = ("meters", "costs", "assets", "asset_branches", "scada_tags")
 TABLE_SUFFIXES = (".csv", ".xlsx", ".parquet")
+# These count only for a table that has none of the above: they are often its original.
+SPARE_TABLE_SUFFIXES = (".xls", ".ods")
 
 # What editors, file managers and unfinished transfers leave behind.
 LITTER_NAMES = ("thumbs.db", "desktop.ini", "__macosx")
@@ -91,7 +93,11 @@ class Site:
 
     def input_names(self) -> list[str]:
         """Return every input file in order, as a path from the site's folder with slashes."""
-        tables = [table + suffix for table in INPUT_TABLES for suffix in TABLE_SUFFIXES]
+        present = {path.name.lower() for path in self.root.iterdir()}
+        tables: list[str] = []
+        for table in INPUT_TABLES:
+            usual = present & {table + suffix for suffix in TABLE_SUFFIXES}
+            tables += usual or [table + suffix for suffix in SPARE_TABLE_SUFFIXES]
         paths = [path for path in self.root.iterdir() if path.name.lower() in (SETTINGS, *tables)]
         for top in INPUT_FOLDERS:
             if (self.root / top).is_dir():
