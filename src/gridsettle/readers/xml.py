@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 from lxml import etree
@@ -58,3 +59,19 @@ def parse_xml(file: InputFile) -> Element:
 def text_of(element: Element, path: str) -> str:
     """Return the trimmed text of the first element at a path; empty if there is none."""
     return str(element.findtext(path) or "").strip()
+
+
+def account_for_children(
+    file: InputFile, parents: Iterable[Element], read: Container[str], harmless: Mapping[str, str]
+) -> None:
+    """Account for each kind of child that is not `read`. `harmless` says why one is left out."""
+    first_rows: dict[str, int] = {}
+    for parent in parents:
+        for child in parent:
+            if child.tag not in read:
+                first_rows.setdefault(child.tag, child.sourceline)
+    for tag, row in first_rows.items():
+        if tag in harmless:
+            file.harmless(tag, harmless[tag])
+        else:
+            file.unknown(tag, f"The element {tag} is not known.", row)
