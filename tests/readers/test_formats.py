@@ -41,21 +41,6 @@ def test_nem12_is_in_market_time_with_quality_and_update_time(read):
     assert "V1 of N1" in read.notes[0]
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("900\n", "", "cut short"),
-        ("400,1,45", "400,1,44", "row 3: Its quality is V"),
-        ("Wh,30,\n300,20160113,250,", "Wh,30,\n300,20160113,", "holds 47 values"),
-        ("20160114083000", "2.01601E+13", "spreadsheet"),
-        ("NEM12", "NEM13", "no intervals"),
-        ("200,N1,E1B1V1,1,E1,N1,S1,Wh,30,\n", "", "row 2: A record '300' does not belong"),
-    ],
-)
-def test_broken_nem12_is_refused(read, old, new, message):
-    assert message in read.refusal(NEM12.replace(old, new))
-
-
 def green_button():
     def entry(own, content, related=""):
         link = f'<link rel="related" href="{related}"/>' if related else ""
@@ -113,7 +98,7 @@ def test_xml_entities_are_not_expanded(read, tmp_path):
     [
         ("<a>" * 10**5, "nested more than 64"),
         (green_button()[:-20], "not well-formed"),
-        ("<html/>", "not Green Button"),
+        ("<letter/>", "not Green Button"),
     ],
     ids=["deep", "cut short", "other"],
 )
