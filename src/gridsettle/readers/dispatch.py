@@ -8,11 +8,20 @@ import polars as pl
 from gridsettle.data_contracts.deliveries import Delivery
 from gridsettle.errors import SettlementError
 from gridsettle.periods import MINUTE_US, Month
+from gridsettle.readers.edifact import is_edifact
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.meter.green_button import read_green_button
 from gridsettle.readers.meter.meter_tables import read_meter_table
+from gridsettle.readers.meter.mscons import read_mscons, refuse_edifact
 from gridsettle.readers.meter.nem12 import is_nem12, read_nem12
+from gridsettle.readers.other_formats import (
+    is_unread_format,
+    misplaced,
+    refuse_unread_format,
+    refuse_xml,
+)
 from gridsettle.readers.previews import with_outcomes
+from gridsettle.readers.prices.aemo import is_aemo, read_aemo
 from gridsettle.readers.prices.entsoe_xml import read_entsoe_xml
 from gridsettle.readers.prices.price_tables import read_price_table
 from gridsettle.readers.prose import is_prose
@@ -42,19 +51,47 @@ def _is_anything(file: InputFile) -> bool:
     return True
 
 
+def _read_elsewhere(known: DeliveryFormat, inbox: str) -> DeliveryFormat:
+    """Return a format that refuses the files of `known`, and names the inbox that reads them."""
+
+    def refuse(file: InputFile) -> Delivery:
+        raise misplaced(file, known.name, inbox)
+
+    return DeliveryFormat(known.name, known.recognises, refuse)
+
+
+NEM12 = DeliveryFormat("NEM12", is_nem12, read_nem12)
+MSCONS = DeliveryFormat("MSCONS", is_edifact, read_mscons)
+AEMO_PRICES = DeliveryFormat("AEMO's price file", is_aemo, read_aemo)
+UNREAD = DeliveryFormat("a format that is not read", is_unread_format, refuse_unread_format)
+METER_TEXTS = [
+    _read_elsewhere(NEM12, "meter"),
+    DeliveryFormat("EDIFACT", is_edifact, refuse_edifact),
+]
+
 # Each inbox's formats. The first that recognises a file reads it, so the narrowest come first.
 # Tables are last and take whatever is left: their reader says what such a file lacks.
 FORMATS: dict[str, list[DeliveryFormat]] = {
     "meter": [
-        DeliveryFormat("NEM12", is_nem12, read_nem12),
+        NEM12,
+        MSCONS,
+        _read_elsewhere(AEMO_PRICES, "prices"),
+        UNREAD,
         DeliveryFormat("Green Button", _is_xml, read_green_button),
         DeliveryFormat("meter table", _is_anything, read_meter_table),
     ],
     "prices": [
+        AEMO_PRICES,
+        *METER_TEXTS,
+        UNREAD,
         DeliveryFormat("ENTSO-E XML", _is_xml, read_entsoe_xml),
         DeliveryFormat("price table", _is_anything, read_price_table),
     ],
     "scada": [
+        *METER_TEXTS,
+        _read_elsewhere(AEMO_PRICES, "prices"),
+        UNREAD,
+        DeliveryFormat("XML", _is_xml, refuse_xml),
         DeliveryFormat("SCADA table", _is_anything, read_scada_table),
     ],
 }
