@@ -44,8 +44,6 @@ def test_a_format_is_told_from_the_content(read, inbox, content, name):
         ("ZHV|0000000001|D0275001|C|ABCD|\n", "a D0275 data flow"),
         ("MEPMD01,19970819,A,B,,,202401160100,M1,OK,E,KWH,1,00000015,1\n", "CMEP"),
         ("ISA*00*  *00*  *ZZ*A~GS*PT*A*B~ST*867*0001~", "X12 867"),
-        ("100,NEM13,202401160100,A,B\n", "NEM1"),
-        ("250,NMI1,11,1,11,11,M1,E,0021,20240101000000,A,,,0040,20240201000000,A\n", "NEM1"),
         (edifact(["BGM+E66"], kind="UTILTS"), "EDIFACT UTILTS"),
         ("00000001,1000,4,20240115000000\n00000002,0\n", "Lodestar"),
         ("ES0000000000000000AA0F;2024/01/15 01:00;0;120;;\n", "Spanish load curve"),
@@ -64,7 +62,7 @@ def test_a_format_is_told_from_the_content(read, inbox, content, name):
         ("<!DOCTYPE html>\n<html><br>", "a web page"),
         ('{"readings": []}', "JSON"),
     ],
-    ids=range(19),
+    ids=range(17),
 )
 def test_a_format_that_is_not_read_is_named_in_every_inbox(read, content, name):
     for inbox in FORMATS:

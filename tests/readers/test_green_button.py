@@ -76,7 +76,7 @@ def test_a_register_of_the_other_direction_is_used(feed):
         (
             [FORWARD, espi_series([9] * 4, commodity=7, uom=169)],
             {"import": 8},
-            "forward uom 169 60 min",
+            "forward uom 169 commodity 7 60 min",
         ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -146,6 +146,10 @@ def test_gas_is_left_out_whatever_its_unit(feed):
     found = feed(FORWARD, service=1)
     assert (found.frames, found.refusal) == ({}, "")
     assert "not electricity" in found.notes
+
+
+def test_gas_in_wh_is_not_taken_for_the_electricity_beside_it(feed):
+    assert feed(FORWARD, espi_series([9] * 4, commodity=7)).totals() == {"import": 8}
 
 
 def test_a_quality_code_outside_the_standard_is_asked_about(feed):

@@ -10,6 +10,7 @@ from tests.readers.market_files import (
     mms_table,
     outcome_of,
     price_and_demand,
+    valid_files,
 )
 from tests.readers.reading import utc
 
@@ -133,6 +134,13 @@ def test_aemo_stamps_end_their_interval_in_market_time(australia):
 def test_the_length_is_the_markets_unless_the_stamps_show_another(australia, ends, minutes):
     found = australia(price_and_demand(*((end, 50) for end in ends)))
     assert found["prices"]["minutes"].unique().to_list() == [minutes]
+
+
+@pytest.mark.parametrize("kind", ["PRICE_AND_DEMAND", "MMS"])
+def test_a_title_and_padding_change_nothing(australia, kind):
+    text = "sep=;\nPrices, as downloaded\n" + valid_files()[kind][0].replace(",", "; ")
+    found = australia(text)
+    assert (rows(found)[0], found.rejects) == ((utc("2024-01-14 14:00"), 5, 50), [])
 
 
 def test_dates_that_a_spreadsheet_rewrote(australia):

@@ -185,6 +185,20 @@ def test_what_is_not_understood_is_refused_with_a_way_through(read, lines, line,
     assert read(text, **layout).totals() == totals
 
 
+def test_a_comma_inside_quotes_is_asked_about_if_it_may_group_thousands(read):
+    text = nem12(STREAM, nem12_day(value='"1,250"'))
+    assert 'decimal = "."' in read(text).refusal
+    assert read(text, decimal=".").totals() == {"import": 60_000}
+    assert read(text, decimal=",").totals() == {"import": 60}
+    assert read(text.replace("1,250", "0,250")).totals() == {"import": 12}
+
+
+def test_nem13_is_named(read):
+    record = "250,NMI1,11,1,11,11,M1,E,0021,20240101000000,A,,,0040,20240201000000,A"
+    for text in (record, nem12(record).replace("NEM12", "NEM13")):
+        assert "This is NEM13" in read(text).refusal
+
+
 def test_two_net_streams_are_not_taken_for_repeats(read):
     text = nem12(nem12_stream(suffix="N1"), DAY, nem12_stream(suffix="N2"), DAY)
     assert "are both net" in read(text).refusal

@@ -34,8 +34,10 @@ def test_cells_are_spelt_in_one_way_and_keep_their_places(read, write):
 
 @each_kind
 def test_an_error_is_not_a_blank_and_a_padded_id_keeps_its_zeros(read, write):
-    rows = [[], ["id", Padded(7), 7], [1.5, RefError(), None]]
-    assert cells(read, write(rows))[1:] == [("id", "007", "7"), ("1.5e0", "#REF!", None)]
+    # With this many rows, an .xls file lays its sectors out in the other of its two ways.
+    rows = [[]] + [["id", Padded(7), 7]] * 80 + [[1.5, None, None, RefError()]]
+    found = cells(read, write(rows))
+    assert found[80:] == [("id", "007", "7", None), ("1.5e0", None, None, "#REF!")]
 
 
 @each_kind

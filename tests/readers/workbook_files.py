@@ -108,7 +108,7 @@ def _xls_cell(row, column, value):
 
 
 def xls(rows, stream_name="Workbook"):
-    """Return an Excel 97 workbook: its records, inside a compound file with one table of links."""
+    """Return an Excel 97 workbook: its records, inside a compound file of up to 60 KB."""
     start = _record(0x0809, struct.pack("<HH12x", 0x0600, 0x0005))
     start += _record(0x0042, struct.pack("<H", 1200))
     start += _record(0x041E, struct.pack("<HHB", 164, 3, 0) + b"000")
@@ -122,18 +122,32 @@ def xls(rows, stream_name="Workbook"):
         records += b"".join(_xls_cell(row, column, value) for column, value in cells)
     records += _record(0x000A)
 
-    sectors = max(8, -(-len(records) // 512))
-    links = [0xFFFFFFFD, END_OF_CHAIN, *range(3, sectors + 2), END_OF_CHAIN]
+    return _compound_file(stream_name, records)
+
+
+def _links(numbers):
+    return struct.pack(f"<{len(numbers)}I", *numbers).ljust(512, b"\xff")
+
+
+def _compound_file(name, stream):
+    """Return a sector of links, a directory, the stream, and links for a stream that is small."""
+    sectors = -(-len(stream) // 512)
+    links = [0xFFFFFFFD, END_OF_CHAIN, *range(3, sectors + 2), END_OF_CHAIN, END_OF_CHAIN]
+    is_small = len(stream) < 4096
+    # A small stream lies in 64-byte sectors inside the root's own.
+    root = (2, sectors * 512) if is_small else (END_OF_CHAIN, 0)
+    small_links = [*range(1, -(-len(stream) // 64)), END_OF_CHAIN] if is_small else []
+    directory = _directory_entry("Root Entry", 5, 1, *root)
+    directory += _directory_entry(name, 2, FREE, 0 if is_small else 2, len(stream))
     header = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(16)
     header += struct.pack("<5H6x", 0x3E, 3, 0xFFFE, 9, 6)
-    header += struct.pack("<10I", 0, 1, 1, 0, 4096, END_OF_CHAIN, 0, END_OF_CHAIN, 0, 0)
-    directory = _directory_entry("Root Entry", 5, 1, END_OF_CHAIN, 0)
-    directory += _directory_entry(stream_name, 2, FREE, 2, sectors * 512)
+    header += struct.pack("<10I", 0, 1, 1, 0, 4096, sectors + 2, 1, END_OF_CHAIN, 0, 0)
     return (
         header.ljust(512, b"\xff")
-        + struct.pack(f"<{len(links)}I", *links).ljust(512, b"\xff")
+        + _links(links)
         + directory.ljust(512, b"\0")
-        + records.ljust(sectors * 512, b"\0")
+        + stream.ljust(sectors * 512, b"\0")
+        + _links(small_links)
     )
 
 

@@ -21,7 +21,8 @@ from gridsettle.readers.other_formats import (
     refuse_xml,
 )
 from gridsettle.readers.previews import with_outcomes
-from gridsettle.readers.prices.aemo import is_aemo, read_aemo
+from gridsettle.readers.prices.aemo import read_aemo
+from gridsettle.readers.prices.aemo_tables import is_aemo
 from gridsettle.readers.prices.entsoe_xml import read_entsoe_xml
 from gridsettle.readers.prices.price_tables import read_price_table
 from gridsettle.readers.prose import is_prose

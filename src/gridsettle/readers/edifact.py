@@ -45,7 +45,7 @@ class Message:
 
 def is_edifact(file: InputFile) -> bool:
     """Recognise an interchange, or a bare message, of any type."""
-    return file.format == "text" and bool(BEGINNING.match(file.head_text.removeprefix("ï»¿")))
+    return file.format == "text" and bool(BEGINNING.match(file.head_text))
 
 
 def read_messages(file: InputFile, kind: str) -> Iterator[Message]:

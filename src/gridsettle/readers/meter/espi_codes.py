@@ -159,13 +159,16 @@ class ReadingType:
         flow = self.code("flowDirection")
         uom = self.code("uom")
         behaviour = self.code("accumulationBehaviour")
+        commodity = self.code("commodity")
         parts = self.parts
         words = [
             FLOWS[flow][0] if flow in FLOWS else f"flow {flow or 0}",
             spelt(self.unit) or OTHER_UNITS.get(uom) or f"uom {uom or 0}",
             OTHER_QUALIFIERS.get(self.code("dataQualifier")),
             "register" if self.is_register else "",
-            "primary" if self.code("commodity") == PRIMARY_METERED else "",
+            "primary" if commodity == PRIMARY_METERED else "",
+            f"commodity {commodity}" if commodity in OTHER_COMMODITIES else "",
+            f"service {self.service}" if self.service in OTHER_SERVICES else "",
             f"phase {parts['phase']}" if "phase" in parts else "",
             parts.get("tariff"),
             "" if behaviour in REGISTERS | PER_INTERVAL else f"accumulationBehaviour {behaviour}",

@@ -5,11 +5,15 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from gridsettle.periods import DAY_MINUTES
 from gridsettle.readers.files import InputFile
+from gridsettle.site.questions import choices_of
 
 BLANKS = " \t\u00a0\u200b\ufeff"
 QUALITY = re.compile(r"[ASFENV](\d\d)?", re.IGNORECASE)
 NUMBER = re.compile(r"[-+]?[\d.,]*([eE][-+]?\d+)?")
+GROUPED = re.compile(r'"[1-9]\d{0,2}(,\d{3})+(\.\d+)?"')
+DECIMAL_COMMA = re.compile(r'"(0,\d+|\d+,(\d\d?|\d{4,}))"')
 FIRST_RECORD = re.compile(r'(?m)^[ \t"]*[1-3]00[ "]*([,;\t|])')
 # Files that were joined without a line break between them.
 GLUED_END = re.compile(r'^"?900"?[,;\t|\ufeff]*(?="?100\W+NEM1)')
@@ -58,6 +62,8 @@ def read_records(file: InputFile) -> Iterator[Record]:
     text = file.text()
     first = FIRST_RECORD.search(text)
     delimiter = first[1] if first else ","
+    if delimiter == ",":
+        text = _without_thousands(file, text)
     lines = [
         (row, GLUED_END.sub("", line))
         for row, line in enumerate(text.split("\n"), start=1)
@@ -70,11 +76,25 @@ def read_records(file: InputFile) -> Iterator[Record]:
         record = Record(row, _cells(line, delimiter))
         place += 1
         if record[0] == "200":
-            values_per_day = 1440 // (interval_minutes(record[8]) or 1)
+            values_per_day = DAY_MINUTES // (interval_minutes(record[8]) or 1)
         elif record[0] == "300":
             record, place = _unwrapped(record, lines, place, delimiter, values_per_day)
         if record.cells:
             yield record
+
+
+def _without_thousands(file: InputFile, text: str) -> str:
+    """Return the text without commas that group thousands. Ask if one may be a decimal comma."""
+    grouped = GROUPED.search(text)
+    if grouped and file.layout.decimal == ".":
+        return GROUPED.sub(lambda number: number[0].replace(",", ""), text)
+    if grouped and not file.layout.decimal and not DECIMAL_COMMA.search(text):
+        file.ask(
+            f"The comma in {grouped[0]} may group thousands, or be the decimal mark.",
+            *choices_of("decimal", ".", ","),
+            row=text.count("\n", 0, grouped.start()) + 1,
+        )
+    return text
 
 
 def interval_minutes(cell: str) -> int | None:

@@ -1,8 +1,5 @@
 """AEMO's spot prices: the PRICE_AND_DEMAND file, and the price tables of an MMS report."""
 
-import csv
-import re
-from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 import polars as pl
@@ -12,7 +9,8 @@ from gridsettle.data_contracts.deliveries import Delivery, delivery
 from gridsettle.errors import counted, first_few
 from gridsettle.readers.contradictions import contradict, selection
 from gridsettle.readers.coverage import YEARS
-from gridsettle.readers.files import DAMAGED, InputFile
+from gridsettle.readers.files import InputFile
+from gridsettle.readers.prices.aemo_tables import DISPATCH, TRADING, read_price_rows
 from gridsettle.readers.prices.price_tables import require_currency
 from gridsettle.readers.tabular.rejects import Rule, accepted, judged, rejected
 from gridsettle.site.questions import choices_of
@@ -22,58 +20,15 @@ MARKET_ZONES = ("Etc/GMT-10", "Australia/Brisbane", "Australia/Lindeman")
 # Trading intervals that end after this last 5 minutes, and earlier ones 30.
 FIVE_MINUTE_SETTLEMENT = datetime(2021, 10, 1)
 MAX_PRICE = 1e9
-MMS_RECORD = re.compile(
-    r'\W*(C"?([,;\t])"?[A-Z]+\.WORLD|I"?([,;\t])"?(DISPATCH|TRADING|[DT]REGION)"?\3)'
-)
-SUMMARY = "PRICE_AND_DEMAND"
-DISPATCH = "DISPATCH PRICE"
-TRADING = "TRADING PRICE"
-HARMLESS_TABLES = re.compile(
-    r"(DISPATCH|TRADING) (CASE_?SOLUTION|LOCAL_PRICE|REGIONSUM|INTERCONNECT\w+|CONSTRAINT|MNSP\w+)"
-)
-REQUIRED = ("REGIONID", "SETTLEMENTDATE", "RRP")
-COLUMNS = {
-    "REGIONID": "the region",
-    "SETTLEMENTDATE": "the interval's end, in market time, UTC+10",
-    "RRP": "the price, in AUD per MWh",
-    "PERIODTYPE": "TRADE for a settled price",
-    "INTERVENTION": "0 for the run that sets the price",
-    "INVALIDFLAG": "0 for a valid price",
-    "LASTCHANGED": "the update time, in market time",
-    "PRICE_STATUS": "whether the price is firm",
-}
-HARMLESS_COLUMNS = {
-    r"TOTALDEMAND": "the region's demand",
-    r"RUNNO|PERIODID|DISPATCHINTERVAL": "it numbers the run or the interval",
-    r"(RAISE|LOWER)\w+": "it is about frequency control",
-    r"EEP|ROP|(CUMUL_)?PRE_AP_\w+": "a price that is not settled on",
-    r"APCFLAG|MARKETSUSPENDEDFLAG|OCD_STATUS|MII_STATUS": "it says how RRP came about",
-}
-ROWS = {"source_row": pl.Int64, "table": pl.String, "is_whole": pl.Boolean}
 ISO_ORDER = "%Y-%m-%d"
 DATE_ORDERS = {"day_first": "%d-%m-%Y", "month_first": "%m-%d-%Y"}
-
-
-def is_aemo(file: InputFile) -> bool:
-    """Recognise an MMS report, or the header of PRICE_AND_DEMAND."""
-    if file.format != "text":
-        return False
-    head = file.head_text.removeprefix("ï»¿").lstrip()
-    if MMS_RECORD.match(head):
-        return True
-    headers = set(re.findall(r"\w+", re.split(r"[\r\n]", head)[0].upper()))
-    # Someone who has added a price column of their own, and declared it, has a table.
-    takes_rrp = (file.layout.columns.value or "RRP").upper() == "RRP"
-    return headers >= {"REGION", "SETTLEMENTDATE", "RRP"} and takes_rrp
 
 
 def read_aemo(file: InputFile) -> Delivery:
     """Read one region's prices, as the market settles on them."""
     require_currency(file, "AUD")
     _require_own_declarations(file)
-    schema = ROWS | dict.fromkeys(COLUMNS, pl.String)
-    frame = pl.DataFrame(list(_price_rows(file)), schema, orient="row")
-    frame = _of_pricing_runs(file, _of_one_region(file, frame))
+    frame = _of_pricing_runs(file, _of_one_region(file, read_price_rows(file)))
     frame = frame.with_columns(
         end=_market_times(file, frame["SETTLEMENTDATE"]),
         changed=_market_times(file, frame["LASTCHANGED"]),
@@ -99,74 +54,6 @@ def _require_own_declarations(file: InputFile) -> None:
         contradict(file, "stamp", "SETTLEMENTDATE is the interval's end")
     if layout.timezone and layout.timezone not in MARKET_ZONES:
         contradict(file, "timezone", "AEMO's times are in market time, UTC+10")
-
-
-def _lines(file: InputFile) -> Iterator[tuple[int, list[str]]]:
-    """Yield the number and the cells of each line that is not blank."""
-    text = file.text()
-    delimiter = max(",;\t", key=text[:1000].count)
-    for row, line in enumerate(text.split("\n"), start=1):
-        try:
-            cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])]
-        except csv.Error:
-            raise file.error("The row is too long.", DAMAGED, row) from None
-        if any(cells):
-            yield row, cells
-
-
-def _price_rows(file: InputFile) -> Iterator[tuple[object, ...]]:
-    """Yield `ROWS` and `COLUMNS` for each row of a price table, and account for the others."""
-    headers: dict[str, list[str]] = {}
-    is_report = bool(MMS_RECORD.match(file.head_text.removeprefix("ï»¿").lstrip()))
-    has_ended = not is_report
-    for row, cells in _lines(file):
-        kind = cells[0].upper()
-        table = " ".join(cells[1:3]).upper().strip() if is_report else SUMMARY
-        if is_report and kind == "C":
-            has_ended = table.startswith("END OF REPORT")
-        elif kind == "I" if is_report else "RRP" in map(str.upper, cells):
-            headers[table] = _headers(file, table, cells, row)
-        elif table not in headers or (is_report and kind != "D"):
-            yield row, table, False, *[None] * len(COLUMNS)
-        elif names := headers[table]:
-            is_whole = len(cells) >= len(names) and not any(cells[len(names) :])
-            named = dict(zip(names, cells, strict=False))
-            yield row, table, is_whole, *(named.get(name) or None for name in COLUMNS)
-    if not any(headers.values()):
-        raise file.error(
-            f"This AEMO report has {first_few(headers) or 'no table'}, and no {DISPATCH} or "
-            f"{TRADING}.",
-            "Download DispatchIS, TradingIS, DISPATCHPRICE, TRADINGPRICE or PRICE_AND_DEMAND.",
-        )
-    if not has_ended:
-        file.notes.append("It does not end with END OF REPORT, so it may be cut short.")
-
-
-def _headers(file: InputFile, table: str, cells: list[str], row: int) -> list[str]:
-    """Account for a table and its columns. Return their names, or none if it holds no prices."""
-    if HARMLESS_TABLES.fullmatch(table):
-        file.harmless(table, "it holds no regional price")
-        return []
-    if table not in (SUMMARY, DISPATCH, TRADING):
-        file.unknown(table, f"The table {table} is not known.", row)
-        return []
-    names = ["REGIONID" if cell.upper() == "REGION" else cell.upper() for cell in cells]
-    while not names[-1]:
-        names.pop()
-    # The first four cells of a report's row name its table.
-    columns = names if table == SUMMARY else names[4:]
-    for name in REQUIRED:
-        if columns.count(name) != 1:
-            raise file.error(f"{table} needs one column {name}.", DAMAGED, row)
-    for name in columns:
-        reasons = [why for form, why in HARMLESS_COLUMNS.items() if re.fullmatch(form, name)]
-        if name in COLUMNS:
-            file.used(name, COLUMNS[name])
-        elif reasons:
-            file.harmless(name, reasons[0])
-        else:
-            file.unknown(name, f"The column '{name}' is not known.", row)
-    return names
 
 
 def _of_one_region(file: InputFile, frame: pl.DataFrame) -> pl.DataFrame:
@@ -278,8 +165,6 @@ def _account(file: InputFile, prices: pl.DataFrame) -> None:
     kinds = prices.select("table", "REGIONID", "minutes").unique(maintain_order=True)
     for table, region, minutes in kinds.iter_rows():
         file.used(table, f"prices of {region}, AUD per MWh, {minutes} minutes, UTC+10")
-    # Files that were joined have accounted for each of their headers.
-    file.account.entries[:] = dict.fromkeys(file.account.entries)
     open_prices = prices.filter(pl.col("PRICE_STATUS").str.to_uppercase() != "FIRM")
     if open_prices.height:
         statuses = first_few(open_prices["PRICE_STATUS"].unique(maintain_order=True))
