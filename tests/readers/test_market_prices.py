@@ -108,6 +108,7 @@ def test_a_broken_price_is_quarantined_for_as_long_as_it_would_hold(europe):
 def test_unit_currency_and_revision_of_a_document(europe):
     assert "per MWH" in europe(entsoe(DAY_AHEAD), unit="kWh").refusal
     assert distinct(europe(series_with(**{"price_Measure_Unit.name": "KWH"}))) == [50_000]
+    assert "whole currency" in europe(entsoe(DAY_AHEAD), money="hundredths").refusal
     zloty = entsoe_series({1: 220}, **{"currency_Unit.name": "PLN"})
     assert distinct(europe(entsoe(DAY_AHEAD, zloty), currency="PLN")) == [220]
     assert "revision 2" in europe(entsoe(DAY_AHEAD, revisionNumber=2)).notes
@@ -195,11 +196,12 @@ def test_an_unfinished_report_or_price_is_noted(australia):
         (price_and_demand((END, 50)), {"currency": "NZD"}, "AUD"),
         (price_and_demand((END, 50)), {"timezone": "Australia/Sydney"}, "market time"),
         (price_and_demand((END, 50)), {"stamp": "start"}, "interval's end"),
+        (price_and_demand((END, 50)), {"money": "hundredths"}, "whole dollars"),
         (price_and_demand((END, 50)), {"unit": "kWh"}, "per MWh"),
         (price_and_demand((END, 50)).replace("TRADE", "PD"), {}, "PERIODTYPE PD"),
         (mms(*mms_table("PREDISPATCH", (END, "SA1", 0, 1))), {}, "has PREDISPATCH PRICE, and no"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_aemo_refusals(australia, text, layout, problem):
     assert problem in australia(text, **layout).refusal

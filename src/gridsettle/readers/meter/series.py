@@ -84,7 +84,7 @@ class Series:
 
 def spelt(unit: str) -> str:
     """Return a key of `TO_KILO` as people write it."""
-    return unit.replace("m", "M").replace("w", "W")
+    return unit.translate(str.maketrans("mgw", "MGW"))
 
 
 def declared_channel(file: InputFile, series: Series) -> str | None:

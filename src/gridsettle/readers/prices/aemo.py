@@ -50,6 +50,8 @@ def _require_own_declarations(file: InputFile) -> None:
     layout = file.layout
     if layout.unit and layout.unit.lower() != "mwh":
         contradict(file, "unit", "AEMO's prices are per MWh")
+    if layout.money not in (None, "whole"):
+        contradict(file, "money", "AEMO's prices are in whole dollars")
     if layout.stamp == "start":
         contradict(file, "stamp", "SETTLEMENTDATE is the interval's end")
     if layout.timezone and layout.timezone not in MARKET_ZONES:

@@ -101,6 +101,8 @@ def _price_rows(file: InputFile) -> Iterator[tuple[object, ...]]:
             named = dict(zip(names, cells, strict=False))
             yield row, table, is_whole, *(named.get(name) or None for name in COLUMNS)
     if not any(headers.values()):
+        # Ignoring its tables would not help.
+        file.account.unknown.clear()
         raise file.error(
             f"This AEMO report has {first_few(headers) or 'no table'}, and no {DISPATCH} or "
             f"{TRADING}.",

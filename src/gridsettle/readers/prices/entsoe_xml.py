@@ -195,6 +195,8 @@ def _periods(file: InputFile, series: Element) -> list[_Period]:
         raise ValueError(f"prices per {unit} with curve type {curve} are not supported")
     if (file.layout.unit or unit).upper() != unit:
         contradict(file, "unit", f"its prices are per {unit}", series.sourceline)
+    if file.layout.money not in (None, "whole"):
+        contradict(file, "money", "its prices are in whole currency", series.sourceline)
     zone = _field(series, "zone")
     if (other_zone := text_of(series, "out_Domain.mRID").upper()) not in ("", zone):
         raise file.error(
