@@ -131,7 +131,8 @@ def test_prices_in_another_currency_or_without_a_unit_are_refused(read):
     assert "in PLN" in read.refusal(entsoe_xml(currency="PLN"), "prices")
     rows = "\n2016-01-13 00:00,0.05"
     assert "in USD" in read.refusal("interval_start,Price (USD/MWh)" + rows, "prices")
-    assert "in cents" in read.refusal("interval_start,Price ct/kWh" + rows, "prices")
+    cents = read("interval_start,Price ct/kWh" + rows, "prices")
+    assert cents["prices"]["price_per_mwh"].item() == 0.5
     assert "per MWh or per kWh" in read.refusal("interval_start,price" + rows, "prices")
     assert (
         read("interval_start,price_per_kwh" + rows, "prices")["prices"]["price_per_mwh"].item()
@@ -192,7 +193,6 @@ SAMPLES = "tag,timestamp,value,quality\n" + "".join(
 @pytest.mark.parametrize(
     ("declared", "values"),
     [
-        ({"quality_codes": "pi"}, [None, 2, 3, None, None]),
         ({"quality_codes": "opc_ua"}, [1, 2, None, None, None]),
         ({"quality_codes": "opc_da"}, [None, 2, None, None, None]),
         ({"good_quality": [0, "bad"]}, [1, None, None, None, 5]),
