@@ -126,7 +126,7 @@ def _days(file: InputFile) -> list[_Day]:
         elif kind not in HARMLESS_RECORDS or are_values(record.cells):
             day = _stray(file, record, stream)
             days += [day] if day else []
-        if kind in ("100", "900") or (kind != "200" and _may_hide_stream(record)):
+        if kind in ("100", "900") or (kind != "200" and _may_hide_stream(file, record)):
             stream = None
         if kind in ("100", "900"):
             day = None
@@ -144,25 +144,27 @@ def _stream(record: Record) -> Stream | None:
     return Stream(record[1], record[4].upper(), record[7], interval_minutes(record[8]), record.row)
 
 
-def _may_hide_stream(record: Record) -> bool:
+def _may_hide_stream(file: InputFile, record: Record) -> bool:
     """Return whether a line may be, or may have swallowed, the 200 record of another meter."""
-    if record.may_hide_stream or any(cell.lower() in TO_KILO for cell in record.cells[-12:]):
+    if record.may_hide_stream or record.names_unit:
         return True
     if record[0] == "300":
         flag = quality_position(record.cells)
         beyond = record.cells[flag + TAIL_CELLS :] if flag else []
         return len(beyond) > 2 and not are_values(beyond)
-    return record[0] not in ("400", "500") and not are_values(record.cells)
+    is_known = record[0] in ("400", "500") or file.ignores(f"record {record[0]}")
+    return not is_known and not are_values(record.cells)
 
 
 def _stray(file: InputFile, record: Record, stream: Stream | None) -> _Day | None:
     """Account for a line that is no record of its place, or return it as a day to set aside."""
     kind = record[0]
     has_numbers = are_values(record.cells)
-    if re.fullmatch(r"\d{3}", kind) and kind != "400" and not has_numbers:
+    is_other = kind != "400" and not has_numbers
+    if is_other and re.fullmatch(r"\d{3}", kind) and not record.names_unit:
         file.unknown(f"record {kind}", f"NEM12 has no record {kind}.", record.row)
         return None
-    if not stream and not has_numbers and not kind.isdecimal():
+    if is_other and not stream:
         file.harmless("text outside the records", "a title or a remark")
         return None
     fault = "bad_shape", "It is not a record that belongs here."

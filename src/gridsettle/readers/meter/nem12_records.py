@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from gridsettle.periods import DAY_MINUTES
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.meter.energy import TO_KILO
 from gridsettle.site.questions import choices_of
 
 BLANKS = " \t\u00a0\u200b\ufeff"
@@ -37,6 +38,11 @@ class Record:
     def __getitem__(self, index: int) -> str:
         """Return a cell. Trailing fields are optional, so blanks stand in for them."""
         return self.cells[index] if index < len(self.cells) else ""
+
+    @property
+    def names_unit(self) -> bool:
+        """Whether it has a unit near its end, as a 200 record does."""
+        return any(cell.lower() in TO_KILO for cell in self.cells[-TAIL_CELLS:])
 
     @property
     def content(self) -> str:
