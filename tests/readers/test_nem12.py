@@ -32,7 +32,7 @@ PORTALS = {
     "no trailing fields": PLAIN.replace(",,,20240120010000,", ""),
     "semicolons": "sep=;\n" + PLAIN.replace(",", ";"),
     "lower case": PLAIN.lower().replace("nmi", "NMI"),
-    "title and footer": f"Your meter data\n\n{PLAIN}Thank you\n",
+    "title and footer": f"Your meter data\n4100000001\n\n{PLAIN}Thank you\n",
     "service order": nem12(STREAM, DAY, "500,S,ORDER1,20240115120000,"),
     "break after a comma": PLAIN.replace("20240115,1,", "20240115,1,\n"),
     "break for a comma": PLAIN.replace("20240115,1,", "20240115,1\n"),
@@ -95,7 +95,10 @@ def test_only_the_broken_row_is_quarantined(read, lines, reason):
     "lines",
     [
         [DAY, OTHER_METER.replace("200", "2OO")],
+        [DAY, OTHER_METER.replace("200", "201")],
         [DAY, OTHER_METER[4:]],
+        [DAY, "20" + DAY],
+        [DAY, OTHER_METER[:12] + DAY],
         [DAY, "200,NMI2"],
         [DAY, "20"],
         [DAY, "900"],
@@ -105,13 +108,17 @@ def test_only_the_broken_row_is_quarantined(read, lines, reason):
         [DAY[:40] + OTHER_METER],
         [DAY[:40], "200,41"],
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_days_after_a_broken_200_record_do_not_land_on_the_meter_before(read, lines):
     found = read(nem12(STREAM, *lines, LATER, nem12_stream("NMI3"), DAY))
     assert found.totals(by="meter_id").get("NMI1", 48) == 48
     assert found.totals(by="meter_id")["NMI3"] == 48
     assert 3 + len(lines) in dict(found.rejects)
+
+
+def test_a_day_that_has_run_into_its_200_record_is_quarantined(read):
+    assert read(nem12(STREAM + DAY, LATER)).rejects == [(2, "bad_shape"), (3, "no_id")]
 
 
 def test_the_quality_of_a_broken_row_does_not_land_on_the_day_before(read):
@@ -164,10 +171,10 @@ def test_streams_that_add_nothing_are_named(read, suffix, unit, why):
             {"import": 48},
         ),
         (
-            ["600,20240115,12"],
+            ["600,20240115,12", LATER],
             'ignore = ["record 600"]',
             {"ignore": ["record 600"]},
-            {"import": 48},
+            {"import": 144},
         ),
         ([LATER + ",96"], 'ignore = ["extra cells"]', {"ignore": ["extra cells"]}, {"import": 144}),
         (

@@ -50,6 +50,8 @@ HARMLESS_RECORDS = {
     "900": "the end",
 }
 MARKET_TIME = timedelta(hours=10)
+STREAM_CELLS = 10
+MOST_EXTRA_CELLS = 2
 UPDATE_TIME = "update time"
 
 
@@ -105,7 +107,7 @@ def _days(file: InputFile) -> list[_Day]:
     """Follow the records. After a line that may have been a 200 record, no meter is known."""
     days: list[_Day] = []
     stream = day = None
-    kinds: dict[str, None] = {}
+    kinds = set()
     for record in read_records(file):
         kind = record[0]
         if (kind == "250" and not stream) or (kind == "100" and record[1].upper() == "NEM13"):
@@ -114,10 +116,13 @@ def _days(file: InputFile) -> list[_Day]:
                 "Ask for NEM12, or deliver the register reads as a table.",
                 record.row,
             )
-        kinds[kind] = None
+        kinds.add(kind)
         if kind == "200":
-            stream = _stream(record)
+            stream = _stream(file, record)
             day = None
+            if stream is None:
+                fault = "bad_shape", "This 200 record is cut short, or another has run into it."
+                days.append(_Day(record, None, None, fault=fault))
         elif kind == "300":
             day = _day(file, record, stream)
             days.append(day)
@@ -130,17 +135,19 @@ def _days(file: InputFile) -> list[_Day]:
             stream = None
         if kind in ("100", "900"):
             day = None
-    for name in kinds.keys() & HARMLESS_RECORDS.keys():
+    for name in sorted(kinds & HARMLESS_RECORDS.keys()):
         file.harmless(f"record {name}", HARMLESS_RECORDS[name])
     if stream:
         file.notes.append("It does not end with a 900 record, so it may be cut short.")
     return days
 
 
-def _stream(record: Record) -> Stream | None:
-    """Read a 200 record; None if it is cut short, when even its NMI may be."""
-    if not record[8]:
+def _stream(file: InputFile, record: Record) -> Stream | None:
+    """Read a 200 record; None if it is cut short or overlong, when even its NMI is in doubt."""
+    excess = record.cells[STREAM_CELLS:]
+    if not record[8] or len(excess) > MOST_EXTRA_CELLS:
         return None
+    _account_for_excess(file, record, excess)
     return Stream(record[1], record[4].upper(), record[7], interval_minutes(record[8]), record.row)
 
 
@@ -151,9 +158,10 @@ def _may_hide_stream(file: InputFile, record: Record) -> bool:
     if record[0] == "300":
         flag = quality_position(record.cells)
         beyond = record.cells[flag + TAIL_CELLS :] if flag else []
-        return len(beyond) > 2 and not are_values(beyond)
+        return len(beyond) > MOST_EXTRA_CELLS and not are_values(beyond)
     is_known = record[0] in ("400", "500") or file.ignores(f"record {record[0]}")
-    return not is_known and not are_values(record.cells)
+    # A day of values may have run into the first digits of a 200 record.
+    return not is_known and (record[0].startswith("2") or not are_values(record.cells))
 
 
 def _stray(file: InputFile, record: Record, stream: Stream | None) -> _Day | None:
@@ -161,8 +169,11 @@ def _stray(file: InputFile, record: Record, stream: Stream | None) -> _Day | Non
     kind = record[0]
     has_numbers = are_values(record.cells)
     is_other = kind != "400" and not has_numbers
-    if is_other and re.fullmatch(r"\d{3}", kind) and not record.names_unit:
-        file.unknown(f"record {kind}", f"NEM12 has no record {kind}.", record.row)
+    # The end of a day of values may begin with three digits too.
+    is_remnant = record.names_unit or quality_position(record.cells) is not None
+    name = f"record {kind}"
+    if is_other and re.fullmatch(r"\d{3}", kind) and (file.ignores(name) or not is_remnant):
+        file.unknown(name, f"NEM12 has no {name}.", record.row)
         return None
     if is_other and not stream:
         file.harmless("text outside the records", "a title or a remark")
@@ -229,10 +240,10 @@ def _update_time(file: InputFile, record: Record, cell: str) -> datetime | None:
 
 def _account_for_excess(file: InputFile, record: Record, excess: list[str]) -> None:
     """Account for cells after the last field. Many of them are another record, run into this."""
-    if len(excess) > 2:
+    if len(excess) > MOST_EXTRA_CELLS:
         raise _BrokenRowError("bad_shape", "Another record has run into it.")
     if excess:
-        file.unknown("extra cells", "A 300 record has cells after its last field.", record.row)
+        file.unknown("extra cells", "A record has cells after its last field.", record.row)
 
 
 def _method(file: InputFile, flag: str) -> int | None:
