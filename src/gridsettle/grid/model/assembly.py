@@ -22,6 +22,7 @@ from gridsettle.grid.model.balanced import (
 from gridsettle.grid.model.branch_ends import BranchEnds
 from gridsettle.grid.model.impedance_graph import ImpedanceGraph
 from gridsettle.grid.model.ports import Ports
+from gridsettle.grid.model.taps import impedance_on_tap, transformer_on_tap
 from gridsettle.grid.model.topology import Junctions, Regulators, Supplies, Topology
 from gridsettle.grid.model.two_ports import (
     OPEN,
@@ -159,7 +160,8 @@ def _branches(
         row = row_of_branch[branch.branch_id]
         ends = (branch.from_bus, branch.to_bus)
         table.base_a[:, row] = [_amperes(1, nominal_kv[end]) for end in ends]
-        table.rating_a[:, row] = _ratings_a(branch, nominal_kv)
+        if min(ratings_a := _ratings_a(branch, nominal_kv)) > 0:  # one out of service needs none
+            table.rating_a[:, row] = ratings_a
         # As in pandapower, a line to a bus out of service stays charged; a transformer does not.
         if not branch.in_service or not (isinstance(branch, Line) or set(ends) <= in_service):
             continue
@@ -168,7 +170,10 @@ def _branches(
             row_of_bus[end] if is_joined else NO_NODE
             for end, is_joined in zip(ends, joined, strict=True)
         ]
-        table.two_ports[:, row] = _two_port(branch, nominal_kv, switching).connected(*joined)
+        position = switching.tap_position.get(branch.branch_id)
+        table.two_ports[:, row] = _two_port(network, branch, nominal_kv, position).connected(
+            *joined
+        )
     return table
 
 
@@ -234,15 +239,16 @@ def _ratings_a(branch: Branch, nominal_kv: Mapping[str, float]) -> tuple[float, 
     return _amperes(mva, branch.hv_kv), _amperes(mva, branch.lv_kv)
 
 
-def _two_port(branch: Branch, nominal_kv: Mapping[str, float], switching: Switching) -> TwoPort:
+def _two_port(
+    network: Network, branch: Branch, nominal_kv: Mapping[str, float], position: float | None
+) -> TwoPort:
+    """Return a branch's two-port on a tap position, or as the model has it if that is None."""
     if isinstance(branch, Line):
         return line_two_port(branch, nominal_kv[branch.from_bus])
     if isinstance(branch, Impedance):
-        return impedance_two_port(branch)
-    position = switching.tap_position.get(branch.branch_id, branch.tap_position)
-    return transformer_two_port(
-        branch, nominal_kv[branch.from_bus], nominal_kv[branch.to_bus], position
-    )
+        return impedance_two_port(impedance_on_tap(network, branch, position))
+    tapped, tap = transformer_on_tap(network, branch, position)
+    return transformer_two_port(tapped, nominal_kv[branch.from_bus], nominal_kv[branch.to_bus], tap)
 
 
 def _number_nodes(

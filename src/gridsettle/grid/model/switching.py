@@ -8,7 +8,7 @@ import numpy as np
 
 from gridsettle.grid.arrays import Floats, Indices
 from gridsettle.grid.model.assembly import Switching, build_topology
-from gridsettle.grid.model.balanced import Network
+from gridsettle.grid.model.balanced import Network, Transformer
 from gridsettle.grid.model.conductors import Conductors
 from gridsettle.grid.model.rows import AnyNetwork, GridRows
 from gridsettle.grid.model.topology import Topology
@@ -106,9 +106,10 @@ def _balanced_state(
         if closed.get(switch.switch_id, switch.closed) != switch.closed
     )
     moved = (
-        (transformer.branch_id, taps[transformer.branch_id])
-        for transformer in network.transformers
-        if taps.get(transformer.branch_id, transformer.tap_position) != transformer.tap_position
+        (branch_id, taps[branch_id])
+        for branch_id, branch in network.tap_changers.items()
+        if branch_id in taps
+        if not (isinstance(branch, Transformer) and taps[branch_id] == branch.tap_position)
     )
     return State(index, tuple(switched), tuple(moved))
 

@@ -2,12 +2,18 @@
 
 import cmath
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from gridsettle.grid.model.balanced import Impedance, Line, Transformer
 
 # What an Impedance is per unit of.
 FILE_BASE_MVA = 100
+# Less than this is no impedance, in any of the branches' units.
+LEAST_IMPEDANCE = 1e-9
+# A leg of a star that has none is solved with this reactance, per unit of its rating. It loses
+# nothing, and at full load moves the voltage by a millionth.
+STAND_IN_REACTANCE_PU = 1e-6
 
 
 class TwoPort(NamedTuple):
@@ -48,10 +54,14 @@ def line_two_port(line: Line, nominal_kv: float) -> TwoPort:
 
 
 def transformer_two_port(
-    transformer: Transformer, from_kv: float, to_kv: float, tap_position: float
+    transformer: Transformer, from_kv: float, to_kv: float, tap: complex
 ) -> TwoPort:
-    """Return an ideal transformer, followed by a T section with the magnetising branch."""
-    tap = _tap(transformer, tap_position)
+    """Return an ideal transformer, followed by a T section with the magnetising branch.
+
+    `tap` is the tapped winding's voltage over its rated voltage.
+    """
+    if abs(transformer.vk_percent) < LEAST_IMPEDANCE:
+        transformer = replace(transformer, vk_percent=100 * STAND_IN_REACTANCE_PU, vkr_percent=0)
     on_hv = transformer.tap_side == "hv"
     if transformer.tap_at_star_point:
         tap = 1 / tap
@@ -83,7 +93,10 @@ def transformer_two_port(
 
 def impedance_two_port(branch: Impedance) -> TwoPort:
     """Return an ideal transformer at the from end, followed by a pi section."""
-    series = FILE_BASE_MVA / complex(branch.r_pu, branch.x_pu)
+    impedance_pu = complex(branch.r_pu, branch.x_pu)
+    if abs(impedance_pu) < LEAST_IMPEDANCE:
+        impedance_pu = 1j * STAND_IN_REACTANCE_PU * FILE_BASE_MVA / branch.rating_mva
+    series = FILE_BASE_MVA / impedance_pu
     shift = math.radians(branch.shift_degree)
     ratio = cmath.rect(branch.ratio, shift)
     at_from = series + FILE_BASE_MVA * complex(branch.g_from_pu, branch.b_from_pu)
@@ -96,13 +109,3 @@ def impedance_two_port(branch: Impedance) -> TwoPort:
         1 / series,
         shift,
     )
-
-
-def _tap(transformer: Transformer, position: float) -> complex:
-    """Return the tapped winding's voltage over its rated voltage."""
-    steps = position - transformer.tap_neutral
-    boost = steps * transformer.tap_step_percent / 100
-    step_angle = math.radians(transformer.tap_step_degree)
-    if transformer.tap_shifts_phase_only:
-        return cmath.rect(1, steps * step_angle if step_angle else 2 * math.asin(boost / 2))
-    return 1 + cmath.rect(boost, step_angle)

@@ -6,9 +6,10 @@ from collections.abc import Iterable
 from itertools import product
 
 from gridsettle.errors import SettlementError, first_few
-from gridsettle.grid.model.balanced import Line, Network, Transformer
+from gridsettle.grid.model.balanced import Impedance, Line, Network, Regulator, Transformer
+from gridsettle.grid.model.taps import impedance_on_tap, transformer_on_tap
+from gridsettle.grid.model.two_ports import LEAST_IMPEDANCE
 
-LEAST_IMPEDANCE = 1e-9
 # A winding further than this from its bus's voltage is on the wrong bus, or in the wrong unit.
 LOWEST_WINDING_PU = 0.7
 HIGHEST_WINDING_PU = 1.3
@@ -35,18 +36,11 @@ def validate(network: Network) -> None:
     for transformer in network.transformers:
         _check_transformer(transformer, nominal_kv)
     for branch in network.impedances:
-        _require_positive(f"Branch {branch.branch_id}", "rating", branch.rating_mva)
-        _require_positive(f"Branch {branch.branch_id}", "ratio", branch.ratio)
-        _require_impedance(f"Branch {branch.branch_id}", branch.r_pu, branch.x_pu)
+        _check_impedance(branch)
     for regulator in network.regulators:
-        _require_positive(f"Generator {regulator.regulator_id}", "voltage", regulator.vm_pu)
-        low = regulator.min_q_mvar
-        high = regulator.max_q_mvar
-        if low is not None and high is not None and low > high:
-            raise SettlementError(
-                f"Generator {regulator.regulator_id} has min_q_mvar above max_q_mvar.", "Swap them."
-            )
+        _check_regulator(regulator)
     _check_switches(network, nominal_kv)
+    _check_taps(network, nominal_kv)
 
 
 def _require_unique(kind: str, ids: Iterable[str]) -> None:
@@ -70,6 +64,7 @@ def _require_buses(network: Network, nominal_kv: dict[str, float]) -> None:
     for switch in network.switches:
         references += product([f"Switch {switch.switch_id}"], [switch.bus_id, switch.to_bus])
     references += [(f"Shunt {shunt.shunt_id}", shunt.bus_id) for shunt in network.shunts]
+    references += [(f"Ward {ward.ward_id}", ward.bus_id) for ward in network.wards]
     for unit in network.regulators:
         references += product([f"Generator {unit.regulator_id}"], [unit.bus_id, unit.held_bus])
     references += [("A supply point", supply.bus_id) for supply in network.supplies]
@@ -96,10 +91,27 @@ def _require_same_level(element: str, near: str, far: str, nominal_kv: dict[str,
 def _check_line(line: Line, nominal_kv: dict[str, float]) -> None:
     name = f"Branch {line.branch_id}"
     _require_same_level(name, line.from_bus, line.to_bus, nominal_kv)
-    _require_positive(name, "rating", line.rating_a)
-    if line.r_ohm < 0:
-        raise SettlementError(f"{name} has a negative resistance.", "Correct its resistance.")
-    _require_impedance(name, line.r_ohm, line.x_ohm)
+    if line.in_service:
+        _require_positive(name, "rating", line.rating_a)
+        _require_impedance(name, line.r_ohm, line.x_ohm)
+
+
+def _check_impedance(branch: Impedance) -> None:
+    name = f"Branch {branch.branch_id}"
+    _require_positive(name, "rating", branch.rating_mva)
+    _require_positive(name, "ratio", branch.ratio)
+    if branch.in_service and not branch.part_of:
+        _require_impedance(name, branch.r_pu, branch.x_pu)
+
+
+def _check_regulator(regulator: Regulator) -> None:
+    name = f"Generator {regulator.regulator_id}"
+    _require_positive(name, "voltage", regulator.vm_pu)
+    _require_positive(name, "share", regulator.share)
+    low = regulator.min_q_mvar
+    high = regulator.max_q_mvar
+    if low is not None and high is not None and low > high:
+        raise SettlementError(f"{name} has min_q_mvar above max_q_mvar.", "Swap them.")
 
 
 def _require_impedance(name: str, resistance: float, reactance: float) -> None:
@@ -114,7 +126,9 @@ def _check_transformer(transformer: Transformer, nominal_kv: dict[str, float]) -
     name = f"Branch {transformer.branch_id}"
     _require_positive(name, "rating", transformer.rated_mva)
     _require_positive(name, "rating factor", transformer.rating_factor)
-    if abs(transformer.vkr_percent) > abs(transformer.vk_percent) or transformer.vk_percent == 0:
+    needs_impedance = transformer.in_service and not transformer.part_of
+    lacks_impedance = needs_impedance and abs(transformer.vk_percent) < LEAST_IMPEDANCE
+    if lacks_impedance or abs(transformer.vkr_percent) > abs(transformer.vk_percent):
         raise SettlementError(
             f"{name} has zero impedance, or a resistance above its impedance.",
             "Give it the vk_percent and vkr_percent of its nameplate.",
@@ -129,6 +143,32 @@ def _check_transformer(transformer: Transformer, nominal_kv: dict[str, float]) -
                 f"which is at {nominal_kv[bus_id]:g} kV.",
                 "Check that its ends are not swapped and that both voltages are in kV.",
             )
+
+
+def _check_taps(network: Network, nominal_kv: dict[str, float]) -> None:
+    """Check each branch on the model's own tap position, and on every tabulated one."""
+    _require_unique(
+        "tap step", (f"{step.branch_id} at {step.position:g}" for step in network.tap_steps)
+    )
+    for step in network.tap_steps:
+        name = f"Tap step {step.position:g} of {step.branch_id}"
+        branch = network.tap_changers.get(step.branch_id)
+        if branch is None:
+            raise SettlementError(
+                f"{name} is on no transformer or impedance.", "Correct its branch_id."
+            )
+        for field, value in vars(step).items():
+            if value is not None and field not in ("position", "ratio", *vars(branch)):
+                raise SettlementError(
+                    f"{name} has a {field}, which that kind of branch lacks.", "Leave it blank."
+                )
+        _require_positive(name, "ratio", 1 if step.ratio is None else step.ratio)
+        if isinstance(branch, Impedance):
+            _check_impedance(impedance_on_tap(network, branch, step.position))
+        else:
+            _check_transformer(transformer_on_tap(network, branch, step.position)[0], nominal_kv)
+    for transformer in network.transformers:
+        transformer_on_tap(network, transformer, None)
 
 
 def _check_switches(network: Network, nominal_kv: dict[str, float]) -> None:
