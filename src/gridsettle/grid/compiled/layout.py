@@ -198,9 +198,9 @@ _layouts: WeakKeyDictionary[Topology, KernelLayout | None] = WeakKeyDictionary()
 
 
 def layout_of(topology: Topology) -> KernelLayout | None:
-    """Return None where the kernel does not apply: voltage control, or factors with pivoting."""
+    """Return None where the kernel does not apply: voltage control, wards, or pivoting."""
     if topology not in _layouts:
-        applies = topology.free and not topology.regulators.node.size
+        applies = topology.free and not (topology.needs_newton or topology.unmetered)
         _layouts[topology] = _lay_out(topology) if applies else None
     return _layouts[topology]
 

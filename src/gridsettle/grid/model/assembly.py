@@ -10,20 +10,13 @@ from scipy import sparse
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import NO_NODE, Complexes, Floats, Indices, Sparse
 from gridsettle.grid.linear import components, selection
-from gridsettle.grid.model.balanced import (
-    Branch,
-    Impedance,
-    Line,
-    Network,
-    Regulator,
-    Supply,
-    Switch,
-)
+from gridsettle.grid.model.balanced import Branch, Impedance, Line, Network, Supply, Switch
 from gridsettle.grid.model.branch_ends import BranchEnds
 from gridsettle.grid.model.impedance_graph import ImpedanceGraph
 from gridsettle.grid.model.ports import Ports
+from gridsettle.grid.model.regulators import Regulators
 from gridsettle.grid.model.taps import impedance_on_tap, transformer_on_tap
-from gridsettle.grid.model.topology import Junctions, Regulators, Supplies, Topology
+from gridsettle.grid.model.topology import Junctions, Supplies, Topology, Unmetered
 from gridsettle.grid.model.two_ports import (
     OPEN,
     TwoPort,
@@ -31,9 +24,6 @@ from gridsettle.grid.model.two_ports import (
     line_two_port,
     transformer_two_port,
 )
-
-# Set points closer than this are the same.
-SAME_PU = 1e-6
 
 
 @dataclass(frozen=True)
@@ -90,13 +80,16 @@ def build_topology(
 
     is_open = branches.bus_of_end == NO_NODE
     node_of_end = np.where(is_open, NO_NODE, node_of_bus[branches.bus_of_end])
-    shunt_pu = np.zeros(nodes, complex)
-    for shunt in network.shunts:
-        if (node := node_of_bus[row_of_bus[shunt.bus_id]]) != NO_NODE:
-            shunt_pu[node] += complex(shunt.p_mw, -shunt.q_mvar)
+    node_of = dict(zip(bus_ids, node_of_bus.tolist(), strict=True))
+    shunts = [(shunt.bus_id, complex(shunt.p_mw, -shunt.q_mvar)) for shunt in network.shunts]
+    shunt_pu = _at_nodes(node_of, shunts)
     admittances = branches.two_ports[:4]
-    series_pu, shift_rad = branches.two_ports[4:]
-    ybus, yend = _admittances(node_of_end, admittances, shunt_pu)
+    series_pu, shift_rad = branches.two_ports[4:6]
+    branch_shunt_mw = selection(node_of_end.ravel(), nodes).T @ branches.two_ports[6:].real.ravel()
+    shunt_mw = shunt_pu.real + branch_shunt_mw
+    ytotal, yend = _admittances(node_of_end, admittances, shunt_pu)
+    unmetered = _unmetered(network, node_of, branch_ids, node_of_end, admittances)
+    ybus = ytotal - unmetered.admittance if unmetered else ytotal
     through = np.where((node_of_end != NO_NODE).all(axis=0), node_of_end, NO_NODE)
     count = len(branch_ids)
     return Topology(
@@ -126,11 +119,12 @@ def build_topology(
                 int(bus): [node_of_bus[bus] - free] for bus in np.flatnonzero(node_of_bus >= free)
             },
             nodes=held,
-            admittance=ybus[free:],
+            admittance=ytotal[free:],
         ),
         junctions=Junctions(nodes, node_of_bus, node_of_end.ravel(), held),
-        series=ImpedanceGraph(through, series_pu, shift_rad.real, nodes, free),
-        regulators=_regulators(network, dict(zip(bus_ids, node_of_bus, strict=True)), free),
+        series=ImpedanceGraph(through, series_pu, shift_rad.real, nodes, free, shunt_mw),
+        regulators=Regulators.of(network.regulators, node_of, free),
+        unmetered=unmetered,
     )
 
 
@@ -171,9 +165,8 @@ def _branches(
             for end, is_joined in zip(ends, joined, strict=True)
         ]
         position = switching.tap_position.get(branch.branch_id)
-        table.two_ports[:, row] = _two_port(network, branch, nominal_kv, position).connected(
-            *joined
-        )
+        two_port = _two_port(network, branch, nominal_kv, position)
+        table.two_ports[:, row] = two_port.connected(*joined)
     return table
 
 
@@ -181,45 +174,34 @@ def _set_point_pu(supply: Supply) -> complex:
     return supply.vm_pu * np.exp(1j * np.radians(supply.va_degree))
 
 
-def _regulators(network: Network, node_of: Mapping[str, int], free: int) -> Regulators:
-    """Merge the generators that hold one node's voltage. A supply point needs no help with its."""
-    by_held_node: dict[int, list[Regulator]] = {}
-    held_by_node: dict[int, int] = {}
-    for regulator in network.regulators:
-        node = node_of[regulator.bus_id]
-        held = node_of[regulator.held_bus or regulator.bus_id]
-        if not (0 <= node < free and 0 <= held < free):
-            continue
-        by_held_node.setdefault(held, []).append(regulator)
-        first = by_held_node[held][0]
-        agrees = node_of[first.bus_id] == node and abs(first.vm_pu - regulator.vm_pu) <= SAME_PU
-        if not agrees or held_by_node.setdefault(node, held) != held:
-            raise SettlementError(
-                f"The voltage control of {regulator.regulator_id} conflicts with "
-                f"{'another on its bus' if first is regulator else first.regulator_id}.",
-                "Let the generators of one bus hold one bus at one voltage, and no others hold it.",
-            )
-    groups = list(by_held_node.values())
-
-    def column(values: Iterable[float]) -> Floats:
-        return np.array(list(values), float).reshape(-1, 1)
-
-    return Regulators(
-        node=np.array([node_of[group[0].bus_id] for group in groups], np.int64),
-        held_node=np.array(list(by_held_node), np.int64),
-        vm_pu=column(group[0].vm_pu for group in groups),
-        min_q_mvar=column(
-            _limit([unit.min_q_mvar for unit in units], -math.inf) for units in groups
-        ),
-        max_q_mvar=column(
-            _limit([unit.max_q_mvar for unit in units], math.inf) for units in groups
-        ),
-    )
+def _at_nodes(node_of: Mapping[str, int], at_buses: Iterable[tuple[str, complex]]) -> Complexes:
+    """Add up values at their buses' nodes, without those of de-energised buses."""
+    total = np.zeros(max(node_of.values()) + 1, complex)
+    for bus_id, value in at_buses:
+        if node_of[bus_id] != NO_NODE:
+            total[node_of[bus_id]] += value
+    return total
 
 
-def _limit(limits_mvar: list[float | None], unlimited: float) -> float:
-    """Add up the generators' limits, of which None is no limit."""
-    return sum(unlimited if limit is None else limit for limit in limits_mvar)
+def _unmetered(
+    network: Network,
+    node_of: Mapping[str, int],
+    branch_ids: Sequence[str],
+    node_of_end: Indices,
+    two_ports: Complexes,
+) -> Unmetered | None:
+    """Gather the demand that no meter covers, or return None if the model has none."""
+    shunts = [shunt for shunt in network.shunts if shunt.is_demand and shunt.p_mw]
+    external_ids = [branch.branch_id for branch in network.impedances if branch.is_external]
+    if not (network.wards or shunts or external_ids):
+        return None
+    wards = [(ward.bus_id, complex(ward.p_mw, ward.q_mvar)) for ward in network.wards]
+    shunt_mw = _at_nodes(node_of, [(shunt.bus_id, shunt.p_mw) for shunt in shunts])
+    external = np.flatnonzero(np.isin(branch_ids, external_ids))
+    whole, _ = _admittances(node_of_end[:, external], two_ports[:, external], shunt_mw)
+    # The Hermitian part of an admittance takes all of its active power.
+    admittance = sparse.csr_array((whole + whole.conj().T) / 2)
+    return Unmetered(_at_nodes(node_of, wards), shunt_mw.real, external, admittance)
 
 
 def _amperes(mva: float, kv: float) -> float:

@@ -27,13 +27,17 @@ class SpanningTree(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ImpedanceGraph:
-    """`ends` is 2 by branches: the from and the to node, or NO_NODE twice if no power can pass."""
+    """`ends` is 2 by branches: the from and the to node, or NO_NODE twice if no power can pass.
+
+    `shunt_mw` is about what the shunts take at each node, those of branches included.
+    """
 
     ends: Indices
     series_pu: Complexes
     shift_rad: Floats
     nodes: int
     free: int
+    shunt_mw: Floats
 
     @cached_property
     def _closed_branches(self) -> Indices:

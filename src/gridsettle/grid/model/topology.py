@@ -17,24 +17,21 @@ from gridsettle.grid.model.branch_ends import BranchEnds
 from gridsettle.grid.model.devices import Devices
 from gridsettle.grid.model.impedance_graph import ImpedanceGraph
 from gridsettle.grid.model.ports import Ports
+from gridsettle.grid.model.regulators import Regulators
 
 
 @dataclass(frozen=True, eq=False)
-class Regulators:
-    """Generators' voltage control, a row for each regulating node. Figures are column vectors."""
+class Unmetered:
+    """The demand that a balanced model has and no meter covers. It is not loss.
 
-    node: Indices
-    held_node: Indices
-    vm_pu: Floats
-    min_q_mvar: Floats
-    max_q_mvar: Floats
+    `constant_mva` and `shunt_mw`, which is at 1 pu, have a value for each node. `admittance` is
+    nodes by nodes: those shunts, and the part of the `external_branches` that takes active power.
+    """
 
-    @classmethod
-    def none(cls) -> "Regulators":
-        """Return the voltage control of a network that has none."""
-        nodes = np.zeros(0, np.int64)
-        figures = np.zeros((0, 1))
-        return cls(nodes, nodes, figures, figures, figures)
+    constant_mva: Complexes
+    shunt_mw: Floats
+    external_branches: Indices
+    admittance: Sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +84,7 @@ class Topology:
     A *terminal* is a row of the stored voltages: a balanced bus, or one node of an unbalanced
     one. A neutral, or an open conductor beside live ones, may have a node and not be energised.
     `ynetwork` is the admittance of the network itself, and `ybus` adds the sources' own.
+    Neither has that of `unmetered` demand.
     """
 
     free: int
@@ -101,6 +99,7 @@ class Topology:
     series: ImpedanceGraph | SeriesConductors
     regulators: Regulators = field(default_factory=Regulators.none)
     devices: Devices = field(default_factory=Devices)
+    unmetered: Unmetered | None = None
 
     @property
     def is_balanced(self) -> bool:
@@ -109,6 +108,22 @@ class Topology:
     @property
     def nodes(self) -> int:
         return int(self.ybus.shape[0])
+
+    @cached_property
+    def ytotal(self) -> Sparse:
+        """Every admittance, with that of unmetered demand."""
+        return self.ybus + self.unmetered.admittance if self.unmetered else self.ybus
+
+    @cached_property
+    def needs_newton(self) -> bool:
+        """Whether anything but constant power is connected, which the fixed point cannot solve."""
+        has_admittance = self.unmetered and self.unmetered.admittance.count_nonzero()
+        return bool(self.regulators.node.size or has_admittance)
+
+    def constant_withdrawal_mva(self, at_points: Complexes) -> Complexes:
+        """Turn the meters' powers at the points into those at the ports, and add the wards'."""
+        at_ports = self.ports.spread(at_points)
+        return at_ports + self.unmetered.constant_mva[:, None] if self.unmetered else at_ports
 
     @property
     def graph(self) -> ImpedanceGraph:

@@ -20,6 +20,7 @@ class TwoPort(NamedTuple):
     """I_from = ff V_from + ft V_to and I_to = tf V_from + tt V_to, both into the branch.
 
     `series` and `shift_rad` describe the same branch without its shunts and off-nominal ratio.
+    `from_mw` and `to_mw` are about what its shunts take at each end, for a first guess.
     """
 
     ff: complex
@@ -28,6 +29,8 @@ class TwoPort(NamedTuple):
     tt: complex
     series: complex = 1
     shift_rad: float = 0
+    from_mw: float = 0
+    to_mw: float = 0
 
     def connected(self, at_from: bool, at_to: bool) -> "TwoPort":
         """Return the two-port with its open ends eliminated.
@@ -50,7 +53,8 @@ def line_two_port(line: Line, nominal_kv: float) -> TwoPort:
     """Return a pi section, with half of the line's charging at each end."""
     series = nominal_kv**2 / complex(line.r_ohm, line.x_ohm)
     shunt = nominal_kv**2 * complex(line.g_us, line.b_us) * 1e-6 / 2
-    return TwoPort(series + shunt, -series, -series, series + shunt, 1 / series)
+    own = series + shunt
+    return TwoPort(own, -series, -series, own, 1 / series, 0, shunt.real, shunt.real)
 
 
 def transformer_two_port(
@@ -88,6 +92,8 @@ def transformer_two_port(
         self_admittance,
         2 * half,
         shift,
+        iron_mw / 2,
+        iron_mw / 2,
     )
 
 
@@ -108,4 +114,6 @@ def impedance_two_port(branch: Impedance) -> TwoPort:
         at_to,
         1 / series,
         shift,
+        FILE_BASE_MVA * branch.g_from_pu,
+        FILE_BASE_MVA * branch.g_to_pu,
     )

@@ -10,7 +10,9 @@ from gridsettle.grid.linear import Solver, selection
 from gridsettle.grid.model.devices import Changes
 from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.solve.iteration import solve_voltages, tolerances_of
-from gridsettle.grid.solve.newton import AT_LIMIT_MVAR, Jacobian, holding, solve_newton
+from gridsettle.grid.solve.newton import Jacobian, injected_mva, solve_newton
+from gridsettle.grid.solve.stability import unstable_nodes
+from gridsettle.grid.solve.voltage_control import AT_LIMIT_MVAR, ControlState
 
 
 def no_positions(intervals: int) -> Floats:
@@ -20,7 +22,10 @@ def no_positions(intervals: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoints:
-    """Port withdrawals, node voltages and devices' positions, with a column for each interval."""
+    """Port withdrawals, node voltages and devices' positions, with a column for each interval.
+
+    The withdrawals are all the constant powers: the meters', and any wards'.
+    """
 
     topology: Topology
     withdrawal_mva: Complexes
@@ -81,9 +86,13 @@ class OperatingPoints:
 
     @property
     def junction_supply_mw(self) -> Floats:
-        """Each junction's import from upstream: zero but at the supply points."""
+        """Each junction's import from upstream, less what wards and the like take from it."""
         junctions = self.topology.junctions
-        return selection(junctions.of_supply, junctions.count).T @ self.supplied_mva.real
+        supply_mw = selection(junctions.of_supply, junctions.count).T @ self.supplied_mva.real
+        if unmetered := self.topology.unmetered:
+            supply_mw -= unmetered.constant_mva.real[:, None]
+            supply_mw -= unmetered.shunt_mw[:, None] * np.abs(self.voltage_pu) ** 2
+        return supply_mw
 
     @property
     def loss_mw(self) -> Floats:
@@ -95,8 +104,22 @@ class OperatingPoints:
 
     def jacobian(self, columns: Flags | slice) -> Jacobian:
         """Factorise the Jacobians of some intervals of a balanced network."""
-        voltage = self.voltage_pu[:, columns]
-        return Jacobian.at(self.topology, voltage, holding(self.topology, voltage))
+        return Jacobian.at(self.topology, self.voltage_pu[:, columns], self.control.select(columns))
+
+    @cached_property
+    def control(self) -> ControlState:
+        """Which regulators of a balanced network hold their voltage, and which are at a limit."""
+        nodes = self.topology.regulators.node
+        output_mva = (
+            injected_mva(self.topology, self.voltage_pu)[nodes] + self.withdrawal_mva[nodes]
+        )
+        return ControlState.of_solution(self.topology.regulators, self.voltage_pu, output_mva.imag)
+
+    def unstable_nodes(self, columns: Flags | slice) -> Flags:
+        """Mark where solved intervals of a balanced network are unstable: free nodes by those."""
+        return unstable_nodes(
+            self.topology, self.voltage_pu[:, columns], self.control.select(columns)
+        )
 
     @property
     def converged(self) -> Flags:
@@ -105,20 +128,20 @@ class OperatingPoints:
         with np.errstate(all="ignore"):
             drawn = divide_or_zero(self.withdrawal_mva, self.port_voltage_pu).conj()
             mismatch = self.node_current_pu + topology.ports.incidence.T @ drawn
-            nodes = topology.regulators.node
-            mismatch[nodes] = self._unexplained_mva(self.voltage_pu[nodes] * mismatch[nodes].conj())
+            if topology.unmetered:
+                mismatch += topology.unmetered.admittance @ self.voltage_pu
+            if (nodes := topology.regulators.node).size:
+                mismatch_mva = self.voltage_pu[nodes] * mismatch[nodes].conj()
+                mismatch[nodes] = self._unexplained_mva(mismatch_mva)
         within = np.abs(mismatch) <= allowed_mismatch_pu(topology)[:, None]
         has_voltage = (self.port_voltage_pu != 0) | (self.withdrawal_mva == 0)
         return np.asarray(within[: topology.free].all(axis=0) & has_voltage.all(axis=0))
 
     def _unexplained_mva(self, mismatch_mva: Complexes) -> Complexes:
         """A generator makes up the Mvar at its node while it holds its voltage or is at a limit."""
-        regulators = self.topology.regulators
         q_mvar = mismatch_mva.imag
-        to_limit = np.minimum(
-            np.abs(q_mvar - regulators.min_q_mvar), np.abs(q_mvar - regulators.max_q_mvar)
-        )
-        explained = holding(self.topology, self.voltage_pu) | (to_limit <= AT_LIMIT_MVAR)
+        at_limit = np.abs(q_mvar - self.control.limit_mvar(self.voltage_pu)) <= AT_LIMIT_MVAR
+        explained = self.control.is_within | at_limit
         return mismatch_mva - 1j * np.where(explained, q_mvar, 0)
 
 
@@ -137,15 +160,17 @@ def solve(
     withdrawal_mva: Complexes,
     held_pu: Complexes,
     positions: Floats | None = None,
-) -> OperatingPoints:
-    """Solve for the ports' withdrawals and the held nodes' voltages. Look at `converged` after.
+) -> tuple[OperatingPoints, Flags]:
+    """Solve for the ports' withdrawals and the held voltages, and say which intervals are solved.
+
+    One that converged on an unstable solution is not.
 
     It is a fixed-point iteration from the no-load voltages. On a balanced network Newton's method
     takes over what has not settled, and does everything where generators hold voltages.
     """
     free = topology.free
-    if topology.regulators.node.size:
-        voltage = _start_with_voltage_control(topology, withdrawal_mva, held_pu)
+    if topology.needs_newton:
+        voltage = _first_guess(topology, withdrawal_mva, held_pu)
         pending = np.ones(held_pu.shape[1], bool)
     else:
         solver = OperatingPoints(topology, withdrawal_mva, held_pu, positions).solver
@@ -157,17 +182,20 @@ def solve(
         injection = -withdrawal_mva[:free, pending]
         with np.errstate(all="ignore"):
             voltage[:, pending] = solve_newton(topology, injection, voltage[:, pending])
-    return OperatingPoints(topology, withdrawal_mva, voltage, positions)
+    points = OperatingPoints(topology, withdrawal_mva, voltage, positions)
+    solved = points.converged
+    if (by_newton := pending & solved).any() and topology.is_balanced and free:
+        solved[by_newton] = ~points.unstable_nodes(by_newton).any(axis=0)
+    return points, solved
 
 
-def _start_with_voltage_control(
-    topology: Topology, withdrawal_mva: Complexes, held_pu: Complexes
-) -> Complexes:
+def _first_guess(topology: Topology, withdrawal_mva: Complexes, held_pu: Complexes) -> Complexes:
     """Guess the voltages: a DC power flow's angles, and magnitudes between the set points."""
     free = topology.free
-    injection_mw = np.nan_to_num(-withdrawal_mva[:free].real)
-    angles = topology.graph.angles(np.angle(topology.supplies.set_point_pu), injection_mw)
     level = topology.graph.between(
         topology.regulators.held_node, topology.regulators.vm_pu, np.abs(held_pu[:, :1])
     )
+    shunt_mw = topology.graph.shunt_mw[:free, None] * level**2
+    injection_mw = np.nan_to_num(-withdrawal_mva[:free].real) - shunt_mw
+    angles = topology.graph.angles(np.angle(topology.supplies.set_point_pu), injection_mw)
     return np.vstack([level * np.exp(1j * angles[:free]), held_pu])

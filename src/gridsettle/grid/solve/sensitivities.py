@@ -2,7 +2,7 @@
 
 Vignolo (2007, appendix A) inverts the Jacobian. Charges need only products with it, so each
 result here is one solve. A result packs d/dP as its real and d/dQ as its imaginary part, per MW
-and Mvar withdrawn at each port. Where a generator holds its voltage, d/dQ is zero. Taps and
+and Mvar withdrawn at each port. Where a generator holds a voltage alone, d/dQ is zero. Taps and
 capacitors stay where they are.
 """
 
@@ -76,7 +76,7 @@ def per_withdrawal(points: OperatingPoints, gradient: Complexes) -> Complexes:
     port_voltage = points.port_voltage_pu
     derivative = np.zeros_like(port_voltage)
     pending = np.ones(gradient.shape[1], bool)
-    if not topology.regulators.node.size:
+    if not topology.needs_newton:
         coupling = divide_or_zero(points.withdrawal_mva, port_voltage**2)
         adjoint, settled = solve_coupled(topology, points.solver.transpose(), coupling, gradient)
         derivative = -divide_or_zero(topology.ports.incidence @ adjoint, port_voltage.conj())
@@ -94,7 +94,7 @@ def voltage_response(points: OperatingPoints, extra_mva: Complexes) -> Complexes
     port_voltage = points.port_voltage_pu
     response = np.zeros_like(points.voltage_pu)
     pending = np.ones(response.shape[1], bool)
-    if not topology.regulators.node.size:
+    if not topology.needs_newton:
         coupling = divide_or_zero(points.withdrawal_mva, port_voltage**2).conj()
         injected = topology.ports.incidence.T @ -divide_or_zero(extra_mva, port_voltage).conj()
         response, settled = solve_coupled(topology, points.solver, coupling, injected)

@@ -92,7 +92,7 @@ class GridSeries:
     def operating_points(self, intervals: Indices) -> OperatingPoints:
         """Return the state of some intervals that share a topology."""
         topology = self.topologies[self.topology_index[intervals[0]]]
-        withdrawal = topology.ports.spread(self.withdrawal_mva[:, intervals])
+        withdrawal = topology.constant_withdrawal_mva(self.withdrawal_mva[:, intervals])
         voltage = self.voltage_pu[np.ix_(topology.terminal_of_node, intervals)]
         return OperatingPoints(topology, withdrawal, voltage, self.positions[:, intervals])
 
@@ -169,10 +169,13 @@ class GridSeries:
             ends = points.topology.ends
             by_side = points.side_power_mva.reshape(ends.sides, branches, intervals.size)
             from_base_a = np.where(ends.side == 0, ends.base_a, 0)[:, None]
+            loss_mw = by_side.real.sum(axis=0)
+            if unmetered := points.topology.unmetered:
+                loss_mw[unmetered.external_branches] = 0
             flows[:, :, intervals] = (
                 by_side[0].real,
                 by_side[0].imag,
-                by_side.real.sum(axis=0),
+                loss_mw,
                 ends.highest(np.abs(points.end_current_pu) * from_base_a)[0],
                 ends.highest(points.end_use)[0],
             )
@@ -226,7 +229,7 @@ class GridSeries:
         return cls(tuple(topologies), topology_index, withdrawal_mva, voltage, positions)
 
     def solve(self, held_pu: Complexes) -> Flags:
-        """Fill in the voltages from those of the held nodes, and say which intervals converged."""
+        """Fill in the voltages from those of the held nodes, and say which intervals are solved."""
         if self.executor:
             self.voltage_pu[:], converged = self.executor(_voltages, self, held_pu)
             return converged
@@ -235,14 +238,13 @@ class GridSeries:
         if self.use_kernel and not self.is_balanced:  # scipy would only repeat the iteration
             return converged
         for intervals, topology in self._groups(BLOCK_VALUES, left):
-            points = power_flow.solve(
+            points, converged[intervals] = power_flow.solve(
                 topology,
-                topology.ports.spread(self.withdrawal_mva[:, intervals]),
+                topology.constant_withdrawal_mva(self.withdrawal_mva[:, intervals]),
                 held_pu[: topology.nodes - topology.free, intervals],
                 self.positions[:, intervals],
             )
             self.voltage_pu[:, intervals] = topology.copy_to_terminals(points.voltage_pu)
-            converged[intervals] = points.converged
         return converged
 
 
@@ -309,7 +311,7 @@ def solve_series(
     use_kernel: bool = True,
     executor: BlockExecutor | None = None,
 ) -> tuple[GridSeries, Flags]:
-    """Solve every interval. Return the series, and which of its intervals converged.
+    """Solve every interval. Return the series, and which intervals have a stable solution.
 
     By default the held nodes are at their set points, and there are no devices.
     """

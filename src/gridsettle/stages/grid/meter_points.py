@@ -9,7 +9,7 @@ import polars as pl
 from scipy import sparse
 
 from gridsettle.errors import SettlementError, first_few
-from gridsettle.grid.arrays import Complexes, Flags, Indices
+from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
 from gridsettle.grid.model.ports import LETTER_OF_NODE, Point, missing_phases, standard_phases
 from gridsettle.grid.model.rows import AnyNetwork, GridRows
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
@@ -61,15 +61,15 @@ class MeterPoints:
         carrying: Flags = (self.energy.kwh != 0) | (self.energy.kvarh != 0)
         return carrying
 
-    def withdrawal_mva(self) -> Complexes:
-        """Sum the connections' mean power at each point: points by intervals."""
+    def withdrawal_mva(self, kvarh: Floats) -> Complexes:
+        """Sum the connections' mean power at each point, with these kvarh: points by intervals."""
         energy = self.energy
         used, row = np.unique(self.point_of_connection, return_inverse=True)
         mw_per_kwh = np.full(row.size, 1 / 1000 / energy.period.interval_hours)
         gather = sparse.csr_array((mw_per_kwh, (row, np.arange(row.size))), (used.size, row.size))
         withdrawal = np.zeros((len(self.rows.points), energy.period.count), complex)
         withdrawal.real[used] = gather @ energy.kwh
-        withdrawal.imag[used] = gather @ energy.kvarh
+        withdrawal.imag[used] = gather @ kvarh
         return withdrawal
 
     def meter_id(self, connection: int) -> str:

@@ -4,12 +4,10 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from gridsettle.engine.month_inputs import MonthInputs
-from gridsettle.errors import SettlementError
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.arrays import Floats, Indices
-from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 from gridsettle.metering.findings import Flag
@@ -18,7 +16,6 @@ from gridsettle.stages.metering.outputs import (
     ScadaValues,
 )
 
-MAX_TAP_PERCENT = 35
 Listing = Callable[[AnyNetwork], Iterable[str]]
 
 
@@ -29,14 +26,17 @@ def _switch_ids(network: AnyNetwork) -> Iterable[str]:
     return (switch.switch_id for switch in network.switches)
 
 
-def _tap_changer_ids(network: AnyNetwork) -> Iterable[str]:
+def tap_changer_ids(network: AnyNetwork) -> Iterable[str]:
+    """Return the ids of the elements on which a tap position acts."""
     if isinstance(network, UnbalancedNetwork):
         return (element.element_id for element in network.elements if element.is_movable)
-    return (
-        transformer.branch_id
-        for transformer in network.transformers
-        if transformer.tap_step_percent or transformer.tap_step_degree
-    )
+    return network.tap_changers
+
+
+def tap_changer_hint(network: AnyNetwork) -> str:
+    """Say which of a model's elements have a tap changer, and how another gets one."""
+    ids = first_few(tap_changer_ids(network)) or "none"
+    return f"The model's tap changers: {ids}. Any other needs its tap steps in the model."
 
 
 BRANCHES = ("a branch", lambda network: (branch.branch_id for branch in network.branches))
@@ -45,7 +45,7 @@ ELEMENTS: dict[str, tuple[str, Listing]] = {
     "supply_power": SUPPLIES,
     "supply_voltage": SUPPLIES,
     "switch_state": ("a switch", _switch_ids),
-    "tap_position": ("a transformer with a tap changer", _tap_changer_ids),
+    "tap_position": ("a transformer with a tap changer", tap_changer_ids),
     "branch_power": BRANCHES,
     "branch_reactive_power": BRANCHES,
     "branch_current": BRANCHES,
@@ -123,36 +123,18 @@ def check_tags(inputs: MonthInputs, networks: Sequence[AnyNetwork]) -> None:
     for measures, (kind, listing) in ELEMENTS.items():
         tags = {tag.element_id: tag.tag for tag in inputs.tags if tag.measures == measures}
         for element_id in in_no_network(inputs, networks, tags, listing):
+            remedy = (
+                "Correct its element_id. From a pandapower file, ids look like 3, line:3 "
+                "and switch:3; from OpenDSS, like 650 and line.sw1, in lower case."
+            )
+            if measures == "tap_position":
+                remedy += f" {tap_changer_hint(networks[0])}"
             raise SettlementError(
                 f"The point {tags[element_id]} is on '{element_id}', which is not {kind} in any "
                 "network model.",
-                "Correct its element_id. From a pandapower file, ids look like 3, line:3 "
-                "and switch:3; from OpenDSS, like 650 and line.sw1, in lower case.",
+                remedy,
                 "scada_tags.csv",
             )
-
-
-def tap_positions(
-    period: Period, scada: ScadaValues, networks: Sequence[AnyNetwork]
-) -> dict[str, Floats]:
-    """Return each measured transformer's tap in every interval, by branch id."""
-    points = scada.points("tap_position")
-    balanced = (network for network in networks if isinstance(network, Network))
-    for transformer in (unit for network in balanced for unit in network.transformers):
-        if transformer.branch_id not in points:
-            continue
-        rows = points[transformer.branch_id]
-        boost = (pl.col("value") - transformer.tap_neutral).abs() * abs(
-            transformer.tap_step_percent
-        )
-        for row in rows.filter(boost > MAX_TAP_PERCENT).iter_rows(named=True):
-            raise SettlementError(
-                f"The point {row['tag']} puts {transformer.branch_id} on tap {row['value']:g} at "
-                f"{period.local(row['interval_start'])}, over {MAX_TAP_PERCENT}% from neutral.",
-                "Correct the sample, or number the taps in the model as SCADA does.",
-                "inbox/scada",
-            )
-    return {branch_id: rows["value"].to_numpy() for branch_id, rows in points.items()}
 
 
 def supply_voltages(

@@ -20,6 +20,7 @@ from gridsettle.grid.solve.power_flow import no_positions
 from gridsettle.grid.solve.time_series import GridSeries
 from gridsettle.metering.connections import active
 from gridsettle.stages.grid.meter_points import MeterPoints, points_of
+from gridsettle.stages.grid.regulating_meters import RegulatingMeters
 from gridsettle.stages.grid.solving import MonthSolution
 from gridsettle.stages.metering.outputs import IntervalsOutput
 
@@ -118,14 +119,20 @@ class PowerFlowOutput(StageOutput):
         positions = no_positions(self.period.count)
         if self.rows.device_ids:
             positions = self._stored.matrix("grid.device_intervals", "position")
+        topology_index = self.system["topology"].to_numpy() - 1
         return GridSeries(
             topologies,
-            self.system["topology"].to_numpy() - 1,
-            self.meters.withdrawal_mva(),
+            topology_index,
+            RegulatingMeters.of(self.meters, topologies).withdrawal_mva(topology_index),
             _complex_matrix(self._stored, "voltages", "real", "imaginary"),
             positions,
             executor=self._stored.block_executor,
         )
+
+    @cached_property
+    def overruled_kvarh(self) -> tuple[Indices, Flags]:
+        """Regulating generators' connections, and by intervals where their kvarh has no price."""
+        return RegulatingMeters.of(self.meters, self.grid.topologies).overruled(self.grid)
 
     @cached_property
     def bus_voltages(self) -> BusVoltages:

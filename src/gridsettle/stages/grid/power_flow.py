@@ -9,7 +9,7 @@ from gridsettle.allocation.inputs import peak_index
 from gridsettle.data_contracts.grid import BranchIntervals, DeviceIntervals, NodeIntervals
 from gridsettle.data_contracts.metering import MonthFlags
 from gridsettle.engine.month_inputs import MonthInputs
-from gridsettle.engine.stage import Check, Computed, Stage
+from gridsettle.engine.stage import Computed, Stage
 from gridsettle.grid.model.ports import LETTER_OF_NODE
 from gridsettle.grid.model.rows import GridRows
 from gridsettle.grid.solve.bus_voltages import BusVoltages
@@ -22,18 +22,12 @@ from gridsettle.stages.grid.outputs import (
     state_facts,
 )
 from gridsettle.stages.grid.solving import network_sources, solve_month
+from gridsettle.stages.grid.unmetered_demand import ALL_METERED, unmetered_verdict
+from gridsettle.stages.grid.voltage_range import VOLTAGES, judge_voltages
 from gridsettle.stages.long_tables import by_element, in_parts, long_table, whole_ids
 from gridsettle.stages.metering.outputs import (
     IntervalsOutput,
     ScadaOutput,
-)
-from gridsettle.warehouse.catalog import Severity
-
-VOLTAGES = Check(
-    "voltages_plausible",
-    Severity.STOPS_NOTHING,
-    "Every energised bus stays within 20% of its nominal voltage.",
-    "Check the units of the readings and of the network's impedances.",
 )
 
 
@@ -45,6 +39,8 @@ def compute_power_flow(
     solution = solve_month(inputs, scada.values, intervals.energy)
     grid = solution.grid
     rows = solution.meters.rows
+    # A month that was issued before there was this refusal must still be verified.
+    voltages = judge_voltages(BusVoltages(grid, rows), period, not inputs.snapshot.as_issued)
     system = grid.system_flows()
     branches = grid.branch_flows()
     supply_mw = system.supply_mw
@@ -99,7 +95,10 @@ def compute_power_flow(
             "peak_mw": float(supply_mw[peak]),
             "peak_at": period.label(peak),
         },
-        {VOLTAGES: _voltage_verdict(BusVoltages(grid, rows), period)},
+        {
+            VOLTAGES: voltages,
+            ALL_METERED: unmetered_verdict(solution.networks, grid, system, period),
+        },
         output=lambda stored: PowerFlowOutput(stored, intervals, solution),
     )
 
@@ -128,27 +127,11 @@ def _node_rows(grid: GridSeries, rows: GridRows, period: Period) -> Iterator[pl.
         yield long_table(nodes[part], period, {"vm_pu": np.abs(grid.voltage_pu[part])})
 
 
-def _voltage_verdict(voltages: BusVoltages, period: Period) -> tuple[bool, str]:
-    """Find the energised bus and the interval furthest from nominal voltage."""
-    bus_ids = voltages.rows.bus_ids
-    extremes = []
-    for part in in_parts(len(bus_ids), period):
-        vm_pu = np.abs(voltages.phasor_pu(part))
-        vm_pu[vm_pu == 0] = 1
-        bus, interval = np.unravel_index(np.abs(vm_pu - 1).argmax(), vm_pu.shape)
-        extremes.append((vm_pu[bus, interval], bus_ids[part][bus], interval))
-    furthest_pu, bus_id, interval = max(extremes, key=lambda extreme: abs(extreme[0] - 1))
-    return bool(abs(furthest_pu - 1) <= 0.2), (
-        f"The furthest from nominal is {furthest_pu:.4f} pu, at bus {bus_id} on "
-        f"{period.label(interval)}."
-    )
-
-
 STAGE = Stage(
     PowerFlowOutput,
     "An AC power flow for every interval, with one factorisation for each distinct topology.",
     compute_power_flow,
     network_sources,
     contracts=(BranchIntervals, NodeIntervals, DeviceIntervals, MonthFlags),
-    own_checks=(VOLTAGES,),
+    own_checks=(VOLTAGES, ALL_METERED),
 )

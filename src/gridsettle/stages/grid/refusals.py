@@ -8,6 +8,7 @@ from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 from gridsettle.grid.solve import faults
+from gridsettle.grid.solve.stability import most_strained
 from gridsettle.grid.solve.time_series import GridSeries
 from gridsettle.periods import Month
 from gridsettle.stages.grid.meter_points import MeterPoints
@@ -42,6 +43,27 @@ def require_return_paths(
         )
 
 
+def _instability(
+    month: Month, meters: MeterPoints, grid: GridSeries, interval: int
+) -> SettlementError | None:
+    """Describe an interval that converged, but on an unstable solution; otherwise return None."""
+    points = grid.operating_points(np.array([interval]))
+    if not points.converged[0]:
+        return None
+    topology = points.topology
+    node = most_strained(topology, points.voltage_pu, points.unstable_nodes(slice(None)))
+    voltage = points.voltage_pu[node, 0]
+    return SettlementError(
+        f"The power flow at {meters.energy.period.label(interval)} finds only an unstable "
+        f"solution, at which no network can run. Bus "
+        f"{meters.rows.bus_ids[topology.terminal_of_node[node]]} is at {abs(voltage):.2f} pu and "
+        f"{np.angle(voltage, deg=True):.0f} degrees in it.",
+        "Look near that bus for a wrong impedance, shunt, voltage set point or reactive limit in "
+        "the model, and for a spike or a wrong unit in the readings.",
+        str(month),
+    )
+
+
 def divergence(
     month: Month,
     meters: MeterPoints,
@@ -56,6 +78,8 @@ def divergence(
     interval = failed[0]
     mw = meters.energy.kwh[:, interval] / 1000 / period.interval_hours
     if not isinstance(network, UnbalancedNetwork):
+        if unstable := _instability(month, meters, grid, interval):
+            return unstable
         largest = int(np.abs(mw).argmax())
         return SettlementError(
             f"{when}. The largest meter then is {meters.meter_id(largest)}, with "

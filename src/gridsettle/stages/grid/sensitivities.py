@@ -99,6 +99,9 @@ def _meter_rows(power_flow: PowerFlowOutput, factors: Complexes) -> Iterator[pl.
     for part in by_meter(connections, period):
         points = meters.point_of_connection[part]
         own = factors[points]
+        for connection, intervals in zip(*power_flow.overruled_kvarh, strict=True):
+            if part.start <= connection < part.stop:
+                own.imag[connection - part.start, intervals] = 0
         marginal = {"loss_factor_p": own.real, "loss_factor_q": own.imag}
         frame = long_table(connections[part].select("meter_id"), period, marginal)
         frame = _null_unless(frame, live[points] & meters.is_in_network[part, None], list(marginal))

@@ -20,12 +20,17 @@ def solved_period(
 ) -> SolvedPeriod:
     """Gather a whole month's arrays. `loss_factors` is points by intervals."""
     energy = intervals.energy
+    kvarh = energy.kvarh
+    connections, overruled = power_flow.overruled_kvarh
+    if overruled.any():
+        kvarh = kvarh.copy()
+        kvarh[connections] *= ~overruled
     return SolvedPeriod(
         grid=power_flow.grid,
         interval_hours=energy.period.interval_hours,
         point_of_connection=power_flow.meters.point_of_connection,
         kwh=energy.kwh,
-        kvarh=energy.kvarh,
+        kvarh=kvarh,
         price_per_mwh=prices.price_per_mwh,
         supply_mw=power_flow.supply_mw,
         loss_mw=power_flow.loss_mw,

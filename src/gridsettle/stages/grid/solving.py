@@ -26,8 +26,9 @@ from gridsettle.stages.grid.network_model import (
     dated_networks,
     networks_of,
     supply_voltages,
-    tap_positions,
 )
+from gridsettle.stages.grid.regulating_meters import RegulatingMeters
+from gridsettle.stages.grid.tap_positions import require_tap_changers, tap_positions
 from gridsettle.stages.metering.outputs import ConnectionEnergy, ScadaValues
 
 
@@ -63,6 +64,7 @@ def solve_month(inputs: MonthInputs, scada: ScadaValues, energy: ConnectionEnerg
     networks = networks_of(inputs)
     network_index = dated_networks(inputs).index(period.count)
     check_tags(inputs, networks)
+    require_tap_changers(period, scada, networks, network_index)
     measured = measured_positions(period, scada, networks)
     points = points_of(energy.connections, networks)
     meters = MeterPoints(energy, points, GridRows.of(networks, points, measured))
@@ -82,7 +84,8 @@ def solve_month(inputs: MonthInputs, scada: ScadaValues, energy: ConnectionEnerg
     row_of_bus = meters.rows.row_of_bus
     at_buses = [(row_of_bus[bus_id], vm_pu) for bus_id, vm_pu in supply_vm_pu.items()]
     held_pu = held_voltages(topologies, state_index, at_buses)
-    withdrawal_mva = meters.withdrawal_mva()
+    regulating = RegulatingMeters.of(meters, topologies)
+    withdrawal_mva = regulating.withdrawal_mva(state_index)
     devices = find_positions(
         period, meters.rows.device_ids, measured, topologies, state_index, withdrawal_mva, held_pu
     )
@@ -97,7 +100,7 @@ def solve_month(inputs: MonthInputs, scada: ScadaValues, energy: ConnectionEnerg
     if (failed := np.flatnonzero(~converged)).size:
         network = networks[network_index[failed[0]]]
         raise refusals.divergence(inputs.month, meters, network, grid, held_pu, failed)
-    flags += [*outages, *absurd_voltages, *devices.flags]
+    flags += [*outages, *absurd_voltages, *devices.flags, *regulating.flags]
     return MonthSolution(networks, network_index, meters, states, devices, grid, flags)
 
 
@@ -116,7 +119,7 @@ def _states(
     """
     period = meters.energy.period
     shares = {name: rows["value"].to_numpy() for name, rows in scada.points("switch_state").items()}
-    taps = tap_positions(period, scada, table.networks)
+    taps = tap_positions(period, scada, table.networks, network_index)
     relaxed = np.zeros(period.count, bool)
     for _ in range(2):
         closed = {

@@ -1,0 +1,131 @@
+"""Judge a solved month's voltages: warn of unlikely ones, and refuse impossible ones."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsettle.engine.stage import Check
+from gridsettle.errors import SettlementError
+from gridsettle.grid.arrays import NO_NODE, Floats, Indices
+from gridsettle.grid.linear import selection
+from gridsettle.grid.model.rows import GridRows
+from gridsettle.grid.model.unbalanced import PHASES
+from gridsettle.grid.solve.bus_voltages import BusVoltages
+from gridsettle.periods import Period
+from gridsettle.stages.long_tables import in_parts
+from gridsettle.warehouse.catalog import Severity
+
+PLAUSIBLE_PU = 0.2
+# The far ends of real feeders sag by a quarter. Nothing runs for a whole interval beyond this.
+POSSIBLE_PU = 0.35
+# The nominal voltage of a port that is between phases: of three, or of a split single phase.
+BETWEEN_PHASES_PU = (math.sqrt(3), 2)
+# That of the far phase of a delta which is earthed at the middle of one winding.
+HIGH_LEG_PU = 1.5
+BLOCK_INTERVALS = 64
+
+VOLTAGES = Check(
+    "voltages_plausible",
+    Severity.STOPS_NOTHING,
+    "Every energised bus stays within 20% of its nominal voltage.",
+    "Check the units of the readings and of the network's impedances.",
+)
+
+
+class Extreme(NamedTuple):
+    """The voltage of one bus in one interval."""
+
+    vm_pu: float
+    bus_id: str
+    interval: int
+
+    @property
+    def deviation_pu(self) -> float:
+        return abs(self.vm_pu - 1)
+
+
+def judge_voltages(voltages: BusVoltages, period: Period, refuses: bool) -> tuple[bool, str]:
+    """Return the verdict of `VOLTAGES`. If it `refuses`, a voltage that cannot be raises."""
+    furthest = _furthest(_at_buses(voltages, period))
+    judged = furthest
+    if not voltages.rows.is_balanced:
+        # An idle winding may float at any voltage to ground, and one phase may fail alone.
+        judged = _furthest(_at_loaded_ports(voltages))
+        if furthest.deviation_pu > POSSIBLE_PU:
+            judged = _furthest([judged, *_at_buses(voltages, period, three_phase=True)])
+    if refuses and judged.deviation_pu > POSSIBLE_PU:
+        raise SettlementError(
+            f"The power flow puts bus {judged.bus_id} at {judged.vm_pu:.2f} pu at "
+            f"{period.label(judged.interval)}. No network runs more than {POSSIBLE_PU:.0%} from "
+            "its nominal voltage, so the losses and flows cannot be right.",
+            "Look near that bus for a wrong nominal voltage, tap, shunt, impedance or voltage set "
+            "point in the model, and for a spike or a wrong unit in the readings.",
+            "network",
+        )
+    return furthest.deviation_pu <= PLAUSIBLE_PU, (
+        f"The furthest from nominal is {furthest.vm_pu:.4f} pu, at bus {furthest.bus_id} on "
+        f"{period.label(furthest.interval)}."
+    )
+
+
+def _furthest(extremes: Iterable[Extreme]) -> Extreme:
+    return max(extremes, key=lambda extreme: extreme.deviation_pu, default=Extreme(1, "", 0))
+
+
+def _place_of_furthest(vm_pu: Floats) -> tuple[int, int]:
+    row, column = np.unravel_index(np.abs(vm_pu - 1).argmax(), vm_pu.shape)
+    return int(row), int(column)
+
+
+def _at_buses(
+    voltages: BusVoltages, period: Period, three_phase: bool = False
+) -> Iterator[Extreme]:
+    """Yield the extreme of each part of the energised buses, or of those with three phases."""
+    bus_ids = voltages.rows.bus_ids
+    for part in in_parts(len(bus_ids), period):
+        vm_pu = np.abs(voltages.phasor_pu(part))
+        vm_pu[vm_pu == 0] = 1
+        if three_phase:
+            vm_pu[np.isnan(voltages.unbalance_percent(part))] = 1
+        bus, interval = _place_of_furthest(vm_pu)
+        yield Extreme(float(vm_pu[bus, interval]), bus_ids[part][bus], interval)
+
+
+def _at_loaded_ports(voltages: BusVoltages) -> Iterator[Extreme]:
+    """Yield, for blocks of intervals, the extreme voltage across which meters draw power."""
+    grid = voltages.grid
+    terminals = voltages.rows.bus_terminals
+    for index, topology in enumerate(grid.topologies):
+        loaded = topology.ports.used_by(grid.loaded_points)
+        if not loaded.size:
+            continue
+        terminal_of_node = topology.terminal_of_node
+        across = topology.ports.incidence[loaded] @ selection(
+            terminal_of_node, len(grid.voltage_pu)
+        )
+        bus_ids = [terminals[row][0] for row in terminal_of_node[topology.ports.phase_node[loaded]]]
+        nominal_pu = np.array(
+            [
+                _nominal_range_pu(voltages.rows, bus_id, node, terminal_of_node)
+                for bus_id, node in zip(bus_ids, topology.ports.return_node[loaded], strict=True)
+            ]
+        )
+        during = np.flatnonzero(grid.topology_index == index)
+        for first in range(0, during.size, BLOCK_INTERVALS):
+            intervals = during[first : first + BLOCK_INTERVALS]
+            vm_pu = np.abs(across @ grid.voltage_pu.take(intervals, axis=1))
+            vm_pu /= np.clip(vm_pu, nominal_pu[:, :1], nominal_pu[:, 1:])
+            port, column = _place_of_furthest(vm_pu)
+            yield Extreme(float(vm_pu[port, column]), bus_ids[port], int(intervals[column]))
+
+
+def _nominal_range_pu(
+    rows: GridRows, bus_id: str, return_node: int, terminal_of_node: Indices
+) -> tuple[float, float]:
+    """Return the least and the most that a port's nominal voltage can be."""
+    if return_node != NO_NODE and rows.bus_terminals[terminal_of_node[return_node]][1] in PHASES:
+        return BETWEEN_PHASES_PU
+    has_three_phases = all((bus_id, phase) in rows.row_of_terminal for phase in PHASES)
+    return 1, HIGH_LEG_PU if has_three_phases else 1
