@@ -3,6 +3,9 @@
 from gridsettle.data_contracts.base import Contract, column, optional
 
 IN_SERVICE = "true or false. Blank: true."
+UNRATED = "It may be blank only if site.toml has default_rating_mva."
+OF_IMPEDANCE = "As in impedances.csv."
+OF_TRANSFORMER = "As in transformers.csv."
 PART_OF = "The three-winding transformer of whose star it is a leg."
 
 
@@ -36,9 +39,9 @@ class Lines(Contract):
     branch_id: str = column("The branch, as costs.csv names it.")
     from_bus: str = column("One end.")
     to_bus: str = column("The other end.")
-    r_ohm: float = column("Series resistance.", ge=0)
+    r_ohm: float = column("Series resistance.")
     x_ohm: float = column("Series reactance.")
-    rating_a: float = column("Rated current.", gt=0)
+    rating_a: float = column(f"Rated current. {UNRATED}", gt=0)
     b_us: float = optional("Charging susceptance, in microsiemens. Blank: 0.")
     g_us: float = optional("Shunt conductance, in microsiemens. Blank: 0.", ge=0)
     length_km: float = optional("Only for splitting an asset's cost.", ge=0)
@@ -85,7 +88,7 @@ class Impedances(Contract):
     to_bus: str = column("The other end.")
     r_pu: float = column("Series resistance.")
     x_pu: float = column("Series reactance.")
-    rating_mva: float = column("Rated power at nominal voltage.", gt=0)
+    rating_mva: float = column(f"Rated power at nominal voltage. {UNRATED}", gt=0)
     g_from_pu: float = optional("Shunt conductance on the from side. Blank: 0.")
     b_from_pu: float = optional("Shunt susceptance on the from side. Blank: 0.")
     g_to_pu: float = optional("Shunt conductance on the to side. Blank: 0.")
@@ -94,9 +97,32 @@ class Impedances(Contract):
     shift_degree: float = optional("By how much the to side lags. Blank: 0.")
     part_of: str = optional(PART_OF)
     in_service: bool = optional(IN_SERVICE)
+    tap_neutral: float = optional("The SCADA tap position at which the ratio is 1. Blank: 0.")
+    tap_step_percent: float = optional("Ratio added by one step from there. Blank: 0.")
+    is_external: bool = optional("It is of another network, so its loss is demand. Blank: false.")
 
     class Config:
         name = "impedances.csv"
+
+
+class TapSteps(Contract):
+    """One row per position of a tap changer whose steps are uneven. Blank: the branch's own."""
+
+    branch_id: str = column("The transformer or impedance.")
+    position: float = column("The position, as SCADA numbers it.")
+    ratio: float = optional("An impedance's ratio, or a winding's voltage over its rated.", gt=0)
+    shift_degree: float = optional("An impedance's shift, or the angle of that voltage.")
+    r_pu: float = optional(OF_IMPEDANCE)
+    x_pu: float = optional(OF_IMPEDANCE)
+    g_from_pu: float = optional(OF_IMPEDANCE)
+    b_from_pu: float = optional(OF_IMPEDANCE)
+    g_to_pu: float = optional(OF_IMPEDANCE)
+    b_to_pu: float = optional(OF_IMPEDANCE)
+    vk_percent: float = optional(OF_TRANSFORMER)
+    vkr_percent: float = optional(OF_TRANSFORMER)
+
+    class Config:
+        name = "tap_steps.csv"
 
 
 class Regulators(Contract):
@@ -108,6 +134,10 @@ class Regulators(Contract):
     held_bus: str = optional("Where it holds it. Blank: its own bus.")
     min_q_mvar: float = optional("The least reactive power that it can inject. Blank: no limit.")
     max_q_mvar: float = optional("The most. Blank: no limit.")
+    share: float = optional("Its weight among those that hold one bus. Blank: 1.", gt=0)
+    is_compensator: bool = optional(
+        "A static var compensator: it has no meter, and its limits are at 1 pu. Blank: false."
+    )
 
     class Config:
         name = "regulators.csv"
@@ -132,12 +162,38 @@ class Shunts(Contract):
     shunt_id: str = column("The shunt.")
     bus_id: str = column("Its bus.")
     q_mvar: float = column("Withdrawn at nominal voltage: negative for a capacitor.")
-    p_mw: float = optional("Its loss at nominal voltage. Blank: 0.", ge=0)
+    p_mw: float = optional("Its loss at nominal voltage. Blank: 0.")
+    is_demand: bool = optional("p_mw is demand that no meter covers, and not loss. Blank: false.")
 
     class Config:
         name = "shunts.csv"
 
 
+class Wards(Contract):
+    """One row per constant withdrawal that no meter covers. It is never billed."""
+
+    ward_id: str = column("The ward equivalent.")
+    bus_id: str = column("Its bus.")
+    p_mw: float = optional("Active power withdrawn. Blank: 0.")
+    q_mvar: float = optional("Reactive power withdrawn. Blank: 0.")
+
+    class Config:
+        name = "wards.csv"
+
+
+class UnratedLines(Lines):
+    """The same, where site.toml gives a default rating."""
+
+    rating_a: float = optional("Rated current.", ge=0)
+
+
+class UnratedImpedances(Impedances):
+    """The same, where site.toml gives a default rating."""
+
+    rating_mva: float = optional("Rated power at nominal voltage.", ge=0)
+
+
+UNRATED_TABLES: dict[str, type[Contract]] = {"lines": UnratedLines, "impedances": UnratedImpedances}
 NETWORK_TABLES: dict[str, type[Contract]] = {
     "buses": Buses,
     "supplies": Supplies,
@@ -147,4 +203,6 @@ NETWORK_TABLES: dict[str, type[Contract]] = {
     "regulators": Regulators,
     "switches": Switches,
     "shunts": Shunts,
+    "wards": Wards,
+    "tap_steps": TapSteps,
 }

@@ -1,11 +1,14 @@
 import json
 import pickle
+from dataclasses import replace
 
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 
 from gridsettle.errors import SettlementError
+from gridsettle.grid.model.balanced import TapStep
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.network.formats import read_network
 from gridsettle.site.settings import Settings
@@ -31,19 +34,21 @@ def set_cell(table, column, value):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda net: pp.create_ward(net, 3, 1, 1, 1, 1), "'ward' is not modelled: ward:0"),
         (lambda net: pp.create_dcline(net, 3, 4, 1, 1, 0, 1, 1), "'dcline' is not modelled"),
-        (lambda net: pp.create_svc(net, 3, 1, -10, 1, 140), "'svc' is not modelled"),
+        (lambda net: pp.create_ssc(net, 3, 0, 5), "'ssc' is not modelled: ssc:0"),
         (
-            lambda net: pp.control.ConstControl(net, "load", "p_mw", 0),
-            "'controller' is not modelled",
+            lambda net: pp.control.ConstControl(net, "trafo", "tap_pos", 0),
+            "controller:0 is a ConstControl, which is not run",
         ),
         (lambda net: pp.create_switch(net, 3, 4, "b", z_ohm=0.1), "switch:8 has an impedance"),
         (set_cell("line", "length_km", 0), "line:1 has zero impedance"),
         (set_cell("line", "max_i_ka", float("nan")), "line:1 has no rating"),
         (set_cell("line", "r_ohm_per_km", float("nan")), "line:1 has no r_ohm_per_km"),
         (set_cell("line", "to_bus", 99), "line:1 is on bus 99"),
-        (set_cell("trafo", "tap_dependency_table", True), "trafo:1 has a tap-dependent impedance"),
+        (set_cell("trafo", "tap_dependency_table", True), "trafo:1 has no tap_side"),
+        (set_cell("trafo", "tap_dependent_impedance", True), "trafo:1 has a tap-dependent"),
+        (set_cell("line", "parallel", 0), "line:1 has parallel = 0"),
+        (set_cell("switch", "et", "x"), "switch:1 has et = x"),
         (set_cell("trafo", "vn_lv_kv", 0.4), "trafo:1 has a 0.4 kV winding"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "no supply point"),
     ],
@@ -59,7 +64,7 @@ def test_what_is_not_modelled_is_refused_by_name(tmp_path, change, message):
 def test_an_unmodelled_element_out_of_service_is_harmless(tmp_path):
     net = pn.create_cigre_network_mv()
     before = converted(net)
-    pp.create_ward(net, 3, 1, 1, 1, 1, in_service=False)
+    pp.create_ssc(net, 3, 0, 5, in_service=False)
     assert read(tmp_path, pp.to_json(net)) == before
 
 
@@ -85,14 +90,14 @@ def test_other_json_is_refused(tmp_path, text):
 
 
 def test_csv_tables_hold_everything_that_a_pandapower_file_does(tmp_path):
-    network = converted(every_feature())
+    net = every_feature()
+    pp.create_xward(net, 3, 1, 0.3, 0.5, -0.2, 1.5, 8, 1.02)
+    pp.create_svc(net, 4, 20, -50, 1.0, 140)
+    steps = tuple(TapStep("impedance:0", position, 1 + position / 50) for position in (2.0, 10.0))
+    network = replace(converted(net), tap_steps=steps)
     files = []
     for kind, rows in network.to_records().items():
         assert rows, kind
-        lines = [
-            rows[0],
-            *(["" if value is None else value for value in row.values()] for row in reversed(rows)),
-        ]
-        (tmp_path / kind).write_text("\n".join(",".join(map(str, line)) for line in lines))
+        pd.DataFrame(rows[::-1]).to_csv(tmp_path / kind, index=False)
         files.append(InputFile(f"n/{kind}.csv", tmp_path / kind, SETTINGS, tmp_path))
     assert read_network("n", files) == network

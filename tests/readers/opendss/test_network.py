@@ -217,6 +217,13 @@ def test_loads_and_generation_are_counted_in_a_note(switched, switched_model):
     assert any("(load: 2, pvsystem: 1)" in note for note in switched_model.notes)
 
 
+def test_supply_buses_must_be_those_of_the_sources(tmp_path):
+    (source,) = Model(tmp_path, CIRCUIT + LINE).read().sources
+    assert Model(tmp_path, CIRCUIT + LINE, supply_buses=[source.bus_id.upper()]).read().sources
+    moved = Model(tmp_path, CIRCUIT + LINE, supply_buses=["town"])
+    assert "supply_buses in site.toml names bus town" in refusal(moved.read)
+
+
 def test_a_line_without_a_rating_needs_a_default(tmp_path):
     text = CIRCUIT + LINE + "~ normamps=0\nNew Reactor.r town mill r=1 x=1"
     assert "line.a has no rating" in refusal(Model(tmp_path, text).read)

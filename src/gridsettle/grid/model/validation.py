@@ -6,10 +6,22 @@ from collections.abc import Iterable
 from itertools import product
 
 from gridsettle.errors import SettlementError, first_few
-from gridsettle.grid.model.balanced import Impedance, Line, Network, Regulator, Transformer
+from gridsettle.grid.model.balanced import (
+    ELEMENT_TYPES,
+    Impedance,
+    Line,
+    Network,
+    Regulator,
+    Transformer,
+)
 from gridsettle.grid.model.taps import impedance_on_tap, transformer_on_tap
 from gridsettle.grid.model.two_ports import LEAST_IMPEDANCE
 
+# No quantity of a real network is outside these, and arithmetic on one that is could overflow.
+LEAST_POSITIVE = 1e-12
+GREATEST = 1e15
+# Coordinates are only drawn, and some files write "no limit" as a huge number.
+UNBOUNDED = ("x", "y", "min_q_mvar", "max_q_mvar", "rating_a", "rating_mva")
 # A winding further than this from its bus's voltage is on the wrong bus, or in the wrong unit.
 LOWEST_WINDING_PU = 0.7
 HIGHEST_WINDING_PU = 1.3
@@ -22,6 +34,7 @@ def validate(network: Network) -> None:
     _require_unique("switch", (switch.switch_id for switch in network.switches))
     nominal_kv = {bus.bus_id: bus.nominal_kv for bus in network.buses}
     _require_buses(network, nominal_kv)
+    _require_real_sizes(network)
     for bus in network.buses:
         _require_positive(f"Bus {bus.bus_id}", "nominal voltage", bus.nominal_kv)
     if not network.supplies:
@@ -53,8 +66,20 @@ def _require_unique(kind: str, ids: Iterable[str]) -> None:
 
 
 def _require_positive(element: str, quantity: str, value: float) -> None:
-    if not (math.isfinite(value) and value > 0):
+    if not (math.isfinite(value) and value >= LEAST_POSITIVE):
         raise SettlementError(f"{element} has no {quantity}.", f"Give it a {quantity} above zero.")
+
+
+def _require_real_sizes(network: Network) -> None:
+    for kind in ELEMENT_TYPES:
+        for element in getattr(network, kind):
+            for field, value in vars(element).items():
+                if isinstance(value, float) and abs(value) > GREATEST and field not in UNBOUNDED:
+                    element_id = next(iter(vars(element).values()))
+                    raise SettlementError(
+                        f"Among the {kind}, {element_id} has {field} = {value:g}.",
+                        "Correct that value, or those from which it follows.",
+                    )
 
 
 def _require_buses(network: Network, nominal_kv: dict[str, float]) -> None:

@@ -65,11 +65,26 @@ def _supplies(
         vm_pu = set_points.get(bus_id, vm_pu)
         added.append({"bus_id": bus_id, "vm_pu": vm_pu, "va_degree": va_degree})
         lacks_angle = bus_id not in solved and len(declared) > 1
+        if lacks_angle and _turns_phase(records):
+            raise file.error(
+                f"supply_buses adds bus {bus_id} to other supply points, and the file gives no "
+                "angle for it, though its buses differ in phase.",
+                "Make it a supply point in the file itself, with its voltage and angle.",
+            )
         if lacks_angle or (bus_id not in solved and bus_id not in set_points):
             file.notes.append(
                 f"The supply point at bus {bus_id} is taken to be at {vm_pu:g} pu and 0 degrees."
             )
     return kept + added
+
+
+def _turns_phase(records: Mapping[str, list[Record]]) -> bool:
+    """Say whether any transformer shifts the phase, or any supply point has an angle."""
+    return any(
+        record.get("shift_degree") or record.get("va_degree")
+        for kind in ("transformers", "impedances", "supplies")
+        for record in records.get(kind, ())
+    )
 
 
 def _note_negative_resistance(file: InputFile, network: Network) -> None:

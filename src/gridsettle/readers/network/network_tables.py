@@ -1,34 +1,110 @@
 """A network from a folder of the product's own tables."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import PurePosixPath
-from typing import Any
 
-from gridsettle.data_contracts.network_files import NETWORK_TABLES
+import polars as pl
+
+from gridsettle.data_contracts.base import Contract, describe
+from gridsettle.data_contracts.network_files import NETWORK_TABLES, UNRATED_TABLES
 from gridsettle.errors import SettlementError, suggest
 from gridsettle.grid.model.balanced import Network
 from gridsettle.readers.files import InputFile
-from gridsettle.readers.tabular.records import read_records
-from gridsettle.readers.tabular.tables import ROW
+from gridsettle.readers.network.declarations import Record, declared_network
+from gridsettle.readers.network.ratings import fill_ratings
+from gridsettle.readers.tabular.records import TRUTH, read_records
+from gridsettle.readers.tabular.tables import ROW, normalise, read_table
+
+# Columns that only describe an element, even where they hold numbers.
+LABELS = ("name", "label", "description", "comment", "comments", "note", "notes", "remark")
+# A number in any spelling, perhaps with a unit.
+QUANTITY = r"^[+-]?[.,]?\d[\d.,' ]*([eE][+-]?\d+)?\s*(%|°|\p{L}{1,5}(/\p{L}+)?)?$"
+STATES = [*TRUTH, "on", "off", "in", "out"]
 
 
 def read_network_tables(folder: str, files: Sequence[InputFile]) -> Network:
     """Read a folder in which each file is named for the kind of element that it lists."""
-    records: dict[str, list[dict[str, Any]]] = {}
-    for file in files:
-        kind = PurePosixPath(file.name).stem.lower()
-        if kind not in NETWORK_TABLES:
-            raise file.error(
-                f"The element type '{kind}' is not modelled.", suggest(kind, NETWORK_TABLES)
-            )
-        if kind in records:
-            raise file.error(f"The folder has two tables of {kind}.", "Remove one.")
-        rows = read_records(file, NETWORK_TABLES[kind]).drop(ROW).iter_rows(named=True)
-        records[kind] = [
-            {name: cell for name, cell in row.items() if cell is not None} for row in rows
-        ]
-    if "buses" not in records:
+    tables = _by_kind(files)
+    if "buses" not in tables:
         raise SettlementError("There is no buses.csv.", "Add it.", folder)
+
+    def declaring(key: str) -> InputFile:
+        """Return a table for which site.toml sets a key. It then holds for the whole folder."""
+        setting = (file for file in tables.values() if getattr(file.layout, key) is not None)
+        return next(setting, tables["buses"])
+
+    rated = declaring("default_rating_mva")
+    contracts = NETWORK_TABLES | (UNRATED_TABLES if rated.layout.default_rating_mva else {})
+    records = {kind: _records(file, contracts[kind]) for kind, file in tables.items()}
     for transformer in records.get("transformers", ()):
         transformer.setdefault("tap_position", transformer.get("tap_neutral", 0.0))
-    return Network.from_records(records)
+    for shunt in records.get("shunts", ()):
+        if shunt.get("p_mw", 0) < 0 and not shunt.get("is_demand"):
+            raise tables["shunts"].error(
+                f"Shunt {shunt['shunt_id']} has a negative loss.",
+                "Correct its p_mw, or set is_demand if it stands for generation.",
+            )
+    if declaring("reactive_limits").layout.reactive_limits is False:
+        for regulator in records.get("regulators", ()):
+            regulator.update(min_q_mvar=None, max_q_mvar=None)
+    fill_ratings(rated, records)
+    return declared_network(declaring("supply_buses"), records)
+
+
+def _by_kind(files: Sequence[InputFile]) -> dict[str, InputFile]:
+    """Return the tables by their kind. Any other file is refused unless site.toml ignores it."""
+    tables: dict[str, InputFile] = {}
+    for file in files:
+        path = PurePosixPath(file.name)
+        kind = path.stem.lower()
+        if kind not in NETWORK_TABLES:
+            hint = suggest(kind, NETWORK_TABLES)
+            file.unknown(path.name, f"The element type '{kind}' is not modelled. {hint}")
+            file.require_answers()
+        elif tables.setdefault(kind, file) is not file:
+            raise file.error(f"The folder has two tables of {kind}.", "Remove one.")
+    return tables
+
+
+def _records(file: InputFile, contract: type[Contract]) -> list[Record]:
+    """Return a table's rows without their blank cells."""
+    rows = read_records(file, contract).drop(ROW).iter_rows(named=True)
+    _account_for_columns(file, contract)
+    return [{name: cell for name, cell in row.items() if cell is not None} for row in rows]
+
+
+def _account_for_columns(file: InputFile, contract: type[Contract]) -> None:
+    """Account for each column. One of the user's own may hold text, but no number or state."""
+    meanings = {normalise(column.name): column.meaning for column in describe(contract).columns}
+    # The first reading has made the notes on this file.
+    unnoted = replace(file, notes=[])
+    table = read_table(unnoted, lambda cells: len(meanings.keys() & set(map(normalise, cells))))
+    for index, header in enumerate(table.headers):
+        name = header or f"column {index + 1}"
+        cells = table.text(index).drop_nulls()
+        if normalise(header) in meanings:
+            file.used(name, meanings[normalise(header)])
+        elif cells.is_empty():
+            if header:
+                file.harmless(name, "it is empty")
+        elif normalise(header) in LABELS or not _holds_values(cells):
+            file.harmless(name, "it only describes")
+        elif not header and index == 0 and _counts_rows(cells):
+            file.harmless(name, "it numbers the rows")
+        else:
+            file.unknown(
+                name, f"The column '{name}' holds values such as {cells[0]}, and is not read."
+            )
+
+
+def _holds_values(cells: pl.Series) -> bool:
+    """Say whether at least half of some cells are quantities, or states like true and open."""
+    is_value = cells.str.contains(QUANTITY) | cells.str.to_lowercase().is_in(STATES)
+    return 2 * is_value.sum() >= cells.len()
+
+
+def _counts_rows(cells: pl.Series) -> bool:
+    return any(
+        cells.to_list() == [str(first + row) for row in range(cells.len())] for first in (0, 1)
+    )

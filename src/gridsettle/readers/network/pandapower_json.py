@@ -6,17 +6,21 @@ tables as plain data, so a network file cannot run code.
 
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Network
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.network.declarations import declared_network
 from gridsettle.readers.network.injections import Injection, Injections, Kind
+from gridsettle.readers.network.pandapower_account import account_for
+from gridsettle.readers.network.pandapower_devices import Records, devices
+from gridsettle.readers.network.pandapower_net import Net, plain
 from gridsettle.readers.network.pandapower_rows import Record, Row
 from gridsettle.readers.network.pandapower_transformers import three_winding, two_winding
 
-# Meters supply the injections, so these tables are not needed.
 INJECTIONS: dict[str, Kind] = {
     "load": "load",
     "asymmetric_load": "load",
@@ -24,29 +28,44 @@ INJECTIONS: dict[str, Kind] = {
     "sgen": "generator",
     "asymmetric_sgen": "generator",
     "storage": "storage",
+    "gen": "generator",
 }
-MODELLED = {"bus", "line", "trafo", "switch", "shunt", "ext_grid", "gen", "trafo3w", "impedance"}
-NOT_MODELLED = "Replace it with modelled elements and meters, or set it out of service."
+# The buses of a line may differ by this factor in nominal voltage, as 20 and 22 kV do.
+MAX_LEVEL_RATIO = 1.15
+# Resistances are given at this temperature, and rise by `alpha` for each kelvin above it.
+REFERENCE_CELSIUS = 20
+DEFAULT_ALPHA = 0.004
 
 
 def read_pandapower(file: InputFile) -> Network:
     """Read a network that pandapower.to_json wrote."""
     with _opened(file) as net:
-        return from_pandapower(net, file.notes, bool(file.layout.reactive_limits))
+        reactive_limits = _has_limits(net, file.layout.reactive_limits)
+        account_for(file, net, reactive_limits)
+        return declared_network(file, _records(net, file.notes, reactive_limits))
+
+
+def from_pandapower(entries: Record, notes: list[str]) -> Network:
+    """Convert a parsed JSON network that is in no site, and append to `notes` what is assumed."""
+    net = Net.of(entries)
+    return Network.from_records(_records(net, notes, _has_limits(net, None)))
 
 
 def pandapower_injections(file: InputFile) -> Injections:
-    """Return the loads, generators and storage that are in service, but for the slack."""
+    """Return the loads, generators and storage that are in service, but for the supply's."""
     injections = Injections()
     out_of_service = []
     supplies = []
-    kinds: dict[str, Kind] = {**INJECTIONS, "gen": "generator"}
+    declared = file.layout.supply_buses
     with _opened(file) as net:
-        for table, kind in kinds.items():
-            for row in _rows(table, net[table]) if table in net else ():
+        for table, kind in INJECTIONS.items():
+            for row in net.rows(table):
+                is_supply = row.flag("slack", False)
+                if declared and table == "gen":
+                    is_supply = row.bus("bus") in declared
                 if not row.in_service:
                     out_of_service.append(row.name)
-                elif row.flag("slack", False):
+                elif is_supply:
                     supplies.append(row.name)
                 else:
                     injections.found.append(Injection(row.name, row.bus("bus"), kind))
@@ -55,93 +74,45 @@ def pandapower_injections(file: InputFile) -> Injections:
 
 
 @contextmanager
-def _opened(file: InputFile) -> Iterator[Record]:
-    """Yield the network's tables by name. Whatever fails on their shape becomes a refusal."""
+def _opened(file: InputFile) -> Iterator[Net]:
+    """Yield the network. Whatever fails on the shape of its tables becomes a refusal."""
     try:
         document = json.loads(file.text())
-        net = document.get("_object", document)
-        yield json.loads(net) if isinstance(net, str) else net
+        entries = document.get("_object", document)
+        yield Net.of(json.loads(entries) if isinstance(entries, str) else entries)
     except json.JSONDecodeError as error:
         raise file.error(
             f"This is not valid JSON: {error}.", "Write it again with pandapower.to_json."
         ) from None
-    except (AttributeError, KeyError, TypeError, ValueError, ArithmeticError, RecursionError):
+    except (AttributeError, LookupError, TypeError, ValueError, ArithmeticError, RecursionError):
         raise file.error(
             "This JSON is not a pandapower network.", "Write it with pandapower.to_json."
         ) from None
 
 
-def from_pandapower(net: Record, notes: list[str], reactive_limits: bool = False) -> Network:
-    """Convert the tables of a parsed JSON network, and append to `notes` what is assumed."""
-    tables = {
-        name: _rows(name, entry)
-        for name, entry in net.items()
-        if isinstance(entry, dict)
-        and entry.get("_class") == "DataFrame"
-        and not name.startswith(("res_", "_"))
-        and name not in INJECTIONS
-    }
-    if "bus" not in tables:
-        raise KeyError("bus")
-    _refuse_unmodelled(tables)
-    frequency_hz = float(net["f_hz"])
-    nominal_kv = {row.index: row.number("vn_kv") for row in tables["bus"]}
-
-    def each(table: str, convert: Callable[[Row], Record], all_rows: bool = True) -> list[Record]:
-        """Convert a table's rows: all of them, or only those in service."""
-        return [convert(row) for row in tables.get(table, ()) if all_rows or row.in_service]
-
-    generators = [row for row in tables.get("gen", ()) if row.in_service]
-    records = {
-        "buses": each("bus", _bus),
-        "supplies": each("ext_grid", _supply, all_rows=False)
-        + [_supply(row) for row in generators if row.flag("slack", False)],
-        "regulators": [_regulator(row, reactive_limits) for row in generators],
-        "lines": each("line", lambda row: _line(row, frequency_hz)),
-        "transformers": each("trafo", lambda row: two_winding(row, notes)),
-        "impedances": each("impedance", _impedance),
-        "shunts": each("shunt", lambda row: _shunt(row, nominal_kv), all_rows=False),
-    }
-    for row in tables.get("trafo3w", ()):
-        for kind, parts in three_winding(row, nominal_kv, notes).items():
-            records[kind] += parts
-    legs = {
-        (leg["part_of"], leg[end]): leg["branch_id"]
-        for leg in records["transformers"]
-        for end in ("from_bus", "to_bus")
-        if "part_of" in leg
-    }
-    return Network.from_records(
-        records | {"switches": each("switch", lambda row: _switch(row, legs))}
-    )
+def _has_limits(net: Net, declared: bool | None) -> bool:
+    """Say whether reactive limits hold: as site.toml declares, or else as the file does."""
+    return bool(net.options.get("enforce_q_lims")) if declared is None else declared
 
 
-def _rows(name: str, entry: Record) -> list[Row]:
-    """Return the rows of a data frame as pandas serialises it."""
-    table = json.loads(entry["_object"])
-    if "data" not in table:  # pandas's other layout: column, then index
-        indices = dict.fromkeys(index for cells in table.values() for index in cells)
-        return [
-            Row(name, index, {key: cells.get(index) for key, cells in table.items()})
-            for index in indices
-        ]
-    return [
-        Row(name, index, dict(zip(map(str, table["columns"]), cells, strict=True)))
-        for index, cells in zip(table["index"], table["data"], strict=True)
-    ]
-
-
-def _refuse_unmodelled(tables: dict[str, list[Row]]) -> None:
-    """Refuse elements in service of a type that is not modelled.
-
-    Any other table with an in_service column holds equipment or controllers.
-    """
-    for table, rows in tables.items():
-        active = [row.name for row in rows if row.cells.get("in_service")]
-        if table not in MODELLED and active:
-            raise SettlementError(
-                f"The element type '{table}' is not modelled: {first_few(active)}.", NOT_MODELLED
-            )
+def _records(net: Net, notes: list[str], reactive_limits: bool) -> Records:
+    """Convert the tables to the records of a network, by their kind."""
+    slack = [row for row in net.running("gen") if row.flag("slack", False)]
+    records: Records = defaultdict(list, devices(net, notes, reactive_limits))
+    records["buses"] += map(_bus, net.rows("bus"))
+    records["supplies"] += [_supply(row, net) for row in net.running("ext_grid") + slack]
+    records["impedances"] += map(_impedance, net.rows("impedance"))
+    _add_lines(net, notes, records)
+    for table, convert in (("trafo", two_winding), ("trafo3w", three_winding)):
+        for row in net.rows(table):
+            for kind, parts in convert(row, net, notes).items():
+                records[kind] += parts
+    _add_switches(net, notes, records)
+    if not net.keeps_angles:
+        notes.append(
+            "By its calculate_voltage_angles, phase shifts and supply angles are left out."
+        )
+    return records
 
 
 def _bus(row: Row) -> Record:
@@ -152,22 +123,69 @@ def _bus(row: Row) -> Record:
     return bus
 
 
-def _supply(row: Row) -> Record:
+def _supply(row: Row, net: Net) -> Record:
     return {
         "bus_id": row.bus("bus"),
         "vm_pu": row.number("vm_pu"),
-        "va_degree": row.number("va_degree", 0),
+        "va_degree": row.number("va_degree", 0) if net.keeps_angles else 0.0,
     }
 
 
-def _line(row: Row, frequency_hz: float) -> Record:
+def _add_lines(net: Net, notes: list[str], records: Records) -> None:
+    """Add the lines. One between buses of slightly different voltage becomes an impedance."""
+    uneven = []
+    for row in net.rows("line"):
+        line = _line(row, net)
+        from_kv = net.bus_kv(row, "from_bus")
+        low_kv, high_kv = sorted([from_kv, net.bus_kv(row, "to_bus")])
+        if math.isclose(low_kv, high_kv, rel_tol=1e-6) or high_kv / low_kv > MAX_LEVEL_RATIO:
+            records["lines"].append(line)
+        else:
+            records["impedances"].append(_in_per_unit(line, from_kv, low_kv))
+            uneven.append(row.name)
+    if uneven:
+        notes.append(
+            f"The buses of {first_few(uneven)} differ in nominal voltage. As in pandapower, both "
+            "ends count as being at that of the from_bus."
+        )
+
+
+def _in_per_unit(line: Record, from_kv: float, low_kv: float) -> Record:
+    """Restate a line on 100 MVA. Its end of lower voltage has the higher current."""
+    base_ohm = from_kv**2 / 100
+    shunts = {
+        f"{part}_{side}_pu": line[f"{part}_us"] * 1e-6 * base_ohm / 2
+        for part in "gb"
+        for side in ("from", "to")
+    }
+    return {
+        **{name: line[name] for name in ("branch_id", "from_bus", "to_bus", "in_service")},
+        "r_pu": line["r_ohm"] / base_ohm,
+        "x_pu": line["x_ohm"] / base_ohm,
+        "rating_mva": math.sqrt(3) * low_kv * line["rating_a"] / 1000,
+        **shunts,
+    }
+
+
+def _warming(row: Row, net: Net) -> float:
+    """Return the factor by which a line's temperature raises its resistance, if that counts."""
+    if not (net.options.get("consider_line_temperature") and row.in_service):
+        return 1
+    alpha = row.number("alpha", 0) if "alpha" in net.columns["line"] else DEFAULT_ALPHA
+    return 1 + alpha * (row.number("temperature_degree_celsius") - REFERENCE_CELSIUS)
+
+
+def _line(row: Row, net: Net) -> Record:
+    frequency_hz = float(plain(net.entries["f_hz"]))
     km = row.number("length_km")
-    parallel = row.number("parallel", 1)
+    parallel = row.positive("parallel", 1)
+    if km < 0:
+        raise SettlementError(f"{row.name} has a negative length.", "Correct its length_km.")
     return {
         "branch_id": row.name,
         "from_bus": row.bus("from_bus"),
         "to_bus": row.bus("to_bus"),
-        "r_ohm": row.number("r_ohm_per_km") * km / parallel,
+        "r_ohm": row.number("r_ohm_per_km") * km / parallel * _warming(row, net),
         "x_ohm": row.number("x_ohm_per_km") * km / parallel,
         "b_us": 2 * math.pi * frequency_hz * row.number("c_nf_per_km") / 1000 * km * parallel,
         "g_us": row.number("g_us_per_km", 0) * km * parallel,
@@ -181,7 +199,7 @@ def _impedance(row: Row) -> Record:
     """Convert a series impedance from its own base to per unit on 100 MVA."""
     if any(row.number(f"{part}ft_pu") != row.number(f"{part}tf_pu") for part in "rx"):
         raise row.refuse("a different impedance each way", "Make both ways equal.")
-    per_unit = 100 / row.number("sn_mva")
+    per_unit = 100 / row.positive("sn_mva")
     shunts = {
         f"{part}_{side}_pu": row.number(f"{part}{side[0]}_pu", 0) / per_unit
         for part in "gb"
@@ -199,40 +217,38 @@ def _impedance(row: Row) -> Record:
     }
 
 
-def _regulator(row: Row, reactive_limits: bool) -> Record:
-    limits = [
-        name for name in ("min_q_mvar", "max_q_mvar") if reactive_limits and name in row.cells
-    ]
-    return {
-        "regulator_id": row.name,
-        "bus_id": row.bus("bus"),
-        "vm_pu": row.number("vm_pu"),
-        **{name: row.number(name) for name in limits},
+def _add_switches(net: Net, notes: list[str], records: Records) -> None:
+    legs = {
+        (leg["part_of"], leg[end]): leg["branch_id"]
+        for leg in records["transformers"]
+        for end in ("from_bus", "to_bus")
+        if "part_of" in leg
     }
+    with_impedance = []
+    for row in net.rows("switch"):
+        records["switches"].append(_switch(row, legs))
+        if row.get("et") == "b" and row.number("z_ohm", 0) > 0:
+            if row.flag("closed"):
+                raise row.refuse("an impedance", "Set z_ohm to 0, or model it as a line.")
+            with_impedance.append(row.name)
+    if with_impedance:
+        notes.append(
+            f"{first_few(with_impedance)} is open. If SCADA closes it, its z_ohm counts as 0."
+        )
 
 
 def _switch(row: Row, legs: dict[tuple[str, str], str]) -> Record:
     """Convert a switch. `legs` gives the leg of a three-winding transformer at each bus."""
     switch = {"switch_id": row.name, "bus_id": row.bus("bus"), "closed": row.flag("closed")}
-    if row.get("et") == "t3":
-        return switch | {"branch_id": legs[f"trafo3w:{row.bus('element')}", row.bus("bus")]}
-    if row.get("et") != "b":
-        table = {"l": "line", "t": "trafo"}[row.get("et")]
-        return switch | {"branch_id": f"{table}:{row.bus('element')}"}
-    if row.number("z_ohm", 0) > 0:
-        raise row.refuse("an impedance", "Set z_ohm to 0, or model it as a line.")
-    return switch | {"to_bus": row.bus("element")}
-
-
-def _shunt(row: Row, nominal_kv: dict[str, float]) -> Record:
-    """Convert a shunt to its power at its present step and its bus's nominal voltage."""
-    if row.flag("step_dependency_table", False):
-        raise row.refuse("a step table", "Give it the values of its usual step.")
-    bus_kv = nominal_kv.get(row.bus("bus"), 1)
-    scale = row.number("step", 1) * (bus_kv / row.number("vn_kv", bus_kv)) ** 2
-    return {
-        "shunt_id": row.name,
-        "bus_id": row.bus("bus"),
-        "q_mvar": row.number("q_mvar") * scale,
-        "p_mw": row.number("p_mw", 0) * scale,
-    }
+    element = row.bus("element")
+    match row.get("et"):
+        case "b":
+            return switch | {"to_bus": element}
+        case "l":
+            return switch | {"branch_id": f"line:{element}"}
+        case "t":
+            return switch | {"branch_id": f"trafo:{element}"}
+        case "t3":
+            whole = f"trafo3w:{element}"
+            return switch | {"branch_id": legs.get((whole, row.bus("bus")), whole)}
+    raise row.refuse(f"et = {row.get('et')}", "Use b, l, t or t3.")

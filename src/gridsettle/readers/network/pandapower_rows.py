@@ -32,6 +32,13 @@ class Row:
             raise SettlementError(f"{self.name} has {field} = {value}.", "Give it a finite number.")
         return float(value)
 
+    def positive(self, field: str, default: float | None = None) -> float:
+        """Return a cell that must be a number above zero."""
+        value = self.number(field, default)
+        if value <= 0:
+            raise SettlementError(f"{self.name} has {field} = {value:g}.", "It must be above zero.")
+        return value
+
     def bus(self, field: str) -> str:
         """Return a cell that holds the index of a bus or another element, as an id."""
         return _id(self.get(field))

@@ -2,12 +2,14 @@
 
 import math
 
+from gridsettle.errors import SettlementError
+from gridsettle.readers.network.pandapower_net import Net
 from gridsettle.readers.network.pandapower_rows import Record, Row
 
 SIDES = ("hv", "mv", "lv")
 
 
-def two_winding(row: Row, notes: list[str]) -> Record:
+def two_winding(row: Row, net: Net, notes: list[str]) -> dict[str, list[Record]]:
     """Convert a row of `trafo`. Units in parallel become one of their joint rating."""
     if row.number("tap2_pos", 0) != row.number("tap2_neutral", 0):
         raise row.refuse("a second tap changer", "Fold its position into the rated voltage.")
@@ -15,8 +17,8 @@ def two_winding(row: Row, notes: list[str]) -> Record:
         row.number(f"leakage_{part}_ratio_hv", 0.5) != 0.5 for part in ("resistance", "reactance")
     ):
         raise row.refuse("an uneven leakage impedance", "Set both leakage ratios to 0.5.")
-    parallel = row.number("parallel", 1)
-    return {
+    parallel = row.positive("parallel", 1)
+    transformer = {
         "branch_id": row.name,
         "from_bus": row.bus("hv_bus"),
         "to_bus": row.bus("lv_bus"),
@@ -27,26 +29,58 @@ def two_winding(row: Row, notes: list[str]) -> Record:
         "vkr_percent": row.number("vkr_percent"),
         "iron_loss_kw": row.number("pfe_kw") * parallel,
         "no_load_current_percent": row.number("i0_percent"),
-        "shift_degree": row.number("shift_degree", 0),
+        "shift_degree": _shift_degree(row, net, "shift_degree"),
         "rating_factor": row.number("df", 1),
         "in_service": row.in_service,
-        **_tap(row, notes),
     }
+    if row.flag("tap_dependency_table", False):
+        return _with_tap_table(row, net, transformer)
+    return {"transformers": [transformer | _tap(row, net, ("hv", "lv"), notes)]}
 
 
-def _tap(row: Row, notes: list[str]) -> Record:
+def _shift_degree(row: Row, net: Net, field: str) -> float:
+    return row.number(field, 0) if net.keeps_angles else 0.0
+
+
+def _with_tap_table(row: Row, net: Net, transformer: Record) -> dict[str, list[Record]]:
+    """Give a transformer the ratio, angle and impedance of each step of its characteristic."""
+    if row.get("tap_side") not in ("hv", "lv"):
+        raise row.refuse(f"tap_side = {row.get('tap_side')}", "Use hv or lv.")
+    steps = [
+        {
+            "branch_id": row.name,
+            "position": position,
+            "ratio": step.number("voltage_ratio"),
+            "shift_degree": step.number("angle_deg"),
+            "vk_percent": step.number("vk_percent"),
+            "vkr_percent": step.number("vkr_percent"),
+        }
+        for position, step in net.steps_of(row, "trafo_characteristic_table").items()
+    ]
+    tap = {"tap_side": row.get("tap_side"), "tap_position": row.number("tap_pos")}
+    return {"transformers": [transformer | tap], "tap_steps": steps}
+
+
+def _tap(row: Row, net: Net, sides: tuple[str, ...], notes: list[str]) -> Record:
     """Return the fields of a transformer's tap changer; none if it has none."""
     if row.flag("tap_dependency_table", False) or row.flag("tap_dependent_impedance", False):
         raise row.refuse("a tap-dependent impedance", "Give it the values of its usual tap.")
-    if row.get("tap_side", "") not in SIDES:
-        return {}
-    kind = row.get("tap_changer_type", "")
-    if not kind and "tap_phase_shifter" in row.cells:  # as written before pandapower 3
-        kind = "Ideal" if row.flag("tap_phase_shifter") else "Ratio"
-    if kind not in ("", "Ratio", "Symmetrical", "Ideal"):
-        raise row.refuse(f"a tap changer of type {kind}", "Use Ratio, Symmetrical or Ideal.")
     neutral = row.number("tap_neutral", row.number("tap_pos", 0))
     position = row.number("tap_pos", neutral)
+    if row.get("tap_side", "") not in sides:
+        if position != neutral:
+            notes.append(
+                f"{row.name} has no valid tap_side, so as in pandapower its tap is neutral."
+            )
+        return {}
+    kind = row.get("tap_changer_type", "")
+    if kind == "nan":  # how pandapower writes a three-winding unit's blank
+        kind = ""
+    # Before pandapower 3 every tap acted, and only two-winding units could be phase shifters.
+    if not kind and (() < net.version < (3,) or "tap_phase_shifter" in row.cells):
+        kind = "Ideal" if row.flag("tap_phase_shifter", False) else "Ratio"
+    if kind not in ("", "Ratio", "Symmetrical", "Ideal"):
+        raise row.refuse(f"a tap changer of type {kind}", "Use Ratio, Symmetrical or Ideal.")
     if not kind and position != neutral:
         notes.append(f"{row.name} has no tap_changer_type, so as in pandapower its tap is neutral.")
     return {
@@ -59,26 +93,30 @@ def _tap(row: Row, notes: list[str]) -> Record:
     }
 
 
-def three_winding(
-    row: Row, nominal_kv: dict[str, float], notes: list[str]
-) -> dict[str, list[Record]]:
+def three_winding(row: Row, net: Net, notes: list[str]) -> dict[str, list[Record]]:
     """Convert a row of `trafo3w` to a star bus, at the high-voltage level, and three legs."""
     star = f"{row.name}:star"
-    star_kv = nominal_kv[row.bus("hv_bus")]
-    rated = [row.number(f"sn_{side}_mva") for side in SIDES]
+    star_kv = net.bus_kv(row, "hv_bus")
+    rated = [row.positive(f"sn_{side}_mva") for side in SIDES]
     # Each test is between a winding and the next, on the smaller of their ratings.
     tests = []
     for winding, side in enumerate(SIDES):
         vk = row.number(f"vk_{side}_percent")
         vkr = row.number(f"vkr_{side}_percent")
+        if abs(vkr) > abs(vk):
+            raise SettlementError(
+                f"{row.name} has vkr_{side}_percent above vk_{side}_percent.",
+                "Give it the values of its nameplate.",
+            )
         tests.append(
             complex(vkr, math.sqrt(vk**2 - vkr**2)) / min(rated[winding], rated[(winding + 1) % 3])
         )
-    iron_side = row.get("loss_side", "hv")
-    tap = _tap(row, notes)
+    iron_side = row.get("loss_side", str(net.options.get("trafo3w_losses", "hv")).lower())
+    tap = _tap(row, net, SIDES, notes)
     if iron_side not in SIDES:
         raise row.refuse(
-            f"its iron loss at the {iron_side} point", "Set loss_side to hv, mv or lv."
+            f"its iron loss at the {iron_side} point",
+            "Set loss_side or trafo3w_losses to hv, mv or lv.",
         )
 
     legs = []
@@ -98,7 +136,7 @@ def three_winding(
             "vkr_percent": percent.real,
             "iron_loss_kw": row.number("pfe_kw") * (side == iron_side),
             "no_load_current_percent": row.number("i0_percent") * (side == iron_side),
-            "shift_degree": row.number(f"shift_{side}_degree", 0),
+            "shift_degree": _shift_degree(row, net, f"shift_{side}_degree"),
             "in_service": row.in_service,
         }
         if tap.get("tap_side") == side:

@@ -90,6 +90,7 @@ class _Builder:
         for device in connected:
             with self._placed(device["id"]):
                 sources.append(source_of(self.compiled, device))
+        self._refuse_other_supplies({source.bus_id for source in sources})
         elements = self._elements()
         nominal_kv = nominal_voltages(
             self.compiled.circuit, connected, list(self.elements.values()), self.notes
@@ -115,6 +116,19 @@ class _Builder:
             yield
         except SettlementError as error:
             raise error.within(self.script.objects.places.get(object_id, "")) from None
+
+    def _refuse_other_supplies(self, source_buses: set[str]) -> None:
+        """A source has an impedance and phases, which a bus's name in site.toml cannot give."""
+        declared = self.whole.layout.supply_buses
+        if self.whole.as_issued or not declared:
+            return
+        if {bus_id.lower() for bus_id in declared} != source_buses:
+            raise SettlementError(
+                f"supply_buses in site.toml names bus {first_few(declared)}, and the model's "
+                f"sources are at {first_few(sorted(source_buses))}.",
+                "supply_buses cannot move a source of an OpenDSS model. Give the model a Vsource "
+                "at each supply point, and remove supply_buses or narrow its pattern.",
+            )
 
     def _bus(self, bus_id: str, nominal_kv: float) -> Bus:
         x, y = self.script.coordinates.get(bus_id, (None, None))
