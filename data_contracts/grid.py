@@ -132,7 +132,9 @@ class SystemIntervals(Monthly):
 class SupplyBalance(Monthly):
     """One row per month: the measured supply beside the computed one."""
 
-    supply_mwh: float = column("Computed net import in the whole month: meters plus losses.")
+    supply_mwh: float = column(
+        "Computed net import in the whole month: meters, losses and any demand in the model."
+    )
     measured_intervals: int = column("Settlement intervals in which the supply is measured.", ge=0)
     measured_mwh: float = optional("Measured net import in those. Null if there are none.")
     computed_mwh: float = optional("Computed net import in those.")
