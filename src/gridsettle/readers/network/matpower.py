@@ -1,42 +1,20 @@
-"""A network from a MATPOWER case, as text or as a .mat file.
-
-A case is a program, and some convert their own ohms and kW in trailing statements. It is never
-run: the statements that MATPOWER's own cases use are understood, and any other is refused.
-"""
+"""A network from a MATPOWER case, as text or as a .mat file."""
 
 import math
-import re
-from typing import Any
 
-import numpy as np
-
-from gridsettle.errors import missing_extra
-from gridsettle.grid.arrays import Floats
+from gridsettle.errors import first_few
 from gridsettle.grid.model.balanced import Network
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.network.declarations import Record, Voltage, declared_network
 from gridsettle.readers.network.injections import Injection, Injections, Kind
-from gridsettle.readers.network.ratings import with_ratings
+from gridsettle.readers.network.matpower_case import Case, read_case
+from gridsettle.readers.network.matpower_fields import BASE_KV
+from gridsettle.readers.network.supplies import ask_for_supply, islands
 
-# How many columns of each matrix are read.
-WIDTHS = {"bus": 10, "gen": 8, "branch": 11, "dcline": 3}
 # Bus types.
 PV = 2
 REFERENCE = 3
 ISOLATED = 4
-# Columns of the bus and branch matrices, counted from 0.
-BASE_KV = 9
-RESISTANCE = 2
-REACTANCE = 3
-
-MATRIX = re.compile(r"mpc\.([\w.]+)\s*=\s*(?:\[([^\]]*)\]|\{[^}]*\})")
-BASE = re.compile(r"mpc\.baseMVA=([\d.]+(?:e[+-]?\d+)?)(?:/([\d.]+))?")
-OHM_BASES = {"Vbase=mpc.bus(1,BASE_KV)*1e3", "Sbase=mpc.baseMVA*1e6"}
-FROM_OHMS = "mpc.branch(:,[BR_RBR_X])=mpc.branch(:,[BR_RBR_X])/(Vbase^2/Sbase)"
-# Meters supply the loads, so whatever is done to PD and QD does not matter.
-HARMLESS = re.compile(
-    r"functionmpc=\w+(\(\))?|mpc\.version='2'|\[[A-Z_,]+\]=idx_(bus|brch|gen)|define_constants"
-    r"|pf=[\d.]+|mpc\.bus\(:,(PD|QD|\[PD,?QD\])\)=[^=]*|end|return"
-)
 
 
 def is_matpower(file: InputFile) -> bool:
@@ -50,24 +28,45 @@ def is_matpower(file: InputFile) -> bool:
 
 def read_matpower(file: InputFile) -> Network:
     """Read a case's buses, branches, shunts and voltage set points."""
-    return _network(file, *_case(file))
+    case = read_case(file)
+    if not case.bus[:, BASE_KV].all():
+        file.notes.append("Buses without a baseKV count as 1 kV, so their amperes mean nothing.")
+    buses = []
+    shunts = []
+    solved: dict[str, Voltage] = {}
+    for bus, kind, _, _, g_mw, b_mvar, _, vm_pu, va_degree, kv in case.bus.tolist():
+        bus_id = f"{bus:.0f}"
+        buses.append({"bus_id": bus_id, "nominal_kv": kv or 1, "in_service": kind != ISOLATED})
+        solved[bus_id] = (vm_pu, va_degree)
+        if g_mw or b_mvar:
+            shunt = {"shunt_id": bus_id, "bus_id": bus_id, "q_mvar": -b_mvar, "p_mw": g_mw}
+            shunts.append(shunt | {"is_demand": bool(g_mw)})
+    records = {
+        "buses": buses,
+        "shunts": shunts,
+        "regulators": _regulators(file, case),
+        "impedances": _branches(case),
+    }
+    records["supplies"] = _supplies(file, case, records, solved)
+    ask_for_supply(file, records, "It has no reference bus.")
+    return declared_network(file, records, solved)
 
 
 def matpower_injections(file: InputFile, supply_buses: set[str]) -> Injections:
     """Return a load for each bus that has a demand, and each generator by its row."""
-    _, tables = _case(file)
+    case = read_case(file)
     injections = Injections()
     out_of_service = []
     supplies = []
-    isolated = {bus for bus, kind in tables["bus"][:, :2].tolist() if kind == ISOLATED}
-    for bus, _, p_mw, q_mvar in tables["bus"][:, :4].tolist():
+    isolated = {bus for bus, kind in case.bus[:, :2].tolist() if kind == ISOLATED}
+    for bus, _, p_mw, q_mvar in case.bus[:, :4].tolist():
         bus_id = f"{bus:.0f}"
         if (p_mw or q_mvar) and bus in isolated:
             out_of_service.append(f"load:{bus_id}")
         elif p_mw or q_mvar:
             kind: Kind = "generator" if p_mw < 0 else "load"
             injections.found.append(Injection(f"load:{bus_id}", bus_id, kind))
-    for row, (bus, *_, on) in enumerate(tables["gen"].tolist(), 1):
+    for row, (bus, *_, on) in enumerate(case.gen.tolist(), 1):
         bus_id = f"{bus:.0f}"
         if not on > 0 or bus in isolated:
             out_of_service.append(f"gen:{row}")
@@ -79,144 +78,75 @@ def matpower_injections(file: InputFile, supply_buses: set[str]) -> Injections:
     return injections
 
 
-def _case(file: InputFile) -> tuple[float, dict[str, Floats]]:
-    """Return the base in MVA, and each matrix of `WIDTHS` cut to its width."""
-    try:
-        base_mva, tables = _binary(file) if file.head.startswith(b"MATLAB") else _text(file)
-        for name, width in WIDTHS.items():
-            tables[name] = tables.get(name, np.zeros((0, width)))[:, :width].reshape(-1, width)
-        if not (
-            base_mva > 0 and all(np.isfinite(tables[name]).all() for name in ("bus", "branch"))
-        ):
-            raise ValueError("baseMVA, a bus or a branch has no finite value")
-    except (
-        ValueError,
-        KeyError,
-        IndexError,
-        TypeError,
-        ZeroDivisionError,
-        NotImplementedError,
-    ) as error:
-        raise file.error(
-            f"This is not a MATPOWER case of version 2: {error}.", "Write it again with savecase."
-        ) from None
-    if tables["dcline"][:, 2].any():
-        raise file.error(
-            "The element type 'dcline' is not modelled.", "Put a meter at each of its ends instead."
-        )
-    return base_mva, tables
-
-
-def _binary(file: InputFile) -> tuple[float, dict[str, Floats]]:
-    """Return the base in MVA and the matrices of a .mat file."""
-    from scipy.io import loadmat
-
-    with file.path.open("rb") as stream:
-        case = loadmat(stream, simplify_cells=True)["mpc"]
-    present = [name for name in WIDTHS if np.size(case.get(name, []))]
-    return float(case["baseMVA"]), {
-        name: np.atleast_2d(case[name]).astype(float) for name in present
-    }
-
-
-def _text(file: InputFile) -> tuple[float, dict[str, Floats]]:
-    """Return the base in MVA and the matrices of a .m file, with any ohms made per unit."""
-    try:
-        from matpowercaseframes.reader import parse_file
-    except ImportError:
-        raise missing_extra("networks", "A MATPOWER case") from None
-    # Take out block comments and line comments, and join continued lines.
-    text = re.sub(r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", "", file.text())
-    text = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", text))
-
-    tables: dict[str, Floats] = {}
-    base_mva = math.nan
-    bases: set[str] = set()
-    for statement, name, rows in _statements(text):
-        if name in WIDTHS:
-            plain = re.sub(r",", " ", rows).replace(";", "\n")
-            if parsed := parse_file(name, f"mpc.{name} = [\n{plain}\n];"):
-                tables[name] = np.array(parsed, float)
-        elif base := BASE.fullmatch(statement):
-            base_mva = float(base[1]) / float(base[2] or 1)
-            bases = set()
-        elif statement in OHM_BASES:
-            bases.add(statement)
-        elif statement == FROM_OHMS and bases == OHM_BASES:
-            tables["branch"][:, [RESISTANCE, REACTANCE]] /= (
-                tables["bus"][0, BASE_KV] ** 2 / base_mva
-            )
-        elif not name and not HARMLESS.fullmatch(statement):
-            raise file.error(
-                f"The statement '{statement[:80]}' may change the case, and is not understood.",
-                "Load the case in MATPOWER and write it with savecase, which leaves plain numbers.",
-            )
-    return base_mva, tables
-
-
-def _statements(text: str) -> list[tuple[str, str, str]]:
-    """Return in order each statement without its spaces, or else a matrix's name and rows."""
-    statements = []
-    position = 0
-    for matrix in (*MATRIX.finditer(text), None):
-        between = text[position : matrix.start() if matrix else None]
-        statements += [
-            (plain, "", "")
-            for part in re.split(r"[;\n]", between)
-            if (plain := "".join(part.split()))
-        ]
-        if matrix:
-            statements.append(("", matrix[1], matrix[2] or ""))
-            position = matrix.end()
-    return statements
-
-
-def _network(file: InputFile, base_mva: float, tables: dict[str, Floats]) -> Network:
-    if not tables["bus"][:, BASE_KV].all():
-        file.notes.append("Buses without a baseKV count as 1 kV, so their amperes mean nothing.")
-    regulators = _regulators(tables, bool(file.layout.reactive_limits))
-    set_points = {regulator["bus_id"]: regulator["vm_pu"] for regulator in regulators}
-    buses = []
-    shunts = []
-    supplies = []
-    for bus, kind, _, _, g_mw, b_mvar, _, vm_pu, va_degree, kv in tables["bus"].tolist():
-        bus_id = f"{bus:.0f}"
-        buses.append({"bus_id": bus_id, "nominal_kv": kv or 1, "in_service": kind != ISOLATED})
-        if g_mw or b_mvar:
-            shunts.append({"shunt_id": bus_id, "bus_id": bus_id, "q_mvar": -b_mvar, "p_mw": g_mw})
-        if kind == REFERENCE:
-            supplies.append(
-                {"bus_id": bus_id, "vm_pu": set_points.get(bus_id, vm_pu), "va_degree": va_degree}
-            )
-    return Network.from_records(
-        {
-            "buses": buses,
-            "shunts": shunts,
-            "supplies": supplies,
-            "regulators": regulators,
-            "impedances": with_ratings(file, _branches(tables["branch"], base_mva)),
-        }
-    )
-
-
-def _regulators(tables: dict[str, Floats], reactive_limits: bool) -> list[dict[str, Any]]:
+def _regulators(file: InputFile, case: Case) -> list[Record]:
     """Return a record for each running generator on a bus whose voltage is held."""
-    bus_types = dict(tables["bus"][:, :2].tolist())
+    bus_types = dict(case.bus[:, :2].tolist())
     regulators = []
-    for row, (bus, _, _, q_max, q_min, vm_pu, _, on) in enumerate(tables["gen"].tolist(), 1):
-        if on > 0 and bus_types.get(bus, PV) in (PV, REFERENCE):
+    for row, (bus, _, _, q_max, q_min, vm_pu, _, on) in enumerate(case.gen.tolist(), 1):
+        if on > 0 and bus_types[bus] in (PV, REFERENCE):
             regulator = {"regulator_id": f"gen:{row}", "bus_id": f"{bus:.0f}", "vm_pu": vm_pu}
-            if reactive_limits:
+            if file.layout.reactive_limits:
                 limits = {"min_q_mvar": q_min, "max_q_mvar": q_max}
                 regulator |= {name: mvar for name, mvar in limits.items() if math.isfinite(mvar)}
             regulators.append(regulator)
+    last = {regulator["bus_id"]: regulator["vm_pu"] for regulator in regulators}
+    differing = [unit for unit in regulators if unit["vm_pu"] != last[unit["bus_id"]]]
+    for regulator in differing:
+        regulator["vm_pu"] = last[regulator["bus_id"]]
+    if buses := dict.fromkeys(regulator["bus_id"] for regulator in differing):
+        file.notes.append(
+            f"The generators at bus {first_few(buses)} differ in Vg. The last one's holds, as in "
+            "MATPOWER."
+        )
     return regulators
 
 
-def _branches(matrix: Floats, base_mva: float) -> list[dict[str, Any]]:
+def _supplies(
+    file: InputFile, case: Case, records: dict[str, list[Record]], solved: dict[str, Voltage]
+) -> list[Record]:
+    """Return a supply point for each reference bus, or for the bus that takes its place."""
+    set_points = {unit["bus_id"]: unit["vm_pu"] for unit in records["regulators"]}
+    marked = [f"{bus:.0f}" for bus, kind in case.bus[:, :2].tolist() if kind == REFERENCE]
+    bus_ids = [bus_id for bus_id in marked if bus_id in set_points]
+    idle = [bus_id for bus_id in marked if bus_id not in set_points]
+    if idle and not file.layout.supply_buses:
+        bus_ids += _stand_ins(file, idle, bus_ids, records)
+    supplies = []
+    for bus_id in bus_ids:
+        vm_pu, va_degree = solved[bus_id]
+        vm_pu = set_points.get(bus_id, vm_pu)
+        supplies.append({"bus_id": bus_id, "vm_pu": vm_pu, "va_degree": va_degree})
+    return supplies
+
+
+def _stand_ins(
+    file: InputFile, idle: list[str], running: list[str], records: dict[str, list[Record]]
+) -> list[str]:
+    """Return the supply buses of the islands whose reference buses have no running generator.
+
+    As in MATPOWER, the first PV bus takes over. An island that has none keeps its reference bus.
+    """
+    island = islands(records)
+    holding = {regulator["bus_id"] for regulator in records["regulators"]}
+    first_holding = {island[bus_id]: bus_id for bus_id in reversed(island) if bus_id in holding}
+    supply_of = {island[bus_id]: bus_id for bus_id in running}
+    stand_ins = []
+    for bus_id in idle:
+        number = island[bus_id]
+        if number not in supply_of:
+            supply_of[number] = first_holding.get(number, bus_id)
+            stand_ins.append(supply_of[number])
+        file.notes.append(
+            f"Reference bus {bus_id} has no running generator. Bus {supply_of[number]} supplies "
+            "its island, unless supply_buses names another."
+        )
+    return stand_ins
+
+
+def _branches(case: Case) -> list[Record]:
     """Return a record for each row of the branch matrix, per unit on 100 MVA."""
-    per_unit = 100 / base_mva
-    return [
+    per_unit = 100 / case.base_mva
+    branches = [
         {
             "branch_id": f"branch:{row}",
             "from_bus": f"{from_bus:.0f}",
@@ -231,6 +161,11 @@ def _branches(matrix: Floats, base_mva: float) -> list[dict[str, Any]]:
             "in_service": bool(on),
         }
         for row, (from_bus, to_bus, r, x, b, rating, _, _, ratio, shift, on) in enumerate(
-            matrix.tolist(), 1
+            case.branch.tolist(), 1
         )
     ]
+    for branch, g in zip(branches, case.branch_g.tolist(), strict=True):
+        branch["g_from_pu"] = branch["g_to_pu"] = g / 2 / per_unit
+    for row, neutral, step_percent in case.tap_changer.tolist():
+        branches[int(row) - 1] |= {"tap_neutral": neutral, "tap_step_percent": step_percent}
+    return branches
