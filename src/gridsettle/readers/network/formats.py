@@ -8,19 +8,15 @@ from gridsettle.errors import SettlementError
 from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 from gridsettle.grid.model.validation import validate
+from gridsettle.readers.accounts import FileAccount
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.network.cgmes import cgmes_injections, read_cgmes
 from gridsettle.readers.network.injections import Injections
 from gridsettle.readers.network.matpower import is_matpower, matpower_injections, read_matpower
 from gridsettle.readers.network.network_tables import read_network_tables
 from gridsettle.readers.network.opendss import is_opendss, read_model, read_opendss
 from gridsettle.readers.network.pandapower_json import pandapower_injections, read_pandapower
-from gridsettle.readers.network.powsybl import (
-    cgmes_injections,
-    is_raw,
-    raw_injections,
-    read_cgmes,
-    read_raw,
-)
+from gridsettle.readers.network.raw import is_raw, is_rawx, raw_injections, read_raw
 
 
 def read_any_network(name: str, files: Sequence[InputFile]) -> Network | UnbalancedNetwork:
@@ -49,7 +45,8 @@ def read_with_injections(
     if is_opendss(name, files):
         return read_model(name, files)
     network = read_network(name, files)
-    file = files[0]
+    # The first reading has said all that there is to say of the file.
+    file = replace(files[0], notes=[], account=FileAccount())
     supply_buses = {supply.bus_id for supply in network.supplies}
     try:
         match _format(name, file):
@@ -90,6 +87,11 @@ def _format(
         return "cgmes"
     if file.name != name:
         return "tables"
+    if is_rawx(file):
+        raise file.error(
+            "This is PSS/E's RAWX format, which is not read.",
+            "Save the case from PSS/E as RAW, version 35.",
+        )
     if file.format == "text" and file.head_text.lstrip().startswith("{"):
         return "pandapower"
     if is_matpower(file):

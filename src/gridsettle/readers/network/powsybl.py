@@ -1,22 +1,19 @@
-"""A network from PSS/E RAW or CGMES, through pypowsybl's bus-breaker view."""
+"""Turn a network of pypowsybl into records, by its bus-breaker view. RAW and CGMES share this."""
 
 import logging
 import math
-import re
-import zipfile
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
-from gridsettle.errors import first_few, missing_extra
+from gridsettle.errors import missing_extra
 from gridsettle.grid.model.balanced import Network
-from gridsettle.readers.files import DAMAGED, InputFile, unpacked
+from gridsettle.readers.files import DAMAGED, InputFile
+from gridsettle.readers.network.declarations import Record, Voltage, declared_network
 from gridsettle.readers.network.injections import Injection, Injections, Kind
-from gridsettle.readers.network.ratings import with_ratings
-from gridsettle.readers.xml import parse_xml
 
-NOT_MODELLED = ("hvdc_lines", "static_var_compensators", "dc_lines", "grounds")
 LIMIT_TO_MVA = {"CURRENT": math.sqrt(3) / 1000, "APPARENT_POWER": None, "ACTIVE_POWER": None}
 SIDES = {"ONE": "1", "TWO": "2", "THREE": "3", "NONE": ""}
 INJECTIONS: dict[str, Kind] = {"loads": "load", "generators": "generator", "batteries": "storage"}
@@ -26,58 +23,8 @@ UNLIMITED = 1e9
 # The acceptable duration of a limit that holds for ever.
 PERMANENT = -1
 
-Record = dict[str, Any]
 
-
-def is_raw(file: InputFile) -> bool:
-    """Recognise a PSS/E RAW file by its suffix, or by its first record."""
-    return file.name.lower().endswith(".raw") or bool(
-        re.match(r"(@!.*\n)*\s*0\s*,\s*[\d.]+\s*,\s*\d\d\s*,", file.head_text)
-    )
-
-
-def read_raw(file: InputFile) -> Network:
-    """Read a PSS/E RAW file. Buses keep their numbers as ids."""
-    return _raw(file).network()
-
-
-def raw_injections(file: InputFile, supply_buses: set[str]) -> Injections:
-    """Return a RAW file's loads and generators, but for the generators on supply buses."""
-    return _raw(file).injections(supply_buses)
-
-
-def read_cgmes(model: InputFile, files: Sequence[InputFile]) -> Network:
-    """Read the CGMES profiles in `files`. `model` stands for them all, in refusals."""
-    return _cgmes(model, files).network()
-
-
-def cgmes_injections(
-    model: InputFile, files: Sequence[InputFile], supply_buses: set[str]
-) -> Injections:
-    """Return a CGMES model's loads, generators, batteries and exchanges at its borders."""
-    return _cgmes(model, files).injections(supply_buses)
-
-
-def _raw(file: InputFile) -> "_Converter":
-    path = file.scratch_path().with_suffix(".raw")
-    path.write_text(file.text(), encoding="utf-8")
-    return _Converter(file, _load(file, str(path), "PSS/E RAW"), numbered_buses=True)
-
-
-def _cgmes(model: InputFile, files: Sequence[InputFile]) -> "_Converter":
-    """Load the profiles, repacked into one zip after the same checks as any other XML."""
-    path = model.scratch_path().with_suffix(".zip")
-    with zipfile.ZipFile(path, "w") as archive:
-        for number, member in enumerate(member for file in files for member in unpacked(file)):
-            if member.format != "xml" or parse_xml(member).tag != "RDF":
-                raise member.error(
-                    "This is not a CGMES profile.", "Remove it from the network model."
-                )
-            archive.write(member.path, f"{path.stem}_{number}.xml")
-    return _Converter(model, _load(model, str(path), "CGMES"))
-
-
-def _load(file: InputFile, path: str, kind: str) -> Any:
+def load(file: InputFile, path: Path, kind: str) -> Any:
     """Return pypowsybl's network for a path. `kind` names the format in refusals."""
     logging.getLogger("powsybl").setLevel(logging.ERROR)
     logging.getLogger("pypowsybl").setLevel(logging.ERROR)
@@ -86,13 +33,23 @@ def _load(file: InputFile, path: str, kind: str) -> Any:
     except ImportError:
         raise missing_extra("psse", f"A {kind} file") from None
     try:
-        return pypowsybl.network.load(path)
+        return pypowsybl.network.load(str(path))
     except pypowsybl.PyPowsyblError as error:
         raise file.error(f"It cannot be read as {kind}: {str(error)[:300]}", DAMAGED) from None
 
 
+def border_bus(name: str, row: Record) -> str:
+    """Return the id of the bus at a boundary line's far end."""
+    return str(row["pairing_key"] or f"{name}:border")
+
+
+def holds_voltage(compensator: Record) -> bool:
+    """Return whether a static var compensator's row has its voltage control on."""
+    return bool(compensator["regulating"]) and compensator["regulation_mode"] == "VOLTAGE"
+
+
 @dataclass
-class _Converter:
+class Converter:
     """Collects the records of a `Network` from `source`, a network of pypowsybl."""
 
     file: InputFile
@@ -100,10 +57,21 @@ class _Converter:
     numbered_buses: bool = False
     records: dict[str, list[Record]] = field(default_factory=lambda: defaultdict(list))
     nominal_kv: dict[str, float] = field(default_factory=dict)
+    _tables: dict[str, dict[Any, Record]] = field(default_factory=dict)
 
-    def rows(self, table: str) -> Iterator[tuple[Any, Record]]:
-        """Return the index and the cells of each row of one of pypowsybl's tables."""
-        frame = getattr(self.source, f"get_{table}")(all_attributes=True)
+    def table(self, name: str) -> dict[Any, Record]:
+        """Return the rows of one of pypowsybl's tables, by id. A reader may amend them."""
+        if name not in self._tables:
+            self._tables[name] = dict(self.listed(name))
+        return self._tables[name]
+
+    def rows(self, name: str) -> Iterable[tuple[Any, Record]]:
+        """Return the id and the cells of each row of a table."""
+        return self.table(name).items()
+
+    def listed(self, name: str) -> Iterable[tuple[Any, Record]]:
+        """Return the rows as pypowsybl gives them, for a table in which an id may repeat."""
+        frame = getattr(self.source, f"get_{name}")(all_attributes=True)
         return zip(frame.index, frame.to_dict("records"), strict=True)
 
     def bus_id(self, name: str) -> str:
@@ -117,9 +85,8 @@ class _Converter:
             self.records["buses"].append({"bus_id": bus_id, "nominal_kv": kv})
         return bus_id
 
-    def network(self) -> Network:
-        """Convert the whole model."""
-        self._refuse_unmodelled()
+    def add_equipment(self) -> None:
+        """Add the records of all buses, switches, shunts, branches and voltage controls."""
         levels = {name: row["nominal_v"] for name, row in self.rows("voltage_levels")}
         for name, row in self.rows("bus_breaker_view_buses"):
             self.add_bus(self.bus_id(name), levels[row["voltage_level_id"]])
@@ -127,22 +94,21 @@ class _Converter:
         self._add_shunts()
         self._add_branches(levels)
         self._add_regulators()
-        self._add_supplies()
-        with_ratings(self.file, self.records["impedances"])
-        return Network.from_records(self.records)
+        self._add_compensators()
 
-    def _refuse_unmodelled(self) -> None:
-        for table in NOT_MODELLED:
-            active = [
-                name
-                for name, row in self.rows(table)
-                if row.get("connected", row.get("connected1", True))
-            ]
-            if active:
-                raise self.file.error(
-                    f"The element type '{table}' is not modelled: {first_few(active)}.",
-                    "Replace it with modelled elements and meters, or disconnect it.",
-                )
+    def network(self) -> Network:
+        """Return the network of the records, under what site.toml declares."""
+        return declared_network(self.file, self.records, self.solved_voltages())
+
+    def solved_voltages(self) -> dict[str, Voltage]:
+        """Return the voltage of each bus for which the file has one."""
+        solved = {}
+        for name, row in self.rows("bus_breaker_view_buses"):
+            bus_id = self.bus_id(name)
+            if row["v_mag"] > 0:
+                va_degree = row["v_angle"] if math.isfinite(row["v_angle"]) else 0.0
+                solved[bus_id] = (row["v_mag"] / self.nominal_kv[bus_id], va_degree)
+        return solved
 
     def _add_switches(self) -> None:
         for name, row in self.rows("switches"):
@@ -186,19 +152,13 @@ class _Converter:
                     supplies.append(name.strip())
                 else:
                     injections.found.append(Injection(name.strip(), bus_id, kind))
-        # What crosses a border to a network that is not in the model needs a meter too.
-        for name, row in self.rows("boundary_lines"):
-            if row["connected"] and not row["paired"] and (row["p0"] or row["q0"]):
-                border = row["pairing_key"] or f"{name}:border"
-                kind = "generator" if row["p0"] < 0 else "load"
-                injections.found.append(Injection(f"{name}:border", border, kind))
         injections.note_left_out(out_of_service, supplies)
         return injections
 
     def _add_branches(self, levels: dict[str, float]) -> None:
         """Add lines, transformers and boundary lines. `levels` has each voltage level's kV."""
         limits = defaultdict(list)
-        for (name, side, kind, duration, _), row in self.rows("operational_limits"):
+        for (name, side, kind, duration, _), row in self.listed("loading_limits"):
             if duration == PERMANENT and row["selected"] and kind in LIMIT_TO_MVA:
                 limits[name, SIDES[side]].append((LIMIT_TO_MVA[kind], row["value"]))
 
@@ -229,7 +189,7 @@ class _Converter:
                 self.add_branch(leg, bus_id, star, row, side, ratings)["part_of"] = name.strip()
         for name, row in self.rows("boundary_lines"):
             bus_id, ratings = end(name, row, "", name)
-            border = self.add_bus(row["pairing_key"] or f"{name}:border", self.nominal_kv[bus_id])
+            border = self.add_bus(border_bus(name, row), self.nominal_kv[bus_id])
             self.add_branch(name, bus_id, border, row, "", ratings)
 
     def add_branch(
@@ -277,45 +237,47 @@ class _Converter:
         limited = self.file.layout.reactive_limits is not False
         for name, row in self.rows("generators"):
             if row["connected"] and row["voltage_regulator_on"]:
-                bus_id = self.bus_id(row["bus_breaker_bus_id"])
-                held = self.bus_id(row["regulated_bus_breaker_bus_id"]) or bus_id
-                limits = {
-                    f"{bound}_q_mvar": row[f"{bound}_q_at_target_p"] for bound in ("min", "max")
-                }
-                self.records["regulators"].append(
-                    {
-                        "regulator_id": name.strip(),
-                        "bus_id": bus_id,
-                        "held_bus": held,
-                        "vm_pu": row["target_v"] / self.nominal_kv[held],
-                    }
-                    | {bound: q for bound, q in limits.items() if limited and abs(q) < UNLIMITED}
-                )
+                regulator = self._add_regulator(name, row)
+                for bound in ("min", "max"):
+                    q_mvar = row[f"{bound}_q_at_target_p"]
+                    if limited and abs(q_mvar) < UNLIMITED:
+                        regulator[f"{bound}_q_mvar"] = q_mvar
 
-    def _add_supplies(self) -> None:
-        """Add the buses that site.toml names, or else the slack's, at the file's voltage."""
-        generators = dict(self.rows("generators"))
-        marked = [*self.source.get_extensions("slackTerminal")["element_id"]]
-        priorities = self.source.get_extensions("referencePriorities")["priority"]
-        marked = marked or list(priorities.index[priorities == 1])
-        slack = [
-            self.bus_id(generators[name]["bus_breaker_bus_id"])
-            for name in marked
-            if name in generators
-        ]
-        if not (buses := self.file.layout.supply_buses or slack):
-            raise self.file.undeclared(
-                "It marks no slack generator.",
-                'supply_buses = ["..."]  # the buses that balance it',
-            )
-        solved = {self.bus_id(name): row for name, row in self.rows("bus_breaker_view_buses")}
-        set_points = {
-            regulator["held_bus"]: regulator["vm_pu"] for regulator in self.records["regulators"]
+    def _add_compensators(self) -> None:
+        """Add the static var compensators that hold a voltage."""
+        for name, row in self.rows("static_var_compensators"):
+            if row["connected"] and holds_voltage(row):
+                regulator = self._add_regulator(name, row)
+                regulator["is_compensator"] = True
+                for bound in ("min", "max"):
+                    q_mvar = row[f"b_{bound}"] * self.nominal_kv[regulator["bus_id"]] ** 2
+                    if abs(q_mvar) < UNLIMITED:
+                        regulator[f"{bound}_q_mvar"] = q_mvar
+
+    def _add_regulator(self, name: str, row: Record) -> Record:
+        bus_id = self.bus_id(row["bus_breaker_bus_id"])
+        held = self.bus_id(row["regulated_bus_breaker_bus_id"]) or bus_id
+        regulator = {
+            "regulator_id": name.strip(),
+            "bus_id": bus_id,
+            "held_bus": held,
+            "vm_pu": row["target_v"] / self.nominal_kv[held],
         }
-        for bus_id in buses:
-            row = solved.get(bus_id, {"v_mag": math.nan, "v_angle": math.nan})
-            vm_pu = set_points.get(bus_id) or row["v_mag"] / self.nominal_kv.get(bus_id, 1)
-            va_degree = row["v_angle"] if math.isfinite(row["v_angle"]) else 0.0
-            self.records["supplies"].append(
-                {"bus_id": bus_id, "vm_pu": vm_pu, "va_degree": va_degree}
-            )
+        self.records["regulators"].append(regulator)
+        return regulator
+
+    def sharing_regulators(self) -> list[list[Record]]:
+        """Return the regulators of each bus that is held from more than one bus."""
+        nodes = {
+            self.bus_id(name): row["bus_id"] or name
+            for name, row in self.rows("bus_breaker_view_buses")
+        }
+        by_held_node = defaultdict(list)
+        for regulator in self.records["regulators"]:
+            held = regulator["held_bus"]
+            by_held_node[nodes.get(held, held)].append(regulator)
+        return [
+            group
+            for group in by_held_node.values()
+            if len({nodes.get(regulator["bus_id"]) for regulator in group}) > 1
+        ]
