@@ -65,6 +65,7 @@ class _CgmesModel:
         self.converter = Converter(model, load(model, path, "CGMES"))
         self.records = self.converter.records
         self._take_out_of_service()
+        self._switch_on_equivalents()
 
     def _take_out_of_service(self) -> None:
         """Disconnect what the steady state marks as out of service, whatever its terminals say."""
@@ -73,6 +74,16 @@ class _CgmesModel:
             rows = self.converter.table(table)
             for name in idle & rows.keys():
                 rows[name] |= {key: False for key in rows[name] if key.startswith("connected")}
+
+    def _switch_on_equivalents(self) -> None:
+        """Let the equivalent injections that regulate do so. The library can leave them off."""
+        lines = self.converter.table("boundary_lines")
+        rows = dict(self.converter.table("generators"))
+        for name, row in self.converter.rows("boundary_lines_generation"):
+            rows[lines[name].get("CGMES.EquivalentInjection")] = row
+        for injection_id, row in rows.items():
+            if self.objects.is_regulating_equivalent(injection_id) and row["target_v"] > 0:
+                row["voltage_regulator_on"] = True
 
     def network(self) -> Network:
         """Convert the whole model."""
@@ -103,9 +114,7 @@ class _CgmesModel:
         nominal_kv = self.converter.nominal_kv
         for shunt in self.records["shunts"]:
             if self.objects.class_of.get(shunt["shunt_id"]) == "EquivalentShunt":
-                siemens = self._number(shunt["shunt_id"], "EquivalentShunt.g")
-                shunt["p_mw"] = siemens * nominal_kv[shunt["bus_id"]] ** 2
-                shunt["is_demand"] = bool(siemens)
+                shunt["is_demand"] = bool(shunt["p_mw"])
         lines = self.converter.table("boundary_lines")
         for name, row in self.converter.rows("boundary_lines_generation"):
             line = lines[name]

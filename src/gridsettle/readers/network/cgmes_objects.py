@@ -26,10 +26,10 @@ PROPERTIES = {
     "Terminal.connected",
     "Equipment.inService",
     "RegulatingCondEq.controlEnabled",
+    "EquivalentInjection.regulationCapability",
     "EquivalentInjection.regulationStatus",
     "EquivalentInjection.minQ",
     "EquivalentInjection.maxQ",
-    "EquivalentShunt.g",
     "StaticVarCompensator.q",
     "Switch.open",
 }
@@ -73,6 +73,12 @@ class CimObjects:
                 reference = child.get(f"{RDF}resource")
                 text = plain_id(reference) if reference else (child.text or "").strip().lower()
                 self.values[object_id][child.tag] = text
+
+    def is_regulating_equivalent(self, object_id: str) -> bool:
+        """Return whether an object is an equivalent injection that holds its bus's voltage."""
+        values = self.values.get(object_id, {})
+        switches = ("regulationCapability", "regulationStatus")
+        return all(values.get(f"EquivalentInjection.{name}") == "true" for name in switches)
 
     def out_of_service(self) -> set[str]:
         """Return the ids of the equipment that the steady state takes out of service."""

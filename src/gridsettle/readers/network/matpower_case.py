@@ -150,7 +150,7 @@ def _conductances(file: InputFile, fields: dict[str, Any], branches: int) -> Flo
 def _check_values(file: InputFile, case: Case) -> None:
     """Refuse the first row that has a value which MATPOWER would not take as it is read here."""
 
-    def require(name: str, valid: Flags, problem: str) -> None:
+    def require(name: str, valid: Flags | np.bool_, problem: str) -> None:
         if not valid.all():
             raise not_a_case(file, f"row {np.argmin(valid) + 1} of mpc.{name} {problem}")
 

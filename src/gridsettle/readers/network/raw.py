@@ -8,7 +8,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from gridsettle.errors import first_few
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Network
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.network.declarations import Record
@@ -24,6 +24,7 @@ from gridsettle.readers.network.raw_rewrite import (
     rewritten,
 )
 from gridsettle.readers.network.raw_sections import account_for_sections, bus_numbers, element_id
+from gridsettle.readers.network.raw_substations import match_terminals, refuse_substations
 from gridsettle.readers.network.raw_transformers import finish_transformers
 from gridsettle.readers.network.supplies import ask_for_supply, islands
 
@@ -75,16 +76,29 @@ class _RawModel:
         self.case = parse_raw(file)
         account_for_sections(file, self.case)
         complete_case(file, self.case)
-        path = file.scratch_path().with_suffix(".raw")
-        path.write_text(rewritten(self.case), encoding="utf-8")
-        self.converter = Converter(file, load(file, path, "PSS/E RAW"), numbered_buses=True)
-        self.records = self.converter.records
         self.sections = self.case.sections
         self.devices = devices_as_branches(self.case)
+        match_terminals(file, self.case, self._equipment())
+        self.converter = self._converted()
+        self.records = self.converter.records
         self.isolated = {bus["I"] for bus in self.sections["buses"] if bus["IDE"] == ISOLATED_BUS}
         # In a substation, one bus of the file may be several in the model.
         self.parts_of_bus: dict[float, list[str]] = defaultdict(list)
         self._match_records()
+
+    def _converted(self) -> Converter:
+        """Hand pypowsybl the copy. It fails on some substations, such as one with a split bus."""
+        path = self.file.scratch_path().with_suffix(".raw")
+        path.write_text(rewritten(self.case), encoding="utf-8")
+        try:
+            source = load(self.file, path, "PSS/E RAW")
+        except SettlementError:
+            if not self.sections["substations"]:
+                raise
+            problem = "pypowsybl cannot convert its substations. A switch may join two buses."
+            refuse_substations(self.file, self.case, problem)
+            return self._converted()
+        return Converter(self.file, source, numbered_buses=True)
 
     def _equipment(self) -> Iterator[RawRecord]:
         """Yield each record that the library must have returned."""
@@ -121,11 +135,8 @@ class _RawModel:
             )
         listed = sum(len(station.parts_of("node switch")) for station in stations)
         if (found := len(self.converter.table("switches"))) < listed:
-            self.file.unknown(
-                "substations",
-                f"Of the {listed:,} switches in its substations, pypowsybl returned {found:,}. "
-                "Ignore the substations only if the buses alone give the state of the network.",
-            )
+            problem = f"Of the {listed:,} switches in substations, pypowsybl returned {found:,}."
+            refuse_substations(self.file, self.case, problem)
 
     def _match_ends(self, record: RawRecord, row: Record) -> None:
         numbers = bus_numbers(record)
@@ -142,6 +153,7 @@ class _RawModel:
 
     def network(self) -> Network:
         """Convert the whole model."""
+        self._set_voltage_controls()
         self.converter.add_equipment()
         branches = {branch["branch_id"]: branch for branch in self.records["impedances"]}
         self.records["tap_steps"] = finish_transformers(self.file, self.case, branches)
@@ -154,6 +166,25 @@ class _RawModel:
         self._add_supplies()
         ask_for_supply(self.file, self.records, "It has no swing bus.")
         return self.converter.network()
+
+    def _set_voltage_controls(self) -> None:
+        """Give each machine's row the control in its record, where the library has dropped it.
+
+        It does so if it finds no terminal to measure at, as in a substation without an NREG.
+        """
+        bus_kv = {bus["I"]: bus["BASKV"] or 1 for bus in self.sections["buses"]}
+        for unit in (*self.sections["generators"], *self.sections["FACTS devices"]):
+            row = self._row(unit)
+            if row is None or row["target_v"] > 0:
+                continue
+            held = self.parts_of_bus[unit["IREG"]][:1] or [""]
+            row["regulated_bus_breaker_bus_id"] = held[0]
+            if unit.kind == "generators":
+                row["voltage_regulator_on"] = unit["QB"] < unit["QT"]
+            else:
+                row |= {"regulating": True, "regulation_mode": "VOLTAGE"}
+            set_point_pu = unit["VS" if unit.kind == "generators" else "VSET"]
+            row["target_v"] = set_point_pu * bus_kv[unit["IREG"] if held[0] else unit["I"]]
 
     def _replace_with_switches(self, branches: dict[str, Record]) -> None:
         """Make a switch of each switching device, and of each branch that is only a jumper."""

@@ -126,7 +126,7 @@ class _Parser:
 
     def _section(self, section: str) -> list[RawRecord]:
         """Read records up to the line that ends the section."""
-        records = []
+        records: list[RawRecord] = []
         while (line := self._peek()) is None or line.first.upper() != "Q":
             line = self._start()
             if line.first == "0":

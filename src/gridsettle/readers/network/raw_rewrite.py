@@ -15,6 +15,7 @@ from gridsettle.readers.files import InputFile
 from gridsettle.readers.network.raw_fields import SECTIONS, TEXT_FIELDS, fields_of
 from gridsettle.readers.network.raw_records import SAVE_AGAIN, RawCase, RawRecord
 from gridsettle.readers.network.raw_sections import element_id
+from gridsettle.readers.network.raw_substations import TERMINALS
 from gridsettle.readers.network.raw_transformers import complete_transformer, tap_range
 
 VERSION = 35
@@ -26,9 +27,6 @@ ISOLATED_BUS = 4
 # Codes of WMOD.
 LIMITS_FROM_POWER_FACTOR = 2
 FIXED_REACTIVE_POWER = (3, 4)
-# The equipment that the copy has, as a substation's terminals name it.
-COPIED_EQUIPMENT = ("L", "F", "M", "B", "2", "3", "S", "A")
-TERMINALS = ("terminal", "branch terminal", "winding terminal")
 # Any reactance will do for a branch that becomes a switch.
 PLACEHOLDER_PU = 1.0
 
@@ -179,9 +177,7 @@ def _substation_lines(substation: RawRecord) -> Iterator[str]:
         closed = switch["STAT"] and not dead & {switch["NI"], switch["NJ"]}
         yield _line(switch, STAT=int(closed))
     yield "0"
-    for terminal in substation.parts_of(*TERMINALS):
-        if terminal["EQUIPMENT"].strip() in COPIED_EQUIPMENT:
-            yield _line(terminal)
+    yield from map(_line, substation.parts_of(*TERMINALS))
     yield "0"
 
 

@@ -29,6 +29,8 @@ HARMLESS = {
     "owners": "names",
     "induction machines": "meters give their power",
 }
+# Sections that are read unless site.toml ignores them.
+OPTIONAL = ("impedance corrections", "substations")
 # For each section with devices that are not modelled, the test for one of them in service.
 NOT_MODELLED: dict[str, Callable[[RawRecord], bool]] = {
     "two-terminal DC lines": lambda line: line["MDC"] != 0,
@@ -79,6 +81,9 @@ def account_for_sections(file: InputFile, case: RawCase) -> None:
                 "gives their power.",
                 active[0].row,
             )
+        elif records and section in OPTIONAL and file.ignores(section):
+            file.harmless(section, "site.toml ignores it")
+            records.clear()
         elif records and section in USED:
             file.used(section, f"{size}: {USED[section]}")
         elif records:
