@@ -8,35 +8,10 @@ import pytest
 from pandapower.converter.matpower import to_mpc
 
 from gridsettle.errors import SettlementError
-from gridsettle.readers.files import InputFile
-from gridsettle.readers.network.formats import read_network
 from gridsettle.readers.network.pandapower_json import read_pandapower
-from gridsettle.site.settings import Settings
 from tests.networks import solved, withdrawals
+from tests.readers.network.transmission_files import opened, phasor, read, voltages
 from tests.sites import sample
-
-
-def opened(path, scratch, **layout):
-    settings = Settings(
-        name="x", timezone="UTC", currency="EUR", sources=[{"pattern": "*", **layout}]
-    )
-    return InputFile(path.name, path, settings, scratch)
-
-
-def read(path, scratch=None, **layout):
-    return read_network(path.name, [opened(path, scratch or path.parent, **layout)])
-
-
-def voltages(network, mva_at):
-    mva = np.array([[mva_at.get(bus.bus_id, 0)] for bus in network.buses], complex)
-    grid = solved(network, mva)
-    return dict(
-        zip((bus.bus_id for bus in network.buses), grid.voltage_pu[:, 0], strict=True)
-    ), grid.system_flows()
-
-
-def phasor(vm_pu, va_degree):
-    return vm_pu * np.exp(1j * np.radians(va_degree))
 
 
 @pytest.mark.parametrize("case", [pn.case14, pn.case118, pn.case1354pegase])
