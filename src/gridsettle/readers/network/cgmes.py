@@ -173,8 +173,10 @@ class _CgmesModel:
             for name, row in self.converter.listed(f"{kind}_tap_changers"):
                 if len(table := steps[_leg_id(name, row)]) > 1:
                     changers[_leg_id(name, row)].append((table[row["tap"]], table))
-        for branch_id, ((present, table), *others) in changers.items():
-            if not others:
+        for branch_id, found in changers.items():
+            # With two tap changers, nothing says which of them a SCADA point reports.
+            if len(found) == 1:
+                present, table = found[0]
                 self.records["tap_steps"] += [
                     _tap_step(branches[branch_id], position, step, present)
                     for position, step in table.items()

@@ -28,13 +28,14 @@ from gridsettle.readers.network.raw_substations import match_terminals, refuse_s
 from gridsettle.readers.network.raw_transformers import finish_transformers
 from gridsettle.readers.network.supplies import ask_for_supply, islands
 
-# pypowsybl's table for each section of equipment.
+# pypowsybl's table for each section of equipment. Branches come first, so that the first part of a
+# bus in a substation is one that leads somewhere.
 TABLES = {
+    "branches": "lines",
+    "transformers": "2_windings_transformers",
     "loads": "loads",
     "fixed shunts": "shunt_compensators",
     "generators": "generators",
-    "branches": "lines",
-    "transformers": "2_windings_transformers",
     "FACTS devices": "static_var_compensators",
     "switched shunts": "shunt_compensators",
 }
@@ -177,14 +178,15 @@ class _RawModel:
             row = self._row(unit)
             if row is None or row["target_v"] > 0:
                 continue
-            held = self.parts_of_bus[unit["IREG"]][:1] or [""]
-            row["regulated_bus_breaker_bus_id"] = held[0]
+            held_bus = next(iter(self.parts_of_bus[unit["IREG"]]), "")
+            held_kv = bus_kv[unit["IREG"] if held_bus else unit["I"]]
+            row["regulated_bus_breaker_bus_id"] = held_bus
             if unit.kind == "generators":
                 row["voltage_regulator_on"] = unit["QB"] < unit["QT"]
+                row["target_v"] = unit["VS"] * held_kv
             else:
                 row |= {"regulating": True, "regulation_mode": "VOLTAGE"}
-            set_point_pu = unit["VS" if unit.kind == "generators" else "VSET"]
-            row["target_v"] = set_point_pu * bus_kv[unit["IREG"] if held[0] else unit["I"]]
+                row["target_v"] = unit["VSET"] * held_kv
 
     def _replace_with_switches(self, branches: dict[str, Record]) -> None:
         """Make a switch of each switching device, and of each branch that is only a jumper."""
@@ -232,7 +234,7 @@ class _RawModel:
         running = {
             generator["I"]: rows[element_id(generator)]
             for generator in self.sections["generators"]
-            if generator["STAT"]
+            if rows[element_id(generator)]["connected"]
         }
         idle = []
         for bus in self.sections["buses"]:

@@ -1,11 +1,12 @@
 """What pypowsybl leaves out of a RAW transformer: impedance correction, and its tap steps."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.network.declarations import Record
 from gridsettle.readers.network.raw_records import SAVE_AGAIN, RawCase, RawRecord
 from gridsettle.readers.network.raw_sections import bus_numbers, element_id
 
@@ -23,7 +24,6 @@ MAX_POSITIONS = 100
 LOWEST_TABLE_RATIO = 0.5
 HIGHEST_TABLE_RATIO = 1.5
 
-Record = dict[str, Any]
 Points = list[tuple[float, complex]]
 
 
@@ -47,9 +47,8 @@ def complete_transformer(
         pair_mva = impedance[f"SBASE{pair}"] or base_mva
         impedance.fields[f"SBASE{pair}"] = pair_mva
         load_loss_pu = abs(impedance[f"R{pair}"]) / 1e6 / pair_mva
-        too_lossy = transformer["CZ"] == LOAD_LOSS_IN_WATTS and load_loss_pu > abs(
-            impedance[f"X{pair}"]
-        )
+        impedance_pu = abs(impedance[f"X{pair}"])
+        too_lossy = transformer["CZ"] == LOAD_LOSS_IN_WATTS and load_loss_pu > impedance_pu
         if pair_mva < 0 or too_lossy:
             problem = "The transformer's MVA base is negative, or its loss exceeds its impedance."
             raise file.error(problem, SAVE_AGAIN, impedance.row)
