@@ -1,4 +1,4 @@
--- Among overlapping values the later update time wins, where both have one; then the later file.
+-- Among overlapping values the later update time wins, and any beats none; then the later file.
 -- What still overlaps is in one file: a harmless repeat, or a conflict in which neither is used.
 -- Each step looks at the whole set, so the order of arrival cannot matter.
 CREATE TEMP TABLE verdicts AS
@@ -9,7 +9,7 @@ WITH
             a.id,
             b.id AS rival,
             {file_rank: b.file_rank, source_row: b.source_row, value: b.value} AS against,
-            b.updated_at > a.updated_at AS newer,
+            b.updated_at > coalesce(a.updated_at, '-infinity') AS newer,
             b.file_rank > a.file_rank AS later_file,
             (b.source_row, b.id) < (a.source_row, a.id) AS earlier_row,
             a.channel = b.channel AND a.mask = b.mask AND abs(a.value - b.value) < 5e-10 AS same

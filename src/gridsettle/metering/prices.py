@@ -31,7 +31,7 @@ def interval_prices(rows: pl.DataFrame, names: Sequence[str], period: Period) ->
             )
         )
         .explode("minute", empty_as_null=False)
-        .filter((pl.col("updated_at") == pl.col("updated_at").max().over("minute")).fill_null(True))
+        .filter(pl.col("updated_at").eq_missing(pl.col("updated_at").max().over("minute")))
         .filter(pl.col("file_rank") == pl.col("file_rank").max().over("minute"))
     )
     _refuse_conflicts(by_minute, names, period)
@@ -63,6 +63,7 @@ def _refuse_conflicts(by_minute: pl.DataFrame, names: Sequence[str], period: Per
             f"Row {first['source_row']} gives {first['price_per_mwh']:g} for "
             f"{period.label(first['minute'] // period.minutes)}, and row {second['source_row']} "
             f"gives {second['price_per_mwh']:g}.",
-            "Remove the wrong row, or deliver the right price in a file with a later name.",
+            "Remove the wrong row, or deliver the right price in a file with a later name. If "
+            "these rows have an update time, give it a later one.",
             names[first["file_rank"]],
         )
