@@ -1,6 +1,7 @@
 -- A few scattered corrections do not show their own length.
--- They take that of the meter's other readings at the time. A row that may open a day and holds
--- about a day's energy, or on the 1st about a month's, is a total: it gets no length.
+-- They take that of the meter's other readings at the time. A row that may open a day is a total,
+-- and gets no length, if it holds over twice the most that the meter has around that time of day,
+-- and from a quarter of a day's energy to a month and a half's.
 CREATE TEMP TABLE borrowed AS
 WITH
     unmeasured AS MATERIALIZED (SELECT * FROM delivered WHERE minutes IS NULL),
@@ -26,6 +27,7 @@ WITH
             channel,
             m.minute,
             o.minute - m.minute BETWEEN 0 AND 1439 AS that_day,
+            abs(o.minute - m.minute) % 1440 NOT BETWEEN 61 AND 1379 AS that_time_of_day,
             o.kwh,
             o.minutes
         FROM opening_a_day AS m JOIN others AS o USING (meter_id, channel)
@@ -38,7 +40,7 @@ WITH
             minute,
             1440 * sum(kwh) FILTER (that_day) / sum(minutes) FILTER (that_day) AS that_day_kwh,
             1440 * sum(kwh) / sum(minutes) AS mean_day_kwh,
-            max(abs(kwh)) AS largest_kwh
+            coalesce(max(abs(kwh)) FILTER (that_time_of_day), max(abs(kwh))) AS largest_kwh
         FROM daily
         GROUP BY ALL
     ),
@@ -46,8 +48,8 @@ WITH
         SELECT meter_id, channel, minute, file_rank, source_row
         FROM unmeasured JOIN usual USING (meter_id, channel, minute)
         WHERE abs(kwh) > 2 * largest_kwh AND (
-            kwh / coalesce(that_day_kwh, mean_day_kwh) BETWEEN 0.7 AND 1.4
-            OR (minute = 0 AND kwh / (30 * mean_day_kwh) BETWEEN 0.7 AND 1.4)
+            abs(kwh / that_day_kwh) BETWEEN 0.25 AND 45
+            OR abs(kwh / mean_day_kwh) BETWEEN 0.25 AND 45
         )
     )
 SELECT u.* REPLACE (
