@@ -10,7 +10,6 @@ from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage, frame_digest
 from gridsettle.errors import SettlementError
 from gridsettle.metering.connections import valid_in
-from gridsettle.metering.cumulative_reads import RegisterEnergy, register_energy
 from gridsettle.metering.findings import (
     at_minute,
     file_name,
@@ -24,11 +23,10 @@ from gridsettle.metering.redelivery import mark_by_intervals, mark_by_long_readi
 from gridsettle.periods import Period
 from gridsettle.stages.metering.long_readings import (
     file_order,
-    interval_steps,
     long_month,
-    meters_with_long_steps,
 )
 from gridsettle.stages.metering.outputs import ReadingsOutput
+from gridsettle.stages.metering.registers import month_registers
 
 # What decides whether a reading is used.
 HOLDERS = ("user_index", "meter_id", "account_id", "bus_id", "kind", "first", "stop")
@@ -49,37 +47,8 @@ def _holders(inputs: MonthInputs) -> pl.DataFrame:
     return rows.sort("meter_id", "first")
 
 
-def _registers(inputs: MonthInputs) -> tuple[RegisterEnergy, list[str]]:
-    """Return the month's register energy, and its files by rank.
-
-    A neighbouring month may hold the read that opens or closes it.
-    """
-    delivered = inputs.deliveries("meter")
-    scratch = inputs.snapshot.store.scratch
-    if not delivered.pieces("registers"):
-        return register_energy(pl.DataFrame(), inputs.period, scratch), delivered.names
-    around = inputs.deliveries("meter", [inputs.month.plus(step) for step in (-1, 0, 1)])
-    dials = read_pieces(around.pieces("registers"), "registers").collect()
-    energy = register_energy(dials, inputs.period, scratch)
-    steps = interval_steps(inputs, energy.readings)
-
-    # The flags of meters with long steps come with those, from all of their reads.
-    long = set(meters_with_long_steps(inputs.snapshot) if energy.flags else ())
-    flags = [flag for flag in energy.flags if flag[1] not in long]
-
-    # Ranks are renumbered among the files that count, so that others cannot disturb them.
-    used = {*delivered.names, *(around.names[rank] for rank in steps["file_rank"].unique())}
-    names = [name for name in around.names if name in used]
-    ranks = {rank: names.index(name) for rank, name in enumerate(around.names) if name in used}
-    renumber = pl.col(r"^(file|rival)_rank$").replace_strict(
-        ranks, default=None, return_dtype=pl.Int32
-    )
-    losers = energy.losers.with_columns(renumber)
-    return RegisterEnergy(steps.with_columns(renumber), losers, flags), names
-
-
 def _sources(inputs: MonthInputs) -> dict[str, str]:
-    registers, names = inputs.once(_registers)
+    registers, names = inputs.once(month_registers)
     sources = inputs.deliveries("meter").sources("readings", inputs.month)
     if registers.readings.height:
         at_edge = (pl.col("interval_start") <= inputs.period.start) | (
@@ -142,7 +111,7 @@ def month_of_readings(inputs: MonthInputs) -> MonthOfReadings:
         raise SettlementError(
             f"There are no readings for {inputs.month}.", "Deliver them.", "inbox/meter"
         )
-    registers, names = inputs.once(_registers)
+    registers, names = inputs.once(month_registers)
     ranked = delivered.ranked_among(names)
     holders = _holders(inputs)
     measured = measure(
