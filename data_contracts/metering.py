@@ -68,6 +68,7 @@ QUARANTINE_REASONS = {
     "unmetered": "meters.csv says that the supply has no meter",
     "conflict": "another row of the same file gives another value, or the meter's intervals add "
     "up to more than a long reading",
+    "register_leap": "a register moved over a hundred times as fast as it otherwise does",
     "unregistered": "the meter or tag is not registered",
     "outside_validity": "meters.csv has no row for the meter at that time",
 }
@@ -75,6 +76,7 @@ FLAGS = {
     "spike": "far above the meter's other intervals, and billed as delivered",
     "register_rollover": "a register passed its last digit",
     "register_dropout": "a register fell to zero and came back; the zero is not used",
+    "register_stray": "a register dipped or spiked and came back; that read is not used",
     "register_reset": "a register went backwards; the interval is a gap",
     "meter_change_overlap": "an old and a new meter both have readings",
     "partly_superseded": "a revision covers only a part of a long reading",
@@ -156,7 +158,9 @@ class Superseded(Monthly):
     """One row per delivered value that a different, revised value replaced."""
 
     meter_id: str = column("The meter.")
-    channel: str = column("net, import or export, with a number where a meter has several.")
+    channel: str = column(
+        "net, import or export, with a number or a name where a meter has several."
+    )
     interval_start: DateTime = instant("Start of the reading, or when a register was read.")
     minutes: int = optional("Its length. Null for a register reading.")
     value: float = column("The value that is not used.")

@@ -1,22 +1,34 @@
 """Energy from cumulative registers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from gridsettle import sql
-from gridsettle.data_contracts.deliveries import MAX_INTERVAL_MINUTES, MAX_READING_MINUTES, READINGS
+from gridsettle.data_contracts.deliveries import (
+    MAX_INTERVAL_MINUTES,
+    MAX_READING_MINUTES,
+    READINGS,
+    REJECTS,
+)
 from gridsettle.data_contracts.metering import Method
 from gridsettle.metering.findings import Flag, minute_of
+from gridsettle.metering.stray_reads import ROLLS_FROM, ROLLS_TO, stray_reads
 from gridsettle.periods import Period
 
 SERIES = ("meter_id", "channel", "unit")
 MAX_STEP_KWH = 1e8
-# A register that falls from the top tenth of its range to the bottom tenth has rolled over.
-ROLLS_FROM = 0.9
-ROLLS_TO = 0.1
+# A register's third fastest step counts as fast, so that two leaps cannot hide each other.
+FAST_RANK = 3
+# What would be a rollover at more than this many times that rate is a new meter.
+MAX_ROLLOVER_SPEED = 10
+# A step beyond both of these is a leap: a new meter, or a fault whose other end is not delivered.
+MIN_LEAP_SPEED = 100
+MIN_LEAP_KWH = 1000
 NO_ENERGY = pl.DataFrame(schema={**READINGS, "file_rank": pl.Int32})
+NO_LEAPS = pl.DataFrame(schema={**REJECTS, "minutes": pl.Int32, "file_rank": pl.Int32})
 
 
 @dataclass(frozen=True)
@@ -24,12 +36,13 @@ class RegisterEnergy:
     """The steps between register reads.
 
     `readings` holds them as `READINGS` with a file_rank, and `losers` the reads that were
-    superseded or in conflict.
+    superseded or in conflict. `leaps` are the steps that go to the quarantine.
     """
 
     readings: pl.DataFrame
     losers: pl.DataFrame
     flags: list[Flag]
+    leaps: pl.DataFrame = field(default_factory=NO_LEAPS.clear)
 
 
 def register_energy(registers: pl.DataFrame, period: Period, scratch: Path) -> RegisterEnergy:
@@ -42,10 +55,17 @@ def register_energy(registers: pl.DataFrame, period: Period, scratch: Path) -> R
     dials, losers = _revised(registers, period, scratch)
     dials = dials.filter(_inside(period).any().over(SERIES)).sort(*SERIES, "minute")
     steps, flags = _steps(dials, period)
-    steps = steps.filter(_touches(period), pl.col("energy").abs() <= MAX_STEP_KWH)
+    steps = steps.filter(_touches(period))
+    size = pl.col("energy").abs()
+    is_leap = (size > MAX_STEP_KWH) | ((size >= MIN_LEAP_KWH) & (pl.col("speed") > MIN_LEAP_SPEED))
     far_apart = pl.when(pl.col("minutes") > MAX_INTERVAL_MINUTES).then(Method.register_spread.value)
     method = pl.max_horizontal("method", far_apart.otherwise(Method.register.value))
-    return RegisterEnergy(_as_readings(steps, method), losers.filter(_inside(period)), flags)
+    return RegisterEnergy(
+        _as_readings(steps.filter(~is_leap), method),
+        losers.filter(_inside(period)),
+        flags,
+        _leap_rejects(steps.filter(is_leap)),
+    )
 
 
 def long_steps(registers: pl.DataFrame, period: Period, scratch: Path) -> RegisterEnergy:
@@ -92,11 +112,8 @@ def _without_overestimates(dials: pl.DataFrame, period: Period) -> tuple[pl.Data
     return dials.filter(~pl.col("too_high")), flags
 
 
-def _steps(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag]]:
-    """Return the `energy` from each read to the next, and flags, for dials in order.
-
-    A reset gives no step. A dropout, where the dial shows 0 and then goes on, is passed over.
-    """
+def _without_dropouts(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag]]:
+    """Drop and flag the reads at which the dial shows 0, if it then goes on."""
     value = pl.col("value")
     shown = pl.when(value != 0).then(value)
     before = shown.forward_fill().over(SERIES)
@@ -108,13 +125,42 @@ def _steps(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag
         .select("meter_id", "channel", "interval_start")
         .iter_rows()
     ]
+    return dials.filter(~pl.col("dropout")), flags
 
+
+def _without_strays(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag]]:
+    """Drop and flag the dips and spikes. A net register may fall, so it has none."""
+    falls = (pl.col("value").diff() < 0).any().over(SERIES) & (pl.col("channel") != "net")
+    falling = dials.select(*SERIES, "minute", "value").with_row_index("row").filter(falls)
+    is_stray = np.zeros(dials.height, bool)
+    for series in falling.partition_by(SERIES):
+        minutes = series["minute"].cast(pl.Float64).to_numpy()
+        is_stray[series["row"].to_numpy()] = stray_reads(minutes, series["value"].to_numpy())
+    flags: list[Flag] = [
+        ("register_stray", meter, when, f"The {channel} register showed {shown}, and came back.")
+        for meter, channel, when, shown in dials.filter(is_stray)
+        .filter(_inside(period))
+        .select("meter_id", "channel", "interval_start", "value")
+        .iter_rows()
+    ]
+    return dials.filter(~is_stray), flags
+
+
+def _steps(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag]]:
+    """Return the `energy` from each read to the next, and flags, for dials in order.
+
+    Dropouts, dips and spikes are passed over, and a reset gives no step. `speed` is that of
+    `_with_speed`.
+    """
+    dials, dropouts = _without_dropouts(dials, period)
+    dials, strays = _without_strays(dials, period)
+
+    value = pl.col("value")
     last = pl.col("last")
     capacity = 10.0 ** (last.log10().floor() + 1)
     falls = (value < last) & (pl.col("channel") != "net")
     steps = (
-        dials.filter(~pl.col("dropout"))
-        .with_columns(
+        dials.with_columns(
             last=value.shift().over(SERIES),
             last_method=pl.col("method").shift().over(SERIES),
             interval_start=pl.col("interval_start").shift().over(SERIES),
@@ -126,8 +172,10 @@ def _steps(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag
             rolls=falls & (last >= ROLLS_FROM * capacity) & (value <= ROLLS_TO * capacity),
         )
         .with_columns(energy=(value - last + pl.when("rolls").then(capacity).otherwise(0)).round(7))
+        .pipe(_with_speed)
+        .with_columns(rolls=pl.col("rolls") & (pl.col("speed") <= MAX_ROLLOVER_SPEED))
     )
-    flags += [
+    flags: list[Flag] = [
         (
             "register_rollover" if row["rolls"] else "register_reset",
             row["meter_id"],
@@ -136,7 +184,38 @@ def _steps(dials: pl.DataFrame, period: Period) -> tuple[pl.DataFrame, list[Flag
         )
         for row in steps.filter("falls", _touches(period)).iter_rows(named=True)
     ]
-    return steps.filter(~pl.col("falls") | pl.col("rolls")), flags
+    return steps.filter(~pl.col("falls") | pl.col("rolls")), [*dropouts, *strays, *flags]
+
+
+def _with_speed(steps: pl.DataFrame) -> pl.DataFrame:
+    """Add `speed`: a step's rate, as a multiple of a fast one of its register. It is 0 if unknown.
+
+    Time counts from when the dial last moved, because one that was stuck catches up at once.
+    """
+    energy = pl.col("energy").abs()
+    minute = pl.col("minute")
+    moved_at = pl.when(energy > 0).then(minute).forward_fill().shift()
+    first_read_at = (minute - pl.col("minutes")).first()
+    rate = pl.col("rate")
+    rising = rate.filter(rate > 0, ~pl.col("falls"))
+    fast = pl.when(rising.len() >= FAST_RANK).then(rising.top_k(FAST_RANK).min())
+    return steps.with_columns(
+        rate=energy / (minute - pl.coalesce(moved_at, first_read_at).over(SERIES))
+    ).with_columns(speed=(rate / fast.over(SERIES)).fill_null(0))
+
+
+def _leap_rejects(leaps: pl.DataFrame) -> pl.DataFrame:
+    """Return steps that no meter makes, as `NO_LEAPS` has them."""
+    detail = pl.format(
+        "The {} register went from {} to {}, far faster than it ever runs, and the step is not "
+        "used. Correct the read, or register the new meter. If it is right, deliver the "
+        "interval's energy in a later file.",
+        "channel",
+        "last",
+        "value",
+    )
+    rejects = leaps.with_columns(reason=pl.lit("register_leap"), detail=detail)
+    return rejects.select(pl.col(name).cast(dtype) for name, dtype in NO_LEAPS.schema.items())
 
 
 def _revised(

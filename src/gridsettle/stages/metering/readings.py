@@ -56,6 +56,8 @@ def _sources(inputs: MonthInputs) -> dict[str, str]:
         )
         edges = frame_digest(registers.readings.filter(at_edge))
         sources["register readings at the month's edges"] = digest(edges, names, registers.flags)
+    if registers.leaps.height:
+        sources["register leaps"] = frame_digest(registers.leaps)
 
     long = inputs.once(long_month)
     order = file_order(inputs)
@@ -114,10 +116,11 @@ def month_of_readings(inputs: MonthInputs) -> MonthOfReadings:
     registers, names = inputs.once(month_registers)
     ranked = delivered.ranked_among(names)
     holders = _holders(inputs)
+    delivered_rejects = read_pieces(ranked.pieces("rejects"), "rejects").collect()
     measured = measure(
         ranked.pieces("readings"),
         registers,
-        read_pieces(ranked.pieces("rejects"), "rejects").collect(),
+        pl.concat([delivered_rejects, registers.leaps.select(delivered_rejects.columns)]),
         holders,
         names,
         period,
