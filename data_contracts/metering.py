@@ -85,7 +85,11 @@ FLAGS = {
     "negative_residual": "the residual load is below zero, and counts as zero",
     "supply_divided_by_time": "a supply meter's reading spans months, and the other meters' "
     "energy cannot divide it",
-    "never_injects": "a generator only withdrew",
+    "never_injects": "a generator withdrew, and injected next to nothing",
+    "only_rises": "a meter's values only rise, as a register's would",
+    "meter_jump": "a meter has about ten times the energy of the month before, or a tenth",
+    "price_jump": "a file's prices are about ten times those of the month before, or a tenth",
+    "channel_gone": "a channel that had energy the month before has no readings",
     "unknown_bus": "a meter without energy is on a bus or a phase that the network lacks",
     "scada_missing": "a point has intervals without a usable value",
     "partial_outage": "a switch that was closed for part of an interval counts as closed",

@@ -30,10 +30,12 @@ class Measured:
     """A month's interval readings, and the rows of the tables that list what was set aside.
 
     Each of `intervals` is a batch of meters, with user_index, slot, kwh, kvarh, method and
-    file_rank. A value is null where the readings do not cover its whole interval.
+    file_rank. A value is null where the readings do not cover its whole interval. `days` has the
+    rows of daily_totals.sql.
     """
 
     intervals: list[pl.DataFrame]
+    days: pl.DataFrame
     superseded: pl.DataFrame
     quarantine: pl.DataFrame
     flags: list[Flag]
@@ -44,6 +46,7 @@ class _Batch:
     """The interval sums of a range of meters, and its readings that were set aside."""
 
     sums: pl.DataFrame
+    days: pl.DataFrame
     rejects: pl.DataFrame
     losers: pl.DataFrame
     strays: pl.DataFrame
@@ -65,13 +68,8 @@ def measure(
     """
     metered = connections.filter(pl.col("kind") != "unmetered")
     when = at_minute(period, pl.col("minute")).alias("interval_start")
-    edges = (
-        connections["meter_id"]
-        .gather_every(max(BATCH_INTERVALS // period.count, 1))
-        .unique(maintain_order=True)[1:]
-    )
     batches = []
-    for between in pairwise([EVERY_METER[0], *edges, EVERY_METER[1]]):
+    for between in _meter_ranges(connections["meter_id"], period):
         with usable_readings(
             pieces, registers.readings, period, scratch, between=between
         ) as database:
@@ -88,6 +86,7 @@ def measure(
             batches.append(
                 _Batch(
                     sums=sums,
+                    days=sql.fetch(database, "ingest/daily_totals"),
                     rejects=_mark_redelivered(database, batch_rejects, sums, connections, period),
                     losers=sql.fetch(database, "ingest/losing_readings").with_columns(when),
                     strays=sql.fetch(database, "ingest/unregistered_readings").with_columns(when),
@@ -113,12 +112,35 @@ def measure(
     )
     return Measured(
         [batch.sums for batch in batches],
+        pl.concat(batch.days for batch in batches),
         superseded_rows(losers, names),
         quarantine_rows(
             [rejects, lengthless, conflict_rows(losers), _unregistered(strays, connections)], names
         ),
         registers.flags + _meter_changes(strays, intervals, connections, period),
     )
+
+
+def _meter_ranges(meter_ids: pl.Series, period: Period) -> list[tuple[str, str]]:
+    """Cut all ids into ranges that each have a batch of these, which are in order."""
+    batch_meters = max(BATCH_INTERVALS // period.count, 1)
+    edges = meter_ids.gather_every(batch_meters).unique(maintain_order=True)[1:]
+    return list(pairwise([EVERY_METER[0], *edges, EVERY_METER[1]]))
+
+
+def daily_totals(
+    pieces: Sequence[Piece],
+    steps: pl.DataFrame,
+    meter_ids: pl.Series,
+    period: Period,
+    scratch: Path,
+) -> pl.DataFrame:
+    """Return `Measured.days` alone, for all delivered meters. `meter_ids` size the batches."""
+    days = []
+    for between in _meter_ranges(meter_ids, period):
+        with usable_readings(pieces, steps, period, scratch, between=between) as database:
+            days.append(sql.fetch(database, "ingest/daily_totals"))
+    return pl.concat(days)
 
 
 def complete_slots(

@@ -14,12 +14,7 @@ from gridsettle.site.settings import Validation
 MIN_OVERDUE_METERS = 10
 
 
-def energy_flags(energy: Energy, period: Period, rules: Validation) -> list[Flag]:
-    """Flag the spikes, and the generators that never inject."""
-    return [*_spikes(energy, period, rules), *_idle_generators(energy)]
-
-
-def _spikes(energy: Energy, period: Period, rules: Validation) -> list[Flag]:
+def spikes(energy: Energy, period: Period, rules: Validation) -> list[Flag]:
     """Flag each interval that is far above its connection's 99th percentile."""
     # A peak of a shape is no spike of a meter.
     unshaped = energy.active & (energy.profile == NO_PROFILE)
@@ -40,22 +35,6 @@ def _spikes(energy: Energy, period: Period, rules: Validation) -> list[Flag]:
             f"{usual[row, 0]:g}.",
         )
         for row, slot in zip(*np.nonzero(spikes & unshaped[rows]), strict=True)
-    ]
-
-
-def _idle_generators(energy: Energy) -> list[Flag]:
-    """Flag each generator that withdraws and never injects, as one with a wrong sign would."""
-    meters = energy.connections["meter_id"]
-    withdrawn = energy.kwh.sum(axis=1)
-    suspect = (energy.connections["kind"] == "generator").to_numpy() & (energy.kwh.min(axis=1) >= 0)
-    return [
-        (
-            "never_injects",
-            meters[int(connection)],
-            None,
-            f"It withdrew {withdrawn[connection]:g} kWh. Is the sign right?",
-        )
-        for connection in np.flatnonzero(suspect & (withdrawn > 0))
     ]
 
 

@@ -21,9 +21,9 @@ from gridsettle.metering.energy import DEFAULT, NO_PROFILE, Energy, interval_row
 from gridsettle.metering.findings import Flag, at_minute, flag_rows
 from gridsettle.metering.quality import (
     data_quality,
-    energy_flags,
     estimation_verdict,
     overdue_verdict,
+    spikes,
 )
 from gridsettle.metering.residual import negative_residual
 from gridsettle.periods import Month
@@ -31,6 +31,7 @@ from gridsettle.stages.grid.solving import network_sources
 from gridsettle.stages.long_tables import by_meter
 from gridsettle.stages.metering.filling import Delivered, Filling, fill, plan_filling
 from gridsettle.stages.metering.long_readings import site_shapes
+from gridsettle.stages.metering.month_checks import FLAG_OF_CHECK, judge_meters
 from gridsettle.stages.metering.other_months import shapes_with_residual, supply_readings
 from gridsettle.stages.metering.outputs import (
     ConnectionEnergy,
@@ -114,6 +115,9 @@ def _sources(inputs: MonthInputs, readings: ReadingsOutput, scada: ScadaOutput) 
     if plan.residual_kwh is not None:
         sources["residual load"] = buffer_digest(plan.residual_kwh.data)
         sources |= network_sources(inputs)
+    judgement = inputs.once(judge_meters)
+    if judgement.flags:
+        sources["suspect meters"] = digest(judgement.flags, judgement.failures)
     if inputs.switched_off:
         sources["without"] = inputs.switched_off
     return sources
@@ -131,7 +135,8 @@ def compute_intervals(
     off = connections["meter_id"].eq_missing(inputs.switched_off).to_numpy()
     energy.kwh[off] = energy.kvarh[off] = 0
     negative = negative_residual(plan.residual_kwh, period)
-    flags = flag_rows([*energy_flags(energy, period, rules), *plan.flags, *negative])
+    judgement = inputs.once(judge_meters)
+    flags = flag_rows([*judgement.flags, *spikes(energy, period, rules), *plan.flags, *negative])
     quality = data_quality(energy, readings.quarantine, pl.concat([flags, readings.flags]))
     within_limit, detail = estimation_verdict(energy, rules)
     if not within_limit:
@@ -158,6 +163,7 @@ def compute_intervals(
             ESTIMATION: (within_limit, detail),
             OVERDUE: overdue_verdict(plan.filling.overdue, connections, period, rules),
             RESIDUAL_SIGN: (not negative, negative[0][3] if negative else "It is never negative."),
+            **{check: judgement.verdict(check) for check in FLAG_OF_CHECK},
         },
         digest(values, frame_digest(connections)),
         output=lambda stored: IntervalsOutput(stored, in_memory),
@@ -205,5 +211,5 @@ STAGE = Stage(
     compute_intervals,
     _sources,
     contracts=(Intervals, Connections, DataQuality, MonthFlags, SupplyReadings),
-    own_checks=(ESTIMATION, OVERDUE, RESIDUAL_SIGN),
+    own_checks=(ESTIMATION, OVERDUE, RESIDUAL_SIGN, *FLAG_OF_CHECK),
 )

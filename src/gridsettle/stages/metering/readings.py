@@ -27,6 +27,7 @@ from gridsettle.stages.metering.long_readings import (
 )
 from gridsettle.stages.metering.outputs import ReadingsOutput
 from gridsettle.stages.metering.registers import month_registers
+from gridsettle.stages.metering.totals import remember_totals
 
 # What decides whether a reading is used.
 HOLDERS = ("user_index", "meter_id", "account_id", "bus_id", "kind", "first", "stop")
@@ -126,6 +127,8 @@ def month_of_readings(inputs: MonthInputs) -> MonthOfReadings:
         period,
         inputs.snapshot.store.scratch,
     )
+    # The checks of this month and the next would otherwise go through the readings again.
+    remember_totals(inputs, measured.days, names)
     is_supply = pl.col("user_index") >= connections.height
     of_supply = pl.concat(part.filter(is_supply) for part in measured.intervals)
     of_connections = measured.intervals

@@ -1,0 +1,83 @@
+"""Energy that has lost its direction: a generator that only withdraws, a channel that is gone."""
+
+import polars as pl
+
+from gridsettle.metering.suspects import HOURS_IN_YEAR, MonthEvidence, about, as_suspects
+from gridsettle.metering.totals import SERIES, SUMS
+
+# Reversed, a generator's own use at rest shows as a little injection.
+MAX_INJECTED_SHARE = 0.02
+# Its own use swings by less than this part of its mean. Sun and wind swing by more.
+MAX_STATION_SWING = 0.5
+
+
+def withdrawing_generators(evidence: MonthEvidence) -> pl.DataFrame:
+    """Return `SUSPECTS` for the generators that withdraw, and inject next to nothing."""
+    withdrawn = pl.col("withdrawn_kw")
+    annual_kw = pl.col("annual_kwh") / HOURS_IN_YEAR
+    # A meter that is not read yet is billed by its annual_kwh.
+    generators = evidence.compared.filter(kind="generator").with_columns(
+        withdrawn.fill_null(annual_kw),
+        pl.col("injected_kw").fill_null(0),
+        pl.col("hours").fill_null(pl.col("held_hours")),
+        source_file=pl.col("main_file").fill_null("meters.csv"),
+    )
+    injected_before = pl.col("injected_kw_before")
+    is_small_for_it = withdrawn * evidence.rules.jump_factor <= injected_before
+    was_idle = (injected_before <= pl.col("withdrawn_kw_before")).fill_null(True)
+    is_steady_trickle = (pl.col("swing") < MAX_STATION_SWING) & evidence.is_standby(withdrawn)
+    withdrawn_kwh = withdrawn * pl.min_horizontal("hours", "held_hours")
+    return as_suspects(
+        generators.filter(withdrawn > 0, pl.col("injected_kw") <= MAX_INJECTED_SHARE * withdrawn),
+        # It is billed for what it should be paid for.
+        stake_kwh=2 * withdrawn_kwh,
+        excused=(is_small_for_it | (was_idle & is_steady_trickle)).fill_null(False),
+        detail=pl.format("it withdraws {} kWh in {}", about(withdrawn_kwh), "source_file"),
+    )
+
+
+def missing_channels(evidence: MonthEvidence) -> pl.DataFrame:
+    """Return `SUSPECTS` for the channels of the month before that a meter's readings now lack.
+
+    One is not missing if a new channel carries energy its way, as net does for import.
+    """
+    now = _directions(evidence.totals)
+    before = _directions(evidence.totals_before).filter(pl.col("kwh") > 0)
+    gone = before.join(now, on=SERIES, how="anti", maintain_order="left")
+    new = now.join(evidence.totals_before, on=SERIES, how="anti")
+    # A net channel that never injects may be the import channel under a plainer header.
+    carries = (
+        (pl.col("channel") != "net") | (pl.col("direction") == "withdrawal") | (pl.col("kwh") > 0)
+    )
+    # A meter without any readings is a matter for the limits on estimates.
+    is_read = pl.col("hours").is_not_null()
+    missing = gone.join(
+        new.filter(carries), on=["meter_id", "direction"], how="anti", maintain_order="left"
+    ).join(evidence.compared.filter(is_read), on="meter_id", maintain_order="left")
+    detail = pl.format(
+        "its {} channel had {} kWh of {} the month before, and is not in {}",
+        "channel",
+        about(pl.col("kwh")),
+        "direction",
+        "main_file",
+    )
+    return as_suspects(
+        missing,
+        source_file="main_file",
+        stake_kwh=pl.col("kwh") / pl.col("hours_before") * pl.min_horizontal("hours", "held_hours"),
+        excused=False,
+        detail=detail,
+    )
+
+
+def _directions(totals: pl.DataFrame) -> pl.DataFrame:
+    """Return each channel's `kwh` in each `direction` that it can carry."""
+    channels = totals.group_by(SERIES, maintain_order=True).agg(SUMS.sum())
+    channel = pl.col("channel")
+    withdrawals = channels.filter(~channel.str.starts_with("export")).select(
+        *SERIES, direction=pl.lit("withdrawal"), kwh="withdrawn_kwh"
+    )
+    injections = channels.filter(~channel.str.starts_with("import")).select(
+        *SERIES, direction=pl.lit("injection"), kwh="injected_kwh"
+    )
+    return pl.concat([withdrawals, injections])

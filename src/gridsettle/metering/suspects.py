@@ -1,0 +1,102 @@
+"""Meters whose month looks misread, and which of them are material enough to stop its issue."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import polars as pl
+
+from gridsettle.data_contracts.deliveries import Schema
+from gridsettle.metering.totals import levels
+from gridsettle.periods import Period
+from gridsettle.site.settings import Validation
+
+HOURS_IN_YEAR = 8766
+# stake_kwh: by how much the month's energy is wrong, if the suspicion is right.
+# excused: it has an ordinary explanation, unless much of its file is like it.
+SUSPECTS: Schema = {
+    "meter_id": pl.String,
+    "source_file": pl.String,
+    "stake_kwh": pl.Float64,
+    "excused": pl.Boolean,
+    "detail": pl.String,
+}
+# The suspects of a file count as one if they are this many, and this much of its meters.
+MIN_FILE_SUSPECTS = 5
+MIN_FILE_SHARE = 1 / 3
+
+
+@dataclass(frozen=True, eq=False)
+class MonthEvidence:
+    """What a month's meters are judged by. It holds only meters that are billed by readings.
+
+    meters: for each, its kind, annual_kwh, held_hours in the month, and `changed_hands`, which is
+        true if it began, ended or went to another account in this month or the one before.
+    totals, totals_before: `TOTALS` of the month and of the one before.
+    long_readings: those of kWh in all months, after revisions, each with its source_file.
+    """
+
+    period: Period
+    rules: Validation
+    meters: pl.DataFrame
+    totals: pl.DataFrame
+    totals_before: pl.DataFrame
+    long_readings: pl.DataFrame
+
+    @cached_property
+    def compared(self) -> pl.DataFrame:
+        """`meters` with their `levels`, and those of the month before as hours_before and so on."""
+        before = levels(self.totals_before).rename(
+            lambda name: name if name == "meter_id" else f"{name}_before"
+        )
+        with_levels = self.meters.join(levels(self.totals), on="meter_id", how="left")
+        return with_levels.join(before, on="meter_id", how="left").sort("meter_id")
+
+    @cached_property
+    def month_kwh(self) -> float:
+        """About what all meters withdraw and inject in the month, read yet or not."""
+        kw = pl.coalesce("kw", "kw_before", pl.col("annual_kwh").abs() / HOURS_IN_YEAR)
+        return float(self.compared.select((kw * pl.col("held_hours")).sum()).item())
+
+    def is_standby(self, kw: pl.Expr) -> pl.Expr:
+        """Return whether a meter's mean power is as small as that of an idle connection."""
+        return kw * pl.col("held_hours") <= self.month_kwh * self.rules.standby_percent / 100
+
+
+def as_suspects(frame: pl.DataFrame, **columns: pl.Expr | str | bool) -> pl.DataFrame:
+    """Return `SUSPECTS` from a frame, given the columns that it lacks."""
+    rows = frame.with_columns(**columns)
+    return rows.select(pl.col(name).cast(dtype) for name, dtype in SUSPECTS.items())
+
+
+def about(number: pl.Expr) -> pl.Expr:
+    """Return a number as text of three digits, so that a small correction does not change it."""
+    return number.round_sig_figs(3).round(9).cast(pl.String).str.strip_suffix(".0")
+
+
+def with_materiality(suspects: pl.DataFrame, evidence: MonthEvidence) -> pl.DataFrame:
+    """Add `blocks` to one check's suspects, and put those first, from the highest stake down.
+
+    A suspect is material alone, with the many others of its file, or with all the others.
+    """
+    rules = evidence.rules
+    material_kwh = max(evidence.month_kwh * rules.material_percent / 100, rules.material_kwh)
+    material_total_kwh = evidence.month_kwh * rules.material_total_percent / 100
+    stake = pl.col("stake_kwh")
+    counts = ~pl.col("excused")
+
+    file_sizes = evidence.totals.group_by("source_file").agg(meters=pl.col("meter_id").n_unique())
+    in_file = pl.col("meter_id").n_unique().over("source_file")
+    is_much_of_file = in_file >= (MIN_FILE_SHARE * pl.col("meters")).clip(MIN_FILE_SUSPECTS)
+
+    alone = counts & (stake >= material_kwh)
+    with_file = is_much_of_file & (stake.sum().over("source_file") >= material_kwh)
+    # One large fault must not make every small suspect beside it an alarm.
+    rest_kwh = stake.filter(counts, ~pl.col("blocks")).sum()
+    return (
+        suspects.filter(stake > 0)
+        .join(file_sizes, on="source_file", how="left", maintain_order="left")
+        .with_columns(blocks=alone | with_file)
+        .with_columns(blocks=pl.col("blocks") | (counts & (rest_kwh >= material_total_kwh)))
+        .drop("meters")
+        .sort("blocks", "stake_kwh", "meter_id", "detail", descending=[True, True, False, False])
+    )

@@ -1,0 +1,123 @@
+"""A month's readings in a few numbers for each meter, which the checks of the month compare."""
+
+import polars as pl
+
+from gridsettle.data_contracts.deliveries import Schema
+from gridsettle.metering.findings import file_name
+from gridsettle.metering.spans import START, STOP, within
+from gridsettle.periods import Period
+
+SERIES = ("meter_id", "channel")
+# A row for each meter, channel and file. The last three are null for long readings.
+# squares: the sum of kW squared times hours.
+# rising_days: the channel's longest run of days on which its values only rise.
+TOTALS: Schema = {
+    "meter_id": pl.String,
+    "channel": pl.String,
+    "source_file": pl.String,
+    "hours": pl.Float64,
+    "withdrawn_kwh": pl.Float64,
+    "injected_kwh": pl.Float64,
+    "squares": pl.Float64,
+    "peak_kw": pl.Float64,
+    "rising_days": pl.UInt32,
+}
+SUMS = pl.col("hours", "withdrawn_kwh", "injected_kwh")
+THROUGHPUT_KWH = pl.col("withdrawn_kwh") + pl.col("injected_kwh")
+
+
+def interval_totals(days: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    """Return `TOTALS` from the rows of daily_totals.sql. `names` has the files by rank."""
+    days = days.sort(*SERIES, "first_slot")
+    totals = (
+        days.group_by(*SERIES, "file_rank", maintain_order=True)
+        .agg(SUMS.sum(), pl.col("squares").sum(), pl.col("peak_kw").max())
+        .with_columns(source_file=file_name("file_rank", names or [""]))
+        .join(_rising_days(days), on=SERIES, how="left", maintain_order="left")
+    )
+    return _as_totals(totals)
+
+
+def _rising_days(days: pl.DataFrame) -> pl.DataFrame:
+    """Count each channel's longest run of days that start at their lowest and end at their highest.
+
+    Each starts no lower than the day before it ended. A day without a rise does not end the run,
+    and does not count.
+    """
+    first = pl.col("first_kw")
+    last = pl.col("last_kw")
+    climbs = (first == pl.col("lowest_kw")) & (last == pl.col("peak_kw"))
+    ended_at = last.shift().over(SERIES)
+    goes_on = (climbs & (first >= ended_at)).fill_null(False)
+    rises = climbs & ((last > first) | (first > ended_at))
+    return (
+        days.with_columns(run=(~goes_on).cum_sum(), rises=rises)
+        .group_by(*SERIES, "run")
+        .agg(rising_days=pl.col("day").filter("rises").n_unique())
+        .group_by(SERIES)
+        .agg(pl.col("rising_days").max())
+    )
+
+
+def long_totals(readings: pl.DataFrame, period: Period) -> pl.DataFrame:
+    """Return `TOTALS` of long readings with a source_file. The period has its share by time."""
+    share = (STOP - START) / (pl.col("reading_stop") - pl.col("reading_start"))
+    kwh = pl.col("value") * share
+    totals = (
+        within(readings, period)
+        .with_columns(
+            hours=(STOP - START) / 60, withdrawn_kwh=kwh.clip(0), injected_kwh=(-kwh).clip(0)
+        )
+        .group_by(*SERIES, "source_file", maintain_order=True)
+        .agg(SUMS.sum())
+        .with_columns(squares=None, peak_kw=None, rising_days=None)
+    )
+    return _as_totals(totals)
+
+
+def _as_totals(frame: pl.DataFrame) -> pl.DataFrame:
+    return frame.select(pl.col(name).cast(dtype) for name, dtype in TOTALS.items())
+
+
+def levels(totals: pl.DataFrame, *by: str) -> pl.DataFrame:
+    """Return a row for each meter, or for each meter and value of `by`, over all its channels.
+
+    hours: the time that its readings cover.
+    kw, withdrawn_kw, injected_kw: its mean power both ways, and each way.
+    peak_kw, swing: the highest power of a channel, and the standard deviation of its largest
+        channel over the mean. Both are null if it has long readings.
+    main_file: the file that gives most of its time.
+    """
+    keys = ["meter_id", *by]
+    hours = pl.col("hours")
+    all_intervals = ~pl.col("peak_kw").has_nulls()
+    relative_variance = pl.col("squares") * hours / THROUGHPUT_KWH**2 - 1
+    is_net = pl.col("channel") == "net"
+    channels = totals.group_by(*keys, "channel", maintain_order=True).agg(
+        SUMS.sum(),
+        pl.col("squares").sum(),
+        peak_kw=pl.when(all_intervals).then(pl.col("peak_kw").max()),
+        main_file=pl.col("source_file").get(hours.arg_max()),
+    )
+    meters = (
+        channels.with_columns(swing=relative_variance.clip(0).sqrt().fill_nan(0))
+        .group_by(keys, maintain_order=True)
+        .agg(
+            pl.col("withdrawn_kwh", "injected_kwh").sum(),
+            # A net channel stands in for the others, which cover the same time as each other.
+            hours=(hours * is_net).sum() + (hours * ~is_net).max(),
+            peak_kw=pl.when(all_intervals).then(pl.col("peak_kw").max()),
+            swing=pl.when(all_intervals).then(pl.col("swing").get(THROUGHPUT_KWH.arg_max())),
+            main_file=pl.col("main_file").get(hours.arg_max()),
+        )
+    )
+    return meters.select(
+        *keys,
+        "hours",
+        "peak_kw",
+        "swing",
+        "main_file",
+        kw=THROUGHPUT_KWH / hours,
+        withdrawn_kw=pl.col("withdrawn_kwh") / hours,
+        injected_kw=pl.col("injected_kwh") / hours,
+    )
