@@ -113,6 +113,9 @@ class Issues(Monthly):
         "The inputs that differ from the version before. Null in the first."
     )
     quarantine_override: str = optional("The reason given for issuing over unresolved quarantine.")
+    overrides: str = optional(
+        "The failed checks that it was issued over: a JSON object with the reason for each."
+    )
 
     class Config:
         name = "billing.issues"

@@ -3,7 +3,7 @@
 Tables come back as polars frames. Bad input raises `SettlementError`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from gridsettle.analysis.calculation import Calculation
 from gridsettle.analysis.compare import Comparison
 from gridsettle.analysis.explain import Explanation
 from gridsettle.errors import SettlementError
+from gridsettle.operations.issue import issue_month
 from gridsettle.operations.workspace import Workspace, open_workspace
 from gridsettle.periods import Month, month_range
 from gridsettle.report.pages import month_report, statement
@@ -32,6 +33,7 @@ __all__ = [
     "compare",
     "explain",
     "export",
+    "issue",
     "query",
     "report",
 ]
@@ -74,6 +76,22 @@ def charges(
     """
     with _opened(site) as workspace:
         return _export.charge_export(workspace, month_range(month, to), issued, version)
+
+
+def issue(
+    site: str | Path,
+    month: str,
+    *,
+    override: Mapping[str, str] | None = None,
+    override_quarantine: str | None = None,
+) -> int | None:
+    """Freeze a settled month into the ledger. Return its version, or None if nothing was new.
+
+    `override` gives, by a check's name, the reason to issue although that check failed.
+    """
+    with _opened(site) as workspace:
+        issued = issue_month(workspace, Month.parse(month), override_quarantine, override)
+    return issued.version if issued else None
 
 
 def bus_rates(site: str | Path, month: str, to: str | None = None) -> pl.DataFrame:

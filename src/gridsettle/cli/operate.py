@@ -119,12 +119,20 @@ def issue(
             metavar="REASON", help="Issue despite unresolved quarantine. The reason is recorded."
         ),
     ] = None,
+    override: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="CHECK=REASON",
+            help="Issue although this check failed. The reason is recorded. May be repeated.",
+        ),
+    ] = None,
 ) -> None:
     """Freeze a month into billing.ledger. Issuing it again appends only the differences."""
     from gridsettle.operations.issue import issue_month
 
+    overrides = _reasons_by_check(override or [])
     with opened(site) as workspace:
-        issued = issue_month(workspace, Month.parse(month), override_quarantine)
+        issued = issue_month(workspace, Month.parse(month), override_quarantine, overrides)
     if not issued:
         say(f"The ledger already agrees with {month}. Nothing was added.")
         return
@@ -134,6 +142,20 @@ def issue(
     )
     if issued.what_changed:
         say(f"What changed: {issued.what_changed}")
+    if issued.overrides:
+        say(f"Overridden: {issued.overrides}")
+
+
+def _reasons_by_check(overrides: list[str]) -> dict[str, str]:
+    """Split each CHECK=REASON at its first equals sign."""
+    reasons = {}
+    for override in overrides:
+        check, _, reason = override.partition("=")
+        name = check.strip()
+        if name in reasons:
+            raise SettlementError(f"{name} is overridden twice.", "Give one reason for it.")
+        reasons[name] = reason
+    return reasons
 
 
 def verify(

@@ -120,7 +120,10 @@ class RunRecord(BaseModel):
 
 
 class Issue(BaseModel):
-    """One issued version of a month. `lines` is the stored table that it added to the ledger."""
+    """One issued version of a month. `lines` is the stored table that it added to the ledger.
+
+    `overrides` is a JSON object with the reason for each failed check, as billing.issues shows it.
+    """
 
     month: str
     version: int
@@ -131,6 +134,7 @@ class Issue(BaseModel):
     total: Decimal
     what_changed: str | None
     quarantine_override: str | None
+    overrides: str | None = None
 
 
 class StudyRecord(BaseModel):
