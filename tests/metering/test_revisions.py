@@ -1,6 +1,9 @@
 import polars as pl
 import pytest
 
+from gridsettle.periods import Month
+from gridsettle.stages.metering.outputs import PricesOutput
+from tests.metering.profiled import Metered, hourly
 from tests.sites import prices, readings
 
 NOON = "2016-01-13 12:00"
@@ -190,3 +193,64 @@ def test_a_register_that_is_reset_leaves_a_gap(site, registers):
     site.settle()
     assert shop_kwh(site)["method"][98:101].to_list() == ["register", "interpolation", "register"]
     assert site.rows("SELECT flag FROM metering.flags") == [("register_reset",)]
+
+
+def test_any_update_time_beats_none_in_every_kind_of_delivery(site):
+    site.append("meters.csv", "dial,shop,4,load\n")
+    site.edit("meters.csv", "kind\n", "kind,profile\nhome,shop,4,load,flat\n")
+    kinds = {
+        "meter/interval": (HEAD, f"shop,{NOON}"),
+        "meter/long": ("meter_id,interval_start,interval_end,kwh", "home,2016-01-01,2016-02-01"),
+        "meter/register": ("meter_id,timestamp,register_kwh", "dial,2016-02-01 00:00"),
+        "prices/price": ("interval_start,price_per_mwh", NOON),
+    }
+    for name, (header, row) in kinds.items():
+        site.write(f"inbox/{name}-a.csv", f"{header},updated_at\n{row},744,2016-02-09\n")
+        site.write(f"inbox/{name}-b.csv", f"{header}\n{row},1488\n")
+    site.append("inbox/meter/register-b.csv", "dial,2016-01-01 00:00,0\n")
+    site.append("site.toml", "[validation]\nmax_meter_estimated_percent = 100\n")
+    site.append("site.toml", "max_estimated_percent = 100\n")
+
+    january = Metered(site)
+    assert january.kwh(meter_id="home") == pytest.approx(744)
+    assert january.kwh(meter_id="dial") == pytest.approx(744)
+    assert january.kwh(meter_id="shop", source_file="inbox/meter/interval-a.csv") == 744
+    with site.open() as workspace:
+        hourly_prices = workspace.begin(Month(2016, 1)).output(PricesOutput).price_per_mwh
+    assert hourly_prices[12 * 24 + 12] == 744
+
+
+@pytest.mark.parametrize(
+    ("totals", "reason"),
+    [
+        ({15: 24, 16: 24, 17: 24}, "no_profile"),
+        ({15: 24, 16: 24}, "no_profile"),
+        ({15: 24}, "bad_length"),
+        ({15: 40, 20: 12}, "bad_length"),
+    ],
+)
+def test_daily_totals_never_replace_their_midnight_hour(site, totals, reason):
+    site.write("meters.csv", "meter_id,account_id,bus_id,kind\nshop,shop,4,load\n")
+    site.write("inbox/meter/2016-01.parquet", hourly("shop").with_columns(kwh=1.0))
+    rows = "".join(f"shop,2016-01-{day} 00:00,{kwh}\n" for day, kwh in totals.items())
+    site.write("inbox/meter/daily.csv", f"{HEAD}\n{rows}")
+    january = Metered(site)
+    assert january.rows["kwh"].to_list() == [1] * 744
+    assert january.quarantine["reason"].to_list() == [reason] * len(totals)
+
+
+def test_a_dip_across_files_is_spread_and_a_leap_is_quarantined(site, registers):
+    row = pl.int_range(pl.len())
+    shown = pl.col("register_kwh")
+    dial = registers.with_columns(
+        pl.when(row.is_in([99, 100])).then(shown / 10).otherwise(shown + 5e6 * (row >= 300))
+    )
+    site.write("inbox/meter/dial-1.csv", dial[:100])
+    site.write("inbox/meter/dial-2.csv", dial[100:])
+    january = Metered(site)
+    billed = january.rows.filter(meter_id="shop")
+    assert billed["kwh"][:299].sum() == pytest.approx(hourly("shop")["kwh"][:299].sum())
+    assert billed["method"][299] == "interpolation"
+    assert january.quarantine.select("source_file", "source_row", "reason").rows() == [
+        ("inbox/meter/dial-2.csv", 202, "register_leap")
+    ]

@@ -3,7 +3,13 @@
 import polars as pl
 
 from gridsettle.metering.spans import START, STOP, bounds, touches
-from gridsettle.metering.suspects import HOURS_IN_YEAR, MonthEvidence, about, as_suspects
+from gridsettle.metering.suspects import (
+    HOURS_IN_YEAR,
+    NO_SUSPECTS,
+    MonthEvidence,
+    about,
+    as_suspects,
+)
 from gridsettle.metering.totals import SERIES, THROUGHPUT_KWH
 
 # Use rises for seven months in a row at most, from the lowest season to the highest.
@@ -43,10 +49,12 @@ def rising_long_readings(evidence: MonthEvidence, with_later: bool) -> pl.DataFr
 
     `with_later` also takes the readings of later months as evidence.
     """
+    if evidence.long_readings.is_empty():
+        return NO_SUSPECTS
     rules = evidence.rules
     first, stop = bounds(evidence.period)
     readings = evidence.long_readings
-    runs = _runs(readings if with_later else readings.filter(stop > START))
+    runs = _runs(readings if with_later else readings.filter(stop > START), rules.jump_factor)
     runs = runs.join(evidence.meters, on="meter_id", maintain_order="left")
 
     count = pl.col("readings")
@@ -89,11 +97,12 @@ def rising_long_readings(evidence: MonthEvidence, with_later: bool) -> pl.DataFr
     return as_suspects(dials, excused=False, detail=detail)
 
 
-def _runs(readings: pl.DataFrame) -> pl.DataFrame:
+def _runs(readings: pl.DataFrame, jump_factor: float) -> pl.DataFrame:
     """Describe on each long reading the run without a fall that it is in.
 
     readings: the run's first reading and its rises.
-    is_all: whether the channel has no reading outside the run.
+    is_all: whether the run is all that the channel has, or has between two jumps. A jump may be
+        where a provider began or ceased to deliver dials.
     slowest_kw, fastest_kw: its steps, as if they were the energy.
     step_share: its largest step, as a share of the reading.
     """
@@ -101,7 +110,9 @@ def _runs(readings: pl.DataFrame) -> pl.DataFrame:
     hours = (pl.col("reading_stop") - pl.col("reading_start")) / 60
     step = pl.col("step")
     ordered = readings.unique("reading").sort(*SERIES, "start")
-    same_series = pl.all_horizontal(pl.col(name) == pl.col(name).shift() for name in SERIES)
+    same_channel = pl.all_horizontal(pl.col(name) == pl.col(name).shift() for name in SERIES)
+    jumps = (size > jump_factor * size.shift()) | (size.shift() > jump_factor * size)
+    same_series = same_channel & ~jumps
     same_sign = pl.col("value") * pl.col("value").shift() >= 0
     goes_on = same_series & same_sign & (size.diff() >= 0)
     rows = ordered.with_columns(

@@ -3,12 +3,14 @@
 import polars as pl
 
 from gridsettle.metering.suspects import HOURS_IN_YEAR, MonthEvidence, about, as_suspects
-from gridsettle.metering.totals import SERIES, SUMS
+from gridsettle.metering.totals import HAS_KWH, SERIES, SUMS
 
 # Reversed, a generator's own use at rest shows as a little injection.
 MAX_INJECTED_SHARE = 0.02
 # Its own use swings by less than this part of its mean. Sun and wind swing by more.
 MAX_STATION_SWING = 0.5
+# Steady output that is reversed is about as large as before, and own use is far less.
+MAX_STATION_SHARE = 0.5
 
 
 def withdrawing_generators(evidence: MonthEvidence) -> pl.DataFrame:
@@ -25,35 +27,38 @@ def withdrawing_generators(evidence: MonthEvidence) -> pl.DataFrame:
     injected_before = pl.col("injected_kw_before")
     is_small_for_it = withdrawn * evidence.rules.jump_factor <= injected_before
     was_idle = (injected_before <= pl.col("withdrawn_kw_before")).fill_null(True)
+    is_as_before = ~was_idle & (withdrawn > MAX_STATION_SHARE * injected_before)
     is_steady_trickle = (pl.col("swing") < MAX_STATION_SWING) & evidence.is_standby(withdrawn)
     withdrawn_kwh = withdrawn * pl.min_horizontal("hours", "held_hours")
     return as_suspects(
         generators.filter(withdrawn > 0, pl.col("injected_kw") <= MAX_INJECTED_SHARE * withdrawn),
         # It is billed for what it should be paid for.
         stake_kwh=2 * withdrawn_kwh,
-        excused=(is_small_for_it | (was_idle & is_steady_trickle)).fill_null(False),
+        excused=(is_small_for_it | (is_steady_trickle & ~is_as_before)).fill_null(False),
         detail=pl.format("it withdraws {} kWh in {}", about(withdrawn_kwh), "source_file"),
     )
 
 
 def missing_channels(evidence: MonthEvidence) -> pl.DataFrame:
-    """Return `SUSPECTS` for the channels of the month before that a meter's readings now lack.
+    """Return `SUSPECTS` for the channels of the month before that a meter's readings now lack."""
+    # A meter without any readings is a matter for the limits on estimates.
+    meters = evidence.compared.drop_nulls("hours")
+    return pl.concat([_missing_kwh(evidence, meters), _missing_kvarh(evidence, meters)])
 
-    One is not missing if a new channel carries energy its way, as net does for import.
-    """
+
+def _missing_kwh(evidence: MonthEvidence, meters: pl.DataFrame) -> pl.DataFrame:
+    """Find the channels that are gone, unless a new one carries energy their way."""
     now = _directions(evidence.totals)
     before = _directions(evidence.totals_before).filter(pl.col("kwh") > 0)
     gone = before.join(now, on=SERIES, how="anti", maintain_order="left")
-    new = now.join(evidence.totals_before, on=SERIES, how="anti")
+    new = now.join(evidence.totals_before.filter(HAS_KWH), on=SERIES, how="anti")
     # A net channel that never injects may be the import channel under a plainer header.
     carries = (
         (pl.col("channel") != "net") | (pl.col("direction") == "withdrawal") | (pl.col("kwh") > 0)
     )
-    # A meter without any readings is a matter for the limits on estimates.
-    is_read = pl.col("hours").is_not_null()
     missing = gone.join(
         new.filter(carries), on=["meter_id", "direction"], how="anti", maintain_order="left"
-    ).join(evidence.compared.filter(is_read), on="meter_id", maintain_order="left")
+    ).join(meters, on="meter_id", maintain_order="left")
     detail = pl.format(
         "its {} channel had {} kWh of {} the month before, and is not in {}",
         "channel",
@@ -70,9 +75,27 @@ def missing_channels(evidence: MonthEvidence) -> pl.DataFrame:
     )
 
 
+def _missing_kvarh(evidence: MonthEvidence, meters: pl.DataFrame) -> pl.DataFrame:
+    """Find the meters whose kvarh is gone. A power factor stands in, which excuses a few."""
+    before = evidence.totals_before.group_by("meter_id").agg(pl.col("kvarh").sum())
+    missing = meters.join(before, on="meter_id", maintain_order="left").join(
+        evidence.totals.drop_nulls("kvarh"), on="meter_id", how="anti", maintain_order="left"
+    )
+    detail = pl.format(
+        "it had {} kvarh the month before, and has none in {}", about(pl.col("kvarh")), "main_file"
+    )
+    return as_suspects(
+        missing.filter(pl.col("kvarh") > 0),
+        source_file="main_file",
+        stake_kwh="kvarh",
+        excused=True,
+        detail=detail,
+    )
+
+
 def _directions(totals: pl.DataFrame) -> pl.DataFrame:
     """Return each channel's `kwh` in each `direction` that it can carry."""
-    channels = totals.group_by(SERIES, maintain_order=True).agg(SUMS.sum())
+    channels = totals.filter(HAS_KWH).group_by(SERIES, maintain_order=True).agg(SUMS.sum())
     channel = pl.col("channel")
     withdrawals = channels.filter(~channel.str.starts_with("export")).select(
         *SERIES, direction=pl.lit("withdrawal"), kwh="withdrawn_kwh"

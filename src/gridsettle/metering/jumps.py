@@ -2,9 +2,9 @@
 
 import polars as pl
 
-from gridsettle.metering.spans import START, STOP, touches
+from gridsettle.metering.spans import START, STOP, bounds, touches
 from gridsettle.metering.suspects import MonthEvidence, about, as_suspects
-from gridsettle.metering.totals import levels
+from gridsettle.metering.totals import HAS_KWH, levels
 from gridsettle.site.settings import Validation
 
 DAY_HOURS = 24
@@ -17,6 +17,7 @@ HIGH_PRICE_QUANTILE = 0.95
 KW = pl.col("kw")
 KW_BEFORE = pl.col("kw_before")
 RISES = KW > KW_BEFORE
+FOLLOWS_WEATHER = pl.col("kind").is_in(["generator", "storage"])
 
 
 def meter_jumps(evidence: MonthEvidence) -> pl.DataFrame:
@@ -25,13 +26,16 @@ def meter_jumps(evidence: MonthEvidence) -> pl.DataFrame:
     found = _jumps(meters.with_columns(is_part=False), evidence)
     for parts in (_long_readings(evidence), _files(evidence)):
         new = parts.join(found, on="meter_id", how="anti", maintain_order="left")
-        found = pl.concat([found, _jumps(new, evidence)])
+        if new.height:
+            found = pl.concat([found, _jumps(new, evidence)])
     return found
 
 
 def _files(evidence: MonthEvidence) -> pl.DataFrame:
     """Return what each file gives of a meter that several give, beside its month before."""
-    shared = evidence.totals.filter(pl.col("source_file").n_unique().over("meter_id") > 1)
+    shared = evidence.totals.filter(HAS_KWH).filter(
+        pl.col("source_file").n_unique().over("meter_id") > 1
+    )
     parts = levels(shared, "source_file")
     before = evidence.compared.drop(parts.drop("meter_id").columns, strict=False)
     joined = parts.join(before, on="meter_id", maintain_order="left")
@@ -46,8 +50,11 @@ def _long_readings(evidence: MonthEvidence) -> pl.DataFrame:
     hours = (pl.col("reading_stop") - pl.col("reading_start")) / 60
     kw = pl.col("value") / hours
     measures = ("hours", "kw", "withdrawn_kw", "injected_kw")
+    readings = evidence.long_readings.filter(hours >= WEEK_HOURS)
+    earlier = readings.filter(bounds(evidence.period)[0] >= STOP)
+    latest = earlier.filter(STOP.max().over("meter_id") == STOP)
     return (
-        evidence.long_readings.filter(hours >= WEEK_HOURS)
+        pl.concat([latest, readings.filter(touches(evidence.period))])
         .group_by("meter_id", "start", "stop")
         .agg(
             hours=hours.max(),
@@ -64,7 +71,7 @@ def _long_readings(evidence: MonthEvidence) -> pl.DataFrame:
             pl.lit(None, pl.Float64).alias(name)
             for name in ("peak_kw", "peak_kw_before", "swing", "swing_before")
         )
-        .with_columns(is_part=False)
+        .with_columns(is_part=False, largest_file="main_file")
     )
 
 
@@ -79,8 +86,8 @@ def _jumps(rows: pl.DataFrame, evidence: MonthEvidence) -> pl.DataFrame:
 
     is_generator = pl.col("kind") == "generator"
     is_idle = is_generator & (_of_lower("injected_kw") <= _of_lower("withdrawn_kw"))
-    # Hours, and a generator's days, may well be almost empty.
-    can_be_empty = (pl.col("hours") < DAY_HOURS) | (is_generator & pl.col("is_part"))
+    # Any meter's hours may well be almost empty, and so may the days of sun, wind and storage.
+    can_be_empty = (pl.col("hours") < DAY_HOURS) | (FOLLOWS_WEATHER & pl.col("is_part"))
     has_past = (KW_BEFORE > 0) & (pl.col("hours_before") >= DAY_HOURS)
     jumps = rows.filter(has_past, ~is_idle, up | (down & ~can_be_empty))
 
@@ -90,15 +97,16 @@ def _jumps(rows: pl.DataFrame, evidence: MonthEvidence) -> pl.DataFrame:
         & (_of_lower("swing") < MAX_RESTING_SWING * _of_higher("swing"))
     )
     is_vacated = (KW == 0) | (pl.col("changed_hands") & ~RISES)
+    source_file = pl.when(RISES).then("largest_file").otherwise("main_file")
     return as_suspects(
         jumps,
-        source_file="main_file",
+        source_file=source_file,
         stake_kwh=(KW - KW_BEFORE).abs() * pl.min_horizontal("hours", "held_hours"),
         excused=is_vacated | is_at_rest.fill_null(False),
         detail=pl.format(
             "{} kWh a day in {}, after {}",
             about(KW * DAY_HOURS),
-            "main_file",
+            source_file,
             about(KW_BEFORE * DAY_HOURS),
         ),
     )
@@ -109,7 +117,7 @@ def _factor(rules: Validation) -> pl.Expr:
     is_short = pl.col("is_part") | (pl.min_horizontal("hours", "hours_before") < WEEK_HOURS)
     # A generator's highest interval is bounded by its size, whatever the weather.
     peak_rises = RISES & pl.col("peak_kw").is_not_null() & pl.col("peak_kw_before").is_not_null()
-    may_be_weather = (pl.col("kind") == "generator") & ~peak_rises
+    may_be_weather = FOLLOWS_WEATHER & ~peak_rises
     is_wide = is_short | may_be_weather | pl.col("changed_hands")
     wide_factor = max(rules.wide_jump_factor, rules.jump_factor)
     return pl.when(is_wide).then(wide_factor).otherwise(rules.jump_factor)

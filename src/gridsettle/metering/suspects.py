@@ -20,6 +20,7 @@ SUSPECTS: Schema = {
     "excused": pl.Boolean,
     "detail": pl.String,
 }
+NO_SUSPECTS = pl.DataFrame(schema=SUSPECTS)
 # The suspects of a file count as one if they are this many, and this much of its meters.
 MIN_FILE_SUSPECTS = 5
 MIN_FILE_SHARE = 1 / 3
@@ -70,7 +71,7 @@ def as_suspects(frame: pl.DataFrame, **columns: pl.Expr | str | bool) -> pl.Data
 
 def about(number: pl.Expr) -> pl.Expr:
     """Return a number as text of three digits, so that a small correction does not change it."""
-    return number.round_sig_figs(3).round(9).cast(pl.String).str.strip_suffix(".0")
+    return number.round_sig_figs(3).map_elements("{:,.12g}".format, pl.String)
 
 
 def with_materiality(suspects: pl.DataFrame, evidence: MonthEvidence) -> pl.DataFrame:
@@ -78,6 +79,8 @@ def with_materiality(suspects: pl.DataFrame, evidence: MonthEvidence) -> pl.Data
 
     A suspect is material alone, with the many others of its file, or with all the others.
     """
+    if suspects.is_empty():
+        return suspects.with_columns(blocks=False)
     rules = evidence.rules
     material_kwh = max(evidence.month_kwh * rules.material_percent / 100, rules.material_kwh)
     material_total_kwh = evidence.month_kwh * rules.material_total_percent / 100

@@ -9,6 +9,7 @@ from gridsettle.periods import Period
 
 SERIES = ("meter_id", "channel")
 # A row for each meter, channel and file. The last three are null for long readings.
+# hours: the time that has kWh. kvarh: reactive energy both ways, and null if none is delivered.
 # squares: the sum of kW squared times hours.
 # rising_days: the channel's longest run of days on which its values only rise.
 TOTALS: Schema = {
@@ -18,12 +19,15 @@ TOTALS: Schema = {
     "hours": pl.Float64,
     "withdrawn_kwh": pl.Float64,
     "injected_kwh": pl.Float64,
+    "kvarh": pl.Float64,
     "squares": pl.Float64,
     "peak_kw": pl.Float64,
     "rising_days": pl.UInt32,
 }
 SUMS = pl.col("hours", "withdrawn_kwh", "injected_kwh")
 THROUGHPUT_KWH = pl.col("withdrawn_kwh") + pl.col("injected_kwh")
+KVARH_SUM = pl.when(pl.col("kvarh").count() > 0).then(pl.col("kvarh").sum())
+HAS_KWH = pl.col("hours") > 0
 
 
 def interval_totals(days: pl.DataFrame, names: list[str]) -> pl.DataFrame:
@@ -31,9 +35,9 @@ def interval_totals(days: pl.DataFrame, names: list[str]) -> pl.DataFrame:
     days = days.sort(*SERIES, "first_slot")
     totals = (
         days.group_by(*SERIES, "file_rank", maintain_order=True)
-        .agg(SUMS.sum(), pl.col("squares").sum(), pl.col("peak_kw").max())
+        .agg(SUMS.sum(), KVARH_SUM, pl.col("squares").sum(), pl.col("peak_kw").max())
         .with_columns(source_file=file_name("file_rank", names or [""]))
-        .join(_rising_days(days), on=SERIES, how="left", maintain_order="left")
+        .join(_rising_days(days.filter(HAS_KWH)), on=SERIES, how="left", maintain_order="left")
     )
     return _as_totals(totals)
 
@@ -62,14 +66,18 @@ def _rising_days(days: pl.DataFrame) -> pl.DataFrame:
 def long_totals(readings: pl.DataFrame, period: Period) -> pl.DataFrame:
     """Return `TOTALS` of long readings with a source_file. The period has its share by time."""
     share = (STOP - START) / (pl.col("reading_stop") - pl.col("reading_start"))
-    kwh = pl.col("value") * share
+    energy = pl.col("value") * share
+    kwh = pl.when(unit="kWh").then(energy)
     totals = (
         within(readings, period)
         .with_columns(
-            hours=(STOP - START) / 60, withdrawn_kwh=kwh.clip(0), injected_kwh=(-kwh).clip(0)
+            hours=pl.when(unit="kWh").then((STOP - START) / 60),
+            withdrawn_kwh=kwh.clip(0),
+            injected_kwh=(-kwh).clip(0),
+            kvarh=pl.when(unit="kvarh").then(energy.abs()),
         )
         .group_by(*SERIES, "source_file", maintain_order=True)
-        .agg(SUMS.sum())
+        .agg(SUMS.sum(), KVARH_SUM)
         .with_columns(squares=None, peak_kw=None, rising_days=None)
     )
     return _as_totals(totals)
@@ -86,18 +94,23 @@ def levels(totals: pl.DataFrame, *by: str) -> pl.DataFrame:
     kw, withdrawn_kw, injected_kw: its mean power both ways, and each way.
     peak_kw, swing: the highest power of a channel, and the standard deviation of its largest
         channel over the mean. Both are null if it has long readings.
-    main_file: the file that gives most of its time.
+    main_file, largest_file: the file that gives most of its time, and most of its energy.
     """
     keys = ["meter_id", *by]
     hours = pl.col("hours")
     all_intervals = ~pl.col("peak_kw").has_nulls()
     relative_variance = pl.col("squares") * hours / THROUGHPUT_KWH**2 - 1
     is_net = pl.col("channel") == "net"
-    channels = totals.group_by(*keys, "channel", maintain_order=True).agg(
-        SUMS.sum(),
-        pl.col("squares").sum(),
-        peak_kw=pl.when(all_intervals).then(pl.col("peak_kw").max()),
-        main_file=pl.col("source_file").get(hours.arg_max()),
+    channels = (
+        totals.filter(HAS_KWH)
+        .group_by(*keys, "channel", maintain_order=True)
+        .agg(
+            SUMS.sum(),
+            pl.col("squares").sum(),
+            peak_kw=pl.when(all_intervals).then(pl.col("peak_kw").max()),
+            main_file=pl.col("source_file").get(hours.arg_max()),
+            largest_file=pl.col("source_file").get(THROUGHPUT_KWH.arg_max()),
+        )
     )
     meters = (
         channels.with_columns(swing=relative_variance.clip(0).sqrt().fill_nan(0))
@@ -109,6 +122,7 @@ def levels(totals: pl.DataFrame, *by: str) -> pl.DataFrame:
             peak_kw=pl.when(all_intervals).then(pl.col("peak_kw").max()),
             swing=pl.when(all_intervals).then(pl.col("swing").get(THROUGHPUT_KWH.arg_max())),
             main_file=pl.col("main_file").get(hours.arg_max()),
+            largest_file=pl.col("largest_file").get(THROUGHPUT_KWH.arg_max()),
         )
     )
     return meters.select(
@@ -117,6 +131,7 @@ def levels(totals: pl.DataFrame, *by: str) -> pl.DataFrame:
         "peak_kw",
         "swing",
         "main_file",
+        "largest_file",
         kw=THROUGHPUT_KWH / hours,
         withdrawn_kw=pl.col("withdrawn_kwh") / hours,
         injected_kw=pl.col("injected_kwh") / hours,

@@ -136,7 +136,7 @@ def compute_intervals(
     energy.kwh[off] = energy.kvarh[off] = 0
     negative = negative_residual(plan.residual_kwh, period)
     judgement = inputs.once(judge_meters)
-    flags = flag_rows([*judgement.flags, *spikes(energy, period, rules), *plan.flags, *negative])
+    flags = flag_rows([*spikes(energy, period, rules), *judgement.flags, *plan.flags, *negative])
     quality = data_quality(energy, readings.quarantine, pl.concat([flags, readings.flags]))
     within_limit, detail = estimation_verdict(energy, rules)
     if not within_limit:

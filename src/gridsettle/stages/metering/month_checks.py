@@ -147,7 +147,6 @@ def _evidence(inputs: MonthInputs, before: MonthInputs) -> MonthEvidence:
     long_readings = (
         inputs.once(long_history)
         .history.readings.filter(is_billed, pl.col("meter_id").is_in(profiled.implode()))
-        .filter(unit="kWh")
         .with_columns(source_file=file_name("file_rank", file_order(inputs) or [""]))
     )
 
@@ -157,7 +156,12 @@ def _evidence(inputs: MonthInputs, before: MonthInputs) -> MonthEvidence:
 
     rules = inputs.settings.validation
     return MonthEvidence(
-        inputs.period, rules, meters, totals(inputs), totals(before), long_readings
+        inputs.period,
+        rules,
+        meters,
+        totals(inputs),
+        totals(before),
+        long_readings.filter(unit="kWh"),
     )
 
 
