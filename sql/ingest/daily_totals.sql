@@ -13,6 +13,7 @@ SELECT
     sum(kw * kw * active_minutes) / 60 AS squares,
     min(kw) AS lowest_kw,
     max(kw) AS peak_kw,
+    approx_count_distinct(kw) AS distinct_values,
     min(slot) AS first_slot,
     arg_min(kw, slot) AS first_kw,
     arg_max(kw, slot) AS last_kw

@@ -54,6 +54,8 @@ def in_channels(rows, **channels):
         ("pv", -KWH, INJECTION),
         pytest.param("pv", pl.when(KWH < 0).then(-KWH).otherwise(-1), INJECTION, id="own use too"),
         pytest.param("shop", KWH * 3, None, id="growth"),
+        pytest.param("shop", 300 + 10 * (DAY % 7), None, id="daily totals, divided evenly"),
+        pytest.param("shop", 300 + DAY, RISING, id="a slow dial in whole kWh"),
         pytest.param("pv", KWH / 20, None, id="winter"),
         pytest.param("pv", 20, None, id="station use"),
         pytest.param("shop", 0, None, id="disconnected"),

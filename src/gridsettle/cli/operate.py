@@ -123,7 +123,7 @@ def issue(
         list[str] | None,
         typer.Option(
             metavar="CHECK=REASON",
-            help="Issue although this check failed. The reason is recorded. May be repeated.",
+            help="Issue although this check failed. The reason is recorded.",
         ),
     ] = None,
 ) -> None:

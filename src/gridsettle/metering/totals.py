@@ -8,6 +8,10 @@ from gridsettle.metering.spans import START, STOP, within
 from gridsettle.periods import Period
 
 SERIES = ("meter_id", "channel")
+# Daily totals that were divided evenly are stairs, and by chance go up for some days. So a day
+# with few distinct values counts as rising only in a long run.
+MIN_CLIMB_VALUES = 4
+MIN_STAIR_DAYS = 14
 # A row for each meter, channel and file. The last three are null for long readings.
 # hours: the time that has kWh. kvarh: reactive energy both ways, and null if none is delivered.
 # squares: the sum of kW squared times hours.
@@ -54,10 +58,14 @@ def _rising_days(days: pl.DataFrame) -> pl.DataFrame:
     ended_at = last.shift().over(SERIES)
     goes_on = (climbs & (first >= ended_at)).fill_null(False)
     rises = climbs & ((last > first) | (first > ended_at))
+    days_up = pl.col("day").filter("rises").n_unique()
+    days_climbed = (
+        pl.col("day").filter("rises", pl.col("distinct_values") >= MIN_CLIMB_VALUES).n_unique()
+    )
     return (
         days.with_columns(run=(~goes_on).cum_sum(), rises=rises)
         .group_by(*SERIES, "run")
-        .agg(rising_days=pl.col("day").filter("rises").n_unique())
+        .agg(rising_days=pl.when(days_up >= MIN_STAIR_DAYS).then(days_up).otherwise(days_climbed))
         .group_by(SERIES)
         .agg(pl.col("rising_days").max())
     )
