@@ -130,6 +130,20 @@ def test_an_export_channel_is_missed_unless_a_net_one_carries_it(site, channels,
     assert blocked(site) == expected
 
 
+def test_a_correction_in_other_channels_is_not_missed_the_month_after(site):
+    site.write("inbox/meter/fix.parquet", in_channels(readings().filter(DAY > 15), **BOTH))
+    site.write("inbox/meter/2016-02.parquet", readings("2016-02"))
+    assert judged(site).flags == []
+    site.write("inbox/meter/2016-02.parquet", in_channels(readings("2016-02"), **BOTH))
+    assert judged(site).flags == []
+
+
+def test_a_few_right_hours_do_not_hide_a_slipped_decimal_point(site):
+    site.write("inbox/meter/2016-02.parquet", changed("shop", KWH / 10))
+    site.write("inbox/meter/spill.parquet", readings("2016-02").filter(meter_id="shop")[:3])
+    assert blocked(site) == {JUMP: "shop"}
+
+
 def test_reactive_energy_that_is_gone_from_a_few_meters_is_only_flagged(site):
     site.write("inbox/meter/2016-02.parquet", readings("2016-02").drop("kvarh"))
     judgement = judged(site)

@@ -47,18 +47,23 @@ def missing_channels(evidence: MonthEvidence) -> pl.DataFrame:
 
 
 def _missing_kwh(evidence: MonthEvidence, meters: pl.DataFrame) -> pl.DataFrame:
-    """Find the channels that are gone, unless a new one carries energy their way."""
+    """Find the channels that are gone, unless another has taken over their direction."""
     now = _directions(evidence.totals)
     before = _directions(evidence.totals_before).filter(pl.col("kwh") > 0)
     gone = before.join(now, on=SERIES, how="anti", maintain_order="left")
-    new = now.join(evidence.totals_before.filter(HAS_KWH), on=SERIES, how="anti")
+    is_net = pl.col("channel") == "net"
     # A net channel that never injects may be the import channel under a plainer header.
-    carries = (
-        (pl.col("channel") != "net") | (pl.col("direction") == "withdrawal") | (pl.col("kwh") > 0)
+    net = now.filter(is_net, (pl.col("direction") == "withdrawal") | (pl.col("kwh") > 0))
+    one_way = now.filter(~is_net)
+    new = one_way.join(evidence.totals_before.filter(HAS_KWH), on=SERIES, how="anti")
+    way = ["meter_id", "direction"]
+    lost = pl.concat(
+        [
+            gone.filter(is_net).join(one_way, on=way, how="anti"),
+            gone.filter(~is_net).join(pl.concat([net, new]), on=way, how="anti"),
+        ]
     )
-    missing = gone.join(
-        new.filter(carries), on=["meter_id", "direction"], how="anti", maintain_order="left"
-    ).join(meters, on="meter_id", maintain_order="left")
+    missing = lost.join(meters, on="meter_id")
     detail = pl.format(
         "its {} channel had {} kWh of {} the month before, and is not in {}",
         "channel",

@@ -9,6 +9,7 @@ from gridsettle.site.settings import Validation
 
 DAY_HOURS = 24
 WEEK_HOURS = 168
+MOST_OF_A_MONTH_HOURS = 25 * DAY_HOURS
 # A connection at rest swings less than a third as much as in use. A misread one swings as before.
 MAX_RESTING_SWING = 1 / 3
 MIN_SWING_IN_USE = 0.05
@@ -39,7 +40,7 @@ def _files(evidence: MonthEvidence) -> pl.DataFrame:
     parts = levels(shared, "source_file")
     before = evidence.compared.drop(parts.drop("meter_id").columns, strict=False)
     joined = parts.join(before, on="meter_id", maintain_order="left")
-    return joined.with_columns(is_part=True)
+    return joined.with_columns(is_part=pl.col("hours") < MOST_OF_A_MONTH_HOURS)
 
 
 def _long_readings(evidence: MonthEvidence) -> pl.DataFrame:
