@@ -25,12 +25,14 @@ READINGS: Schema = {
 }
 # A doubtful end is a midnight that may have been meant as the last day of the reading.
 LONG_READINGS: Schema = {**READINGS, "doubtful_end": pl.Boolean}
+# `zone` is the price zone, where a file names one, after the code list or header that names it.
 PRICES: Schema = {
     "interval_start": INSTANT,
     "minutes": pl.Int32,
     "price_per_mwh": pl.Float64,
     "updated_at": INSTANT,
     "source_row": pl.UInt32,
+    "zone": pl.String,
 }
 # `value` is null for a bad sample. `state` is the value of a cell that says open or closed.
 # `unit` is what the file gives, if anything.

@@ -5,6 +5,9 @@ import pandapower.networks as pn
 import polars as pl
 import pytest
 
+from gridsettle.errors import SettlementError
+from gridsettle.periods import Month
+from gridsettle.stages.metering.scada import month_of_scada
 from tests.sites import NETWORK, Folder, instants, readings
 
 TAGS = "tag,measures,element_id,unit\n"
@@ -224,3 +227,15 @@ def test_switching_taps_and_supply_voltage_match_pandapower_on_both_sides(tmp_pa
     assert [(check.name, "V by 2.00%" in check.detail) for check in run.failed_checks] == [
         ("scada_agrees_with_power_flow", True)
     ]
+
+
+def test_a_files_unit_must_agree_with_the_tags(site):
+    def stored_kv(unit, scale, own_unit):
+        site.write("scada_tags.csv", f"{TAGS.strip()},scale\nU,bus_voltage,3,{unit},{scale}\n")
+        site.write("inbox/scada/a.csv", f"tag,time,value,unit\nU,2016-01-01 00:00,20000,{own_unit}")
+        with site.open() as workspace:
+            return month_of_scada(workspace.begin(Month(2016, 1)).inputs).values.rows["value"][0]
+
+    assert stored_kv("V", "", "V") == stored_kv("kV", 0.001, "V") == 20
+    with pytest.raises(SettlementError, match=r"row 2: It gives U in V, and scada_tags.* kv"):
+        stored_kv("kV", "", "V")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from gridsettle.errors import SettlementError
+from gridsettle.errors import SettlementError, first_few
 from gridsettle.metering.findings import file_name, interval_starts, minute_of
 from gridsettle.periods import Period
 
@@ -50,6 +50,23 @@ def interval_prices(rows: pl.DataFrame, names: Sequence[str], period: Period) ->
             "file_rank": rank.reshape(period.count, -1).max(axis=1),
         }
     ).with_columns(source_file=file_name("file_rank", names or [""]))
+
+
+def refuse_other_zones(rows: pl.DataFrame, names: Sequence[str]) -> None:
+    """Refuse files with prices of different zones for one time, which are no revisions.
+
+    Only zones of one code list or header are compared, since others may be names of the same.
+    """
+    same_list = ("interval_start", pl.col("zone").str.split(" ").list.first())
+    mixed = rows.drop_nulls("zone").filter(pl.col("zone").n_unique().over(same_list) > 1)
+    if mixed["file_rank"].n_unique() > 1:
+        files = mixed.select("file_rank", "zone").unique().sort(pl.all()).rows()
+        raise SettlementError(
+            "Prices for the same time are of different zones: "
+            f"{first_few(f'{names[rank]} has {zone}' for rank, zone in files)}.",
+            "Remove the files of other zones than the site's.",
+            "inbox/prices",
+        )
 
 
 def _refuse_conflicts(by_minute: pl.DataFrame, names: Sequence[str], period: Period) -> None:

@@ -1,5 +1,6 @@
 """Irregular SCADA samples as one value for each settlement interval."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,7 @@ UNITS: dict[str, dict[str, tuple[str | None, float]]] = {
     "switch_state": {"": (None, 1.0), "double_point": (None, 1.0)},
     "tap_position": {"": (None, 1.0)},
 }
+KNOWN_UNITS = {unit for units in UNITS.values() for unit in units} - {""}
 STATES = ("switch_state", "tap_position")
 
 
@@ -55,7 +57,7 @@ def tags_in(records: pl.DataFrame, period: Period, rules: Validation) -> list[Ta
     seen: dict[object, int] = {}
     for row in valid_in(records, period).iter_rows(named=True):
         where = f"scada_tags.csv, row {row['source_row']}"
-        unit = (row["unit"] or "").lower().replace(".", "").strip("-")
+        unit = _unit_word(row["unit"])
         if unit not in UNITS[row["measures"]]:
             choices = ", ".join(choice or "blank" for choice in UNITS[row["measures"]])
             raise SettlementError(
@@ -85,6 +87,29 @@ def tags_in(records: pl.DataFrame, period: Period, rules: Validation) -> list[Ta
             )
         )
     return sorted(tags, key=lambda tag: tag.tag)
+
+
+def refuse_other_units(samples: pl.DataFrame, tags: Sequence[Tag], names: Sequence[str]) -> None:
+    """Refuse samples in another unit than scada_tags.csv gives, with or without its scale."""
+    by_name = {tag.tag: tag for tag in tags}
+    stated = samples.drop_nulls("unit").unique(["tag", "unit"], keep="first", maintain_order=True)
+    for row in stated.iter_rows(named=True):
+        tag = by_name[row["tag"]]
+        word = _unit_word(row["unit"])
+        if tag.is_state or word == tag.unit or word not in KNOWN_UNITS:
+            continue
+        stored, factor = UNITS[tag.measures][tag.unit]
+        own_stored, own_factor = UNITS[tag.measures].get(word, (None, 0.0))
+        if own_stored != stored or not np.isclose(own_factor, abs(tag.scale) * factor, atol=0):
+            raise SettlementError(
+                f"It gives {tag.tag} in {row['unit']}, and scada_tags.csv gives it in {tag.unit}.",
+                "Correct the one that is wrong, or list the file's column of units under `ignore`.",
+                f"{names[row['file_rank']]}, row {row['source_row']}",
+            )
+
+
+def _unit_word(unit: str | None) -> str:
+    return (unit or "").lower().replace(".", "").strip("-")
 
 
 def revised_samples(samples: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:

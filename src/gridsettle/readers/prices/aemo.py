@@ -11,7 +11,7 @@ from gridsettle.readers.contradictions import contradict, selection
 from gridsettle.readers.coverage import YEARS
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.prices.aemo_tables import DISPATCH, TRADING, read_price_rows
-from gridsettle.readers.prices.price_tables import require_currency
+from gridsettle.readers.prices.price_units import require_currency
 from gridsettle.readers.tabular.rejects import Rule, accepted, judged, rejected
 from gridsettle.site.questions import choices_of
 
@@ -43,6 +43,7 @@ def read_aemo(file: InputFile) -> Delivery:
     ).cast({"price_per_mwh": pl.Float64}, strict=False)
     frame = judged(frame, _rules())
     _account(file, accepted(frame))
+    frame = frame.with_columns(zone="region " + pl.col("REGIONID").str.to_uppercase())
     return delivery(prices=accepted(frame), rejects=rejected(frame))
 
 

@@ -15,7 +15,7 @@ from gridsettle.readers.contradictions import contradict, selection
 from gridsettle.readers.coverage import YEARS, Spans, overlapping
 from gridsettle.readers.files import DAMAGED, InputFile
 from gridsettle.readers.other_formats import other_xml
-from gridsettle.readers.prices.price_tables import require_currency
+from gridsettle.readers.prices.price_units import require_currency
 from gridsettle.readers.xml import Element, account_for_children, parse_xml, text_of
 from gridsettle.site.questions import choices_of
 
@@ -261,6 +261,8 @@ def _add_points(
     period: _Period, prices: list[tuple[object, ...]], rejects: list[tuple[object, ...]]
 ) -> None:
     """Add a row of `PRICES` or of `REJECTS` for each position of the period that is given."""
+    code = _field(period.series, "zone")
+    zone = f"EIC {code}" if code else None
     given = {}
     for point in period.element.iterfind("Point"):
         position = int(text_of(point, "position"))
@@ -280,7 +282,7 @@ def _add_points(
         start = period.start + timedelta(minutes=period.minutes * (position - 1))
         price = _number(text_of(point, "price.amount")) * scale
         if abs(price) <= MAX_PRICE:
-            prices.append((start, period.minutes, price, updated_at, point.sourceline))
+            prices.append((start, period.minutes, price, updated_at, point.sourceline, zone))
         else:
             rejects.append((point.sourceline, None, start, "bad_value", "It has no valid price."))
 

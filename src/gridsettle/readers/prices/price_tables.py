@@ -15,10 +15,8 @@ from gridsettle.readers.meter.day_rows import (
     find_day_columns,
     read_day_rows,
 )
-from gridsettle.readers.prices.money import PER_MWH as PER_MWH
 from gridsettle.readers.prices.money import PRICE, price_unit
 from gridsettle.readers.prices.price_units import is_in_currency, price_factors
-from gridsettle.readers.prices.price_units import require_currency as require_currency
 from gridsettle.readers.tabular.broken_rows import refuse_second_header, shifted_rows
 from gridsettle.readers.tabular.clock import series_numbers
 from gridsettle.readers.tabular.contents import Content, content_of
@@ -51,6 +49,9 @@ from gridsettle.site.questions import choices_of, quoted
 MAX_MINUTES = 366 * DAY_MINUTES
 MAX_PRICE = 1e9
 TRADED = r"volumes?|demand|load|quantity|buy|sell|traded"
+ZONE_HEADER = re.compile(
+    r"(price|bidding|delivery|market)?(zone|area|region|node|hub)(id|code|name)?"
+)
 PRICE_PER_MWH = pl.col("price_per_mwh")
 RULES = [
     NO_TIME,
@@ -96,7 +97,16 @@ def _rows(table: Table, roles: Roles, column: int, header: str, zone: str) -> pl
         currency = table.file.settings.currency
         table.use(column, f"the price, times {factors[0]:g} for {currency} per MWh")
     updates = read_updates(table, roles, zone)
-    return table.cells.select("source_row").hstack(updates).with_columns(factor=factors)
+    rows = table.cells.select("source_row").hstack(updates)
+    return rows.with_columns(factor=factors, zone=_zones(table))
+
+
+def _zones(table: Table) -> pl.Expr:
+    """Return each row's price zone, if a column names it."""
+    for column, header in table.open_columns(with_filters=True):
+        if ZONE_HEADER.fullmatch(normalise(header)):
+            return f"{normalise(header)} " + pl.lit(table.text(column).str.to_uppercase())
+    return pl.lit(None, pl.String)
 
 
 def _day_frame(

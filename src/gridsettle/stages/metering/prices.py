@@ -15,7 +15,7 @@ from gridsettle.metering.findings import (
     read_pieces,
 )
 from gridsettle.metering.jumps import price_jumps
-from gridsettle.metering.prices import interval_prices
+from gridsettle.metering.prices import interval_prices, refuse_other_zones
 from gridsettle.stages.metering.month_checks import (
     Judgement,
     as_sentence,
@@ -36,6 +36,8 @@ def _month_prices(inputs: MonthInputs) -> pl.DataFrame:
     """Return the `interval_prices` of the month's deliveries."""
     delivered = inputs.deliveries("prices")
     rows = read_pieces(delivered.pieces("prices"), "prices").collect()
+    if not inputs.snapshot.as_issued:
+        refuse_other_zones(rows, delivered.names)
     return interval_prices(rows, delivered.names, inputs.period)
 
 

@@ -17,7 +17,7 @@ from gridsettle.metering.findings import (
     quarantine_summary,
     read_pieces,
 )
-from gridsettle.metering.scada import interval_values, revised_samples
+from gridsettle.metering.scada import interval_values, refuse_other_units, revised_samples
 from gridsettle.stages.metering.outputs import ScadaOutput, ScadaValues
 
 COLUMNS = ["tag", "interval_start", "value", "state"]
@@ -94,6 +94,8 @@ def month_of_scada(inputs: MonthInputs) -> MonthOfScada:
         )
     delivered = read_pieces(selection.pieces("samples"), "samples").collect()
     registered = pl.col("tag").is_in([tag.tag for tag in tags])
+    if not inputs.snapshot.as_issued:
+        refuse_other_units(delivered.filter(registered), tags, selection.names)
     samples, conflicts = revised_samples(delivered.filter(registered))
     strangers = (
         delivered.filter(~registered)
