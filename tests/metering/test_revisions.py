@@ -1,6 +1,7 @@
 import polars as pl
 import pytest
 
+from gridsettle.errors import SettlementError
 from gridsettle.periods import Month
 from gridsettle.stages.metering.outputs import PricesOutput
 from tests.metering.profiled import Metered, hourly
@@ -128,6 +129,27 @@ def test_an_overlap_at_a_meter_change_is_flagged_and_not_billed_twice(site, sett
     assert site.rows("SELECT reason FROM metering.quarantine") == [("outside_validity",)] * 3
     by_account = "SELECT account_id, sum(amount) FROM billing.charges GROUP BY 1 ORDER BY 1"
     assert site.rows(by_account) == settled.rows(by_account)
+
+
+def test_another_zones_prices_are_no_revision(site):
+    for zone, price in (("NORTH", 20), ("SOUTH", 30)):
+        row = f"2016-01-13 12:00,2016-01-13 13:00,{zone},{price}"
+        site.write(f"inbox/prices/{zone}.csv", f"start,end,zone,price_per_mwh\n{row}")
+    with (
+        site.open() as workspace,
+        pytest.raises(SettlementError, match=r"SOUTH\.csv has zone SOUTH"),
+    ):
+        workspace.begin(Month(2016, 1)).passed("prices")
+
+
+def test_a_file_of_export_adds_to_a_file_of_consumption(site):
+    shop = readings().filter(meter_id="shop").select("meter_id", "interval_start")
+    site.write("inbox/meter/y.csv", shop.with_columns(pl.lit(5).alias("Consumption kWh")))
+    site.write("inbox/meter/z.csv", shop.with_columns(pl.lit(2).alias("Export kWh")))
+    site.settle()
+    assert site.rows("SELECT DISTINCT kwh FROM metering.intervals WHERE meter_id = 'shop'") == [
+        (3,)
+    ]
 
 
 def test_prices_are_revised_and_time_weighted(site):

@@ -25,6 +25,7 @@ from gridsettle.readers.tabular.broken_rows import refuse_second_header
 from gridsettle.readers.tabular.contents import Content, content_of, distinct_cells
 from gridsettle.readers.tabular.headers import TIME_ROLES, Roles, find_roles, header_score
 from gridsettle.readers.tabular.leftovers import account_for_rest, why_harmless
+from gridsettle.readers.tabular.numbers import read_numbers
 from gridsettle.readers.tabular.rejects import BAD_UPDATE, Rule, accepted, judged
 from gridsettle.readers.tabular.series import read_series_table
 from gridsettle.readers.tabular.tables import Table, normalise
@@ -71,7 +72,7 @@ def read_meter_table(file: InputFile) -> Delivery:
 
     labels = read_labels(table, roles, [quantity.column for quantity in quantities])
     stated_units = row_units(table, roles, quantities)
-    quantities = [_completed(table, roles, quantity, stated_units) for quantity in quantities]
+    quantities = [_completed(table, roles, quantity, stated_units, runs) for quantity in quantities]
     for run in runs:
         account_for_run(table, run)
     labels = labels.hstack(read_updates(table, roles, times.zone)).with_columns(
@@ -131,7 +132,11 @@ def _judge_run(table: Table, run: DayColumns) -> None:
 
 
 def _completed(
-    table: Table, roles: Roles, quantity: Quantity, stated_units: pl.Series | None
+    table: Table,
+    roles: Roles,
+    quantity: Quantity,
+    stated_units: pl.Series | None,
+    runs: Sequence[DayColumns],
 ) -> Quantity:
     """Add what site.toml declares, and account for the column.
 
@@ -143,7 +148,7 @@ def _completed(
     channel = quantity.channel or layout.channel
     name = table.name(quantity.column)
     if not channel and "channel" not in roles.columns:
-        channel = "import" if cumulative else "net"
+        channel = "import" if cumulative or _is_only_use(table, quantity, runs) else "net"
         if not quantity.reactive and name not in table.file.account.unknown:
             assumption = f"Unless you choose, a positive value of '{name}' is a withdrawal."
             table.file.assume(assumption, *direction_choices(name))
@@ -155,6 +160,18 @@ def _completed(
         meaning += " (withdrawal is positive)"
     table.use(quantity.column, meaning)
     return replace(quantity, channel=channel, cumulative=cumulative)
+
+
+def _is_only_use(table: Table, quantity: Quantity, runs: Sequence[DayColumns]) -> bool:
+    """Return whether values are called consumption, and have no sign.
+
+    As net they would be revised by a file of the same meter's export, where they must add to it.
+    """
+    if not quantity.says_use:
+        return False
+    in_run = (run.columns for run in runs if run.columns[0] == quantity.column)
+    numbers = read_numbers(table, next(in_run, [quantity.column]))
+    return not any((column < 0).any() for column in numbers)
 
 
 def _without_ignored_channels(file: InputFile, frame: pl.DataFrame) -> pl.DataFrame:

@@ -96,7 +96,7 @@ class Quantity:
     """A column of values, and what its header says of them.
 
     `channel` is None where the header gives no direction. `says_use` marks a word like
-    "consumption", which means import only beside a column of export.
+    "consumption", which means import unless its values are signed.
     """
 
     column: int
