@@ -94,6 +94,7 @@ class Layout(Section):
     reactive_limits: bool | None = None
     default_rating_mva: float | None = Field(default=None, gt=0)
     supply_buses: tuple[str, ...] | None = None
+    neutral_tap: int | None = None
     master: str | None = None
 
 

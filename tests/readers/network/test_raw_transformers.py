@@ -105,6 +105,8 @@ def test_a_tap_moves_the_ratio_and_the_correction_but_not_the_magnetising(readin
     for taps, ratio, factor in (({}, 1.02, 1.2), ({"T-1-2-1": 7}, 1.07, 1.7)):
         expected = circuit((0.01 + 0.2j) * factor, ratio, 1.05, 0.001 - 0.002j)
         assert admittances(network, taps) == expected
+    from_one = reading(text, neutral_tap=6)
+    assert admittances(from_one, {"T-1-2-1": 13}) == expected
     with pytest.raises(SettlementError, match="no tap step 17"):
         admittances(network, {"T-1-2-1": 17})
 

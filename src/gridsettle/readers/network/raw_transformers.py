@@ -103,7 +103,7 @@ def finish_transformers(
         for branch_id, winding in legs.items():
             branch = branches[branch_id]
             points = _correction_points(file, transformer, winding, tables)
-            steps += _tap_steps(branch, winding, points)
+            steps += _tap_steps(branch, winding, points, file.layout.neutral_tap or 0)
             branch |= _corrected(branch, winding.fields, points)
     return steps
 
@@ -142,8 +142,10 @@ def _corrected(branch: Record, winding: Mapping[str, float], points: Points) -> 
     return {"r_pu": impedance.real, "x_pu": impedance.imag}
 
 
-def _tap_steps(branch: Record, winding: RawRecord, points: Points) -> list[Record]:
-    """Return a winding's steps. Position 0 is the one nearest its nameplate voltage, or no shift.
+def _tap_steps(
+    branch: Record, winding: RawRecord, points: Points, neutral_position: int
+) -> list[Record]:
+    """Return a winding's steps. The neutral one is nearest its nameplate voltage, or no shift.
 
     `branch` has the impedance before any correction.
     """
@@ -153,7 +155,7 @@ def _tap_steps(branch: Record, winding: RawRecord, points: Points) -> list[Recor
     nominal = winding["NOMINAL"] if taps.field == "WINDV" else 0
     neutral = int(np.argmin(np.abs(np.array(taps.settings) - nominal)))
     steps = []
-    for position, setting in enumerate(taps.settings, -neutral):
+    for position, setting in enumerate(taps.settings, neutral_position - neutral):
         step: Record = {"branch_id": branch["branch_id"], "position": float(position)}
         if taps.field == "ANG":
             step["shift_degree"] = setting
