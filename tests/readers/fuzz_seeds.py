@@ -1,11 +1,23 @@
 """A small valid file for each parser, with the function that reads it."""
 
+from gridsettle.readers.network.formats import read_network
 from tests.readers.advice import hourly
+from tests.readers.market_files import valid_files
+from tests.readers.network.transmission_files import matpower_case, opened, raw_case
 from tests.readers.reading import Reader
+from tests.readers.workbook_files import WRITERS
 
 
 def delivery(inbox, **layout):
     return lambda folder, content: Reader(folder)(content, inbox, **layout)
+
+
+def network(name):
+    def read(folder, content):
+        (folder / name).write_bytes(content)
+        return read_network(name, [opened(folder / name, folder)])
+
+    return read
 
 
 HOURS = range(1, 25)
@@ -57,4 +69,14 @@ SEEDS = {
         delivery("scada"),
         hourly("timestamp,P1,P1 quality,S1", "{start},1.5,Good,Closed"),
     ),
+}
+SEEDS |= {
+    name: (delivery(inbox, **site), text) for name, (text, inbox, site) in valid_files().items()
+}
+ROWS = [["meter_id", "interval_start", "kwh"], ["007", "2024-01-15 00:00", 1.5]]
+SEEDS |= {f"workbook: {kind}": (delivery("meter"), write(ROWS)) for kind, write in WRITERS.items()}
+SEEDS |= {
+    "RAW 33": (network("case.raw"), raw_case(33)),
+    "RAW 35": (network("case.raw"), raw_case(35)),
+    "MATPOWER": (network("case.m"), matpower_case()),
 }
