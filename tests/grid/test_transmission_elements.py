@@ -172,6 +172,13 @@ def test_the_start_includes_the_shunts():
     assert flows.supply_mw[0] == pytest.approx(-19.92, abs=1e-4)
 
 
+def test_a_supply_bus_alone_feeds_its_unmetered_demand():
+    network = Network(buses("s"), (Supply("s"),), shunts=(Shunt("g", "s", 0, 2, is_demand=True),))
+    grid = solved(network, column(1))
+    assert grid.system_flows().supply_mw == pytest.approx(3)
+    assert grid.loss_factors() == 0
+
+
 def test_a_solution_past_the_angle_limit_is_not_accepted(monkeypatch):
     start = column(np.exp(3j), 1)
     monkeypatch.setattr(power_flow, "_first_guess", lambda *_: start.copy())

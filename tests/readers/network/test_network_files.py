@@ -47,6 +47,7 @@ def set_cell(table, column, value):
         (set_cell("line", "to_bus", 99), "line:1 is on bus 99"),
         (set_cell("trafo", "tap_dependency_table", True), "trafo:1 has no tap_side"),
         (set_cell("trafo", "tap_dependent_impedance", True), "trafo:1 has a tap-dependent"),
+        (lambda net: net.update(f_hz=float("nan")), "The network has f_hz = nan"),
         (set_cell("line", "parallel", 0), "line:1 has parallel = 0"),
         (set_cell("switch", "et", "x"), "switch:1 has et = x"),
         (set_cell("trafo", "vn_lv_kv", 0.4), "trafo:1 has a 0.4 kV winding"),

@@ -118,7 +118,7 @@ class Topology:
     def needs_newton(self) -> bool:
         """Whether anything but constant power is connected, which the fixed point cannot solve."""
         has_admittance = self.unmetered and self.unmetered.admittance.count_nonzero()
-        return bool(self.regulators.node.size or has_admittance)
+        return bool(self.regulators.node.size or (has_admittance and self.free))
 
     def constant_withdrawal_mva(self, at_points: Complexes) -> Complexes:
         """Turn the meters' powers at the points into those at the ports, and add the wards'."""

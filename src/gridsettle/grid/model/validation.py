@@ -74,7 +74,8 @@ def _require_real_sizes(network: Network) -> None:
     for kind in ELEMENT_TYPES:
         for element in getattr(network, kind):
             for field, value in vars(element).items():
-                if isinstance(value, float) and abs(value) > GREATEST and field not in UNBOUNDED:
+                is_bounded = isinstance(value, float) and field not in UNBOUNDED
+                if is_bounded and not abs(value) <= GREATEST:
                     element_id = next(iter(vars(element).values()))
                     raise SettlementError(
                         f"Among the {kind}, {element_id} has {field} = {value:g}.",

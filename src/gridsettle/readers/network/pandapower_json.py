@@ -17,7 +17,7 @@ from gridsettle.readers.network.declarations import declared_network
 from gridsettle.readers.network.injections import Injection, Injections, Kind
 from gridsettle.readers.network.pandapower_account import account_for
 from gridsettle.readers.network.pandapower_devices import Records, devices
-from gridsettle.readers.network.pandapower_net import Net, plain
+from gridsettle.readers.network.pandapower_net import Net
 from gridsettle.readers.network.pandapower_rows import Record, Row
 from gridsettle.readers.network.pandapower_transformers import three_winding, two_winding
 
@@ -176,7 +176,6 @@ def _warming(row: Row, net: Net) -> float:
 
 
 def _line(row: Row, net: Net) -> Record:
-    frequency_hz = float(plain(net.entries["f_hz"]))
     km = row.number("length_km")
     parallel = row.positive("parallel", 1)
     if km < 0:
@@ -187,7 +186,7 @@ def _line(row: Row, net: Net) -> Record:
         "to_bus": row.bus("to_bus"),
         "r_ohm": row.number("r_ohm_per_km") * km / parallel * _warming(row, net),
         "x_ohm": row.number("x_ohm_per_km") * km / parallel,
-        "b_us": 2 * math.pi * frequency_hz * row.number("c_nf_per_km") / 1000 * km * parallel,
+        "b_us": 2 * math.pi * net.frequency_hz * row.number("c_nf_per_km") / 1000 * km * parallel,
         "g_us": row.number("g_us_per_km", 0) * km * parallel,
         "rating_a": 1000 * row.number("max_i_ka", 0) * row.number("df", 1) * parallel,
         "length_km": km,

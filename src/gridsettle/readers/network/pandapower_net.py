@@ -1,7 +1,9 @@
 """The tables and options of a pandapower network, as plain data."""
 
 import json
+import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -71,6 +73,14 @@ class Net:
         """The options of the power flow that the file's author set."""
         options = self.entries.get("user_pf_options") or {}
         return {name: plain(value) for name, value in options.items()}
+
+    @cached_property
+    def frequency_hz(self) -> float:
+        f_hz = plain(self.entries.get("f_hz"))
+        with suppress(TypeError, ValueError):
+            if 0 <= float(f_hz) < math.inf:
+                return float(f_hz)
+        raise SettlementError(f"The network has f_hz = {f_hz}.", "Give it its frequency in Hz.")
 
     @cached_property
     def nominal_kv(self) -> dict[str, float]:
