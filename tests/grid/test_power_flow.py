@@ -244,3 +244,19 @@ def test_a_long_feeder_needs_no_dense_matrix():
     flows = grid.system_flows()
     assert flows.supply_mw == pytest.approx(3 + flows.loss_mw)
     assert (grid.loss_factors().real[1:] > 0).all()
+
+
+def test_a_start_that_fails_is_followed_by_a_flat_one(monkeypatch):
+    net = pn.case9()
+    pp.runpp(net, tolerance_mva=1e-10)
+    network = converted(net)
+    mva = np.zeros((len(network.buses), 1), complex)
+    mva[net.load.bus, 0] = net.load.p_mw + 1j * net.load.q_mvar
+    mva[net.gen.bus, 0] = -net.gen.p_mw
+
+    def nowhere(topology, withdrawal_mva, held_pu):
+        return np.vstack([np.full((topology.free, 1), np.nan + 0j), held_pu])
+
+    monkeypatch.setattr(power_flow, "_first_guess", nowhere)
+    vm_pu = np.abs(solved(network, mva).voltage_pu[:, 0])
+    assert vm_pu == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-9)

@@ -1,6 +1,6 @@
 """AC power flow for many intervals of one topology at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -178,15 +178,39 @@ def solve(
         found, settled = solve_voltages(topology, solver, withdrawal_mva, no_load)
         voltage = np.where(settled, found, no_load)
         pending = ~settled
-    if pending.any() and topology.is_balanced:
-        injection = -withdrawal_mva[:free, pending]
-        with np.errstate(all="ignore"):
-            voltage[:, pending] = solve_newton(topology, injection, voltage[:, pending])
     points = OperatingPoints(topology, withdrawal_mva, voltage, positions)
+    if not (topology.is_balanced and pending.any()):
+        return points, points.converged
+    points, solved = _by_newton(points, pending)
+    if solved.all() or not topology.needs_newton:
+        return points, solved
+    # In a heavily loaded grid, a DC power flow's angles can be further off than none.
+    flat = np.where(solved, points.voltage_pu, _flat_start(topology, held_pu))
+    again, solved_again = _by_newton(replace(points, voltage_pu=flat), ~solved)
+    # Where both fail, the first result stays, since the refusal describes it.
+    voltage = np.where(solved_again, again.voltage_pu, points.voltage_pu)
+    return replace(points, voltage_pu=voltage), solved_again
+
+
+def _by_newton(start: OperatingPoints, pending: Flags) -> tuple[OperatingPoints, Flags]:
+    """Solve the pending intervals from their voltages. Say which of all have a stable solution."""
+    topology = start.topology
+    voltage = start.voltage_pu.copy()
+    injection = -start.withdrawal_mva[: topology.free, pending]
+    with np.errstate(all="ignore"):
+        voltage[:, pending] = solve_newton(topology, injection, voltage[:, pending])
+    points = replace(start, voltage_pu=voltage)
     solved = points.converged
-    if (by_newton := pending & solved).any() and topology.is_balanced and free:
-        solved[by_newton] = ~points.unstable_nodes(by_newton).any(axis=0)
+    if (converged := pending & solved).any() and topology.free:
+        solved[converged] = ~points.unstable_nodes(converged).any(axis=0)
     return points, solved
+
+
+def _flat_start(topology: Topology, held_pu: Complexes) -> Complexes:
+    """Return 1 pu at every free node, turned only by the transformers' phase shifts."""
+    nothing_mw = np.zeros((topology.free, held_pu.shape[1]))
+    angles = topology.graph.angles(np.angle(topology.supplies.set_point_pu), nothing_mw)
+    return np.vstack([np.exp(1j * angles[: topology.free]), held_pu])
 
 
 def _first_guess(topology: Topology, withdrawal_mva: Complexes, held_pu: Complexes) -> Complexes:
