@@ -42,6 +42,18 @@ def test_a_column_of_values_is_refused_until_it_is_ignored(read, header, cell):
     assert read(lines, ignore=[header]) == read({})
 
 
+def test_other_numbers_of_ones_own_are_read_past_with_a_note(tmp_path):
+    buses = "bus_id,nominal_kv,lat,built\n1,20,7.5,1987\n2,20,8.5,2003\n"
+    settings = Settings(name="x", timezone="UTC", currency="EUR")
+    notes = []
+    files = []
+    for name, text in (TABLES | {"buses.csv": buses}).items():
+        (tmp_path / name).write_text(text)
+        files.append(InputFile(f"n/{name}", tmp_path / name, settings, tmp_path, notes))
+    assert len(read_network("n", files).buses) == 2
+    assert [note.split("'")[1] for note in notes] == ["lat", "built"]
+
+
 def test_a_column_without_a_header_is_refused_unless_it_numbers_the_rows(read):
     assert read({"buses.csv": ",bus_id,nominal_kv\n0,1,20\n1,2,20\n"}) == read({})
     with pytest.raises(SettlementError, match="The column 'column 2' holds values such as 7"):

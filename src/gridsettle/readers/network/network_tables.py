@@ -15,11 +15,18 @@ from gridsettle.readers.network.declarations import Record, declared_network
 from gridsettle.readers.network.ratings import fill_ratings
 from gridsettle.readers.tabular.records import TRUTH, read_records
 from gridsettle.readers.tabular.tables import ROW, normalise, read_table
+from gridsettle.readers.tabular.words import says
 
 # Columns that only describe an element, even where they hold numbers.
 LABELS = ("name", "label", "description", "comment", "comments", "note", "notes", "remark")
 # A number in any spelling, perhaps with a unit.
 QUANTITY = r"^[+-]?[.,]?\d[\d.,' ]*([eE][+-]?\d+)?\s*(%|°|\p{L}{1,5}(/\p{L}+)?)?$"
+# Words of a header that mark a column as one that a power flow would need.
+ELECTRICAL = (
+    r"[rxbgczykpq]|[km]?(ohms?|va|var|w|v|a)|[nu][fs]|pu|vk|vkr|percent|degree|shift|taps?|ratio|rating"
+    r"|parallel|circuits|factor|resistance|reactance|impedance|capacitance|voltage|length|span"
+    r"|service|active|enabled|status|state|closed|open|connected|steps?"
+)
 STATES = [*TRUTH, "on", "off", "in", "out"]
 
 
@@ -75,7 +82,7 @@ def _records(file: InputFile, contract: type[Contract]) -> list[Record]:
 
 
 def _account_for_columns(file: InputFile, contract: type[Contract]) -> None:
-    """Account for each column. One of the user's own may hold text, but no number or state."""
+    """Account for each column. One of the user's own is refused if it may be meant to act."""
     meanings = {normalise(column.name): column.meaning for column in describe(contract).columns}
     # The first reading has made the notes on this file.
     unnoted = replace(file, notes=[])
@@ -93,9 +100,12 @@ def _account_for_columns(file: InputFile, contract: type[Contract]) -> None:
         elif not header and index == 0 and _counts_rows(cells):
             file.harmless(name, "it numbers the rows")
         else:
-            file.unknown(
-                name, f"The column '{name}' holds values such as {cells[0]}, and is not read."
-            )
+            problem = f"The column '{name}' holds values such as {cells[0]}, and is not read."
+            if file.ignores(name) or not header or says(header, ELECTRICAL):
+                file.unknown(name, problem)
+            else:
+                file.harmless(name, "a column of your own")
+                file.notes.append(problem)
 
 
 def _holds_values(cells: pl.Series) -> bool:

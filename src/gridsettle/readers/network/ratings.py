@@ -41,9 +41,3 @@ def fill_ratings(file: InputFile, records: Mapping[str, list[dict[str, Any]]]) -
         # Validation names a bus that is missing or has no voltage.
         kv = nominal_kv.get(line["from_bus"]) or 1
         line["rating_a"] = 1000 * default_mva / (math.sqrt(3) * kv)
-
-
-def with_ratings(file: InputFile, branches: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Give unrated branches the declared default, in place, or refuse them if there is none."""
-    fill_ratings(file, {"impedances": branches})
-    return branches
