@@ -1,9 +1,15 @@
 """A small valid file for each parser, with the function that reads it."""
 
+import json
+from dataclasses import replace
+
+import pandapower.networks
+
 from gridsettle.readers.network.formats import read_network
 from tests.readers.advice import hourly
 from tests.readers.market_files import valid_files
 from tests.readers.network.transmission_files import matpower_case, opened, raw_case
+from tests.readers.opendss.models import CIRCUIT, LINE, Model
 from tests.readers.reading import Reader
 from tests.readers.workbook_files import WRITERS
 
@@ -18,6 +24,31 @@ def network(name):
         return read_network(name, [opened(folder / name, folder)])
 
     return read
+
+
+def opendss_script(folder, content):
+    return Model(folder, {"master.dss": content}).script()
+
+
+def lines_table(folder, content):
+    tables = {
+        "buses.csv": b"bus_id,nominal_kv\n1,20\n2,20\n",
+        "supplies.csv": b"bus_id,vm_pu\n1,1\n",
+    }
+    files = []
+    for name, text in (tables | {"lines.csv": content}).items():
+        (folder / name).write_bytes(text)
+        files.append(replace(opened(folder / name, folder), name=f"model/{name}"))
+    return read_network("model", files)
+
+
+def pandapower_json():
+    """Return a small network's file, without the empty tables in which most damage would land."""
+    document = json.loads(pandapower.to_json(pandapower.networks.example_simple()))
+    tables = document["_object"]
+    for name in ["std_types", *(name for name in tables if '"data":[]' in str(tables[name]))]:
+        del tables[name]
+    return json.dumps(document)
 
 
 HOURS = range(1, 25)
@@ -79,4 +110,10 @@ SEEDS |= {
     "RAW 33": (network("case.raw"), raw_case(33)),
     "RAW 35": (network("case.raw"), raw_case(35)),
     "MATPOWER": (network("case.m"), matpower_case()),
+    "pandapower": (network("case.json"), pandapower_json()),
+    "OpenDSS script": (opendss_script, f"{CIRCUIT}{LINE}~ phases=3 ! a remark\nSolve\n"),
+    "network tables": (
+        lines_table,
+        "branch_id,from_bus,to_bus,r_ohm,x_ohm,rating_a\na,1,2,2,4,100\n",
+    ),
 }
