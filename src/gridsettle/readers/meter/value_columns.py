@@ -143,10 +143,9 @@ def _chosen(
 
     kept: list[Quantity] = []
     for reactive in (False, True):
-        named, added, recognised = (
-            [quantity for quantity in group if quantity.reactive == reactive]
-            for group in (by_role, stated, found)
-        )
+        named = [quantity for quantity in by_role if quantity.reactive == reactive]
+        added = [quantity for quantity in stated if quantity.reactive == reactive]
+        recognised = [quantity for quantity in found if quantity.reactive == reactive]
         group = [*named, *added] if named else _best(table, added, recognised)
         for quantity in recognised:
             if quantity.column not in _columns(group) and quantity.column not in table.fates:

@@ -43,7 +43,8 @@ HARMLESS = {
     r"|temperatur|humidity|weather|pf|powerfactor|cos|cosphi|thd|apparent|kva|kvah|mva|mvah|co2"
     r"|co2e|carbon|emissions?|rssi",
 }
-NAMING = ("a name or an address", "a remark", "a kind of meter or customer", "a place")
+LONG_NUMBER = "a long number that stays the same, as an identifier does"
+NAMING = ("a name or an address", "a remark", "a kind of meter or customer", "a place", LONG_NUMBER)
 # A header with one of these words may change what the values mean, whatever else it says.
 TELLING = (
     r"multiplier|multiplicator|mult|factor|faktor|wandlerfaktor|constant|ratio|scale|scaling|sign"
@@ -181,8 +182,6 @@ def why_harmless(table: Table, column: int, content: Content, label: str = "") -
         return "a part of the calendar" if meaning.role != "currency" else "money"
     if content is Content.NUMBER and (unit_in(header) or says(header, r"import|export")):
         return None
-    if all(cell.isdecimal() and len(cell) >= MIN_IDENTIFIER_DIGITS for cell in cells):
-        return "an identifier"
     if content is Content.TEXT and says(header, "state") and all(map(str.isalpha, cells)):
         return "a place"
     if re.search("[$€£]", header + cells[0]):
@@ -191,7 +190,8 @@ def why_harmless(table: Table, column: int, content: Content, label: str = "") -
     for why, words in HARMLESS.items():
         if says(header, words) and (not has_fractions or _may_have_fractions(why, header)):
             return why
-    return None
+    is_long = all(cell.isdecimal() and len(cell) >= MIN_IDENTIFIER_DIGITS for cell in cells)
+    return LONG_NUMBER if is_long else None
 
 
 def _is_telling(header: str) -> bool:
