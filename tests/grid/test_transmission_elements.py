@@ -182,6 +182,7 @@ def test_a_supply_bus_alone_feeds_its_unmetered_demand():
 def test_a_solution_past_the_angle_limit_is_not_accepted(monkeypatch):
     start = column(np.exp(3j), 1)
     monkeypatch.setattr(power_flow, "_first_guess", lambda *_: start.copy())
+    monkeypatch.setattr(power_flow, "_flat_start", lambda *_: start.copy())
     grid, accepted = solve_series([build_topology(smelter())], np.zeros(1, int), column(0, -570))
     assert grid.operating_points(np.array([0])).converged[0]
     assert not accepted[0]

@@ -106,6 +106,8 @@ def test_one_delivery_in_the_wrong_unit_is_named_until_it_is_revised(site):
 
 def test_dials_are_found_across_files_of_a_few_rows(site):
     dial = readings().filter(meter_id="shop").with_columns(kwh=5000 + KWH.cum_sum())
+    # A wrong answer to the reader's own question.
+    site.append("site.toml", '[[sources]]\npattern = "part-*"\ncumulative = false\n')
     for first in range(240, 336, 12):
         site.write(f"inbox/meter/part-{first}.parquet", dial[first : first + 12])
     assert blocked(site, "2016-01") == {RISING: "shop"}

@@ -75,7 +75,9 @@ def test_words_are_states_bad_samples_or_asked_about(read):
         False,
         None,
     ]
-    assert "'I/O Timeout'" in read.notes[0]
+    assert not read.notes
+    assert values(read, export("remark", "1.5", "kaputt")) == [1.5, None]
+    assert "'kaputt'" in read.notes[0]
     message = read.refusal(export("remark", "EIN", "AUS"), "scada")
     answers = taking(message, 'states."EIN" = "closed"', 'states."AUS" = "open"')
     assert states("EIN", "AUS", **answers) == [True, False]

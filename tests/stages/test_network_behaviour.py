@@ -109,10 +109,12 @@ def test_one_phase_far_below_its_range_is_refused(tmp_path):
 
 
 def test_an_unstable_solution_is_refused_with_its_bus(tmp_path, monkeypatch):
-    def past_the_limit(topology, withdrawal_mva, held_pu):
-        return np.vstack([np.full_like(withdrawal_mva[:2], np.exp(3j)), held_pu])
+    def past_the_limit(*arguments):
+        held_pu = arguments[-1]
+        return np.vstack([np.full((2, held_pu.shape[1]), np.exp(3j)), held_pu])
 
     monkeypatch.setattr(power_flow, "_first_guess", past_the_limit)
+    monkeypatch.setattr(power_flow, "_flat_start", past_the_limit)
     regulators = REGULATORS + "g,2,1,,\n"
     site = steady_site(tmp_path, {"gen": (2, "generator", -5 + 0j)}, regulators=regulators)
     problem = refusal(site)

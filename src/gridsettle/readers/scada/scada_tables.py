@@ -21,7 +21,7 @@ from gridsettle.readers.tabular.headers import (
     without_role,
 )
 from gridsettle.readers.tabular.leftovers import REMARKS, account_for_rest
-from gridsettle.readers.tabular.numbers import MISSING, read_numbers
+from gridsettle.readers.tabular.numbers import read_numbers
 from gridsettle.readers.tabular.rejects import NO_TIME, TOO_WIDE, Rule, accepted, judged, rejected
 from gridsettle.readers.tabular.series import read_series_table
 from gridsettle.readers.tabular.tables import ROW, Table, normalise
@@ -205,6 +205,7 @@ def _with_states(table: Table, frame: pl.DataFrame) -> pl.DataFrame:
     state = pl.when(pl.col("number").is_nan()).then(word.replace_strict(states, default=None))
     frame = frame.with_columns(named=state)
     texts = frame.filter(pl.col("number").is_nan(), pl.col("named").is_null(), "good")
+    texts = texts.filter(~word.str.contains(NO_VALUE.pattern))
     if texts.height:
         _question_texts(table, frame, texts)
 
@@ -219,13 +220,12 @@ def _with_states(table: Table, frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _question_texts(table: Table, frame: pl.DataFrame, texts: pl.DataFrame) -> None:
-    """Note the words that make samples bad, and ask about those that may be a switch's states."""
+    """Note the unknown words that make samples bad, and ask about those that may be a switch's states."""
     numeric_tags = frame.filter(pl.col("number").is_finite())["tag"].unique()
     words = texts.filter(~pl.col("tag").is_in(numeric_tags.implode())).drop_nulls("interval_start")
     for row, text in words.unique("text", keep="first", maintain_order=True)[ROW, "text"].rows():
-        if not NO_VALUE.search(text.lower()) and text.lower() not in MISSING:
-            choices = choices_of(f"states.{quoted(text)}", "open", "closed", "bad")
-            table.file.ask(f"The meaning of the value '{text}' is not known.", *choices, row=row)
+        choices = choices_of(f"states.{quoted(text)}", "open", "closed", "bad")
+        table.file.ask(f"The meaning of the value '{text}' is not known.", *choices, row=row)
         if len(table.file.account.asked) > MAX_QUESTIONS:
             break
     table.file.notes.append(
