@@ -46,13 +46,13 @@ def marked_qualities(table: Table, roles: Roles) -> list[pl.Series]:
 def _verdicts(table: Table, column: int) -> dict[str, str]:
     """Return the quality that each of a column's cells names, where it does."""
     header = table.headers[column]
-    cells = distinct_cells(table, column)
     if re.fullmatch(ESTIMATE_HEADER, normalise(header)):
-        answers = {cell: TRUTH.get(cell.lower()) for cell in cells}
+        answers = {cell: TRUTH.get(cell.lower()) for cell in distinct_cells(table, column)}
         if None not in answers.values():
             return {cell: "estimated" if yes else "measured" for cell, yes in answers.items()}
     if content_of(table, column) is not Content.TEXT:
         return {}
+    cells = distinct_cells(table, column)
     named = {cell: QUALITY_OF[word] for cell in cells if (word := normalise(cell)) in QUALITY_OF}
     has_letters = any(len(cell) == 1 for cell in cells)
     if len(named) == len(cells) and (not has_letters or says(header, QUALITY_HEADER)):

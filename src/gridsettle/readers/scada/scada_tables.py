@@ -220,7 +220,7 @@ def _with_states(table: Table, frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _question_texts(table: Table, frame: pl.DataFrame, texts: pl.DataFrame) -> None:
-    """Note the unknown words that make samples bad, and ask about those that may be a switch's states."""
+    """Note the unknown words that make samples bad, and ask about those that may be states."""
     numeric_tags = frame.filter(pl.col("number").is_finite())["tag"].unique()
     words = texts.filter(~pl.col("tag").is_in(numeric_tags.implode())).drop_nulls("interval_start")
     for row, text in words.unique("text", keep="first", maintain_order=True)[ROW, "text"].rows():

@@ -10,6 +10,7 @@ from gridsettle.readers.tabular.stamps import RANGE_SEPARATOR, is_stamp
 from gridsettle.readers.tabular.tables import Table
 
 SAMPLE_CELLS = 200
+SAMPLE_ROWS = 20_000
 NUMBER = re.compile(
     r"[-+(\u2212$€£ ]*[.,]?\d[\d.,' \u00a0\u202f]*([eE][+-]?\d+)?[-)$€£% ]*(\w*Wh?)?"
 )
@@ -34,13 +35,19 @@ TIMES = (Content.MOMENT, Content.DATE, Content.CLOCK, Content.RANGE)
 
 def distinct_cells(table: Table, column: int, most: int = SAMPLE_CELLS) -> list[str]:
     """Return a column's first distinct cells as text, without those that say "no value"."""
-    cells = table.column(column).drop_nulls().unique(maintain_order=True).head(most)
+    return _distinct(table.column(column), most)
+
+
+def _distinct(cells: pl.Series, most: int) -> list[str]:
+    cells = cells.drop_nulls().unique(maintain_order=True).head(most)
     return [cell for cell in cells.cast(pl.String) if cell.lower() not in MISSING]
 
 
 def content_of(table: Table, column: int) -> Content:
     """Return what most of a column's distinct cells are. Numbers win a tie."""
-    kinds = [_content(cell) for cell in distinct_cells(table, column)]
+    # The first rows settle it for nearly every column, which may be very long.
+    cells = _distinct(table.column(column).head(SAMPLE_ROWS), SAMPLE_CELLS)
+    kinds = [_content(cell) for cell in cells or distinct_cells(table, column)]
     if not kinds:
         return Content.BLANK
     # A workbook writes a day as its midnight, and some exports write midnight as the day.
