@@ -1,6 +1,10 @@
 """A small valid file for each parser, with the function that reads it."""
 
+import gzip
+import io
 import json
+import re
+import zipfile
 from dataclasses import replace
 
 import pandapower.networks
@@ -10,7 +14,7 @@ from tests.readers.advice import hourly
 from tests.readers.market_files import valid_files
 from tests.readers.network.transmission_files import matpower_case, opened, raw_case
 from tests.readers.opendss.models import CIRCUIT, LINE, Model
-from tests.readers.reading import Reader
+from tests.readers.reading import Reader, zipped
 from tests.readers.workbook_files import WRITERS
 
 
@@ -49,6 +53,18 @@ def pandapower_json():
     for name in ["std_types", *(name for name in tables if '"data":[]' in str(tables[name]))]:
         del tables[name]
     return json.dumps(document)
+
+
+def timeless(content):
+    """Return a zip without the time at which it was written, so that a seed means one thing."""
+    if not content.startswith(b"PK"):
+        return content
+    stream = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(stream, "w") as new:
+        for name in old.namelist():
+            text = re.sub(rb"\d{4}-[\d-]+T[\d:]+Z", b"2024-01-01T00:00:00Z", old.read(name))
+            new.writestr(zipfile.ZipInfo(name), text, zipfile.ZIP_DEFLATED)
+    return stream.getvalue()
 
 
 HOURS = range(1, 25)
@@ -104,9 +120,15 @@ SEEDS = {
 SEEDS |= {
     name: (delivery(inbox, **site), text) for name, (text, inbox, site) in valid_files().items()
 }
+PLAIN = hourly("meter_id,interval_start,kwh", "m,{start},1")
 ROWS = [["meter_id", "interval_start", "kwh"], ["007", "2024-01-15 00:00", 1.5]]
-SEEDS |= {f"workbook: {kind}": (delivery("meter"), write(ROWS)) for kind, write in WRITERS.items()}
 SEEDS |= {
+    f"workbook: {kind}": (delivery("meter"), timeless(write(ROWS)))
+    for kind, write in WRITERS.items()
+}
+SEEDS |= {
+    "zip": (delivery("meter"), timeless(zipped(a=PLAIN, b=PLAIN))),
+    "gzip": (delivery("meter"), gzip.compress(PLAIN.encode(), mtime=0)),
     "RAW 33": (network("case.raw"), raw_case(33)),
     "RAW 35": (network("case.raw"), raw_case(35)),
     "MATPOWER": (network("case.m"), matpower_case()),

@@ -281,6 +281,7 @@ def test_unusable_rows_keep_their_row_number_and_reason(read):
         (zipped(a=zipped(b=zipped(c=zipped(d=CLEAN)))), None, "nested more than 3 deep"),
         (gzip.compress(CLEAN.encode())[:-9], None, "damaged"),
         (zipped(a=CLEAN)[:-9], None, "damaged"),
+        (zipped(a=CLEAN, b=CLEAN).replace(b"a", b"", 1), None, "damaged"),
         (b"PAR1 and then nothing", None, "damaged"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + b"x" * 99, None, "not a text file"),
         ("a," * 3000, None, "more than 2,000 columns"),
@@ -297,7 +298,7 @@ def test_unusable_rows_keep_their_row_number_and_reason(read):
             "More than one sheet",
         ),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_files_that_are_refused_whole(read, content, limits, message):
     assert message in read.refusal(content, limits=limits)

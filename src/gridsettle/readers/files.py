@@ -1,6 +1,8 @@
 """Open a delivered file: unpack it within limits, and tell its format from its content."""
 
+import errno
 import gzip
+import lzma
 import re
 import uuid
 import zipfile
@@ -237,7 +239,12 @@ def _members(file: InputFile, budget: _Budget) -> Iterator[InputFile]:
                 if not member.is_dir() and not any(map(is_litter, parts)):
                     with archive.open(member) as stream:
                         yield budget.extract(stream, "/".join([file.name, *parts]))
-    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError):
+    except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, ValueError):
+        raise file.error("The archive is damaged.", DAMAGED) from None
+    except OSError as error:
+        # A bad offset or stream is the archive's fault. The system's other errors are not.
+        if error.errno not in (None, errno.EINVAL):
+            raise
         raise file.error("The archive is damaged.", DAMAGED) from None
     except (RuntimeError, NotImplementedError):
         raise file.error(
