@@ -188,7 +188,7 @@ class _Builder:
             raise self.whole.undeclared(
                 f"{first_few(unrated)} has no rating. Give each its NormAmps, or declare one "
                 "rating for all that lack it.",
-                "default_rating_mva = 10",
+                "default_rating_mva = ...  # in MVA",
             )
         self.notes.append(f"{len(unrated):,} branches {DEFAULT_RATING_NOTE}")
         rated = {}
