@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gridsettle.data_contracts.metering import Method
-from gridsettle.readers.meter.series import spelt
+from gridsettle.readers.tabular.words import shown_unit
 from gridsettle.readers.xml import Element, text_of
 
 UNITS = {"72": "wh", "73": "varh", "38": "w", "63": "var"}
@@ -163,7 +163,7 @@ class ReadingType:
         parts = self.parts
         words = [
             FLOWS[flow][0] if flow in FLOWS else f"flow {flow or 0}",
-            spelt(self.unit) or OTHER_UNITS.get(uom) or f"uom {uom or 0}",
+            shown_unit(self.unit) or OTHER_UNITS.get(uom) or f"uom {uom or 0}",
             OTHER_QUALIFIERS.get(self.code("dataQualifier")),
             "register" if self.is_register else "",
             "primary" if commodity == PRIMARY_METERED else "",

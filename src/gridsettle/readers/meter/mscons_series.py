@@ -14,8 +14,8 @@ from gridsettle.readers.meter.series import (
     refuse_series,
     require_own_channel,
     require_own_unit,
-    spelt,
 )
+from gridsettle.readers.tabular.words import shown_unit
 from gridsettle.site.questions import choices_of
 
 # Medium, channel, quantity, how it is measured, tariff, and an earlier billing period.
@@ -125,7 +125,7 @@ def _obis_series(file: InputFile, series: Series, obis: re.Match[str], row: int)
     # Load profiles come as energy or as mean power, and say which.
     is_wrong_power = series.unit and series.is_power and series.is_register
     if series.unit and (series.is_reactive != is_reactive or is_wrong_power):
-        refuse_series(file, series, f"its code does not go with {spelt(series.unit)}", row)
+        refuse_series(file, series, f"its code does not go with {shown_unit(series.unit)}", row)
         return None
     require_own_channel(file, series, row)
     return _with_unit(file, directed(file, series, row), implied, row)
@@ -139,7 +139,9 @@ def _bare_series(file: InputFile, series: Series, row: int) -> Series | None:
         return None
     billed = _with_unit(file, replace(series, channel=channel or "import"), "kwh", row)
     if billed and not channel:
-        assumption = f"A line without an OBIS code is read as consumption, in {spelt(billed.unit)}."
+        assumption = (
+            f"A line without an OBIS code is read as consumption, in {shown_unit(billed.unit)}."
+        )
         file.assume(assumption, *choices_of("channel", "import", "export"))
         file.notes.append(f"{assumption} Declare its channel in site.toml to confirm or change it.")
     return billed

@@ -10,6 +10,7 @@ from gridsettle.data_contracts.metering import Method
 from gridsettle.readers.contradictions import contradict
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.meter.energy import TO_KILO
+from gridsettle.readers.tabular.words import shown_unit
 from gridsettle.site.questions import choices_of, quoted
 
 # The method of a value that its sender marks as missing.
@@ -80,11 +81,6 @@ class Series:
     def is_power(self) -> bool:
         """Whether it gives mean power, not energy."""
         return not self.unit.endswith("h")
-
-
-def spelt(unit: str) -> str:
-    """Return a key of `TO_KILO` as people write it."""
-    return unit.translate(str.maketrans("mgw", "MGW"))
 
 
 def declared_channel(file: InputFile, series: Series) -> str | None:
@@ -160,7 +156,7 @@ def require_own_unit(file: InputFile, series: Series, row: int, factor: float = 
         return
     same_size = abs(TO_KILO[series.unit] * factor / TO_KILO[declared] - 1) < 1e-9
     if not same_size or declared.endswith("h") == series.is_power:
-        own = spelt(series.unit) if factor == 1 else f"{factor:g} {spelt(series.unit)}"
+        own = shown_unit(series.unit) if factor == 1 else f"{factor:g} {shown_unit(series.unit)}"
         contradict(file, "unit", f"the {series.title} is in {own}", row)
 
 

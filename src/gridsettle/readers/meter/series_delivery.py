@@ -10,8 +10,9 @@ from gridsettle.readers.coverage import YEARS
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.meter.energy import meter_delivery
 from gridsettle.readers.meter.repeated_series import without_repeats
-from gridsettle.readers.meter.series import NO_DATA, Series, spelt
+from gridsettle.readers.meter.series import NO_DATA, Series
 from gridsettle.readers.tabular.rejects import Rule, judged
+from gridsettle.readers.tabular.words import shown_unit
 
 TRAITS = {"meter_id": pl.String, "channel": pl.String, "reactive": pl.Boolean, "dial": pl.Boolean}
 
@@ -64,7 +65,9 @@ def _account(file: InputFile, all_series: list[Series], values: pl.DataFrame) ->
         series = all_series[index]
         length = f"{shortest} minutes" if shortest == longest else f"{shortest}-{longest} minutes"
         timing = "register reads" if series.is_register else length
-        file.used(series.label, f"{series.channel}, {spelt(series.unit)}, {timing}, {series.zone}")
+        file.used(
+            series.label, f"{series.channel}, {shown_unit(series.unit)}, {timing}, {series.zone}"
+        )
     # Each message or record of a kind has accounted for itself.
     file.account.entries[:] = dict.fromkeys(file.account.entries)
     file.notes[:] = dict.fromkeys(file.notes)

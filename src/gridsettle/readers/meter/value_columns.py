@@ -9,7 +9,7 @@ import numpy as np
 from gridsettle.readers.meter.day_rows import DayColumns
 from gridsettle.readers.meter.energy import TO_KILO
 from gridsettle.readers.tabular.contents import Content, content_of
-from gridsettle.readers.tabular.headers import Roles, declared_channel, listed, without_role
+from gridsettle.readers.tabular.headers import Roles, column_channel, listed, without_role
 from gridsettle.readers.tabular.leftovers import why_harmless
 from gridsettle.readers.tabular.numbers import read_numbers
 from gridsettle.readers.tabular.tables import Table
@@ -95,7 +95,7 @@ def _declared_by_role(table: Table, roles: Roles) -> list[Quantity]:
         # Beside words that are not understood, "register" need not mean a dial.
         quantity = quantity_of(header, column) or Quantity(column, unit_in(header), None)
         quantity = replace(
-            quantity, channel=channel or declared_channel(table, column) or quantity.channel
+            quantity, channel=channel or column_channel(table, column) or quantity.channel
         )
         if role == "reactive" and not quantity.unit:
             unit = (table.file.layout.unit or "kwh").lower().replace("w", "var")
@@ -131,9 +131,9 @@ def _chosen(
     others: columns that hold values although their labels are not understood.
     """
     stated = []
-    found = [quantity for quantity in others if not declared_channel(table, quantity.column)]
+    found = [quantity for quantity in others if not column_channel(table, quantity.column)]
     for column, label in labels.items():
-        channel = declared_channel(table, column)
+        channel = column_channel(table, column)
         if channel == "ignore":
             table.leave(column, "site.toml ignores it")
         elif channel:

@@ -90,7 +90,7 @@ def find_roles(table: Table) -> Roles:
     candidates = sorted(
         (meaning, column)
         for column, header in table.open_columns(with_filters=True)
-        if (meaning := meaning_of(header)) and not declared_channel(table, column)
+        if (meaning := meaning_of(header)) and not column_channel(table, column)
     )
     columns: dict[str, int] = {}
     for meaning, column in candidates:
@@ -104,7 +104,7 @@ def find_roles(table: Table) -> Roles:
     return Roles(columns | declared, set(declared))
 
 
-def declared_channel(table: Table, column: int) -> str | None:
+def column_channel(table: Table, column: int) -> str | None:
     """Return the channel that site.toml gives a column of values under `channels`.
 
     The same key maps codes, and a code such as "Day" may also be the header of the dates.
