@@ -7,6 +7,7 @@ import polars as pl
 
 from gridsettle.data_contracts.metering import Method
 from gridsettle.readers.meter.qualities import (
+    METHOD_OF,
     QUALITY_OF,
     QUALITY_WORDS,
     marked_qualities,
@@ -19,11 +20,6 @@ from gridsettle.readers.tabular.tables import Table, normalise
 from gridsettle.readers.tabular.words import EXPORT, IMPORT, USE, says, unit_in, words_of
 from gridsettle.site.questions import MAX_QUESTIONS, choices_of, quoted
 
-METHOD_OF = {
-    "measured": Method.metered,
-    "substituted": Method.provider_substitute,
-    "estimated": Method.provider_estimate,
-}
 NOT_ENERGY_WORDS = r"apparent|[km]?vah?|max|maximum|cost|price|voltage|current|gas|water"
 # Words for reactive energy, and the codes of its streams in NEM12.
 REACTIVE_CHANNEL = r"(?i)reactive|blind|^[qk]\d$"
@@ -96,8 +92,7 @@ def _methods(quality: pl.Series | None) -> pl.Series | pl.Expr:
     """Return each row's `Method`. A row without a quality is metered."""
     if quality is None:
         return pl.lit(Method.metered.value, pl.Int8)
-    codes = {name: method.value for name, method in METHOD_OF.items()}
-    return quality.replace_strict(codes, default=Method.metered.value, return_dtype=pl.Int8)
+    return quality.replace_strict(METHOD_OF, default=Method.metered.value, return_dtype=pl.Int8)
 
 
 def _quality(cell: str) -> str | None:

@@ -4,6 +4,7 @@ import re
 
 import polars as pl
 
+from gridsettle.data_contracts.metering import Method
 from gridsettle.readers.tabular.contents import Content, content_of, distinct_cells
 from gridsettle.readers.tabular.headers import Roles, without_role
 from gridsettle.readers.tabular.leftovers import NAMES
@@ -18,6 +19,11 @@ QUALITY_WORDS = {
     "missing": "missing n null bad invalid",
 }
 QUALITY_OF = {word: name for name, words in QUALITY_WORDS.items() for word in words.split()}
+METHOD_OF = {
+    "measured": Method.metered.value,
+    "substituted": Method.provider_substitute.value,
+    "estimated": Method.provider_estimate.value,
+}
 ESTIMATE = r"estim\w+|geschatzt|schatzwert|ersatzwert|geschat|stimat[oa]|interpolated|substituted?"
 ESTIMATE_HEADER = r"(is)?(estimated?|substituted?|interpolated)(flag|read|reading|value)?"
 DENIAL = r"not|no|non|nicht|niet"

@@ -10,17 +10,13 @@ from gridsettle.data_contracts.metering import Method
 from gridsettle.readers.contradictions import contradict
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.meter.energy import TO_KILO
+from gridsettle.readers.meter.qualities import METHOD_OF
 from gridsettle.readers.tabular.words import shown_unit
 from gridsettle.site.questions import choices_of, quoted
 
 # The method of a value that its sender marks as missing.
 NO_DATA = -1
-DECLARED_METHODS = {
-    "measured": Method.metered.value,
-    "substituted": Method.provider_substitute.value,
-    "estimated": Method.provider_estimate.value,
-    "missing": NO_DATA,
-}
+DECLARED_METHODS = {**METHOD_OF, "missing": NO_DATA}
 # `series` is a place in the list of series. `energy` is in kWh or kvarh, and is a magnitude unless
 # the series is net. For a register it is what the dial showed, and `minutes` is null.
 VALUES: Schema = {
