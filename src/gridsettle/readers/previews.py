@@ -33,7 +33,7 @@ def with_outcomes(file: InputFile, read: Reader) -> list[Question]:
     prefix = "" if sample is file else "in the first rows, "
     sample = replace(sample, parsed={})
     left = MAX_PREVIEWS
-    answered = []
+    previewed = []
     for question in sorted(questions, key=lambda question: not question.needed):
         choices = [choice for choice in question.choices if not PLACEHOLDER.search(choice)]
         if len(choices) <= left:
@@ -41,8 +41,8 @@ def with_outcomes(file: InputFile, read: Reader) -> list[Question]:
             results = {choice: _facts(sample, read, choice) for choice in choices}
             outcomes = {choice: prefix + text for choice, text in _differences(results).items()}
             question = replace(question, outcomes=outcomes)
-        answered.append(question)
-    return answered
+        previewed.append(question)
+    return previewed
 
 
 def _sample(file: InputFile) -> InputFile | None:
@@ -58,7 +58,7 @@ def _sample(file: InputFile) -> InputFile | None:
     return replace(file, path=path)
 
 
-def answered(file: InputFile, line: str) -> InputFile:
+def _with_line(file: InputFile, line: str) -> InputFile:
     """Return the file as it would be read with one more line in site.toml."""
     keys = tomllib.loads(line)
     declared = file.layout.model_dump(include=set(TABLE_KEYS) & set(keys), exclude_none=True)
@@ -71,7 +71,7 @@ def answered(file: InputFile, line: str) -> InputFile:
 def _facts(file: InputFile, read: Reader, line: str) -> dict[str, str]:
     """Return what the file gives with a line, by subject; nothing if it cannot then be read."""
     try:
-        delivered = read(answered(file, line))
+        delivered = read(_with_line(file, line))
     except (SettlementError, ValidationError, tomllib.TOMLDecodeError):
         return {}
     energy = energy_rows(delivered)
