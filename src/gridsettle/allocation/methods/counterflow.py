@@ -12,7 +12,7 @@ from scipy import sparse
 
 from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.allocation.method import NetworkMethod, Options, from_branches
-from gridsettle.allocation.shares import Share, pro_rata
+from gridsettle.allocation.residuals import by_peak_current
 from gridsettle.grid.arrays import Floats, Indices, Sparse, divide_or_zero
 from gridsettle.grid.model.topology import Topology
 
@@ -103,17 +103,6 @@ def _method(rule: Rule) -> NetworkMethod[Options]:
     return from_branches(by_branch, Options)
 
 
-def _by_peak_current(period: SolvedPeriod, amount: float) -> Share:
-    """Share an amount by per-unit current, which is kVA at nominal voltage. Generators pay too."""
-    peak = period.peak
-    points = period.grid.operating_points(np.array([peak]))
-    ports = points.topology.ports
-    vm_pu = ports.shares.T @ np.abs(points.voltage_pu[ports.phase_node, 0])
-    kva = np.hypot(period.kwh[:, peak], period.kvarh[:, peak]) / period.interval_hours
-    current = divide_or_zero(kva, vm_pu[period.point_of_connection])
-    return pro_rata("network_residual", amount, current, "kVA")
-
-
 ZCAM = _method(_zcam)
 DAM = _method(_dam)
-PAM = replace(_method(_pam), residual=_by_peak_current)
+PAM = replace(_method(_pam), residual=by_peak_current)
