@@ -2,7 +2,7 @@
 
 from pandera.engines.polars_engine import Decimal
 
-from gridsettle.data_contracts.base import Contract, column, decimal, one_of, optional
+from gridsettle.data_contracts.base import Contract, column, money, one_of, optional
 from gridsettle.data_contracts.billing import UNITS
 from gridsettle.data_contracts.components import COMPONENTS, POTS
 
@@ -15,6 +15,7 @@ class Pots(Contract):
     cost_cents: int = column("What it cost.")
     adjustment_cents: int = column("The loss surplus that is added to it or taken off it.")
     priced_cents: int = optional("What its lines come to, if prices were set in advance.")
+    decimals: int = column("The decimals of the currency, the last of which is a cent.", ge=0)
 
     class Config:
         name = "pots"
@@ -73,7 +74,7 @@ class BilledBefore(Contract):
     account_id: str = column("Who was billed.")
     meter_id: str = column("The meter.")
     unit: str = column("The unit of the line's quantity.", isin=UNITS)
-    amount: Decimal = decimal("What was billed.")
+    amount: Decimal = money("What was billed.")
     pot: str = one_of("The cost that it collected.", POTS)
 
     class Config:

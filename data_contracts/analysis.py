@@ -2,18 +2,18 @@
 
 from pandera.engines.polars_engine import DateTime, Decimal
 
-from gridsettle.data_contracts.base import Monthly, column, decimal, instant, optional
+from gridsettle.data_contracts.base import Monthly, column, instant, money, optional
 
 
 class AccountBills(Monthly):
     """One row per month and account: its latest bill, and what has been issued of it."""
 
     account_id: str = column("The account.")
-    energy: Decimal = decimal("Energy, with unaccounted energy.")
-    losses: Decimal = decimal("The loss_ components.")
-    network: Decimal = decimal("The network_ components.")
-    total: Decimal = decimal("The whole bill. Positive when the account owes it.")
-    issued: Decimal = decimal("The sum of its ledger lines so far.")
+    energy: Decimal = money("Energy, with unaccounted energy.")
+    losses: Decimal = money("The loss_ components.")
+    network: Decimal = money("The network_ components.")
+    total: Decimal = money("The whole bill. Positive when the account owes it.")
+    issued: Decimal = money("The sum of its ledger lines so far.")
 
     class Config:
         name = "analysis.account_bills"
@@ -23,9 +23,9 @@ class MonthOnMonth(Monthly):
     """One row per account and month, for months whose previous month is settled too."""
 
     account_id: str = column("The account.")
-    total: Decimal = decimal("This month's bill.")
-    previous_total: Decimal = decimal("The previous month's.")
-    change: Decimal = decimal("total less previous_total.")
+    total: Decimal = money("This month's bill.")
+    previous_total: Decimal = money("The previous month's.")
+    change: Decimal = money("total less previous_total.")
 
     class Config:
         name = "analysis.month_on_month"
@@ -61,10 +61,10 @@ class GeneratorRevenue(Monthly):
 
     account_id: str = column("The account.")
     meter_id: str = column("The meter.")
-    energy: Decimal = decimal("For energy at the supply point's price.")
-    losses: Decimal = decimal("For its effect on losses.")
-    network: Decimal = decimal("For its effect on the network.")
-    total: Decimal = decimal("All of its lines.")
+    energy: Decimal = money("For energy at the supply point's price.")
+    losses: Decimal = money("For its effect on losses.")
+    network: Decimal = money("For its effect on the network.")
+    total: Decimal = money("All of its lines.")
 
     class Config:
         name = "analysis.generator_revenue"

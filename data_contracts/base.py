@@ -2,7 +2,7 @@
 
 import re
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -13,6 +13,8 @@ from pandera.errors import SchemaErrors
 INSTANT = pl.Datetime("us", "UTC")
 # Of each kind: enough to show a pattern.
 MOST_VIOLATIONS = 20
+DECIMAL_DIGITS = 18
+USUAL_DECIMALS = 2
 SQL_TYPES = {
     pl.String: "VARCHAR",
     pl.Float64: "DOUBLE",
@@ -54,9 +56,19 @@ def instant(meaning: str, **rules: Any) -> Any:
     return column(meaning, dtype_kwargs={"time_unit": "us", "time_zone": "UTC"}, **rules)
 
 
-def decimal(meaning: str, scale: int = 2) -> Any:
+def decimal(meaning: str, scale: int, **rules: Any) -> Any:
     """Declare a column of exact numbers with `scale` decimals."""
-    return column(meaning, dtype_kwargs={"precision": 18, "scale": scale})
+    return column(meaning, dtype_kwargs={"precision": DECIMAL_DIGITS, "scale": scale}, **rules)
+
+
+def money(meaning: str, **rules: Any) -> Any:
+    """Declare a column of amounts. It has the decimals of the site's currency, usually two."""
+    return decimal(meaning, USUAL_DECIMALS, metadata={"money": True}, **rules)
+
+
+def money_type(decimals: int) -> pl.Decimal:
+    """Return the type of a column of amounts."""
+    return pl.Decimal(DECIMAL_DIGITS, decimals)
 
 
 def listing(choices: dict[str, str]) -> str:
@@ -85,6 +97,7 @@ class Column:
     meaning: str
     choices: tuple[str, ...]
     lenient: bool = False
+    is_money: bool = False
 
     @property
     def sql_type(self) -> str:
@@ -108,6 +121,20 @@ class Description:
         """Each column's polars type, in order."""
         return {column.name: column.dtype for column in self.columns}
 
+    def with_decimals(self, decimals: int) -> "Description":
+        """Return the table as it is for a currency with so many decimals."""
+        columns = tuple(
+            replace(column, dtype=money_type(decimals)) if column.is_money else column
+            for column in self.columns
+        )
+        return replace(self, columns=columns)
+
+    def decimals_in(self, frame: pl.DataFrame) -> int:
+        """Return the most decimals that a frame has in the table's columns of money."""
+        dtypes = (frame.schema.get(column.name) for column in self.columns if column.is_money)
+        scales = (dtype.scale for dtype in dtypes if isinstance(dtype, pl.Decimal))
+        return max(scales, default=USUAL_DECIMALS)
+
 
 def _choices(field: Any) -> tuple[str, ...]:
     """Return the values that a pandera column allows, or none if it takes any."""
@@ -127,6 +154,7 @@ def describe(contract: type[Contract]) -> Description:
             field.description,
             _choices(field),
             bool((field.metadata or {}).get("lenient")),
+            bool((field.metadata or {}).get("money")),
         )
         for name, field in schema.columns.items()
     )
@@ -135,8 +163,9 @@ def describe(contract: type[Contract]) -> Description:
 
 
 def conform(contract: type[Contract], frame: pl.DataFrame) -> pl.DataFrame:
-    """Return the contract's columns of a frame, in its order and types."""
-    dtypes = describe(contract).dtypes
+    """Return the contract's columns of a frame, in its order and types. Money is not rounded."""
+    table = describe(contract)
+    dtypes = table.with_decimals(table.decimals_in(frame)).dtypes
     if frame.is_empty():
         return pl.DataFrame(schema=dtypes)
     return frame.select(pl.col(name).cast(dtype) for name, dtype in dtypes.items())
@@ -156,10 +185,14 @@ class Violation:
 
 
 @cache
-def _without_key(contract: type[Contract]) -> Any:
-    """Return the contract's schema without its check of uniqueness."""
+def _schema(contract: type[Contract], decimals: int, checks_key: bool) -> Any:
+    """Return the contract's schema for a currency, with or without its check of uniqueness."""
     schema = copy(contract.to_schema())
-    schema.unique = None
+    if decimals != USUAL_DECIMALS:
+        amounts = [column.name for column in describe(contract).columns if column.is_money]
+        schema = schema.update_columns({name: {"dtype": money_type(decimals)} for name in amounts})
+    if not checks_key:
+        schema.unique = None
     return schema
 
 
@@ -187,7 +220,8 @@ def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]
         for series in frame.select(pl.col(pl.Float64))
         for index in (~series.is_finite()).arg_true().head(MOST_VIOLATIONS)
     ]
-    schema = _without_key(contract) if _in_key_order(contract, frame) else contract.to_schema()
+    decimals = describe(contract).decimals_in(frame)
+    schema = _schema(contract, decimals, checks_key=not _in_key_order(contract, frame))
     try:
         schema.validate(frame, lazy=True)
     except SchemaErrors as errors:

@@ -12,6 +12,7 @@ from gridsettle.data_contracts.base import (
     decimal,
     describe,
     instant,
+    money,
     one_of,
     optional,
 )
@@ -57,7 +58,7 @@ class ChargeLines(Monthly):
         "kWh or kvarh; kW, kvar or kVA for a charge at the peak; h for a connection.",
         isin=UNITS,
     )
-    amount: Decimal = decimal("Positive when the account owes it.")
+    amount: Decimal = money("Positive when the account owes it.")
     currency: str = column("The site's currency.")
     tariff_id: str = column("The tariff version; see lineage.tariffs.")
 
@@ -108,7 +109,7 @@ class Issues(Monthly):
     run_id: str = column(RUN_ID)
     issued_at: DateTime = instant("When it was issued.")
     line_count: int = column("How many rows it added to the ledger.")
-    total: Decimal = decimal("The sum of their amounts.")
+    total: Decimal = money("The sum of their amounts.")
     what_changed: str = optional(
         "The inputs that differ from the version before. Null in the first."
     )
@@ -126,13 +127,13 @@ class PotBalances(Monthly):
     """The reconciliation of one calculation, before a run claims it."""
 
     pot: str = one_of("The cost pot; billing.components has the lines that collect it.", POTS)
-    cost: Decimal = decimal("What it cost in the month.")
-    adjustment: Decimal = decimal(
+    cost: Decimal = money("What it cost in the month.")
+    adjustment: Decimal = money(
         "The marginal loss surplus: added to losses, and taken off the network if it is offset."
     )
-    required: Decimal = decimal("cost plus adjustment.")
-    collected: Decimal = decimal("The sum of its charge lines.")
-    difference: Decimal = decimal(
+    required: Decimal = money("cost plus adjustment.")
+    collected: Decimal = money("The sum of its charge lines.")
+    difference: Decimal = money(
         "collected less required. Zero, except under long_term, whose prices are set in advance."
     )
     currency: str = column("The site's currency.")

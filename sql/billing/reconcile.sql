@@ -9,17 +9,16 @@ WITH
         GROUP BY ALL
     ),
     owed AS (
-        SELECT pot, sum(cost_cents) * 0.01 AS cost, sum(adjustment_cents) * 0.01 AS adjustment
+        SELECT pot, sum(cost_cents) * $cent AS cost, sum(adjustment_cents) * $cent AS adjustment
         FROM pots
         GROUP BY pot
     )
 SELECT
     pot,
-    coalesce(owed.cost, 0)::DECIMAL(18, 2) AS cost,
-    coalesce(owed.adjustment, 0)::DECIMAL(18, 2) AS adjustment,
-    coalesce(owed.cost + owed.adjustment, 0)::DECIMAL(18, 2) AS required,
-    coalesce(collected.amount, 0)::DECIMAL(18, 2) AS collected,
-    (coalesce(collected.amount, 0) - coalesce(owed.cost + owed.adjustment, 0))::DECIMAL(18, 2)
-        AS difference
+    coalesce(owed.cost, 0) AS cost,
+    coalesce(owed.adjustment, 0) AS adjustment,
+    coalesce(owed.cost + owed.adjustment, 0) AS required,
+    coalesce(collected.amount, 0) AS collected,
+    coalesce(collected.amount, 0) - coalesce(owed.cost + owed.adjustment, 0) AS difference
 FROM owed FULL JOIN collected USING (pot)
 ORDER BY pot

@@ -15,7 +15,7 @@ from gridsettle.allocation.methods.amp_mile import use_factor
 from gridsettle.allocation.methods.marginal import reconciliation_factor
 from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
 from gridsettle.billing.charges import Pot, charge_lines, share_rows
-from gridsettle.billing.money import apportion, to_cents
+from gridsettle.billing.money import Money
 from gridsettle.data_contracts.components import names_in
 from gridsettle.errors import SettlementError
 from tests.grid.test_power_flow import GRIDS, grid_named
@@ -144,11 +144,11 @@ def billed(period, cost, methods, connections):
     loss_pot = Pot(
         "t",
         "losses",
-        to_cents(
+        Money().to_cents(
             recovery.total(losses) if LOSS_METHODS[methods[0]].yields_surplus else period.loss_cost
         ),
     )
-    network_pot = Pot("t", "network", to_cents(cost.sum()))
+    network_pot = Pot("t", "network", Money().to_cents(cost.sum()))
     network = recovery.network_shares(
         period, NETWORK_METHODS[methods[1]], cost, network_pot.cost_cents / 100
     )
@@ -198,18 +198,23 @@ def test_cost_is_recovered_and_no_total_moves_with_order_or_a_split_meter(
 @given(st.lists(st.floats(-1e7, 1e7), min_size=1, max_size=30))
 def test_every_line_is_within_a_cent_and_they_add_up(amounts):
     keys = [(str(at % 2), str(at % 5), str(at)) for at in range(len(amounts))]
-    total = to_cents(sum(amounts))
-    cents = apportion(total, amounts, keys)
+    total = Money().to_cents(sum(amounts))
+    cents = Money().apportion(total, amounts, keys)
     assert sum(cents) == total
     assert np.abs(np.array(cents) - 100 * np.array(amounts)).max() <= 1
 
 
 def test_cents_go_by_largest_remainder_and_ties_by_id():
-    assert apportion(100, [0.334, 0.335, 0.331], [("a",), ("b",), ("c",)]) == [33, 34, 33]
-    assert apportion(100, [1 / 3] * 3, [("c",), ("a",), ("b",)]) == [33, 34, 33]
-    assert [to_cents(amount) for amount in (1.005, -1.005, 2.675, 0.004)] == [101, -101, 268, 0]
+    assert Money().apportion(100, [0.334, 0.335, 0.331], [("a",), ("b",), ("c",)]) == [33, 34, 33]
+    assert Money().apportion(100, [1 / 3] * 3, [("c",), ("a",), ("b",)]) == [33, 34, 33]
+    assert [Money().to_cents(amount) for amount in (1.005, -1.005, 2.675, 0.004)] == [
+        101,
+        -101,
+        268,
+        0,
+    ]
 
 
 def test_rounding_cannot_hide_a_shortfall():
     with pytest.raises(ArithmeticError):
-        apportion(102, [0.5, 0.5], [("a",), ("b",)])
+        Money().apportion(102, [0.5, 0.5], [("a",), ("b",)])

@@ -35,6 +35,11 @@ NETWORK_METHODS: dict[str, NetworkMethod[Any]] = {
     "vpx": vpx.VPX,
 }
 
+LATEST_EDITION = 2
+# The methods that edition 2 of a tariff computes otherwise.
+REVISED_LOSS_METHODS: dict[str, LossMethod[Any]] = {}
+REVISED_NETWORK_METHODS: dict[str, NetworkMethod[Any]] = {}
+
 # Every name that a tariff may give, with the options that it may then set.
 LOSS_OPTIONS: dict[str, type[Options]] = {
     name: method.options for name, method in LOSS_METHODS.items()
@@ -43,3 +48,15 @@ NETWORK_OPTIONS: dict[str, type[Options]] = {
     **{name: method.options for name, method in NETWORK_METHODS.items()},
     long_term.LONG_TERM: long_term.LongTermOptions,
 }
+
+
+def loss_method(name: str, edition: int) -> LossMethod[Any]:
+    """Return the loss method that a tariff of this edition means by a name."""
+    revised = REVISED_LOSS_METHODS if edition > 1 else {}
+    return revised.get(name, LOSS_METHODS[name])
+
+
+def network_method(name: str, edition: int) -> NetworkMethod[Any]:
+    """Return the network method that a tariff of this edition means by a name."""
+    revised = REVISED_NETWORK_METHODS if edition > 1 else {}
+    return revised.get(name, NETWORK_METHODS[name])

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import polars as pl
 
+from gridsettle.billing.money import Money
 from gridsettle.operations.status import unissued_lines
 from gridsettle.operations.verify import issued_versions
 from gridsettle.operations.workspace import Workspace
@@ -38,6 +39,11 @@ class Calculation:
     def status(self) -> str:
         """Whether it is a draft or issued, as text for people."""
         return f"issued as version {self.version}" if self.version else "draft"
+
+    @property
+    def money(self) -> Money:
+        """What the run's cents are."""
+        return Money(self.run.decimals)
 
     @cached_property
     def settled(self) -> SettledMonth:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from gridsettle.analysis.calculation import Calculation
-from gridsettle.billing.charges import MONEY
+from gridsettle.billing.money import Money, total_of
 from gridsettle.data_contracts.components import locational_names
 from gridsettle.errors import SettlementError
 from gridsettle.stages.allocation.assessments import Assessment
@@ -29,7 +29,6 @@ BRANCHES: dict[str, Any] = {
     "part": pl.String,
     "branch_id": pl.String,
     "share": pl.Float64,
-    "amount": MONEY,
 }
 
 
@@ -77,13 +76,13 @@ def explain(
         status=calculation.status,
         run_id=run.run_id,
         currency=run.currency,
-        total=Decimal(lines["amount"].sum()),
+        total=total_of(lines["amount"]),
         lines=lines.select(
             "account_id", "meter_id", "tariff_id", "component", "quantity", "unit", RATE, "amount"
         ),
         tariffs=pl.DataFrame([tariff.model_dump() for tariff in run.tariffs]),
         peaks=_peaks(assessments, lines),
-        branches=pl.concat([pl.DataFrame(schema=BRANCHES), *branches]),
+        branches=pl.concat([_no_branches(calculation.money), *branches]),
         quality=_quality(intervals),
         source_files=_source_files(calculation, intervals),
     )
@@ -153,9 +152,10 @@ def _branches(
     find_shares = assessment.joint_branch_shares if jointly else assessment.branch_shares
     meter_id = pl.lit(None, pl.String).alias("meter_id") if jointly else pl.col("meter_id")
 
-    parts = [pl.DataFrame(schema=BRANCHES)]
+    no_branches = _no_branches(calculation.money)
+    parts = [no_branches]
     if connections.size and (shares := find_shares(connections)).height:
-        parts.append(_in_cents(shares))
+        parts.append(_in_cents(shares, calculation.money))
     billed_before = calculation.settled.network_allocation.billed_before
     if billed_before is not None:
         parts.append(
@@ -170,16 +170,22 @@ def _branches(
     return (
         pl.concat([listed, balancing], how="diagonal_relaxed")
         .with_columns(tariff_id=pl.lit(assessment.tariff_id), pool=pl.lit(assessment.pool))
-        .select(pl.col(name).cast(dtype) for name, dtype in BRANCHES.items())
+        .select(pl.col(name).cast(dtype) for name, dtype in no_branches.schema.items())
     )
 
 
-def _in_cents(shares: pl.DataFrame) -> pl.DataFrame:
+def _no_branches(money: Money) -> pl.DataFrame:
+    return pl.DataFrame(schema=BRANCHES | {"amount": money.dtype})
+
+
+def _in_cents(shares: pl.DataFrame, money: Money) -> pl.DataFrame:
     """Return each meter's rounded amount for each branch, the largest first."""
     return (
         shares.group_by("meter_id", "branch_id")
         .agg(pl.col("share", "amount").sum())
-        .with_columns(pl.col("amount").round(2).cast(MONEY), part=pl.lit("branch"))
+        .with_columns(
+            pl.col("amount").round(money.decimals).cast(money.dtype), part=pl.lit("branch")
+        )
         .filter(pl.col("amount") != 0)
         .sort(pl.col("amount").abs(), "meter_id", "branch_id", descending=[True, False, False])
     )

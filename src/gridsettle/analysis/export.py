@@ -40,7 +40,7 @@ def charge_export(
                     status=pl.lit("issued" if latest.version else "draft"),
                 )
             )
-    return pl.concat(frames)
+    return pl.concat(frames, how="vertical_relaxed")
 
 
 def control_totals(lines: pl.DataFrame) -> pl.DataFrame:

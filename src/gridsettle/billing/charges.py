@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass
 import polars as pl
 
 from gridsettle.allocation.shares import Share
-from gridsettle.billing.money import CENTS_PER_UNIT, apportion, to_decimal
+from gridsettle.billing.money import Money
+from gridsettle.data_contracts.base import USUAL_DECIMALS
 
 LINE = ("tariff_id", "component", "account_id", "meter_id", "unit")
-MONEY = pl.Decimal(18, 2)
 QUANTITY = pl.Decimal(18, 6)
 
 
@@ -25,6 +25,12 @@ class Pot:
     cost_cents: int
     adjustment_cents: int = 0
     priced_cents: int | None = None
+    decimals: int = USUAL_DECIMALS
+
+    @property
+    def money(self) -> Money:
+        """What its cents are."""
+        return Money(self.decimals)
 
     @property
     def required_cents(self) -> int:
@@ -69,16 +75,16 @@ def charge_lines(
     frames = []
     for pot in pots:
         rows = shares.filter(tariff_id=pot.tariff_id, pot=pot.pot).drop("pot")
+        money = pot.money
         required_cents = pot.billed_cents
         if billed_before is not None:
             before = billed_before.filter(tariff_id=pot.tariff_id, pot=pot.pot)
-            required_cents += int(before["amount"].sum() * CENTS_PER_UNIT)
-            frames.append(
-                before.select(*LINE, quantity=pl.lit(0, QUANTITY), amount=-pl.col("amount"))
-            )
+            required_cents += int(before["amount"].sum() * money.cents_per_unit)
+            taken_back = -pl.col("amount").cast(money.dtype)
+            frames.append(before.select(*LINE, quantity=pl.lit(0, QUANTITY), amount=taken_back))
         keys = rows.select("component", "account_id", "meter_id").rows()
-        cents = apportion(required_cents, rows["amount"].to_list(), keys)
-        amount = pl.Series([to_decimal(line_cents) for line_cents in cents], dtype=MONEY)
+        cents = money.apportion(required_cents, rows["amount"].to_list(), keys)
+        amount = pl.Series([money.to_decimal(line) for line in cents], dtype=money.dtype)
         frames.append(rows.select(*LINE, pl.col("quantity").round(6).cast(QUANTITY), amount=amount))
     return worth_listing(pl.concat(frames).group_by(LINE).sum())
 

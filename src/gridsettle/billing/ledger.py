@@ -19,7 +19,9 @@ def differences(issued: pl.DataFrame, latest: pl.DataFrame) -> pl.DataFrame:
     successor = min(added or now, default=None)
     renamed = dict.fromkeys(before - now, successor) if successor else {}
     reversed_lines = issued.with_columns(-pl.col(FIGURES), pl.col("tariff_id").replace(renamed))
-    both = pl.concat(lines.select(*KEY, *FIGURES) for lines in (latest, reversed_lines))
+    both = pl.concat(
+        (lines.select(*KEY, *FIGURES) for lines in (latest, reversed_lines)), how="vertical_relaxed"
+    )
     return worth_listing(both.group_by(KEY).sum())
 
 

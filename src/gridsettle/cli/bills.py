@@ -1,10 +1,9 @@
 """Show an explained bill."""
 
-from decimal import Decimal
-
 import polars as pl
 
 from gridsettle.api import Explanation
+from gridsettle.billing.money import total_of
 from gridsettle.cli.console import MOST_ROWS, say, show
 from gridsettle.cli.terminal import can_draw
 
@@ -16,7 +15,7 @@ def show_bill(bill: Explanation) -> None:
     """Print a bill's lines, and the peak, branches, readings, tariff and files behind them."""
     meter_count = pl.concat([bill.lines["meter_id"], bill.quality["meter_id"]]).n_unique()
     in_brief = can_draw() and meter_count > MOST_METERS
-    title = f"{bill.month}, {bill.status}: {bill.total:,.2f} {bill.currency}."
+    title = f"{bill.month}, {bill.status}: {bill.total:,} {bill.currency}."
     if in_brief:
         show(f"{title} Sums over {meter_count:,} meters.", _by_component(bill.lines), keys=2)
         show("By meter, from the highest amount to the lowest", _by_meter(bill.lines), MOST_ROWS)
@@ -35,8 +34,8 @@ def show_bill(bill: Explanation) -> None:
 
 
 def _show_branches(branches: pl.DataFrame) -> None:
-    located = Decimal(branches["amount"].sum())
-    title = f"The locational network charges, {located:,.2f}, by branch"
+    located = total_of(branches["amount"])
+    title = f"The locational network charges, {located:,}, by branch"
     show(
         title,
         branches.head(MOST_ROWS),

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 # A float this large is shown to two decimals, and a smaller to six.
 LARGE = 100
+MOST_DECIMALS_OF_MONEY = 4
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,10 @@ def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.2f}" if abs(value) >= LARGE else f"{value:.6f}"
     if isinstance(value, Decimal):
-        # Zeros after the cents say nothing.
-        return re.sub(r"(\.\d\d+?)0+$", r"\1", f"{value:,}")
+        text = f"{value:,}"
+        # Money shows all its decimals. The last zeros of a quantity, which has more, say nothing.
+        is_quantity = len(text.partition(".")[2]) > MOST_DECIMALS_OF_MONEY
+        return re.sub(r"(\.\d\d+?)0+$", r"\1", text) if is_quantity else text
     return "" if value is None else str(value)
 
 

@@ -138,7 +138,7 @@ def issue(
         return
     say(
         f"Issued {month} as version {issued.version}: {counted(issued.line_count, 'line')}, "
-        f"adding up to {issued.total:,.2f}."
+        f"adding up to {issued.total:,}."
     )
     if issued.what_changed:
         say(f"What changed: {issued.what_changed}")

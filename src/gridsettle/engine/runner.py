@@ -111,6 +111,7 @@ class MonthRun:
             timezone=inputs.settings.timezone,
             interval_minutes=inputs.settings.interval_minutes,
             currency=inputs.settings.currency,
+            decimals=snapshot.money.decimals,
             code_version=code_version(),
             libraries=library_versions(),
             files={

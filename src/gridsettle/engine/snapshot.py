@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 import polars as pl
 
 from gridsettle.billing.asset_register import Register, register_from_assets, register_from_costs
+from gridsettle.billing.money import Money, iso_decimals
 from gridsettle.data_contracts.base import Contract
 from gridsettle.data_contracts.deliveries import SHAPE_STEPS
 from gridsettle.data_contracts.registry import AssetBranches, Assets, Costs, Meters, ScadaTags
@@ -30,7 +31,7 @@ from gridsettle.site.documents import parse_document
 from gridsettle.site.folder import INBOXES, SETTINGS, Site, parse_settings
 from gridsettle.site.settings import Settings
 from gridsettle.site.tariffs import Tariff, TariffFile, in_order
-from gridsettle.warehouse.catalog import ArchivedFile
+from gridsettle.warehouse.catalog import ArchivedFile, issued_decimals
 from gridsettle.warehouse.store import Store
 
 KNOWN_HASHES = "memos/hashes.json"
@@ -44,12 +45,14 @@ class Snapshot:
 
     A file's name is its path within the site. `notes` gathers what readers say of each.
     `as_issued` marks the files of an issued run that is being verified.
+    `issued_decimals` has those in which the site has issued, by currency.
     """
 
     store: Store
     files: dict[str, ArchivedFile]
     taken_at: datetime
     as_issued: bool = False
+    issued_decimals: dict[str, int] = field(default_factory=dict)
     notes: dict[str, list[str]] = field(default_factory=dict)
     _networks: dict[str, AnyNetwork] = field(default_factory=dict)
 
@@ -57,6 +60,15 @@ class Snapshot:
     def settings(self) -> Settings:
         """What site.toml says."""
         return parse_settings(self.store.input_path(self.files[SETTINGS].sha256).read_bytes())
+
+    @cached_property
+    def money(self) -> Money:
+        """The decimals to bill in: site.toml's, or those already issued, or else ISO 4217's."""
+        settings = self.settings
+        decimals = settings.currency_decimals
+        if decimals is None:
+            decimals = self.issued_decimals.get(settings.currency)
+        return Money(iso_decimals(settings.currency) if decimals is None else decimals)
 
     def open(self, name: str) -> InputFile:
         """Return a file's archived copy, ready for a reader."""
@@ -223,7 +235,7 @@ def take_snapshot(site: Site, store: Store) -> Snapshot:
         files[name] = ArchivedFile(sha256=sha256, size_bytes=status.st_size)
     if remembered != known:
         store.write_json(KNOWN_HASHES, remembered)
-    return Snapshot(store, files, taken_at)
+    return Snapshot(store, files, taken_at, issued_decimals=issued_decimals(store))
 
 
 def _require_unchanged(name: str, path: Path, before: os.stat_result) -> None:

@@ -53,11 +53,18 @@ class _Job:
     root: Path
     files: Mapping[str, ArchivedFile]
     taken_at: datetime
+    issued_decimals: dict[str, int]
     code_version: str
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> "_Job":
-        return cls(snapshot.store.root, snapshot.files, snapshot.taken_at, code_version())
+        return cls(
+            snapshot.store.root,
+            snapshot.files,
+            snapshot.taken_at,
+            snapshot.issued_decimals,
+            code_version(),
+        )
 
     @contextmanager
     def inbox(self) -> Iterator[Inbox]:
@@ -74,7 +81,10 @@ class _Job:
                 "Install the same version on every worker.",
             )
         with open_store(self.root) as store:
-            yield Inbox(Snapshot(store, dict(self.files), self.taken_at))
+            snapshot = Snapshot(
+                store, dict(self.files), self.taken_at, issued_decimals=self.issued_decimals
+            )
+            yield Inbox(snapshot)
 
 
 def _read_file(job: _Job, name: str) -> None:

@@ -3,10 +3,10 @@
 import json
 from collections.abc import Mapping
 from datetime import UTC, datetime
-from decimal import Decimal
 
 import polars as pl
 
+from gridsettle.billing.money import total_of
 from gridsettle.data_contracts.base import conform
 from gridsettle.data_contracts.billing import Ledger
 from gridsettle.errors import SettlementError, first_few, suggest
@@ -64,7 +64,7 @@ def issue_month(
             issued_at=datetime.now(UTC),
             lines=store.put(conform(Ledger, lines)),
             line_count=lines.height,
-            total=Decimal(lines["amount"].sum()),
+            total=total_of(lines["amount"]),
             what_changed=what_changed,
             quarantine_override=quarantine_override if overridden else None,
             overrides=json.dumps(needed, ensure_ascii=False) if needed else None,

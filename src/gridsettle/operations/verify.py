@@ -92,7 +92,13 @@ def _recompute(
             used = original.uses.get(str(month))
             return _recompute(workspace, fresh, used, done) if used else None
 
-        snapshot = Snapshot(fresh, original.files, original.started_at, as_issued=True)
+        snapshot = Snapshot(
+            fresh,
+            original.files,
+            original.started_at,
+            as_issued=True,
+            issued_decimals={original.currency: original.decimals},
+        )
         inbox = Inbox(snapshot, workspace.progress, workspace.tracker)
         inputs = MonthInputs(inbox, Month.parse(original.month), earlier)
         done[run_id] = MonthRun(STAGES, inputs).record(run_id)

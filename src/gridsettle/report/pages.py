@@ -77,9 +77,11 @@ def _bills(lines: pl.DataFrame) -> pl.DataFrame:
 
 
 def _changes(calculation: Calculation, bills: pl.DataFrame) -> list[dict[str, Any]] | None:
-    """Return the bills that changed most since the month before, if that is settled."""
+    """Return the bills that changed most since the month before, if that is settled alike."""
     workspace = calculation.workspace
     if not (earlier := workspace.latest(Month.parse(calculation.run.month).plus(-1))):
+        return None
+    if earlier.currency != calculation.run.currency:
         return None
     before = _bills(charge_lines_of(workspace.store, earlier)).select("account_id", before="total")
     both = (

@@ -39,6 +39,7 @@ class Validation(Section):
     max_unaccounted_percent: float = Field(default=2.0, ge=0)
     max_flow_deviation_percent: float = Field(default=5.0, ge=0)
     max_voltage_deviation_percent: float = Field(default=1.0, ge=0)
+    issue_after_days: int = Field(default=0, ge=0, le=366)
 
 
 class Limits(Section):
@@ -70,6 +71,7 @@ class Settings(Section):
     name: str = Field(min_length=1)
     timezone: ZoneName
     currency: str = Field(pattern=r"^[A-Z]{3}$")
+    currency_decimals: int | None = Field(default=None, ge=0, le=4)
     interval_minutes: Literal[60, 30, 15] = 60
     country: str | None = None
     subdivision: str | None = None

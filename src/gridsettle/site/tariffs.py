@@ -8,6 +8,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from gridsettle.allocation.registry import LATEST_EDITION
 from gridsettle.errors import SettlementError
 from gridsettle.periods import Period
 from gridsettle.site.documents import Section
@@ -44,6 +45,7 @@ class Tariff(Section):
     """One version of the tariff, as its file gives it."""
 
     id: str = Field(min_length=1)
+    edition: int = Field(default=1, ge=1, le=LATEST_EDITION, strict=True)
     effective_from: date = Field(ge=date(1900, 1, 1))
     effective_to: date | None = None
     energy: EnergyRule = EnergyRule()

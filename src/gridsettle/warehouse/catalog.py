@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 from pydantic import BaseModel
 
-from gridsettle.data_contracts.base import Contract, describe
+from gridsettle.data_contracts.base import USUAL_DECIMALS, Contract, describe
 from gridsettle.errors import SettlementError
 from gridsettle.warehouse.store import Store, damaged, read_json
 
@@ -91,6 +91,7 @@ class RunRecord(BaseModel):
     timezone: str
     interval_minutes: int
     currency: str
+    decimals: int = USUAL_DECIMALS
     code_version: str
     libraries: dict[str, str]
     files: dict[str, ArchivedFile]
@@ -196,6 +197,12 @@ def read_run(store: Store, run_id: str) -> RunRecord:
     if stored is None:
         raise damaged(store.root / "runs" / f"{run_id}.json", "is missing")
     return RunRecord.model_validate(stored)
+
+
+def issued_decimals(store: Store) -> dict[str, int]:
+    """Return the decimals in which the site last issued, by currency."""
+    runs = (read_run(store, issue.run_id) for issue in catalog_of(store).issues)
+    return {run.currency: run.decimals for run in runs}
 
 
 def runs_behind(store: Store, run_ids: Iterable[str]) -> dict[str, RunRecord]:

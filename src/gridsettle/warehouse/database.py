@@ -12,7 +12,14 @@ import duckdb
 import polars as pl
 
 from gridsettle import sql
-from gridsettle.data_contracts.base import Contract, Description, conform, describe, require_valid
+from gridsettle.data_contracts.base import (
+    USUAL_DECIMALS,
+    Contract,
+    Description,
+    conform,
+    describe,
+    require_valid,
+)
 from gridsettle.data_contracts.billing import (
     Charges,
     Components,
@@ -89,6 +96,10 @@ def _build(store: Store, catalog: Catalog, path: Path, held: Catalog | None) -> 
     """Bring the database at `path` up to `catalog`. It shows `held` now, or does not exist."""
     runs = {run_id: read_run(store, run_id) for run_id in catalog.runs}
     latest = [runs[run_id] for _, run_id in sorted(catalog.latest.items())]
+    decimals = _decimals(catalog, runs)
+    if held and _decimals(held, runs) != decimals:
+        path.unlink()
+        held = None
     kept = set(catalog.latest.values()) & set(held.latest.values() if held else ())
     frames = _new_rows(store, catalog, runs, held, kept)
 
@@ -99,7 +110,7 @@ def _build(store: Store, catalog: Catalog, path: Path, held: Catalog | None) -> 
         )
         connection.execute("USE settlement; BEGIN")
         for contract in COPIED:
-            table = describe(contract)
+            table = describe(contract).with_decimals(decimals)
             if not held or contract not in (Charges, Reconciliation, Ledger):
                 _table(connection, table)
             elif contract is not Ledger:
@@ -111,13 +122,20 @@ def _build(store: Store, catalog: Catalog, path: Path, held: Catalog | None) -> 
             table = describe(contract)
             paths = [store.table_path(sha) for run in latest for sha in run.tables(table.name)]
             _view(connection, table, paths)
-        for table in map(describe, DERIVED):
+        for contract in DERIVED:
+            table = describe(contract).with_decimals(decimals)
             typed = ", ".join(
                 f'"{column.name}"::{column.sql_type} AS "{column.name}"' for column in table.columns
             )
             query = sql.statement(f"views/{table.name.partition('.')[2]}")
             _create(connection, table, "VIEW", f"AS SELECT {typed} FROM ({query})")
         connection.execute("COMMIT; CHECKPOINT settlement; USE memory; DETACH settlement")
+
+
+def _decimals(catalog: Catalog, runs: dict[str, RunRecord]) -> int:
+    """Return the decimals that hold every amount of a catalog's runs."""
+    known = (runs[run_id].decimals for run_id in catalog.runs if run_id in runs)
+    return max(known, default=USUAL_DECIMALS)
 
 
 def _new_rows(
@@ -151,9 +169,8 @@ def ledger_of(store: Store, issues: Sequence[Issue]) -> pl.DataFrame:
     """Return the ledger's lines of these issues, once their files are found intact."""
     for issue in issues:
         require_intact(store.table_path(issue.lines))
-    return pl.concat(
-        [conform(Ledger, pl.DataFrame()), *(store.get([issue.lines]) for issue in issues)]
-    )
+    frames = [store.get([issue.lines]) for issue in issues]
+    return conform(Ledger, pl.concat(frames or [pl.DataFrame()], how="vertical_relaxed"))
 
 
 def _rows_of_runs(
@@ -166,7 +183,7 @@ def _rows_of_runs(
         for run in runs
         for sha in run.tables(name)
     ]
-    return pl.concat(frames) if frames else pl.DataFrame()
+    return pl.concat(frames, how="vertical_relaxed") if frames else pl.DataFrame()
 
 
 def _table(connection: duckdb.DuckDBPyConnection, table: Description) -> None:

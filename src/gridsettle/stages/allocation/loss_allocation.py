@@ -1,15 +1,18 @@
 """Stage: the costs that follow the price: energy, losses and unaccounted energy."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 
 from gridsettle.allocation import recovery
 from gridsettle.allocation.inputs import KWH_PER_MWH, SolvedPeriod
-from gridsettle.allocation.registry import LOSS_METHODS
+from gridsettle.allocation.registry import loss_method
 from gridsettle.allocation.shares import Share, pro_rata
 from gridsettle.billing.charges import Pot, pot_rows, share_rows
-from gridsettle.billing.money import to_cents
+from gridsettle.billing.money import Money
 from gridsettle.data_contracts.allocation import Pots, Shares
+from gridsettle.data_contracts.base import USUAL_DECIMALS
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage
 from gridsettle.grid.arrays import Floats
@@ -31,7 +34,11 @@ from gridsettle.stages.metering.outputs import (
 
 
 def _sources(inputs: MonthInputs) -> dict[str, str]:
-    return {f"tariff: {part.tariff.id}": loss_rules_digest(part) for part in inputs.tariff_parts}
+    sources = {f"tariff: {part.tariff.id}": loss_rules_digest(part) for part in inputs.tariff_parts}
+    decimals = inputs.snapshot.money.decimals
+    if decimals != USUAL_DECIMALS:
+        sources["the currency's decimals"] = str(decimals)
+    return sources
 
 
 def _unaccounted_per_hour(month: SolvedPeriod, balance: EnergyBalanceOutput) -> Floats:
@@ -49,22 +56,28 @@ def _unaccounted_per_hour(month: SolvedPeriod, balance: EnergyBalanceOutput) -> 
 
 
 def _pots(
-    solved: SolvedPeriod, tariff: Tariff, unaccounted_per_hour: Floats
+    solved: SolvedPeriod, tariff: Tariff, unaccounted_per_hour: Floats, money: Money
 ) -> dict[Pot, list[Share]]:
     """Return the pots of one tariff version, each with its shares."""
-    method = LOSS_METHODS[tariff.losses.method]
+
+    def pot(name: str, cost: float) -> Pot:
+        return Pot(tariff.id, name, money.to_cents(cost), decimals=money.decimals)
+
+    method = loss_method(tariff.losses.method, tariff.edition)
     losses = recovery.loss_shares(solved, method, tariff.losses.options)
-    cost_cents = to_cents(solved.loss_cost)
-    surplus_cents = to_cents(recovery.total(losses)) - cost_cents if method.yields_surplus else 0
-    pots = {Pot(tariff.id, "losses", cost_cents, surplus_cents): losses}
+    loss_pot = pot("losses", solved.loss_cost)
+    if method.yields_surplus:
+        surplus_cents = money.to_cents(recovery.total(losses)) - loss_pot.cost_cents
+        loss_pot = replace(loss_pot, adjustment_cents=surplus_cents)
+    pots = {loss_pot: losses}
     if tariff.energy.enabled:
         # Summed interval by interval, where the lines are summed meter by meter.
         cost = float(solved.price_per_mwh @ solved.kwh.sum(axis=0)) / KWH_PER_MWH
-        pots[Pot(tariff.id, "energy", to_cents(cost))] = recovery.energy_shares(solved)
+        pots[pot("energy", cost)] = recovery.energy_shares(solved)
     if not np.isnan(unaccounted_per_hour).all():
         cost = float(np.nansum(unaccounted_per_hour)) * solved.interval_hours
         share = pro_rata("unaccounted_energy", cost, solved.demand_kwh)
-        pots[Pot(tariff.id, "unaccounted_energy", to_cents(cost))] = [share]
+        pots[pot("unaccounted_energy", cost)] = [share]
     return pots
 
 
@@ -81,7 +94,8 @@ def compute_loss_allocation(
     unaccounted = _unaccounted_per_hour(month.arrays, energy_balance)
     pots: dict[Pot, list[Share]] = {}
     for part in inputs.tariff_parts:
-        pots |= _pots(month.arrays.select(part.intervals), part.tariff, unaccounted[part.intervals])
+        solved = month.arrays.select(part.intervals)
+        pots |= _pots(solved, part.tariff, unaccounted[part.intervals], inputs.snapshot.money)
     rows = pl.concat(share_rows(shares, month.connections, pot) for pot, shares in pots.items())
     methods = ", ".join(part.tariff.losses.method for part in inputs.tariff_parts)
     return Computed({Shares: rows, Pots: pot_rows(pots)}, {"method": methods})

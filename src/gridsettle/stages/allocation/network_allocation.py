@@ -10,7 +10,7 @@ from gridsettle.allocation.methods.long_term import LONG_TERM
 from gridsettle.billing.asset_register import BRANCH_POOLS, DIRECT_POOLS
 from gridsettle.billing.charges import Pot, pot_rows
 from gridsettle.billing.costs import total_cost
-from gridsettle.billing.money import CENTS_PER_UNIT, apportion, to_cents
+from gridsettle.billing.money import Money
 from gridsettle.data_contracts.allocation import (
     AssessedCosts,
     BilledBefore,
@@ -51,7 +51,7 @@ def _sources(inputs: MonthInputs) -> dict[str, str]:
 
 
 def _pool_cents(
-    steps: pl.DataFrame, window: Window, cost_so_far: dict[str, float]
+    steps: pl.DataFrame, window: Window, cost_so_far: dict[str, float], money: Money
 ) -> dict[str, int]:
     """Return each pool's cost under one tariff version, and add it to `cost_so_far`.
 
@@ -65,18 +65,18 @@ def _pool_cents(
     for pool in dict.fromkeys(["network", *steps["pool"], *earlier_pools]):
         before = cost_so_far[pool]
         cost_so_far[pool] += total_cost(steps.filter(pool=pool))
-        cents[pool] = to_cents(cost_so_far[pool]) - to_cents(before)
+        cents[pool] = money.to_cents(cost_so_far[pool]) - money.to_cents(before)
     return cents
 
 
-def _offsets(surplus_cents: int, cents: dict[str, int]) -> dict[str, int]:
+def _offsets(surplus_cents: int, cents: dict[str, int], money: Money) -> dict[str, int]:
     """Split a loss surplus among the pools of branches, pro rata. The network takes any excess."""
     pools = [pool for pool in BRANCH_POOLS if cents.get(pool)]
     total = sum(cents[pool] for pool in pools)
     covered = min(surplus_cents, total) if total else 0
-    parts = apportion(
+    parts = money.apportion(
         covered,
-        [covered * cents[pool] / total / CENTS_PER_UNIT for pool in pools],
+        [covered * cents[pool] / total / money.cents_per_unit for pool in pools],
         [(pool,) for pool in pools],
     )
     offsets = dict(zip(pools, parts, strict=True))
@@ -108,6 +108,7 @@ def compute_network_allocation(
 ) -> Computed[NetworkAllocationOutput]:
     """Share out each pool of network cost by its method, under each tariff version."""
     solved = SolvedMonth(intervals, prices, power_flow, sensitivities)
+    money = inputs.snapshot.money
     costs = []
     pools = []
     cost_so_far: dict[str, float] = defaultdict(float)
@@ -116,11 +117,11 @@ def compute_network_allocation(
         window = window_of(inputs, solved, part)
         steps = cost_steps(inputs, power_flow, part).with_columns(tariff_id=pl.lit(tariff.id))
         costs.append(steps)
-        cents = _pool_cents(steps, window, cost_so_far)
+        cents = _pool_cents(steps, window, cost_so_far, money)
         surplus_cents = loss_allocation.pot("losses", tariff.id).adjustment_cents
-        offsets = _offsets(surplus_cents if tariff.losses.offset_surplus else 0, cents)
+        offsets = _offsets(surplus_cents if tariff.losses.offset_surplus else 0, cents, money)
         for pool, cost_cents in cents.items():
-            pot = Pot(tariff.id, pool, cost_cents, -offsets.get(pool, 0))
+            pot = Pot(tariff.id, pool, cost_cents, -offsets.get(pool, 0), decimals=money.decimals)
             pools.append(_bill_pool(inputs, part, window, pot, steps.filter(pool=pool)))
     return Computed(_tables(pools, pl.concat(costs)), _facts(pools, inputs.tariff_parts))
 

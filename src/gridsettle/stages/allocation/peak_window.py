@@ -115,6 +115,14 @@ def _stretch(inputs: MonthInputs, month: Month, part: TariffPart) -> EarlierStre
             f"Run {month} first, or backfill. If the site starts later, so must effective_from.",
             str(inputs.month),
         )
+    money = (inputs.settings.currency, inputs.snapshot.money.decimals)
+    if (settled.run.currency, settled.run.decimals) != money:
+        raise SettlementError(
+            f"Tariff {tariff.id} bills on the year's peak, and {month} was settled in another "
+            "currency, or with other decimals.",
+            f"Run {month} again, or start a new tariff version with the new currency.",
+            str(inputs.month),
+        )
     return EarlierStretch(settled.solved, covered.intervals, settled)
 
 

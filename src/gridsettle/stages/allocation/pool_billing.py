@@ -10,7 +10,6 @@ from gridsettle.allocation.registry import NETWORK_METHODS
 from gridsettle.allocation.shares import Share, pro_rata
 from gridsettle.billing.charges import LINE, Pot, share_rows
 from gridsettle.billing.costs import cost_matrix, total_cost
-from gridsettle.billing.money import CENTS_PER_UNIT, to_cents
 from gridsettle.data_contracts.components import name_in_pot, names_in
 from gridsettle.errors import SettlementError
 from gridsettle.metering.connections import active
@@ -58,7 +57,7 @@ def to_own_meters(
             )
         amount[rows] = held[rows] @ cost
         hours[rows] = held[rows] @ (cost > 0).astype(float) * solved.period.interval_hours
-    to_whole_cents = pot.cost_cents / CENTS_PER_UNIT / (amount.sum() or 1)
+    to_whole_cents = pot.money.to_amount(pot.cost_cents) / (amount.sum() or 1)
     (component,) = names_in(pot.pot)
     share = Share(component, amount * to_whole_cents, hours, "h")
     return BilledPool(pot, [share_rows([share], connections, pot)])
@@ -68,7 +67,7 @@ def by_demand(solved: SolvedMonth, part: TariffPart, pot: Pot) -> BilledPool:
     """Share a pot in proportion to the energy withdrawn."""
     demand_kwh = solved.arrays.select(part.intervals).demand_kwh
     (component,) = names_in(pot.pot)
-    share = pro_rata(component, pot.cost_cents / CENTS_PER_UNIT, demand_kwh)
+    share = pro_rata(component, pot.money.to_amount(pot.cost_cents), demand_kwh)
     return BilledPool(pot, [share_rows([share], solved.connections, pot)])
 
 
@@ -82,7 +81,7 @@ def by_method(part: TariffPart, window: Window, pot: Pot, steps: pl.DataFrame) -
         pot, steps, required_cents = _whole_year(window, pot, steps)
         billed_before = _billed_before(window, pot)
 
-    required = max(required_cents, 0) / CENTS_PER_UNIT
+    required = pot.money.to_amount(max(required_cents, 0))
     assessment = _assess(part, window, pot, steps, required)
     shares = recovery.network_shares(
         assessment.arrays, assessment.method, assessment.cost, required, assessment.options
@@ -99,7 +98,7 @@ def _whole_year(window: Window, pot: Pot, steps: pl.DataFrame) -> tuple[Pot, pl.
     earlier_steps = [month.costs.filter(tariff_id=pot.tariff_id, pool=pot.pot) for month in earlier]
     year_steps = pl.concat([*earlier_steps, steps])
     earlier_pots = [month.pot(pot.pot, pot.tariff_id) for month in earlier]
-    year_cents = to_cents(total_cost(year_steps))
+    year_cents = pot.money.to_cents(total_cost(year_steps))
     left = replace(pot, cost_cents=year_cents - sum(billed.cost_cents for billed in earlier_pots))
     required_cents = left.required_cents + sum(billed.required_cents for billed in earlier_pots)
     return left, year_steps, required_cents
@@ -148,5 +147,5 @@ def _refund(window: Window, pot: Pot, required_cents: int) -> pl.DataFrame:
         [stretch.solved.arrays.select(stretch.intervals).demand_kwh for stretch in stretches]
     )
     connections = pl.concat(stretch.solved.connections for stretch in stretches)
-    share = pro_rata("network_refund", required_cents / CENTS_PER_UNIT, demand_kwh)
+    share = pro_rata("network_refund", pot.money.to_amount(required_cents), demand_kwh)
     return _rows(pot, [share], connections)

@@ -9,7 +9,6 @@ from gridsettle.allocation.inputs import KWH_PER_MWH
 from gridsettle.allocation.methods.long_term import LongTermOptions
 from gridsettle.allocation.shares import Share
 from gridsettle.billing.charges import Pot, share_rows
-from gridsettle.billing.money import CENTS_PER_UNIT, to_cents
 from gridsettle.data_contracts.planning_files import PriceList
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.errors import SettlementError, first_few
@@ -85,7 +84,7 @@ def at_set_prices(
             )
         )
     rows = share_rows(shares, energy.connections, pot)
-    cents = [to_cents(amount) for amount in rows["amount"]]
+    cents = [pot.money.to_cents(amount) for amount in rows["amount"]]
     return replace(pot, priced_cents=sum(cents)), rows.with_columns(
-        amount=pl.Series(cents) / CENTS_PER_UNIT
+        amount=pl.Series(cents) / pot.money.cents_per_unit
     )

@@ -1,14 +1,14 @@
 """Stages: charge lines in cents, and the proof that they recover each cost."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
+from decimal import Decimal
 from pathlib import Path
 
 import polars as pl
 
 from gridsettle import sql
 from gridsettle.billing.charges import Pot, charge_lines, pot_rows
-from gridsettle.billing.money import CENTS_PER_UNIT
 from gridsettle.data_contracts.billing import ChargeLines, PotBalances, component_rows
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Check, Computed, Stage
@@ -69,18 +69,18 @@ def pot_balances(line_files: Sequence[Path], pots: Sequence[Pot], scratch: Path)
         connection.register("pots", pot_rows(pots).to_arrow())
         connection.register("components", component_rows().to_arrow())
         lines = [sql.exact_path(path) for path in line_files]
-        return sql.fetch(connection, "billing/reconcile", lines=lines)
+        cent = pots[0].money.to_decimal(1)
+        balances = sql.fetch(connection, "billing/reconcile", lines=lines, cent=cent)
+    return balances.with_columns(pl.exclude("pot").cast(pots[0].money.dtype))
 
 
 def is_recovered(balances: pl.DataFrame, pots: Sequence[Pot]) -> bool:
     """Say whether every pot is met. Prices that were set in advance may leave their difference."""
-    allowed_cents: Counter[str] = Counter()
+    allowed: dict[str, Decimal] = defaultdict(Decimal)
     for pot in pots:
-        allowed_cents[pot.pot] += pot.billed_cents - pot.required_cents
-    return all(
-        difference * CENTS_PER_UNIT == allowed_cents[name]
-        for name, difference in balances.select("pot", "difference").rows()
-    )
+        allowed[pot.pot] += pot.money.to_decimal(pot.billed_cents - pot.required_cents)
+    differences = balances.select("pot", "difference").rows()
+    return all(difference == allowed[name] for name, difference in differences)
 
 
 CHARGES = Stage(
