@@ -10,7 +10,7 @@ from scipy import sparse
 
 from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.allocation.method import NetworkMethod, Options
-from gridsettle.allocation.registry import NETWORK_METHODS
+from gridsettle.allocation.registry import network_method
 from gridsettle.billing.costs import cost_matrix
 from gridsettle.grid.arrays import Floats, Indices, Sparse
 from gridsettle.periods import Month
@@ -28,6 +28,7 @@ class Assessment:
     tariff_id: str
     pool: str
     method_name: str
+    edition: int
     options: Options
     holder: SolvedMonth
     intervals: slice
@@ -35,8 +36,8 @@ class Assessment:
 
     @property
     def method(self) -> NetworkMethod[Any]:
-        """The method that `method_name` names."""
-        return NETWORK_METHODS[self.method_name]
+        """The method that `method_name` names in the tariff's edition."""
+        return network_method(self.method_name, self.edition)
 
     @property
     def arrays(self) -> SolvedPeriod:
@@ -56,7 +57,8 @@ class Assessment:
         solved_month: Callable[[Month], SolvedMonth],
     ) -> "Assessment":
         """Rebuild an assessment from its `facts`. `steps` may hold those of others too."""
-        options_class = NETWORK_METHODS[facts["method"]].options
+        edition = facts.get("edition", 1)
+        options_class = network_method(facts["method"], edition).options
         # Format 1 stored every method's options, also those that this one does not have.
         options = {
             key: value
@@ -67,6 +69,7 @@ class Assessment:
             facts["tariff_id"],
             facts["pool"],
             facts["method"],
+            edition,
             options_class.model_validate(options),
             solved_month(Month.parse(facts["month"])),
             slice(*facts["intervals"]),
@@ -79,6 +82,7 @@ class Assessment:
             "tariff_id": self.tariff_id,
             "pool": self.pool,
             "method": self.method_name,
+            "edition": self.edition,
             "options": self.options.model_dump(mode="json"),
             "month": str(self.holder.month),
             "intervals": [self.intervals.start, self.intervals.stop],

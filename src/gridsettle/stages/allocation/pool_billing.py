@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from gridsettle.allocation import recovery
-from gridsettle.allocation.registry import NETWORK_METHODS
+from gridsettle.allocation.registry import network_method
 from gridsettle.allocation.shares import Share, pro_rata
 from gridsettle.billing.charges import LINE, Pot, share_rows
 from gridsettle.billing.costs import cost_matrix, total_cost
@@ -120,12 +120,13 @@ def _assess(
     steps = steps.with_columns(pl.col("cost") * (required / total if total else 0))
     holder = window.current
     intervals = part.intervals
-    if NETWORK_METHODS[rule.method].at_peak:
+    edition = part.tariff.edition
+    if network_method(rule.method, edition).at_peak:
         holder, peak = window.peak
         intervals = slice(peak, peak + 1)
         steps = _in_single_interval(steps, peak)
     return Assessment(
-        pot.tariff_id, pot.pot, rule.method, rule.options, holder.solved, intervals, steps
+        pot.tariff_id, pot.pot, rule.method, edition, rule.options, holder.solved, intervals, steps
     )
 
 

@@ -2,12 +2,14 @@
 
 `status` and billing.issues report a tariff as changed when its hash differs from a stored one.
 So the options of release 0.1.0 are hashed in the form that they had then, whether a method has
-them or not, and a later option counts only under a method that has it.
+them or not, and a later option counts only under a method that has it. A later key of the tariff
+counts only where it is not what a tariff without it means.
 """
 
 from typing import Any
 
 from gridsettle.digests import digest
+from gridsettle.site.documents import Section
 from gridsettle.site.tariff_rules import NetworkRule
 from gridsettle.site.tariffs import TariffPart
 
@@ -20,9 +22,8 @@ def loss_rules_digest(part: TariffPart) -> str:
     tariff = part.tariff
     options = FIRST_LOSS_OPTIONS | tariff.losses.options.model_dump(mode="json")
     listed = ", ".join(f"{key}={value!r}" for key, value in options.items())
-    return digest(
-        part.first, part.stop, tariff.energy.enabled, tariff.losses.method, f"Options({listed})"
-    )
+    rules = (tariff.energy.enabled, tariff.losses.method, f"Options({listed})")
+    return digest(part.first, part.stop, *rules, *_later_keys(tariff, "edition"))
 
 
 def network_rules_digest(part: TariffPart, year: int) -> str:
@@ -31,7 +32,13 @@ def network_rules_digest(part: TariffPart, year: int) -> str:
     pools = {pool: rule and _as_written(rule) for pool, rule in tariff.pools}
     rules = {"network": _as_written(tariff.network), "pools": pools}
     revenue = (tariff.revenue.allowed, tariff.revenue.carried_in.get(year))
-    return digest(part.first, part.stop, (rules, tariff.losses.offset_surplus), revenue)
+    later = _later_keys(tariff, "edition")
+    return digest(part.first, part.stop, (rules, tariff.losses.offset_surplus), revenue, *later)
+
+
+def _later_keys(section: Section, *keys: str) -> list[tuple[str, Any]]:
+    """Return those of some keys that differ from their defaults, each with its value."""
+    return sorted(section.model_dump(include=set(keys), exclude_defaults=True).items())
 
 
 def _as_written(rule: NetworkRule) -> dict[str, Any]:
