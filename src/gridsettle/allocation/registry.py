@@ -37,7 +37,7 @@ NETWORK_METHODS: dict[str, NetworkMethod[Any]] = {
 
 LATEST_EDITION = 2
 # The methods that edition 2 of a tariff computes otherwise.
-REVISED_LOSS_METHODS: dict[str, LossMethod[Any]] = {}
+REVISED_LOSS_METHODS: dict[str, LossMethod[Any]] = {"zbus": zbus.SERIES_ZBUS}
 REVISED_NETWORK_METHODS: dict[str, NetworkMethod[Any]] = {
     "amp_mile_peak": amp_mile.CONTINUOUS_AT_PEAK,
     "amp_mile_hourly": amp_mile.CONTINUOUS_HOURLY,

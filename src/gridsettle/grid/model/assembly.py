@@ -16,7 +16,7 @@ from gridsettle.grid.model.impedance_graph import ImpedanceGraph
 from gridsettle.grid.model.ports import Ports
 from gridsettle.grid.model.regulators import Regulators
 from gridsettle.grid.model.taps import impedance_on_tap, transformer_on_tap
-from gridsettle.grid.model.topology import Junctions, Supplies, Topology, Unmetered
+from gridsettle.grid.model.topology import Junctions, Shuntless, Supplies, Topology, Unmetered
 from gridsettle.grid.model.two_ports import (
     OPEN,
     TwoPort,
@@ -85,12 +85,14 @@ def build_topology(
     shunt_pu = _at_nodes(node_of, shunts)
     admittances = branches.two_ports[:4]
     series_pu, shift_rad = branches.two_ports[4:6]
-    branch_shunt_mw = selection(node_of_end.ravel(), nodes).T @ branches.two_ports[6:].real.ravel()
+    end_shunt_mw = branches.two_ports[6:8].real
+    branch_shunt_mw = selection(node_of_end.ravel(), nodes).T @ end_shunt_mw.ravel()
     shunt_mw = shunt_pu.real + branch_shunt_mw
     ytotal, yend = _admittances(node_of_end, admittances, shunt_pu)
     unmetered = _unmetered(network, node_of, branch_ids, node_of_end, admittances)
     ybus = ytotal - unmetered.admittance if unmetered else ytotal
     through = np.where((node_of_end != NO_NODE).all(axis=0), node_of_end, NO_NODE)
+    graph = ImpedanceGraph(through, series_pu, shift_rad.real, nodes, free, shunt_mw)
     count = len(branch_ids)
     return Topology(
         free=free,
@@ -122,7 +124,8 @@ def build_topology(
             admittance=ytotal[free:],
         ),
         junctions=Junctions(nodes, node_of_bus, node_of_end.ravel(), held),
-        series=ImpedanceGraph(through, series_pu, shift_rad.real, nodes, free, shunt_mw),
+        series=graph,
+        shuntless=_shuntless(graph, branches.two_ports[8].real, unmetered),
         regulators=Regulators.of(network.regulators, node_of, free),
         unmetered=unmetered,
     )
@@ -202,6 +205,20 @@ def _unmetered(
     # The Hermitian part of an admittance takes all of its active power.
     admittance = sparse.csr_array((whole + whole.conj().T) / 2)
     return Unmetered(_at_nodes(node_of, wards), shunt_mw.real, external, admittance)
+
+
+def _shuntless(graph: ImpedanceGraph, ratio: Floats, unmetered: Unmetered | None) -> Shuntless:
+    """Join the nodes by each closed branch's ideal transformer and series impedance."""
+    turns = ratio * np.exp(1j * graph.shift_rad)
+    two_ports = np.array([1 / ratio**2, -1 / turns.conj(), -1 / turns, np.ones_like(turns)])
+    two_ports /= graph.series_pu
+    no_shunts = np.zeros(graph.nodes, complex)
+    ybus, _ = _admittances(graph.ends, two_ports, no_shunts)
+    if unmetered is None:
+        return Shuntless(ybus, ybus)
+    two_ports[:, unmetered.external_branches] = 0
+    ynetwork, _ = _admittances(graph.ends, two_ports, no_shunts)
+    return Shuntless(ybus, ynetwork)
 
 
 def _amperes(mva: float, kv: float) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import sparse
 from gridsettle.grid.arrays import NO_NODE, Complexes, Floats, Indices, Sparse
 from gridsettle.grid.model.primitives import at_position, model_position
 from gridsettle.grid.model.rows import GridRows
+from gridsettle.grid.model.shuntless import without_shunts
 from gridsettle.grid.model.unbalanced import GROUND, Element, UnbalancedNetwork
 
 
@@ -79,6 +80,11 @@ class Conductors:
     @cached_property
     def place_of_element(self) -> dict[str, int]:
         return {element.element_id: place for place, element in enumerate(self.elements)}
+
+    @cached_property
+    def without_shunts(self) -> "Conductors":
+        """The same conductors, of elements that have only series impedances and turns ratios."""
+        return replace(self, elements=tuple(map(without_shunts, self.elements)))
 
     @cached_property
     def _modelled_pu(self) -> Sparse:

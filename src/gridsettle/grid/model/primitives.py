@@ -49,15 +49,22 @@ def at_position(element: Element, position: float) -> Complexes:
 
 
 def _on_tap(element: Element, changer: TapChanger, position: float) -> Complexes:
-    """More turns on a winding scale its rows and columns, but not its path to ground."""
-    winding = terminal_span(element, changer.terminal)
-    size = len(element.admittance_s)
+    factor = (1 + changer.position * changer.step_pu) / (1 + position * changer.step_pu)
+    return scale_winding(element.admittance_s, terminal_span(element, changer.terminal), factor)
+
+
+def scale_winding(admittance: Complexes, winding: slice, factor: float) -> Complexes:
+    """Return a transformer's matrix with the turns of one winding divided by a factor.
+
+    That scales the winding's rows and columns, but not its path to ground.
+    """
+    size = len(admittance)
     # A winding responds only to differences of voltage, so what its rows leave is the earthing.
     earthing = np.zeros(size, complex)
-    earthing[winding] = element.admittance_s[winding, winding].sum(axis=1)
+    earthing[winding] = admittance[winding, winding].sum(axis=1)
     scale = np.ones(size)
-    scale[winding] = (1 + changer.position * changer.step_pu) / (1 + position * changer.step_pu)
-    coupled = element.admittance_s - np.diag(earthing)
+    scale[winding] = factor
+    coupled = admittance - np.diag(earthing)
     return coupled * np.outer(scale, scale) + np.diag(earthing)
 
 

@@ -78,6 +78,19 @@ class SeriesConductors:
 
 
 @dataclass(frozen=True, eq=False)
+class Shuntless:
+    """A topology's admittances without charging, magnetising or shunts, but with its taps.
+
+    `ybus` has every series impedance. `ynetwork` lacks those whose loss is not the network's:
+    the sources' own, and external branches.
+    """
+
+    ybus: Sparse
+    ynetwork: Sparse
+    devices: Devices = field(default_factory=Devices)
+
+
+@dataclass(frozen=True, eq=False)
 class Topology:
     """The free nodes come first, with those of devices as the last of them. The rest are held.
 
@@ -97,6 +110,7 @@ class Topology:
     supplies: Supplies
     junctions: Junctions
     series: ImpedanceGraph | SeriesConductors
+    shuntless: Shuntless
     regulators: Regulators = field(default_factory=Regulators.none)
     devices: Devices = field(default_factory=Devices)
     unmetered: Unmetered | None = None
@@ -130,6 +144,16 @@ class Topology:
         """The series impedances of a balanced network."""
         assert isinstance(self.series, ImpedanceGraph)
         return self.series
+
+    @cached_property
+    def without_shunts(self) -> "Topology":
+        """The same nodes and ports, joined by series impedances and ideal transformers alone."""
+        return replace(
+            self,
+            ybus=self.shuntless.ybus,
+            ynetwork=self.shuntless.ynetwork,
+            devices=self.shuntless.devices,
+        )
 
     @cached_property
     def admittance(self) -> Bordered:

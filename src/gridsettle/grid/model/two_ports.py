@@ -21,6 +21,7 @@ class TwoPort(NamedTuple):
 
     `series` and `shift_rad` describe the same branch without its shunts and off-nominal ratio.
     `from_mw` and `to_mw` are about what its shunts take at each end, for a first guess.
+    `ratio` is the size of the off-nominal ratio, at the from end.
     """
 
     ff: complex
@@ -31,6 +32,7 @@ class TwoPort(NamedTuple):
     shift_rad: float = 0
     from_mw: float = 0
     to_mw: float = 0
+    ratio: float = 1
 
     def connected(self, at_from: bool, at_to: bool) -> "TwoPort":
         """Return the two-port with its open ends eliminated.
@@ -94,6 +96,7 @@ def transformer_two_port(
         shift,
         iron_mw / 2,
         iron_mw / 2,
+        abs(ratio),
     )
 
 
@@ -116,4 +119,5 @@ def impedance_two_port(branch: Impedance) -> TwoPort:
         shift,
         FILE_BASE_MVA * branch.g_from_pu,
         FILE_BASE_MVA * branch.g_to_pu,
+        branch.ratio,
     )

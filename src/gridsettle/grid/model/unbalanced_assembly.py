@@ -25,7 +25,13 @@ from gridsettle.grid.model.primitives import (
     with_open,
 )
 from gridsettle.grid.model.rows import GridRows
-from gridsettle.grid.model.topology import Junctions, SeriesConductors, Supplies, Topology
+from gridsettle.grid.model.topology import (
+    Junctions,
+    SeriesConductors,
+    Shuntless,
+    Supplies,
+    Topology,
+)
 from gridsettle.grid.model.unbalanced import GROUND, NEUTRAL, Element, Source, UnbalancedNetwork
 
 # A conductor that nothing ties to ground has no defined voltage. This share of its own admittance,
@@ -65,7 +71,7 @@ class UnbalancedAssembly:
 
     def topology(self) -> Topology:
         """Build the topology."""
-        to_ends = self.conductors.admittance_pu(self._replaced(series=False)) @ self._at_nodes
+        to_ends = self._to_conductors(self.conductors)
         ynetwork = self._node_admittance(to_ends, self._node_flags(~self._energised))
         ysources = self._source_admittance()
         supplies = self._supplies(ysources)
@@ -81,6 +87,7 @@ class UnbalancedAssembly:
             supplies=supplies,
             junctions=self._junctions(ends, supplies),
             series=self._series(ysources),
+            shuntless=self._shuntless(ysources),
             devices=self._devices(),
         )
 
@@ -93,11 +100,15 @@ class UnbalancedAssembly:
         )
         return {place: opened for place, opened in found if opened}
 
-    def _replaced(self, series: bool) -> dict[int, Complexes]:
+    def _to_conductors(self, conductors: Conductors) -> Sparse:
+        """Return the matrix from the nodes' voltages to the currents into the conductors."""
+        return conductors.admittance_pu(self._replaced(conductors, series=False)) @ self._at_nodes
+
+    def _replaced(self, conductors: Conductors, series: bool) -> dict[int, Complexes]:
         """Return the admittances, in siemens, of the elements with open conductors."""
         replaced = {}
         for place, opened in self._opened.items():
-            element = self.network.elements[place]
+            element = conductors.elements[place]
             whole = at_position(element, model_position(element))
             replaced[place] = with_open(element.series_admittance_s if series else whole, opened)
         return replaced
@@ -255,7 +266,8 @@ class UnbalancedAssembly:
         )
 
     def _series(self, ysources: Sparse) -> SeriesConductors:
-        primitives = self.conductors.series_admittance_pu(self._replaced(series=True))
+        replaced_s = self._replaced(self.conductors, series=True)
+        primitives = self.conductors.series_admittance_pu(replaced_s)
         to_conductors = primitives @ self._at_nodes
         # Without their capacitance even energised conductors may float.
         ynetwork = self._node_admittance(to_conductors, self._node_flags(self._solved))
@@ -266,6 +278,12 @@ class UnbalancedAssembly:
         )
         ybus = sparse.csr_array(ynetwork + ysources)
         return SeriesConductors(ybus, to_conductors[own], first_end, conductor_of_end)
+
+    def _shuntless(self, ysources: Sparse) -> Shuntless:
+        bare = self.conductors.without_shunts
+        ynetwork = self._node_admittance(self._to_conductors(bare), self._node_flags(self._solved))
+        by_row = {row: self._placed(bare, place) for row, place in self._device_places.items()}
+        return Shuntless(sparse.csr_array(ynetwork + ysources), ynetwork, Devices(by_row))
 
     def _ports(self) -> Ports:
         port_of_pair: dict[tuple[int, int], int] = {}
@@ -313,18 +331,21 @@ class UnbalancedAssembly:
             of_supply=np.array([bus_of_node[node] for node in supplies.nodes]),
         )
 
-    def _placed(self, place: int) -> PlacedElement:
-        own = self.conductors.span(place)
+    def _placed(self, conductors: Conductors, place: int) -> PlacedElement:
+        own = conductors.span(place)
         return PlacedElement(
-            element=self.network.elements[place],
+            element=conductors.elements[place],
             opened=self._opened.get(place, ()),
             nodes=self._node_of_conductor[own],
             ends=self._end_of_conductor[own],
-            base_kv=self.conductors.base_kv[own],
+            base_kv=conductors.base_kv[own],
         )
 
     def _devices(self) -> Devices:
-        by_row = {row: self._placed(place) for row, place in self._device_places.items()}
+        conductors = self.conductors
+        by_row = {
+            row: self._placed(conductors, place) for row, place in self._device_places.items()
+        }
         row_of = {
             device.element.element_id: row
             for row, device in by_row.items()
@@ -338,6 +359,7 @@ class UnbalancedAssembly:
         controls = []
         for device_id, control in moved:
             if device_id in row_of:
-                sensed = self._placed(self.conductors.place_of_element[control.sensor.element_id])
+                place = conductors.place_of_element[control.sensor.element_id]
+                sensed = self._placed(conductors, place)
                 controls.append(PlacedControl(control, row_of[device_id], sensed))
         return Devices(by_row, tuple(controls))
