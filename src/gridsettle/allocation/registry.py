@@ -41,6 +41,9 @@ REVISED_LOSS_METHODS: dict[str, LossMethod[Any]] = {"zbus": zbus.SERIES_ZBUS}
 REVISED_NETWORK_METHODS: dict[str, NetworkMethod[Any]] = {
     "amp_mile_peak": amp_mile.CONTINUOUS_AT_PEAK,
     "amp_mile_hourly": amp_mile.CONTINUOUS_HOURLY,
+    "zcam": counterflow.METERED_ZCAM,
+    "dam": counterflow.METERED_DAM,
+    "pam": counterflow.METERED_PAM,
 }
 
 # Every name that a tariff may give, with the options that it may then set.

@@ -1,11 +1,12 @@
 """ZCAM, DAM and PAM (Etchebehere and Lima 2021, II.B): branches are paid for by current.
 
-A connection's component on a branch is its own current there, projected on the branch's current.
-On an unbalanced network both are those of the branch's most loaded conductor.
+A connection's component on a branch is its own current there, projected on the sum of all the
+meters' currents there. Edition 1 projects it on the branch's whole current, charging included.
+On an unbalanced network the currents are those of the branch's most loaded conductor.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -44,18 +45,26 @@ def _pam(positive: Floats, absolute: Floats, use: Floats, rating: Floats) -> tup
     return 1 / rating, np.zeros_like(use)
 
 
-def _amounts(rule: Rule, period: SolvedPeriod, branch_cost: Floats) -> Sparse:
+@dataclass(frozen=True)
+class _Model:
+    """A rule, and whether it projects on the meters' currents or on the branch's whole current."""
+
+    rule: Rule
+    on_meters: bool
+
+
+def _amounts(model: _Model, period: SolvedPeriod, branch_cost: Floats) -> Sparse:
     """Return what each connection pays for each branch: branches by connections."""
     total = sparse.csc_array((len(branch_cost), len(period.kwh)))
     for index, topology in enumerate(period.grid.topologies):
         intervals = np.flatnonzero(period.grid.topology_index == index)
         if intervals.size:
-            total += _in_topology(rule, period, branch_cost, topology, intervals)
+            total += _in_topology(model, period, branch_cost, topology, intervals)
     return total
 
 
 def _in_topology(
-    rule: Rule, period: SolvedPeriod, branch_cost: Floats, topology: Topology, intervals: Indices
+    model: _Model, period: SolvedPeriod, branch_cost: Floats, topology: Topology, intervals: Indices
 ) -> Sparse:
     """Return the amounts of the intervals that share one topology: branches by connections."""
     # Importing numba takes a second, which a command that only names the methods is spared.
@@ -68,15 +77,20 @@ def _in_topology(
     paths = CurrentPaths.of(topology, np.isin(np.arange(len(period.loss_factors)), at_point))
     first_pair = paths.reach.pairs_of_point[at_point]
     pairs = paths.reach.pairs_of_point[at_point + 1] - first_pair
+    to_ports = topology.ports.shares[:, at_point]
     amounts = np.zeros(pairs.sum())
     for first in range(0, intervals.size, WIDTH):
         block = intervals[first : first + WIDTH]
         lanes = np.pad(block, (0, WIDTH - block.size), mode="edge")
         points = period.grid.operating_points(lanes)
-        direction, use, rating = paths.leading(points)
+        mva = period.mva(lanes)
+        if model.on_meters:
+            direction, use, rating = paths.leading_by_meters(points, to_ports @ mva)
+        else:
+            direction, use, rating = paths.leading(points)
         currents = (
             at_point,
-            as_block(period.mva(lanes)),
+            as_block(mva),
             as_block(divide_or_zero(1, points.port_voltage_pu.conj())),
             as_block(direction.conj()),
         )
@@ -84,7 +98,7 @@ def _in_topology(
         components.branch_sums(paths.reach, *currents, sums)
         # The lanes that only pad the block cost nothing.
         cost = branch_cost[:, lanes] * (np.arange(WIDTH) < block.size)
-        prices = np.ascontiguousarray(np.array(rule(sums[0], sums[1], use, rating)) * cost)
+        prices = np.ascontiguousarray(np.array(model.rule(sums[0], sums[1], use, rating)) * cost)
         components.add_amounts(paths.reach, *currents, prices, amounts)
     starts = np.append(0, np.cumsum(pairs))
     pair = np.arange(amounts.size) + np.repeat(first_pair - starts[:-1], pairs)
@@ -92,17 +106,20 @@ def _in_topology(
     return sparse.csc_array((amounts, branch, starts), (len(branch_cost), at_point.size))
 
 
-def _method(rule: Rule) -> NetworkMethod[Options]:
-    """Return the network method that bills by a rule."""
+def _method(model: _Model) -> NetworkMethod[Options]:
+    """Return the network method that bills by a model."""
 
     def by_branch(
         period: SolvedPeriod, branch_cost: Floats, options: Options, connections: Indices
     ) -> Sparse:
-        return _amounts(rule, period, branch_cost)[:, connections]
+        return _amounts(model, period, branch_cost)[:, connections]
 
     return from_branches(by_branch, Options)
 
 
-ZCAM = _method(_zcam)
-DAM = _method(_dam)
-PAM = replace(_method(_pam), residual=by_peak_current)
+ZCAM = _method(_Model(_zcam, on_meters=False))
+DAM = _method(_Model(_dam, on_meters=False))
+PAM = replace(_method(_Model(_pam, on_meters=False)), residual=by_peak_current)
+METERED_ZCAM = _method(_Model(_zcam, on_meters=True))
+METERED_DAM = _method(_Model(_dam, on_meters=True))
+METERED_PAM = replace(_method(_Model(_pam, on_meters=True)), residual=by_peak_current)

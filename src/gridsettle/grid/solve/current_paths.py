@@ -4,6 +4,7 @@ A balanced branch is one conductor. This serves the methods that charge by curre
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,8 @@ from scipy import sparse
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices, Sparse, divide_or_zero
 from gridsettle.grid.compiled import kernel
-from gridsettle.grid.compiled.blocks import as_block
-from gridsettle.grid.compiled.layout import layout_of, rows_of
+from gridsettle.grid.compiled.blocks import as_block, as_complex
+from gridsettle.grid.compiled.layout import Rows, layout_of, rows_of
 from gridsettle.grid.linear import selection
 from gridsettle.grid.model.devices import Devices
 from gridsettle.grid.model.topology import SeriesConductors, Topology
@@ -44,9 +45,15 @@ class Reach(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CurrentPaths:
-    """`through` is conductors by branch ends, and gives the current that passes along each."""
+    """The ways that the meters' currents take in one topology.
+
+    `factors` is conductors by `ports`: the current in each per unit withdrawn at the port.
+    `through` is conductors by branch ends, and gives the current that passes along each.
+    """
 
     reach: Reach
+    ports: Indices
+    factors: Sparse
     through: Sparse
     conductor_of_end: Indices
     rating_pu: Floats
@@ -76,7 +83,7 @@ class CurrentPaths:
         np.minimum.at(rating_pu, conductor_of_end, ends.rating_pu)
         shares = topology.ports.shares[ports] @ sparse.diags_array(wanted_points.astype(float))
         reach = _reach(factors, ends.branch[first_end], ports, shares)
-        return cls(reach, sparse.csr_array(through), conductor_of_end, rating_pu)
+        return cls(reach, ports, factors, sparse.csr_array(through), conductor_of_end, rating_pu)
 
     def leading(self, points: OperatingPoints) -> tuple[Complexes, Floats, Floats]:
         """Describe each branch's most loaded conductor, interval by interval.
@@ -84,15 +91,42 @@ class CurrentPaths:
         Returns the phase of the current in each conductor, which is zero unless it leads a busy
         branch; and each branch's use and the rating of that conductor.
         """
-        ends = points.topology.ends
-        use, leading_end = ends.highest(points.end_use)
+        use, leading_end = points.topology.ends.highest(points.end_use)
         conductor = self.conductor_of_end[leading_end]
         current = self.through @ points.end_current_pu
-        counts = np.zeros(current.shape, bool)
-        branch, interval = np.nonzero(use >= IDLE_USE)
-        counts[conductor[branch, interval], interval] = True
-        counts &= np.abs(current) > NOISE_PU
-        return divide_or_zero(current * counts, np.abs(current)), use, self.rating_pu[conductor]
+        return _direction(current, conductor, use), use, self.rating_pu[conductor]
+
+    def leading_by_meters(
+        self, points: OperatingPoints, metered_mva: Complexes
+    ) -> tuple[Complexes, Floats, Floats]:
+        """Do as `leading`, for the sum of the meters' currents in place of the whole current.
+
+        That sum also chooses the conductor, or charging could choose one with hardly a meter on
+        it. The use remains the branch's real one. `metered_mva` is ports by one block's intervals.
+        """
+        ends = points.topology.ends
+        drawn = divide_or_zero(metered_mva[self.ports], points.port_voltage_pu[self.ports]).conj()
+        summed = np.zeros((self.rating_pu.size, 2 * kernel.WIDTH))
+        kernel.multiply(self._factor_rows, as_block(drawn), summed)
+        current = as_complex(summed)
+        conductor_use = np.abs(current) / self.rating_pu[:, None]
+        metered_use, leading_end = ends.highest(conductor_use[self.conductor_of_end])
+        conductor = self.conductor_of_end[leading_end]
+        use, _ = ends.highest(points.end_use)
+        return _direction(current, conductor, metered_use), use, self.rating_pu[conductor]
+
+    @cached_property
+    def _factor_rows(self) -> Rows:
+        return rows_of(self.factors)
+
+
+def _direction(current: Complexes, leading_conductor: Indices, use: Floats) -> Complexes:
+    """Return the phase of each conductor's current, or zero unless it leads a busy branch."""
+    counts = np.zeros(current.shape, bool)
+    branch, interval = np.nonzero(use >= IDLE_USE)
+    counts[leading_conductor[branch, interval], interval] = True
+    counts &= np.abs(current) > NOISE_PU
+    return divide_or_zero(current * counts, np.abs(current))
 
 
 def _reach(factors: Sparse, branch_of_conductor: Indices, ports: Indices, shares: Sparse) -> Reach:
