@@ -8,7 +8,16 @@ import pandapower as pp
 
 from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.grid.model.assembly import build_topology
-from gridsettle.grid.model.balanced import Bus, Line, Network, Supply
+from gridsettle.grid.model.balanced import (
+    Bus,
+    Line,
+    Network,
+    Regulator,
+    Shunt,
+    Supply,
+    Switch,
+    Transformer,
+)
 from gridsettle.grid.model.validation import validate
 from gridsettle.grid.solve.time_series import solve_series
 from gridsettle.readers.network.pandapower_json import from_pandapower
@@ -58,6 +67,46 @@ def random_network(random, buses=12, loops=2, charging=True):
     )
 
 
+def random_cable_grid(random, loops, holds_voltage=False):
+    """Cables at 20 kV, fed from two supplies at 110 kV, with a station down to 0.4 kV.
+
+    Each transformer has magnetising, an off-nominal ratio and a shift of 150 degrees. There is
+    also a capacitor, and a cable that is open at one end.
+    """
+    cables = random_network(random, buses=9, loops=loops)
+    lines = [replace(line, b_us=3 * line.b_us) for line in cables.lines]
+    lines.append(Line("spare", "b02", "b05", 1, 1, 200, b_us=300))
+
+    def transformer(high, low, mva, hv_kv, lv_kv):
+        return Transformer(
+            f"{high}-{low}",
+            high,
+            low,
+            mva,
+            hv_kv * random.uniform(0.97, 1.03),
+            lv_kv,
+            vk_percent=random.uniform(6, 12),
+            vkr_percent=random.uniform(0.4, 1.2),
+            iron_loss_kw=mva,
+            no_load_current_percent=0.5,
+            shift_degree=150,
+        )
+
+    return Network(
+        (*cables.buses, Bus("low", 0.4), Bus("north", 110), Bus("south", 110)),
+        (Supply("north", 1.02), Supply("south", 1.01)),
+        tuple(lines),
+        (
+            transformer("north", "b00", 16, 110, 20),
+            transformer("south", "b08", 10, 110, 20),
+            transformer("b04", "low", 2, 20, 0.4),
+        ),
+        switches=(Switch("open", "b05", False, branch_id="spare"),),
+        shunts=(Shunt("capacitor", "b03", -0.4),),
+        regulators=(Regulator("generator", "b06", 1.01),) if holds_voltage else (),
+    )
+
+
 def solved_period(network, point_of_connection, kwh, kvarh, price=None):
     """Hourly intervals."""
     mva = np.zeros((len(network.buses), kwh.shape[1]), complex)
@@ -90,6 +139,19 @@ def random_period(seed, intervals=6, connections=15, **shape):
     period = solved_period(network, buses, kwh, kvarh, random.uniform(-20, 120, intervals))
     cost = np.repeat(random.uniform(0, 500, (len(network.lines), 1)), intervals, axis=1)
     return network, period, cost
+
+
+def random_cable_period(seed, intervals=3):
+    """As `random_period`, on a cable grid. The seed sets its loops and its voltage control."""
+    random = np.random.default_rng(seed)
+    network = random_cable_grid(random, loops=seed % 3, holds_voltage=seed % 4 == 3)
+    # A meter on every bus but one supply's, and a second on three of them.
+    buses = np.append(np.arange(len(network.buses) - 1), random.integers(10, size=3))
+    kwh = random.uniform(-100, 400, (buses.size, intervals))
+    kwh[6] = -3 * np.abs(kwh[6])
+    kvarh = kwh * random.uniform(-0.2, 0.5, kwh.shape)
+    period = solved_period(network, buses, kwh, kvarh, random.uniform(-20, 120, intervals))
+    return network, period, random.uniform(0, 500, (len(network.branches), intervals))
 
 
 def with_connections(period, rows, scale=1.0):

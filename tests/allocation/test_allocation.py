@@ -13,7 +13,15 @@ from gridsettle.allocation.inputs import peak_index
 from gridsettle.allocation.method import Options
 from gridsettle.allocation.methods.amp_mile import use_factor
 from gridsettle.allocation.methods.marginal import reconciliation_factor
-from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
+from gridsettle.allocation.registry import (
+    LATEST_EDITION,
+    LOSS_METHODS,
+    NETWORK_METHODS,
+    REVISED_LOSS_METHODS,
+    REVISED_NETWORK_METHODS,
+    loss_method,
+    network_method,
+)
 from gridsettle.billing.charges import Pot, charge_lines, share_rows
 from gridsettle.billing.money import Money
 from gridsettle.data_contracts.components import names_in
@@ -140,17 +148,18 @@ def test_a_cost_with_no_demand_to_share_it_is_refused():
 
 def billed(period, cost, methods, connections):
     """Cents by account and component."""
-    losses = recovery.loss_shares(period, LOSS_METHODS[methods[0]])
+    loss_name, network_name, edition = methods
+    losses = recovery.loss_shares(period, loss_method(loss_name, edition))
     loss_pot = Pot(
         "t",
         "losses",
         Money().to_cents(
-            recovery.total(losses) if LOSS_METHODS[methods[0]].yields_surplus else period.loss_cost
+            recovery.total(losses) if LOSS_METHODS[loss_name].yields_surplus else period.loss_cost
         ),
     )
     network_pot = Pot("t", "network", Money().to_cents(cost.sum()))
     network = recovery.network_shares(
-        period, NETWORK_METHODS[methods[1]], cost, network_pot.cost_cents / 100
+        period, network_method(network_name, edition), cost, network_pot.cost_cents / 100
     )
     connections = pl.DataFrame(connections, ["account_id", "meter_id"], orient="row")
     shares = pl.concat(
@@ -165,11 +174,17 @@ def billed(period, cost, methods, connections):
     )
 
 
-# Every method is in some pair, so a new one is tried whatever examples are drawn.
-PAIRS = {*zip(cycle(LOSS_METHODS), NETWORK_METHODS), *zip(LOSS_METHODS, cycle(NETWORK_METHODS))}
+def pairs(losses, networks, edition):
+    """Put every method in some pair, so that a new one is tried whatever examples are drawn."""
+    names = {*zip(cycle(losses), networks), *zip(losses, cycle(networks))}
+    return [(*pair, edition) for pair in sorted(names)]
 
 
-@pytest.mark.parametrize("methods", sorted(PAIRS), ids=" and ".join)
+PAIRS = pairs(LOSS_METHODS, NETWORK_METHODS, 1)
+PAIRS += pairs(REVISED_LOSS_METHODS, REVISED_NETWORK_METHODS, LATEST_EDITION)
+
+
+@pytest.mark.parametrize("methods", PAIRS, ids=lambda pair: "{} and {} of edition {}".format(*pair))
 @settings(max_examples=5)
 @given(seed=st.integers(0, 10**6), loops=st.integers(0, 3), part=st.floats(0.05, 0.95))
 def test_cost_is_recovered_and_no_total_moves_with_order_or_a_split_meter(

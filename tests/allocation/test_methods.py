@@ -7,24 +7,32 @@ import pytest
 
 from gridsettle.allocation import recovery
 from gridsettle.allocation.methods.tracing import generation_to_load
-from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
+from gridsettle.allocation.registry import (
+    LOSS_METHODS,
+    NETWORK_METHODS,
+    loss_method,
+    network_method,
+)
 from gridsettle.grid.model.balanced import Bus, Line, Network, Regulator, Supply, Transformer
 from tests.allocation import slow_methods as slow
+from tests.allocation.editions import in_each_edition
 from tests.networks import random_period, solved_period
 
 SEEDS = [(seed, seed % 4) for seed in range(8)]
 
 
-def by_branch(name, period, cost, **options):
+def by_branch(name, period, cost, edition=1, **options):
     """Checks on the way that billing, which takes a shorter road, gives the same sums."""
-    method, everyone = NETWORK_METHODS[name], np.arange(len(period.kwh))
+    method = network_method(name, edition)
+    everyone = np.arange(len(period.kwh))
     options = method.options(**options)
     amounts = method.by_branch(period, cost, options, everyone).toarray()
     assert sum(share.amount for share in method.allocate(period, cost, options)) == pytest.approx(
         amounts.sum(axis=0), abs=1e-6
     )
-    assert method.by_branch(period, cost, options, everyone[[2, 0]]).toarray() == pytest.approx(
-        amounts[:, [2, 0]], abs=1e-9
+    some = everyone[[-1, 0]]
+    assert method.by_branch(period, cost, options, some).toarray() == pytest.approx(
+        amounts[:, some], abs=1e-9
     )
     return amounts
 
@@ -121,26 +129,25 @@ def test_who_supplied_whom():
     assert not supplied[:, :3].any()
 
 
-@pytest.mark.parametrize(
-    "name", ["zcam", "dam", "pam", "tracing", "commons", "vpx", "amp_mile_hourly"]
+LOCATIONAL = in_each_edition(
+    name for name, method in NETWORK_METHODS.items() if method.by_branch and not method.at_peak
 )
-def test_a_transformers_phase_shift_changes_nothing_on_a_tree(name):
+
+
+@pytest.mark.parametrize(("name", "edition"), LOCATIONAL)
+def test_a_transformers_phase_shift_changes_nothing_on_a_tree(name, edition):
     def with_shift(degrees):
         middle = Transformer("ab", "a", "b", 10, 20, 20, 4, 0.5, shift_degree=degrees)
         period = feeder(900, replace(FEEDER, lines=FEEDER.lines[::2], transformers=(middle,)))
-        return by_branch(name, period, COST), recovery.loss_shares(period, LOSS_METHODS["zbus"])[
-            0
-        ].amount
+        loss_use, _ = recovery.loss_shares(period, loss_method("zbus", edition))
+        return by_branch(name, period, COST, edition), loss_use.amount
 
     for shifted, plain in zip(with_shift(150), with_shift(0), strict=True):
         assert shifted == pytest.approx(plain, abs=1e-6) and plain.any()
 
 
-@pytest.mark.parametrize(
-    "name",
-    [name for name, method in NETWORK_METHODS.items() if method.by_branch and not method.at_peak],
-)
-def test_islands_are_settled_as_if_each_were_alone(name):
+@pytest.mark.parametrize(("name", "edition"), LOCATIONAL)
+def test_islands_are_settled_as_if_each_were_alone(name, edition):
     def renamed(element, *fields):
         return replace(element, **{field: getattr(element, field).upper() for field in fields})
 
@@ -154,9 +161,8 @@ def test_islands_are_settled_as_if_each_were_alone(name):
     )
     apart = feeder(900, replace(FEEDER, regulators=control)), feeder(3000)
     kwh = np.vstack([period.kwh for period in apart])
-    amounts = by_branch(
-        name, solved_period(both, [1, 2, 3, 3, 5, 6, 7, 7], kwh, 0.2 * kwh), np.vstack([COST, COST])
-    )
-    assert amounts[:3, :4] == pytest.approx(by_branch(name, apart[0], COST), abs=1e-5)
-    assert amounts[3:, 4:] == pytest.approx(by_branch(name, apart[1], COST), abs=1e-5)
+    period = solved_period(both, [1, 2, 3, 3, 5, 6, 7, 7], kwh, 0.2 * kwh)
+    amounts = by_branch(name, period, np.vstack([COST, COST]), edition)
+    assert amounts[:3, :4] == pytest.approx(by_branch(name, apart[0], COST, edition), abs=1e-5)
+    assert amounts[3:, 4:] == pytest.approx(by_branch(name, apart[1], COST, edition), abs=1e-5)
     assert amounts[:3, 4:] == pytest.approx(0, abs=1e-9)

@@ -6,10 +6,17 @@ import pytest
 from gridsettle.allocation import recovery
 from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.allocation.method import Options
-from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
+from gridsettle.allocation.registry import (
+    LOSS_METHODS,
+    NETWORK_METHODS,
+    REVISED_LOSS_METHODS,
+    loss_method,
+    network_method,
+)
 from gridsettle.errors import SettlementError
 from gridsettle.grid.model.balanced import Bus, Line, Network, Supply, Transformer
 from gridsettle.grid.model.ports import Point
+from tests.allocation.editions import in_each_edition
 from tests.networks import solved_period
 from tests.opendss_peer import VILLAGE, Feeder, Peer, read_model, varied
 
@@ -81,17 +88,15 @@ def test_amp_mile_charges_agree_with_finite_differences_in_opendss(frozen):
     assert pytest.approx(by_meter, rel=1e-4, abs=1e-3) == by_branch[busy].T
 
 
-def shares_of(name, feeder, period, branch_id, **options):
+def shares_of(name, feeder, period, branch_id, edition=1):
     """Each meter's share of one branch."""
     cost = (np.array(feeder.rows.branch_ids) == branch_id)[:, None] * 1.0
-    return (
-        NETWORK_METHODS[name]
-        .allocate(period, cost, NETWORK_METHODS[name].options(**options))[0]
-        .amount
-    )
+    method = network_method(name, edition)
+    return method.allocate(period, cost, method.options())[0].amount
 
 
-def test_zcam_projects_on_the_most_loaded_conductor(frozen):
+@pytest.mark.parametrize("edition", [1, 2])
+def test_zcam_projects_on_the_most_loaded_conductor(frozen, edition):
     feeder, _, peer, period = frozen
     names = peer.dss.Loads.AllNames()
     street = peer.currents_a("line.street")[:4]
@@ -100,16 +105,40 @@ def test_zcam_projects_on_the_most_loaded_conductor(frozen):
     drawn = {name: peer.currents_a(f"load.{name}")[0] for name in ("shop", "lamp")}
     components = {name: (own * street[0].conjugate()).real for name, own in drawn.items()}
     expected = [components.get(name, 0) / sum(components.values()) for name in names]
-    assert shares_of("zcam", feeder, period, "line.street") == pytest.approx(expected, abs=1e-6)
+    found = shares_of("zcam", feeder, period, "line.street", edition)
+    assert found == pytest.approx(expected, abs=1e-6)
     rated = [components.get(name, 0) / abs(street[0]) / 210 for name in names]
-    assert shares_of("pam", feeder, period, "line.street") == pytest.approx(rated, abs=1e-6)
+    found = shares_of("pam", feeder, period, "line.street", edition)
+    assert found == pytest.approx(rated, abs=1e-6)
 
     # Both halves of the centre-tapped winding add to the current of the spur.
-    spur = peer.currents_a("line.spur")[0]
     barn, coop = (peer.currents_a(f"load.{name}")[0] for name in ("barn", "coop"))
+    spur = peer.currents_a("line.spur")[0] if edition == 1 else 2 * barn + coop
     components = {"barn": (2 * barn / spur).real, "coop": (coop / spur).real}
     expected = [components.get(name, 0) / sum(components.values()) for name in names]
-    assert shares_of("zcam", feeder, period, "line.spur") == pytest.approx(expected, abs=1e-5)
+    found = shares_of("zcam", feeder, period, "line.spur", edition)
+    assert found == pytest.approx(expected, abs=1e-5)
+
+
+def written(tmp_path, script):
+    master = tmp_path / "model/master.dss"
+    master.parent.mkdir()
+    master.write_text(script)
+    return master
+
+
+def test_charging_does_not_choose_the_conductor_on_which_zcam_projects(tmp_path):
+    """The pump cancels part of its own phase's charging, so the lamp's phase carries the most."""
+    master = written(
+        tmp_path,
+        "New Circuit.cable basekv=20 bus1=1 r1=0 x1=1e-3 r0=0 x0=1e-3\n"
+        "New Line.cable phases=2 bus1=1.1.2 bus2=2.1.2 r1=1 x1=1 r0=1 x0=1 b1=2000 b0=2000\n"
+        "Set VoltageBases=(20)\nCalcVoltageBases",
+    )
+    feeder = Feeder(read_model(master, tmp_path), [Point("2", "an"), Point("2", "bn")])
+    period = period_of(feeder, np.array([[0.06 + 0.04j], [0.0001]]))
+    assert shares_of("zcam", feeder, period, "line.cable", edition=1) == pytest.approx([0, 1])
+    assert shares_of("zcam", feeder, period, "line.cable", edition=2) == pytest.approx([1, 0])
 
 
 def test_tracing_follows_total_power_through_three_windings(frozen):
@@ -132,12 +161,11 @@ def test_tracing_follows_total_power_through_three_windings(frozen):
 
 def test_zbus_shares_add_up_to_the_loss_that_the_currents_cause(tmp_path):
     """Without iron loss or charging that is all of it, and none of the source's own."""
-    master = tmp_path / "model/master.dss"
-    master.parent.mkdir()
-    master.write_text(
+    master = written(
+        tmp_path,
         VILLAGE.read_text().replace("Set VoltageBases", "Disable Capacitor.bank\nSet VoltageBases")
         + "Disable CapControl.bank\nBatchEdit Transformer..* %noloadloss=0 %imag=0\n"
-        + "Edit Line.trunk c1=0 c0=0\nEdit Line.ridge c1=0 c0=0\n"
+        + "Edit Line.trunk c1=0 c0=0\nEdit Line.ridge c1=0 c0=0\n",
     )
     peer = Peer(master, tmp_path)
     points, mva = peer.loads()
@@ -146,6 +174,88 @@ def test_zbus_shares_add_up_to_the_loss_that_the_currents_cause(tmp_path):
     period = period_of(feeder, mva[:, None], peer.positions(feeder.network, feeder.rows.device_ids))
     (share,) = LOSS_METHODS["zbus"].allocate(period, Options())
     assert share.amount.sum() == pytest.approx(50 * loss_mw, rel=1e-3)
+
+
+def on_nodes(peer, nodes):
+    """Return the matrix from these nodes' voltages to those of the active element's conductors."""
+    element = peer.dss.CktElement
+    buses = np.repeat([name.split(".")[0] for name in element.BusNames()], element.NumConductors())
+    conductors = zip(buses, element.NodeOrder(), strict=True)
+    return np.array([[own == node for node in nodes] for own in conductors], float)
+
+
+def admittance_s(peer, nodes, element_ids):
+    """Add up OpenDSS's matrices of some elements."""
+    total = np.zeros((len(nodes), len(nodes)), complex)
+    for element_id in element_ids:
+        peer.dss.Circuit.SetActiveElement(element_id)
+        picked = on_nodes(peer, nodes)
+        primitive = np.array(peer.dss.CktElement.YPrim()).view(complex).reshape(len(picked), -1)
+        total += picked.T @ primitive @ picked
+    return total
+
+
+def test_zbus_of_edition_2_agrees_with_dense_algebra_on_opendss_matrices(tmp_path):
+    """The regulators are off neutral, other windings have fixed taps, and a reactor is added."""
+    extras = (
+        "Edit Transformer.station taps=(0.975, 1.02, 0.99)\n"
+        "Edit Transformer.boost_a wdg=1 tap=1.01\n"
+        "Edit Line.trunk c1=300 c0=300\nNew Reactor.shunt bus1=hill kv=11 kvar=200 conn=delta\n"
+    )
+    script = VILLAGE.read_text().replace("Set VoltageBases", f"{extras}Set VoltageBases")
+    master = written(tmp_path, script)
+    peer = Peer(master, tmp_path)
+    points, mva = peer.loads()
+    peer.step()
+    feeder = Feeder(read_model(master, tmp_path), points)
+    positions = peer.positions(feeder.network, feeder.rows.device_ids)
+    assert positions.all()
+    period = period_of(feeder, mva[:, None], positions)
+
+    loaded_v = peer.voltages_v()
+    nodes = list(loaded_v)
+    drawn_a = np.array(
+        [
+            peer.currents_a(f"load.{name}") @ on_nodes(peer, nodes)
+            for name in peer.dss.Loads.AllNames()
+        ]
+    )
+    # Without loads or shunts, on the same taps, OpenDSS gives the matrices and the idle voltages.
+    peer.dss("set controlmode=off\nbatchedit load..* kw=0 kvar=0")
+    peer.dss("disable capacitor.bank\ndisable reactor.shunt")
+    peer.dss("batchedit transformer..* %noloadloss=0 %imag=0")
+    for line in peer.dss.Lines:
+        line.CMatrix([0.0] * line.Phases() ** 2)
+    peer.step()
+    idle_v = peer.voltages_v()
+    drop_v = np.array([idle_v[node] - loaded_v[node] for node in nodes])
+    branch_ids = [branch.element_id for branch in feeder.network.branches]
+    network_s = admittance_s(peer, nodes, [*branch_ids, "reactor.earth"])
+    whole_s = network_s + admittance_s(peer, nodes, ["vsource.source", "vsource.east"])
+    own_drop_v = np.linalg.solve(whole_s, drawn_a.T)
+    conductance_s = (network_s + network_s.conj().T) / 2
+    loss_w = (own_drop_v.conj().T @ conductance_s @ drop_v).real
+
+    (share,) = loss_method("zbus", 2).allocate(period, Options())
+    assert share.amount == pytest.approx(50 * loss_w / 1e6, rel=1e-4)
+
+
+def test_zbus_keeps_the_reactor_that_earths_a_delta_system(tmp_path):
+    master = written(
+        tmp_path,
+        "New Circuit.delta basekv=20 bus1=1 r1=0 x1=1e-3 r0=0 x0=1e-3\n"
+        "New Transformer.t buses=(1, 2) conns=(delta, delta) kvs=(20, 20) kvas=(5000, 5000) "
+        "xhl=4 %loadloss=0\n"
+        "New Reactor.earth bus1=2 z1=(0, 2000) z0=(6, 30)\n"
+        "New Line.l bus1=2 bus2=3 r1=2 x1=1 r0=2 x0=1 c1=0 c0=0\n"
+        "Set VoltageBases=(20)\nCalcVoltageBases",
+    )
+    feeder = Feeder(read_model(master, tmp_path), [Point("3", "ag")])
+    period = period_of(feeder, np.array([[0.1 + 0j]]))
+    (share,) = loss_method("zbus", 2).allocate(period, Options())
+    # Its current passes the line's 2 ohms, and a third of it each of the reactor's 6.
+    current_a = 100 / (20 / 3**0.5)
+    assert share.amount == pytest.approx([50 * current_a**2 * (2 + 2) / 1e6], rel=0.01)
 
 
 def test_vpx_is_refused_with_its_reason(frozen):
@@ -207,13 +317,13 @@ def assert_same_shares(found, expected):
         assert own.quantity == pytest.approx(other.quantity)
 
 
-@pytest.mark.parametrize("name", LOSS_METHODS)
-def test_a_balanced_network_has_the_same_loss_charges_written_either_way(name, twins):
-    assert_same_shares(*(recovery.loss_shares(twin, LOSS_METHODS[name]) for twin in twins))
+@pytest.mark.parametrize(("name", "edition"), in_each_edition(LOSS_METHODS, REVISED_LOSS_METHODS))
+def test_a_balanced_network_has_the_same_loss_charges_written_either_way(name, edition, twins):
+    assert_same_shares(*(recovery.loss_shares(twin, loss_method(name, edition)) for twin in twins))
 
 
-@pytest.mark.parametrize("name", ON_ANY_NETWORK)
-def test_a_balanced_network_has_the_same_network_charges_written_either_way(name, twins):
+@pytest.mark.parametrize(("name", "edition"), in_each_edition(ON_ANY_NETWORK))
+def test_a_balanced_network_has_the_same_network_charges_written_either_way(name, edition, twins):
     cost = np.linspace(5, 30, 6)[:, None] * np.ones(30)
-    method = NETWORK_METHODS[name]
+    method = network_method(name, edition)
     assert_same_shares(*(recovery.network_shares(twin, method, cost, cost.sum()) for twin in twins))

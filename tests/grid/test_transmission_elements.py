@@ -7,7 +7,12 @@ import numpy as np
 import pytest
 
 from gridsettle.allocation.recovery import loss_shares, network_shares
-from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
+from gridsettle.allocation.registry import (
+    LOSS_METHODS,
+    NETWORK_METHODS,
+    REVISED_LOSS_METHODS,
+    REVISED_NETWORK_METHODS,
+)
 from gridsettle.errors import SettlementError
 from gridsettle.grid.model.assembly import Switching, build_topology
 from gridsettle.grid.model.balanced import (
@@ -145,11 +150,11 @@ def test_every_method_gives_bills_of_the_size_of_the_cost(name):
     kvah[2] *= -1
     period = solved_period(network, [1, 2, 3], kvah.real, kvah.imag)
     cost = np.array([[100.0 * isinstance(branch, Line)] * 2 for branch in network.branches])
-    for method_name, method in LOSS_METHODS.items():
+    for method_name, method in [*LOSS_METHODS.items(), *REVISED_LOSS_METHODS.items()]:
         amounts = sum(share.amount for share in loss_shares(period, method))
         assert 0 < amounts[0] < 3 * period.loss_cost, method_name
         assert np.abs(amounts).sum() < 4 * period.loss_cost, method_name
-    for method_name, method in NETWORK_METHODS.items():
+    for method_name, method in [*NETWORK_METHODS.items(), *REVISED_NETWORK_METHODS.items()]:
         shares = network_shares(period, method, cost, cost.sum())
         assert np.abs(sum(share.amount for share in shares)).sum() < 2 * cost.sum(), method_name
 
