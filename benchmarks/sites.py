@@ -50,7 +50,7 @@ def write_site(root, name, grid=None):
 
 
 def set_methods(site, losses, network):
-    text = f'id = "2016"\neffective_from = 2016-01-01\n[losses]\nmethod = "{losses}"\n'
+    text = f'id = "2016"\nedition = 2\neffective_from = 2016-01-01\n[losses]\nmethod = "{losses}"\n'
     (site / "tariffs/2016.toml").write_text(f'{text}[network]\nmethod = "{network}"\n')
 
 

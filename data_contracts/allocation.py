@@ -57,13 +57,16 @@ class CostSteps(Contract):
 class AssessedCosts(CostSteps):
     """The cost steps that a network method was given, after any surplus offset.
 
-    A method that bills at the peak has the whole cost in that interval, of the peak's month.
+    A method that bills at peaks has an equal part of the whole cost in each of those intervals.
     """
 
     cost: float = column("The cost of each interval.", ge=0)
+    assessed_month: str = column("The month of the intervals: an earlier one may hold a peak.")
+    loading_percent: float = optional("The branch's loading, if this is its own peak.")
 
     class Config:
         name = "assessed_costs"
+        unique = ["tariff_id", "pool", "element_id", "assessed_month", "first"]
 
 
 class BilledBefore(Contract):

@@ -9,6 +9,10 @@ from collections.abc import Iterator
 SETTINGS = "site.toml:*"
 TARIFF = "tariffs/*:*"
 NETWORK = "network/*:*"
+PEAKS = tuple(
+    f"grid.system_intervals:{name}"
+    for name in ("is_peak", "supply_mw", "demand_mw", "generation_mw")
+)
 ASSET_COSTS = ("costs.csv:annual_cost", "costs.csv:valid_from", "assets.csv:*")
 # Which meters are billed, and when.
 HELD = ("meters.csv:kind", "meters.csv:valid_from", "meters.csv:valid_to")
@@ -107,9 +111,10 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
             *ENERGY,
             *STATE,
             "metering.intervals:account_id",
-            "grid.system_intervals:is_peak",
+            "grid.branch_intervals:loading_percent",
+            *PEAKS,
             "grid.system_intervals:unaccounted_mw",
-            "assets.csv:*",
+            *ASSET_COSTS,
             TARIFF,
         ),
         "amount": (
@@ -118,7 +123,7 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
             PRICE,
             LOSS,
             "grid.branch_intervals:loading_percent",
-            "grid.system_intervals:is_peak",
+            *PEAKS,
             "grid.system_intervals:reconciliation_factor",
             "grid.system_intervals:unaccounted_mw",
             "metering.intervals:account_id",

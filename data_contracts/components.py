@@ -106,7 +106,7 @@ NETWORK_COMPONENTS = (
         "network_refund",
         "loss surplus beyond the cost, refunded by demand",
         "Network refund",
-        "loss surplus beyond the cost, refunded by demand",
+        "loss surplus beyond the cost, refunded in proportion to energy",
     ),
     *(component for method in NETWORK_METHODS.values() for component in method.components),
 )

@@ -47,6 +47,10 @@ class Month:
         count = (last.year - self.year) * 12 + last.number - self.number + 1
         return [self.plus(step) for step in range(count)]
 
+    def year_start(self, year_starts: int) -> "Month":
+        """Return the first month of its year, where years begin with the month of that number."""
+        return self.plus(-((self.number - year_starts) % 12))
+
     def __str__(self) -> str:
         return f"{self.year:04d}-{self.number:02d}"
 
@@ -92,13 +96,16 @@ class Period:
         """The length of an interval in hours, which turns power into energy."""
         return self.minutes / 60
 
-    @property
-    def intervals_in_year(self) -> int:
-        """The number of intervals in the local calendar year in which the period starts."""
-        year = self.start.astimezone(self.zone).year
-        first = midnight(date(year, 1, 1), self.zone)
-        following = midnight(date(year + 1, 1, 1), self.zone)
-        return (following - first) // self.step
+    def year_from(self, first: Month) -> "Period":
+        """Return the intervals, of the same length and zone, of twelve months from `first`."""
+        start = midnight(first.first_day, self.zone)
+        end = midnight(first.plus(12).first_day, self.zone)
+        return Period(start, end, self.minutes, self.zone)
+
+    def day_numbers(self) -> list[int]:
+        """Return the local day on which each interval starts, as an ordinal."""
+        starts = (self.instant(index) for index in range(self.count))
+        return [start.astimezone(self.zone).toordinal() for start in starts]
 
     def instant(self, index: SupportsInt) -> datetime:
         """Return the start of an interval, in UTC."""

@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from gridsettle.allocation.inputs import SolvedPeriod
-from gridsettle.allocation.shares import Share, pro_rata, use_share
+from gridsettle.allocation.residuals import Measure, by_energy
+from gridsettle.allocation.shares import Share, use_share
 from gridsettle.grid.arrays import Complexes, Floats, Indices, Sparse
 
 
@@ -46,8 +47,8 @@ class MethodComponent:
 class LossMethod(Generic[OptionsT]):
     """A way to share the cost of losses.
 
-    allocate: returns the method's shares. What they leave of the cost is shared by demand.
-    yields_surplus: nothing is shared by demand, and what the shares exceed the cost by is kept.
+    allocate: returns the method's shares. What they leave of the cost is the residual.
+    yields_surplus: there is no residual, and what the shares exceed the cost by is kept.
     components: those that it bills and data_contracts/components.py does not declare.
     """
 
@@ -57,18 +58,14 @@ class LossMethod(Generic[OptionsT]):
     components: tuple[MethodComponent, ...] = ()
 
 
-def _residual_by_demand(period: SolvedPeriod, amount: float) -> Share:
-    return pro_rata("network_residual", amount, period.demand_kwh)
-
-
 @dataclass(frozen=True)
 class NetworkMethod(Generic[OptionsT]):
     """A way to share the cost of the network, which it is given as branches by intervals.
 
     allocate: returns the method's shares.
     by_branch: returns the locational amounts of some connections, as branches by those.
-    residual: shares the amount that `allocate` leaves.
-    at_peak: the method is given the peak interval alone, with the whole period's cost.
+    residual: what the amount that `allocate` leaves is in proportion to.
+    at_peak: the method is given the peak intervals alone, with the whole period's cost.
     effort: how dear `by_branch` is for each branch, connection and interval, against tracing.
     rates: returns money per MW (real) and per Mvar (imaginary), as points by intervals.
     together: returns what some connections pay between them for each branch. A method has it
@@ -79,12 +76,17 @@ class NetworkMethod(Generic[OptionsT]):
     allocate: Callable[[SolvedPeriod, Floats, OptionsT], list[Share]]
     options: type[OptionsT]
     by_branch: ByBranch[OptionsT] | None = None
-    residual: Callable[[SolvedPeriod, float], Share] = _residual_by_demand
+    residual: Measure = by_energy
     at_peak: bool = False
     effort: int = 1
     rates: Callable[[SolvedPeriod, Floats], Complexes] | None = None
     together: Callable[[SolvedPeriod, Floats, OptionsT, Indices], Floats] | None = None
     components: tuple[MethodComponent, ...] = ()
+
+    @property
+    def has_peak(self) -> bool:
+        """Whether any of its charges is set at a peak."""
+        return self.at_peak or self.residual.at_peak
 
 
 def from_branches(

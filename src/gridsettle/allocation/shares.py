@@ -1,14 +1,16 @@
 """What a method returns, and the usual ways to work it out."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from gridsettle.allocation.inputs import KWH_PER_MWH, SolvedPeriod
-from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Complexes, Floats
 
-HALF_A_CENT = 0.005
+# What a residual was shared by, where nobody had what the tariff shares it by: withdrawal plus
+# injection, or the time for which each meter was held.
+Fallback = Literal["all", "time"]
 # Bounds the memory that the rates of each connection and interval take.
 CONNECTIONS_AT_ONCE = 256
 
@@ -24,6 +26,12 @@ class Share:
     amount: Floats
     quantity: Floats
     unit: str
+    fallback: Fallback | None = None
+
+
+def total(shares: list[Share]) -> float:
+    """Return the sum of all amounts."""
+    return float(sum(share.amount.sum() for share in shares))
 
 
 def use_share(period: SolvedPeriod, amount: Floats) -> Share:
@@ -54,14 +62,10 @@ def at_point_rates(
 
 
 def pro_rata(component: str, amount: float, quantity: Floats, unit: str = "kWh") -> Share:
-    """Share an amount in proportion to each connection's quantity. Refuse if nobody has any."""
-    total = quantity.sum()
-    if total > 0:
-        return Share(component, amount * quantity / total, quantity, unit)
-    if abs(amount) >= HALF_A_CENT:
-        raise SettlementError(
-            f"{component} of {amount:,.2f} is shared by demand, and no meter withdraws energy "
-            "in the intervals that count.",
-            "Check the sign of the readings: withdrawal is positive and injection negative.",
-        )
-    return Share(component, np.zeros_like(quantity), quantity, unit)
+    """Share an amount in proportion to each connection's quantity.
+
+    If nobody has any, nobody is charged, and the amount is left to the residual.
+    """
+    whole = quantity.sum()
+    amounts = amount * quantity / whole if whole > 0 else np.zeros_like(quantity)
+    return Share(component, amounts, quantity, unit)

@@ -53,18 +53,19 @@ def bus_rates(calculation: Calculation) -> pl.DataFrame:
 def _marginal_rates(calculation: Calculation) -> Floats | None:
     """Return the rate per MWh withdrawn, as buses by intervals, if every locational pool has one.
 
-    A rate at the peak is all in that one interval, so its time-weighted mean is what a steady load
-    pays.
+    A rate at peaks is all in those intervals, so its time-weighted mean is what a steady load pays.
     """
     solved = calculation.settled.solved
     rates = np.zeros((len(solved.power_flow.bus_ids), solved.period.count))
     for assessment in calculation.assessments():
         method = assessment.method
-        if method.by_branch and (not method.rates or assessment.holder is not solved):
+        in_other_months = any(month != str(solved.month) for month in assessment.months)
+        if method.by_branch and (not method.rates or in_other_months):
             return None
         if method.rates:
-            per_mw = method.rates(assessment.arrays, assessment.cost)[: len(rates)].real
-            rates[:, assessment.intervals] += per_mw / solved.period.interval_hours
+            for portion in assessment.portions():
+                per_mw = method.rates(portion.arrays, portion.matrix())[: len(rates)].real
+                rates[:, portion.intervals] += per_mw / solved.period.interval_hours
     return rates
 
 

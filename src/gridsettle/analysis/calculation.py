@@ -11,7 +11,7 @@ from gridsettle.operations.verify import issued_versions
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.stages.allocation.assessments import Assessment
-from gridsettle.stages.grid.solved_month import SolvedMonth
+from gridsettle.stages.allocation.peak_window import assessments_of
 from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import RunRecord, read_run
 
@@ -56,11 +56,5 @@ class Calculation:
         return self.settled.charges.lines
 
     def assessments(self) -> list[Assessment]:
-        """Return what each network method was given, in this month or in that of the peak."""
-        return self.settled.network_allocation.assessments(self._solved_month)
-
-    def _solved_month(self, month: Month) -> SolvedMonth:
-        if month == self.settled.month:
-            return self.settled.solved
-        store = self.workspace.store
-        return SettledMonth(store, read_run(store, self.run.uses[str(month)])).solved
+        """Return what each network method was given, in this month or in those of its peaks."""
+        return assessments_of(self.settled)

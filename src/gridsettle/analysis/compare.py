@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from gridsettle.allocation.inputs import KWH_PER_MWH
+from gridsettle.allocation.registry import LATEST_EDITION
 from gridsettle.engine.deliveries import Inbox
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
@@ -28,6 +30,7 @@ from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.text import decode
 from gridsettle.warehouse.catalog import RunRecord
 
+EDITIONS = range(1, LATEST_EDITION + 1)
 BILLING_STAGES = {name: stage for name, stage in STAGES.items() if stage.needed_for_bills}
 # From averaged to cost-causality tariffs, one change at a time (Vignolo 2007, chapter 5).
 STEPS = {
@@ -41,7 +44,7 @@ STEPS = {
 
 @dataclass(frozen=True)
 class Comparison:
-    """Bills in each `case`, a tariff or the site without a meter, against the tariff in force.
+    """Bills in each `case`, a tariff, an edition or a meter less, against the tariff in force.
 
     `decomposition` has each account's averaged bill, the four steps, and their sum as `change`.
     `effects` is empty unless a meter is left out.
@@ -58,16 +61,27 @@ def compare(
     months: Sequence[Month],
     tariffs: Sequence[str | Path] = (),
     without: str | None = None,
+    edition: int | None = None,
 ) -> Comparison:
-    """Settle the months under each of `tariffs`, and `without` a meter, and compare the bills."""
+    """Settle the months in each case, and compare the bills.
+
+    The cases are each of `tariffs`, the site's own in another `edition`, and `without` a meter.
+    """
+    if edition is not None and edition not in EDITIONS:
+        raise SettlementError(
+            f"There is no edition {edition!r}.", f"Use one of: {first_few(EDITIONS)}."
+        )
     inbox = workspace.inbox()
     candidates = [_find_tariff(workspace, inbox, name) for name in tariffs]
     base = _settle(workspace, inbox, months)
     ids = [tariff.id for tariff in candidates]
     cases = {}
     for name, tariff in zip(tariffs, candidates, strict=True):
-        label = tariff.id if ids.count(tariff.id) == 1 else str(name)
+        is_unique = ids.count(tariff.id) == 1 and tariff.id != f"edition {edition}"
+        label = tariff.id if is_unique else str(name)
         cases[label] = _settle(workspace, inbox, months, tariff)
+    if edition is not None:
+        cases[f"edition {edition}"] = _settle_in_edition(workspace, inbox, months, edition)
     effects = pl.DataFrame()
     if without is not None:
         if not any(without in run.intervals.connections["meter_id"] for run in base):
@@ -131,12 +145,10 @@ def _settle(
     with the months as they were settled with it.
     """
     if tariff:
-        inbox = copy(inbox)
-        inbox.snapshot = copy(inbox.snapshot)
         dated = tariff.model_copy(
             update={"effective_from": months[0].first_day, "effective_to": None}
         )
-        inbox.snapshot.tariffs = [TariffFile(tariff.id, "", dated)]
+        inbox = _with_tariffs(inbox, [TariffFile(tariff.id, "", dated)])
     records: dict[Month, RunRecord] = {}
     runs = []
     for index, month in enumerate(months):
@@ -153,6 +165,34 @@ def _settle(
     return runs
 
 
+def _settle_in_edition(
+    workspace: Workspace, inbox: Inbox, months: Sequence[Month], edition: int
+) -> list[SettledMonth]:
+    """Settle the months with every tariff version in an edition, without publishing them.
+
+    So are the earlier months of a year's window, or a true-up would bear the whole year's change.
+    """
+    versions = inbox.snapshot.tariffs
+    inbox = _with_tariffs(
+        inbox, [replace(file, tariff=file.tariff.in_edition(edition)) for file in versions]
+    )
+
+    @cache
+    def record(month: Month) -> RunRecord:
+        inputs = MonthInputs(inbox, month, record)
+        return MonthRun(BILLING_STAGES, inputs).record(f"comparison-{month}")
+
+    return [SettledMonth(workspace.store, record(month)) for month in months]
+
+
+def _with_tariffs(inbox: Inbox, versions: list[TariffFile]) -> Inbox:
+    """Return a copy of the site's files with other tariff versions."""
+    inbox = copy(inbox)
+    inbox.snapshot = copy(inbox.snapshot)
+    inbox.snapshot.tariffs = versions
+    return inbox
+
+
 def _amounts(inbox: Inbox, runs: Sequence[SettledMonth], name: str) -> pl.DataFrame:
     """Return the total of each account and kind of meter, in a column called `name`."""
     kinds = inbox.snapshot.meters.unique("meter_id", keep="last").select("meter_id", "kind")
@@ -167,7 +207,10 @@ def _amounts(inbox: Inbox, runs: Sequence[SettledMonth], name: str) -> pl.DataFr
 def _decomposition(
     workspace: Workspace, inbox: Inbox, months: Sequence[Month], like: Tariff
 ) -> pl.DataFrame:
-    """Return each account's averaged bill, and what each of STEPS then adds to it."""
+    """Return each account's averaged bill, and what each of STEPS then adds to it.
+
+    The steps keep the edition, the tariff year and the revenue of the version `like`.
+    """
     frames = []
     for step, (losses, network) in STEPS.items():
         rules = {

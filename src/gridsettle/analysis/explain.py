@@ -1,13 +1,13 @@
 """Why a meter or an account owes what it does."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from decimal import Decimal
 from typing import Any
 
-import numpy as np
 import polars as pl
 
+from gridsettle.allocation.peaks import PeakRule
 from gridsettle.analysis.calculation import Calculation
 from gridsettle.billing.money import Money, total_of
 from gridsettle.data_contracts.components import locational_names
@@ -22,6 +22,16 @@ RATE = (
     .then(pl.col("amount").cast(pl.Float64) / pl.col("quantity").cast(pl.Float64))
     .alias("rate")
 )
+PEAKS: dict[str, Any] = {
+    "tariff_id": pl.String,
+    "pool": pl.String,
+    "interval_start": pl.String,
+    "supply_mw": pl.Float64,
+    "demand_mw": pl.Float64,
+    "peak": pl.String,
+    "branch_id": pl.String,
+    "loading_percent": pl.Float64,
+}
 BRANCHES: dict[str, Any] = {
     "tariff_id": pl.String,
     "pool": pl.String,
@@ -37,7 +47,8 @@ class Explanation:
     """A bill, taken apart.
 
     `lines` add up to `total`, and `branches` to the locational network lines among them. `branches`
-    has a null meter_id where an account has too many meters to take one at a time.
+    has a null meter_id where an account has too many meters to take one at a time. `peaks` has
+    the network's, with a null branch_id, and any own peaks of those branches.
     """
 
     month: str
@@ -81,7 +92,7 @@ def explain(
             "account_id", "meter_id", "tariff_id", "component", "quantity", "unit", RATE, "amount"
         ),
         tariffs=pl.DataFrame([tariff.model_dump() for tariff in run.tariffs]),
-        peaks=_peaks(assessments, lines),
+        peaks=pl.concat([pl.DataFrame(schema=PEAKS), *map(_peaks, assessments, branches)]),
         branches=pl.concat([_no_branches(calculation.money), *branches]),
         quality=_quality(intervals),
         source_files=_source_files(calculation, intervals),
@@ -129,32 +140,37 @@ def _source_files(calculation: Calculation, intervals: pl.DataFrame) -> pl.DataF
     return pl.DataFrame(files, ["path", "sha256"], orient="row")
 
 
-def _peaks(assessments: list[Assessment], lines: pl.DataFrame) -> pl.DataFrame:
-    """Return the peaks that the bill rests on. A line in kVA is a residual shared at the peak."""
-    peaks = []
-    for assessment in assessments:
-        if assessment.method.at_peak or "kVA" in lines["unit"]:
-            arrays = assessment.arrays
-            start = assessment.holder.period.label(assessment.intervals.start + arrays.peak)
-            peaks.append((assessment.tariff_id, assessment.pool, start, arrays.supply_mw.max()))
-    return pl.DataFrame(peaks, ["tariff_id", "pool", "interval_start", "supply_mw"], orient="row")
+def _peaks(assessment: Assessment, branches: pl.DataFrame) -> pl.DataFrame:
+    """Return the network's peaks in a pool, and then any own peaks of the bill's `branches`."""
+    frames = [pl.DataFrame(schema=PEAKS)]
+    if assessment.peak_kind:
+        kind = PeakRule(assessment.peak_kind).system_kind
+        peaks = pl.DataFrame([asdict(peak) for peak in assessment.peaks])
+        frames.append(peaks.with_columns(peak=pl.lit(kind)))
+    used = branches.select("branch_id").drop_nulls().unique(maintain_order=True)
+    if assessment.peak_kind == "branch" and used.height:
+        own = used.join(assessment.branch_peaks(), on="branch_id", maintain_order="left_right")
+        frames.append(own.with_columns(peak=pl.lit("branch")))
+    return (
+        pl.concat(frames, how="diagonal_relaxed")
+        .with_columns(tariff_id=pl.lit(assessment.tariff_id), pool=pl.lit(assessment.pool))
+        .select(*PEAKS)
+    )
 
 
 def _branches(
     calculation: Calculation, assessment: Assessment, subject: dict[str, Any]
 ) -> pl.DataFrame:
     """Return each branch to the cent, and then what makes them add up to the billed lines."""
-    rows = assessment.holder.connections.filter(**subject)
-    connections = rows["user_index"].to_numpy().astype(np.int64)
     is_locational = pl.col("component").is_in(locational_names(assessment.pool))
     is_assessed = is_locational & (pl.col("tariff_id") == assessment.tariff_id)
-    jointly = connections.size > 1 and assessment.solves_for(connections.size) > MOST_SOLVES
-    find_shares = assessment.joint_branch_shares if jointly else assessment.branch_shares
+    meter_count = calculation.lines.filter(**subject)["meter_id"].n_unique()
+    jointly = meter_count > 1 and assessment.solves_for(**subject) > MOST_SOLVES
     meter_id = pl.lit(None, pl.String).alias("meter_id") if jointly else pl.col("meter_id")
 
     no_branches = _no_branches(calculation.money)
     parts = [no_branches]
-    if connections.size and (shares := find_shares(connections)).height:
+    if (shares := assessment.branch_shares(jointly, **subject)).height:
         parts.append(_in_cents(shares, calculation.money))
     billed_before = calculation.settled.network_allocation.billed_before
     if billed_before is not None:

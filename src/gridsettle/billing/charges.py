@@ -73,6 +73,7 @@ def charge_lines(
     them.
     """
     frames = []
+    taken_back = []
     for pot in pots:
         rows = shares.filter(tariff_id=pot.tariff_id, pot=pot.pot).drop("pot")
         money = pot.money
@@ -80,13 +81,16 @@ def charge_lines(
         if billed_before is not None:
             before = billed_before.filter(tariff_id=pot.tariff_id, pot=pot.pot)
             required_cents += int(before["amount"].sum() * money.cents_per_unit)
-            taken_back = -pl.col("amount").cast(money.dtype)
-            frames.append(before.select(*LINE, quantity=pl.lit(0, QUANTITY), amount=taken_back))
+            credit = -pl.col("amount").cast(money.dtype)
+            taken_back.append(before.select(*LINE, quantity=pl.lit(0, QUANTITY), amount=credit))
         keys = rows.select("component", "account_id", "meter_id").rows()
         cents = money.apportion(required_cents, rows["amount"].to_list(), keys)
         amount = pl.Series([money.to_decimal(line) for line in cents], dtype=money.dtype)
         frames.append(rows.select(*LINE, pl.col("quantity").round(6).cast(QUANTITY), amount=amount))
-    return worth_listing(pl.concat(frames).group_by(LINE).sum())
+    # A line has one unit, though an earlier month's residual may have fallen back on another.
+    key = [name for name in LINE if name != "unit"]
+    lines = pl.concat([*frames, *taken_back]).group_by(key)
+    return worth_listing(lines.agg(pl.col("unit").first(), pl.col("quantity", "amount").sum()))
 
 
 def worth_listing(lines: pl.DataFrame) -> pl.DataFrame:

@@ -12,7 +12,7 @@ MOST_METERS = 5
 
 
 def show_bill(bill: Explanation) -> None:
-    """Print a bill's lines, and the peak, branches, readings, tariff and files behind them."""
+    """Print a bill's lines, and the peaks, branches, readings, tariff and files behind them."""
     meter_count = pl.concat([bill.lines["meter_id"], bill.quality["meter_id"]]).n_unique()
     in_brief = can_draw() and meter_count > MOST_METERS
     title = f"{bill.month}, {bill.status}: {bill.total:,} {bill.currency}."
@@ -21,7 +21,7 @@ def show_bill(bill: Explanation) -> None:
         show("By meter, from the highest amount to the lowest", _by_meter(bill.lines), MOST_ROWS)
     else:
         show(f"{title} Amount = quantity x rate.", bill.lines, keys=4)
-    show("The peak", bill.peaks, keys=2)
+    _show_peaks(bill.peaks)
     _show_branches(_by_branch(bill.branches) if in_brief else bill.branches)
     quality = _by_quality(bill.quality) if in_brief else bill.quality
     if not quality["profile"].count():
@@ -31,6 +31,19 @@ def show_bill(bill: Explanation) -> None:
     show(f"The files behind run {bill.run_id}", bill.source_files, MOST_ROWS if in_brief else None)
     if in_brief:
         say("--meter shows one meter's lines and rates, and --json everything.")
+
+
+def _show_peaks(peaks: pl.DataFrame) -> None:
+    """Print the network's peaks, and then those of the branches with the largest amounts."""
+    of_network = peaks.filter(pl.col("branch_id").is_null()).drop("branch_id", "loading_percent")
+    title = "The peak" if of_network.height == 1 else "The peaks"
+    show(title, of_network, MOST_ROWS, keys=3)
+    of_branches = peaks.drop_nulls("branch_id").select(
+        "tariff_id", "pool", "branch_id", "interval_start", "loading_percent"
+    )
+    show("The branches' own peaks", of_branches.head(MOST_ROWS), keys=4)
+    if of_branches.height > MOST_ROWS:
+        say(f"  and {of_branches.height - MOST_ROWS:,} more; --json lists them", "")
 
 
 def _show_branches(branches: pl.DataFrame) -> None:

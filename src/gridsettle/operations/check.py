@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from gridsettle.billing.carry_over import carry_over_warnings
 from gridsettle.engine.deliveries import Inbox, Progress
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
@@ -49,6 +50,9 @@ def check_site(
             yield from errors
             return
         yield from _readable_files(inbox.snapshot)
+        snapshot = inbox.snapshot
+        of_tariffs = carry_over_warnings(snapshot.tariffs, snapshot.settings.zone, snapshot.money)
+        yield from map(Finding, of_tariffs)
         wanted = months or months_with_readings(inbox)
         if not wanted:
             yield Finding("There are no readings yet in inbox/meter.")
@@ -65,7 +69,8 @@ def check_site(
                 tracker.month_ended()
                 yield Finding(f"{month} cannot be settled. {error}", is_error=True)
             else:
-                yield Finding("\n  ".join([f"{month} can be settled.", *warnings_of(store, run)]))
+                warnings = [line for line in warnings_of(store, run) if line not in of_tariffs]
+                yield Finding("\n  ".join([f"{month} can be settled.", *warnings]))
 
 
 def _trial(inbox: Inbox, month: Month, done: dict[Month, RunRecord]) -> RunRecord:

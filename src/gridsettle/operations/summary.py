@@ -4,13 +4,21 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from gridsettle.errors import counted, first_few
+from gridsettle.allocation.peaks import PeakRule
+from gridsettle.allocation.registry import LATEST_EDITION
+from gridsettle.billing.carry_over import carry_over_warnings
+from gridsettle.billing.money import Money
+from gridsettle.engine.snapshot import Snapshot
+from gridsettle.errors import SettlementError, counted, first_few
+from gridsettle.stages.allocation.assessments import Assessment
+from gridsettle.stages.allocation.peak_window import assessments_of
 from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import RunRecord
 from gridsettle.warehouse.store import Store
 
 MAX_QUARANTINE_LINES = 8
 MAX_FILE_NOTES = 3
+MAX_PEAKS = 3
 
 
 @dataclass(frozen=True)
@@ -72,11 +80,31 @@ def _overview(settled: SettledMonth) -> list[str]:
         "withdrawals and losses",
         f"  Peak    {flow.peak_mw:,.3f} MW at {flow.peak_at}",
         *(
-            f"  Tariff {tariff_id} bills on the peak at {peak_at}"
-            for tariff_id, peak_at in settled.network_allocation.peaks.items()
-            if peak_at != flow.peak_at
+            f"  {peaks_in_words(assessment)}"
+            for assessment in assessments_of(settled)
+            if assessment.peaks and not _is_only_at(assessment, flow.peak_at)
         ),
     ]
+
+
+def _is_only_at(assessment: Assessment, highest_import_at: str) -> bool:
+    """Say whether a pool is billed on nothing but the month's highest import."""
+    starts = [peak.interval_start for peak in assessment.peaks]
+    return assessment.peak_kind == "net_import" and starts == [highest_import_at]
+
+
+def peaks_in_words(assessment: Assessment) -> str:
+    """Say on which peaks a pool is billed. Its method must have some."""
+    assert assessment.peak_kind
+    noun = "peak" if len(assessment.peaks) == 1 else "peaks"
+    kind = PeakRule(assessment.peak_kind).system_kind.replace("_", " ")
+    starts = first_few((peak.interval_start for peak in assessment.peaks), MAX_PEAKS)
+    what = assessment.pool
+    if assessment.peak_kind == "branch":
+        what = f"{what} on each branch's own {noun}, and its residual"
+    elif not assessment.method.at_peak:
+        what = f"the residual of {what}"
+    return f"Tariff {assessment.tariff_id} bills {what} on the {kind} {noun} at {starts}"
 
 
 def _metering_lines(settled: SettledMonth) -> list[str]:
@@ -137,6 +165,36 @@ def warnings_of(store: Store, run: RunRecord) -> list[str]:
         if flag != "file_note" or rows.height > MAX_FILE_NOTES:
             elements = first_few(rows["element_id"].unique(maintain_order=True), 3)
             lines.append(f"Flagged {flag}: {elements} ({rows.height:,} in metering.flags)")
+    lines += _tariff_warnings(settled)
     return lines + [
         f"Failed check {check.name}: {check.detail} {check.remedy}" for check in run.failed_checks
     ]
+
+
+def _tariff_warnings(settled: SettledMonth) -> list[str]:
+    """Return where the tariff was not followed to the letter, or may not do what is meant."""
+    run = settled.run
+    network = settled.network_allocation
+    lines = [*settled.loss_allocation.notes, *network.notes, *_carry_over_lines(settled)]
+    if network.moved_by_edition:
+        lines.append(
+            f"Edition {LATEST_EDITION} of the tariff would move about "
+            f"{network.moved_by_edition:,.0f} {run.currency} between accounts. See `gridsettle "
+            f"compare SITE --month {run.month} --edition {LATEST_EDITION}`."
+        )
+    if network.edition_failure:
+        lines.append(f"Edition {LATEST_EDITION} could not be tried: {network.edition_failure}")
+    return lines
+
+
+def _carry_over_lines(settled: SettledMonth) -> list[str]:
+    """Judge `carried_in` by the run's own copy of all tariff versions.
+
+    No stage does this, or adding next year's version would make this year's months stale.
+    """
+    run = settled.run
+    try:
+        versions = Snapshot(settled.store, run.files, run.started_at, as_issued=True).tariffs
+    except (SettlementError, OSError):
+        return ["The run's copy of the tariffs cannot be read. Restore store/ from a backup."]
+    return carry_over_warnings(versions, settled.period.zone, Money(run.decimals), settled.month)

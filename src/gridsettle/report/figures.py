@@ -8,6 +8,7 @@ import polars as pl
 from gridsettle.analysis.calculation import Calculation
 from gridsettle.metering.findings import interval_starts
 from gridsettle.report.diagram import links, map_layout, tree_layout
+from gridsettle.stages.allocation.peak_search import Peak
 from gridsettle.stages.grid.outputs import PowerFlowOutput
 from gridsettle.stages.long_tables import in_parts
 
@@ -96,8 +97,8 @@ def price_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any
     }
 
 
-def system_figure(calculation: Calculation) -> dict[str, Any]:
-    """Return each interval's supply in MW and loss in kW, and which of them is the peak."""
+def system_figure(calculation: Calculation, peaks: list[Peak]) -> dict[str, Any]:
+    """Return each interval's supply in MW and loss in kW, the highest import, and billed peaks."""
     system = calculation.settled.sensitivities.system_intervals
     local = system["interval_start"].dt.convert_time_zone(calculation.run.timezone)
     return {
@@ -105,4 +106,5 @@ def system_figure(calculation: Calculation) -> dict[str, Any]:
         "supply": _rounded(system["supply_mw"]),
         "loss": _rounded(system["loss_mw"] * KW_PER_MW, 2),
         "peak": system["is_peak"].index_of(True),
+        "billed": sorted({peak.interval for peak in peaks if peak.month == calculation.run.month}),
     }

@@ -127,18 +127,22 @@ function drawPrices() {
 }
 
 function drawSystem() {
-  const { time, supply, loss, peak } = data.system;
+  const { time, supply, loss, peak, billed } = data.system;
   draw("system", [
     { x: time, y: supply, mode: "lines", line: { color: BLUE, width: 1.2 }, hovertemplate: "%{x}: %{y} MW<extra></extra>" },
     { x: time, y: loss, yaxis: "y2", mode: "lines", line: { color: ORANGE, width: 1.2 }, hovertemplate: "%{x}: %{y} kW<extra></extra>" },
     { x: [time[peak]], y: [supply[peak]], mode: "markers", marker: { size: 9, color: "#1c2430" }, hoverinfo: "skip" },
+    {
+      x: billed.map((at) => time[at]), y: billed.map((at) => supply[at]), mode: "markers",
+      marker: { size: 15, symbol: "circle-open", color: ORANGE, line: { width: 2 } }, hovertemplate: "%{x}: a peak that is billed on<extra></extra>",
+    },
   ], {
     margin: { l: 70, r: 20, t: 35, b: 45 },
     xaxis: { anchor: "y2" },
     yaxis: { title: { text: "supply, MW" }, domain: [0.42, 1] },
     yaxis2: { title: { text: "losses, kW" }, domain: [0, 0.34], rangemode: "tozero" },
     annotations: [{
-      x: time[peak], y: supply[peak], text: "peak: " + supply[peak].toFixed(3) + " MW, " + time[peak], showarrow: false, yshift: 16,
+      x: time[peak], y: supply[peak], text: "highest import: " + supply[peak].toFixed(3) + " MW, " + time[peak], showarrow: false, yshift: 16,
       xanchor: peak < time.length / 2 ? "left" : "right", bgcolor: "white",
     }],
   });

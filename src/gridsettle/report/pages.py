@@ -13,13 +13,15 @@ from gridsettle.analysis.calculation import Calculation
 from gridsettle.data_contracts.components import BillGroup, names_in_group
 from gridsettle.data_contracts.planning import Builds, ChosenPlans, LongTermPrices, Plans
 from gridsettle.operations.status import charge_lines_of
-from gridsettle.operations.summary import warnings_of
+from gridsettle.operations.summary import peaks_in_words, warnings_of
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.report import figures
 from gridsettle.report.statement import MOST_BRANCHES, statement_of
+from gridsettle.stages.allocation.assessments import Assessment
 
 LARGEST_CHANGES = 10
+MOST_BRANCH_PEAKS = 15
 
 
 @cache
@@ -97,6 +99,20 @@ def _changes(calculation: Calculation, bills: pl.DataFrame) -> list[dict[str, An
     )
 
 
+def _peaks(assessment: Assessment) -> dict[str, Any]:
+    """Return a pool's peaks: the network's, and any own peaks of the most loaded branches."""
+    own = []
+    if assessment.peak_kind == "branch" and assessment.steps.height:
+        order = ["loading_percent", "branch_id", "interval_start"]
+        own = assessment.branch_peaks().sort(order, descending=[True, False, False]).to_dicts()
+    return {
+        "words": peaks_in_words(assessment),
+        "of_network": assessment.peaks,
+        "of_branches": own[:MOST_BRANCH_PEAKS],
+        "others": len(own[MOST_BRANCH_PEAKS:]),
+    }
+
+
 def _study(workspace: Workspace) -> tuple[dict[str, Any] | None, dict[str, list[Any]] | None]:
     """Return the latest planning study's tables, and the points of its trade-off plot."""
     if not (studies := workspace.catalog.studies):
@@ -129,6 +145,8 @@ def month_report(calculation: Calculation) -> str:
     rates = bus_rates(calculation)
     bills = _bills(calculation.lines)
     quality = calculation.settled.intervals.data_quality
+    with_peaks = [assessment for assessment in calculation.assessments() if assessment.peaks]
+    system_peaks = [peak for assessment in with_peaks for peak in assessment.peaks]
     study, plans = _study(calculation.workspace)
     return _render(
         "month.html",
@@ -139,6 +157,7 @@ def month_report(calculation: Calculation) -> str:
         checks=[check for stage in run.stages.values() for check in stage.checks],
         quality=quality.drop("month", "meter_id").sum().row(0, named=True),
         warnings=warnings_of(calculation.workspace.store, run),
+        peaks=[_peaks(assessment) for assessment in with_peaks],
         changes=_changes(calculation, bills),
         plotly=get_plotlyjs(),
         data={
@@ -146,7 +165,7 @@ def month_report(calculation: Calculation) -> str:
             "plans": plans,
             "network": figures.network_figure(calculation, rates),
             "prices": figures.price_figure(calculation, rates),
-            "system": figures.system_figure(calculation),
+            "system": figures.system_figure(calculation, system_peaks),
             "accounts": [
                 (account, meters, *(f"{amount:,}" for amount in amounts))
                 for account, meters, *amounts in bills.rows()

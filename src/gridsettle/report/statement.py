@@ -8,6 +8,7 @@ import polars as pl
 from gridsettle.analysis.calculation import Calculation
 from gridsettle.analysis.explain import RATE, Explanation, explain
 from gridsettle.data_contracts.components import COMPONENTS
+from gridsettle.report.peak_notes import peak_notes
 
 # An account with more meters has its charges added up, and then one row for each meter.
 MOST_METERS_IN_FULL = 5
@@ -24,6 +25,7 @@ class Statement:
     branches: pl.DataFrame
     readings: pl.DataFrame
     by_meter: pl.DataFrame
+    peak_notes: list[str]
     has_derived_reactive: bool
 
     @property
@@ -40,13 +42,15 @@ def statement_of(calculation: Calculation, account: str) -> Statement:
     charges_reactive = bill.lines["unit"].is_in(["kvarh", "kvar"]).any()
     added_up = len(meter_ids) > MOST_METERS_IN_FULL
     lines = _summed_lines(bill.lines) if added_up else bill.lines
+    branches = _summed_branches(bill.branches) if added_up else bill.branches
     return Statement(
         bill=bill,
         meter_ids=meter_ids,
         lines=[line | _words(line["component"]) for line in lines.to_dicts()],
-        branches=_summed_branches(bill.branches) if added_up else bill.branches,
+        branches=_with_own_peaks(branches, bill.peaks),
         readings=_summed_readings(bill.quality) if added_up else bill.quality,
         by_meter=_by_meter(bill) if added_up else pl.DataFrame(),
+        peak_notes=peak_notes(calculation, bill.lines, account),
         has_derived_reactive=charges_reactive and quality["derived_reactive_intervals"].sum() > 0,
     )
 
@@ -55,6 +59,13 @@ def _words(component: str) -> dict[str, str]:
     """Return the customer's words for a component."""
     declared = COMPONENTS[component]
     return {"title": declared.title, "meaning": declared.explanation}
+
+
+def _with_own_peaks(branches: pl.DataFrame, peaks: pl.DataFrame) -> pl.DataFrame:
+    """Add `peaks`: the starts of a branch's own peaks in order, or null if it has none."""
+    key = ["tariff_id", "pool", "branch_id"]
+    own = peaks.group_by(key).agg(peaks=pl.col("interval_start").sort())
+    return branches.join(own, on=key, how="left", maintain_order="left")
 
 
 def _summed_lines(lines: pl.DataFrame) -> pl.DataFrame:

@@ -4,12 +4,23 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, WithJsonSchema, create_model, model_validator
+from pydantic import AfterValidator, Field, WithJsonSchema, create_model, model_validator
 
 from gridsettle.allocation.method import Options
-from gridsettle.allocation.registry import LOSS_OPTIONS, NETWORK_METHODS, NETWORK_OPTIONS
+from gridsettle.allocation.peaks import PeakKind, PeakRule, peak_rule
+from gridsettle.allocation.registry import (
+    LATEST_EDITION,
+    LOSS_OPTIONS,
+    NETWORK_METHODS,
+    NETWORK_OPTIONS,
+    network_method,
+)
+from gridsettle.allocation.residuals import Basis
 from gridsettle.errors import suggest
 from gridsettle.site.documents import Section
+
+MOST_PEAKS = 366
+Edition = Annotated[int, Field(ge=1, le=LATEST_EDITION, strict=True)]
 
 
 def _named_in(known: Iterable[str]) -> AfterValidator:
@@ -87,25 +98,49 @@ class EnergyRule(Section):
 
 
 class LossRule(_LossKeys):
-    """How losses are shared. With `offset_surplus`, any surplus lowers the network's cost."""
+    """How losses are shared. With `offset_surplus`, any surplus lowers the network's cost.
+
+    `residual` says who bears the shared losses and unaccounted energy.
+    """
 
     method: Annotated[str, _named_in(LOSS_OPTIONS)]
     offset_surplus: bool = True
+    residual: Basis | None = None
 
 
 class NetworkRule(_NetworkKeys):
-    """How a pool of network cost is shared, and over which window its peak is found."""
+    """How a pool of network cost is shared, at which peaks, and who bears its residual.
+
+    A key that is None takes its default from the method and the tariff's edition.
+    """
 
     method: Annotated[str, _named_in(NETWORK_OPTIONS)]
     peak_window: Literal["month", "year"] = "month"
+    peak: PeakKind | None = None
+    peak_count: int | None = Field(default=None, ge=1, le=MOST_PEAKS, strict=True)
+    residual: Basis | None = None
+
+    def peak_rule(self, edition: int) -> PeakRule:
+        """Return the peaks that a method with a peak bills on, in a tariff of this edition."""
+        return peak_rule(network_method(self.method, edition), edition, self.peak, self.peak_count)
 
     @model_validator(mode="after")
-    def _window_fits_the_method(self) -> Self:
+    def _peak_fits_the_method(self) -> Self:
         method = NETWORK_METHODS.get(self.method)
-        if self.peak_window == "year" and not (method and method.at_peak):
-            raise ValueError(
-                f'peak_window = "year" needs a method that bills at the peak, not {self.method}'
-            )
+        if method and method.has_peak:
+            return self
+        given = {
+            'peak_window = "year"': self.peak_window == "year",
+            "peak": self.peak,
+            "peak_count": self.peak_count,
+        }
+        for key, is_given in given.items():
+            if is_given:
+                with_peak = [name for name, known in NETWORK_METHODS.items() if known.has_peak]
+                raise ValueError(
+                    f"{key} needs a method that bills at the peak, not {self.method}. Remove it, "
+                    f"or choose one of {', '.join(with_peak)}"
+                )
         return self
 
 

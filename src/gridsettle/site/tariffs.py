@@ -8,11 +8,10 @@ from typing import Annotated
 
 from pydantic import Field
 
-from gridsettle.allocation.registry import LATEST_EDITION
 from gridsettle.errors import SettlementError
-from gridsettle.periods import Period
+from gridsettle.periods import Month, Period
 from gridsettle.site.documents import Section
-from gridsettle.site.tariff_rules import EnergyRule, LossRule, NetworkRule, PostageRule
+from gridsettle.site.tariff_rules import Edition, EnergyRule, LossRule, NetworkRule, PostageRule
 
 MOST_REVENUE = 1e13
 # Any later end is as good as none, and may not fit the calendar's arithmetic.
@@ -35,7 +34,8 @@ class Revenue(Section):
     """The yearly revenue that is allowed, and what is carried in from earlier years."""
 
     allowed: float | None = Field(default=None, ge=0, lt=MOST_REVENUE)
-    # By the year that recovers it, so that a version which runs on does not recover it twice.
+    # By the year in which the tariff year that recovers it begins, so that a version which runs
+    # on does not recover it twice.
     carried_in: dict[int, Annotated[float, Field(gt=-MOST_REVENUE, lt=MOST_REVENUE)]] = Field(
         default_factory=dict
     )
@@ -45,9 +45,10 @@ class Tariff(Section):
     """One version of the tariff, as its file gives it."""
 
     id: str = Field(min_length=1)
-    edition: int = Field(default=1, ge=1, le=LATEST_EDITION, strict=True)
+    edition: Edition = 1
     effective_from: date = Field(ge=date(1900, 1, 1))
     effective_to: date | None = None
+    year_starts: int = Field(default=1, ge=1, le=12, strict=True)
     energy: EnergyRule = EnergyRule()
     losses: LossRule
     network: NetworkRule
@@ -58,12 +59,27 @@ class Tariff(Section):
         """Return the rule by which a pool of network cost is shared."""
         return getattr(self.pools, pool, None) or self.network
 
+    def section_of(self, pool: str) -> str:
+        """Return the heading in the tariff's file under which a pool's rule stands."""
+        return f"[pools.{pool}]" if getattr(self.pools, pool, None) else "[network]"
+
     @property
-    def bills_on_the_year(self) -> bool:
-        """Whether any pool is billed on the year's peak."""
-        return any(
-            self.rule_of(pool).peak_window == "year" for pool in ("network", *Pools.model_fields)
-        )
+    def year_rules(self) -> list[NetworkRule]:
+        """The rules of the pools that are billed on the year's peaks."""
+        rules = (self.rule_of(pool) for pool in ("network", *Pools.model_fields))
+        return [rule for rule in rules if rule.peak_window == "year"]
+
+    def year_start(self, month: Month) -> Month:
+        """Return the first month of the tariff year that a month is in."""
+        return month.year_start(self.year_starts)
+
+    def carried_into(self, month: Month) -> float | None:
+        """Return the amount that is carried into the tariff year that a month is in."""
+        return self.revenue.carried_in.get(self.year_start(month).year)
+
+    def in_edition(self, edition: int) -> "Tariff":
+        """Return the same dates and rules under another edition."""
+        return self.model_copy(update={"edition": edition})
 
 
 @dataclass(frozen=True)

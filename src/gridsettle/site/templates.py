@@ -2,8 +2,10 @@
 
 import json
 from pathlib import Path
+from typing import get_args
 
-from gridsettle.allocation.registry import LOSS_OPTIONS, NETWORK_OPTIONS
+from gridsettle.allocation.peaks import PeakKind
+from gridsettle.allocation.registry import LATEST_EDITION, LOSS_OPTIONS, NETWORK_OPTIONS
 from gridsettle.data_contracts.base import Contract, describe
 from gridsettle.errors import SettlementError
 from gridsettle.site.folder import INBOXES, is_litter
@@ -37,7 +39,9 @@ interval_minutes = 60  # or 30, 15
 
 TARIFF = """\
 id = "{year}"
+edition = {edition}  # of the methods' rules; an upgrade never changes an edition
 effective_from = {year}-01-01  # holds until the next version starts
+# year_starts = 4  # the month in which the tariff year begins, if not January
 
 [energy]
 enabled = true  # also bill energy at the supply point's price
@@ -49,7 +53,10 @@ offset_surplus = true  # the marginal surplus lowers the network's cost
 [network]
 # {network_methods}
 method = "amp_mile_peak"
-# peak_window = "year"  # bill on the year's peak so far, and true up in December
+# peak = "branch"  # {peak_kinds}
+# peak_count = 3  # bill on the peaks of so many days
+# peak_window = "year"  # bill on the year's peaks so far, and true up in its last month
+# residual = "all"  # generators share what is left of the cost too
 """
 
 
@@ -77,6 +84,8 @@ def tariff_toml(year: int) -> str:
     """Return a tariff that starts with the year, with the other methods as comments."""
     return TARIFF.format(
         year=year,
+        edition=LATEST_EDITION,
+        peak_kinds=" | ".join(get_args(PeakKind)),
         loss_methods=" | ".join(LOSS_OPTIONS),
         network_methods=" | ".join(NETWORK_OPTIONS),
     )

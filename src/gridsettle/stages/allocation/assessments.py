@@ -1,7 +1,8 @@
 """What a network method was given, kept so that its result can be taken apart by branch."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,52 @@ from scipy import sparse
 
 from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.allocation.method import NetworkMethod, Options
+from gridsettle.allocation.peaks import PeakKind, PeakRule
 from gridsettle.allocation.registry import network_method
-from gridsettle.billing.costs import cost_matrix
+from gridsettle.billing.costs import cost_at, cost_matrix
 from gridsettle.grid.arrays import Floats, Indices, Sparse
 from gridsettle.periods import Month
+from gridsettle.stages.allocation.peak_search import Peak, system_peaks
+from gridsettle.stages.allocation.stretches import Stretch
+from gridsettle.stages.allocation.tenancy import Tenancy
 from gridsettle.stages.grid.solved_month import SolvedMonth
 
+# Opens the month that is billed, or an earlier one of its window.
+MonthOpener = Callable[[Month], SolvedMonth]
+OWNER = ("meter_id", "account_id")
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
+class Portion:
+    """The intervals of one month that a method is given, and the cost steps in them."""
+
+    holder: SolvedMonth
+    intervals: slice | Indices
+    steps: pl.DataFrame
+
+    @cached_property
+    def arrays(self) -> SolvedPeriod:
+        """The solved intervals."""
+        return self.holder.arrays.select(self.intervals)
+
+    def matrix(self, column: str = "cost") -> Floats:
+        """Return a column of the steps as branches by the intervals."""
+        steps = self.steps.with_columns(cost=column)
+        branch_ids = self.holder.power_flow.branch_ids
+        if isinstance(self.intervals, slice):
+            return cost_matrix(steps, branch_ids, self.intervals)
+        return cost_at(steps, branch_ids, self.intervals)
+
+
+@dataclass(frozen=True, eq=False)
 class Assessment:
     """What a method is given for one pool under one tariff version.
 
-    `holder` is an earlier month if that holds the peak. `steps` is each branch's cost as billed,
-    after any surplus offset.
+    stretch: the part of the month that the version covers.
+    steps: each branch's cost as billed, after any surplus offset; see `AssessedCosts`.
+    peak_kind, peaks: the rule and the network's peaks, if the method has any.
+    tenancy_stretches: those over which a charge at a peak is split among a meter's accounts.
+        A run of an older version has none, and billed whoever held the meter at the peak.
     """
 
     tariff_id: str
@@ -30,51 +64,57 @@ class Assessment:
     method_name: str
     edition: int
     options: Options
-    holder: SolvedMonth
-    intervals: slice
+    stretch: Stretch
     steps: pl.DataFrame
+    solved_month: MonthOpener
+    peak_kind: PeakKind | None = None
+    peaks: tuple[Peak, ...] = ()
+    tenancy_stretches: tuple[Stretch, ...] = ()
 
     @property
     def method(self) -> NetworkMethod[Any]:
         """The method that `method_name` names in the tariff's edition."""
         return network_method(self.method_name, self.edition)
 
-    @property
-    def arrays(self) -> SolvedPeriod:
-        """The solved intervals that are assessed."""
-        return self.holder.arrays.select(self.intervals)
-
-    @property
-    def cost(self) -> Floats:
-        """The cost to share, as branches by the assessed intervals."""
-        return cost_matrix(self.steps, self.holder.power_flow.branch_ids, self.intervals)
-
     @classmethod
     def from_facts(
-        cls,
-        facts: dict[str, Any],
-        steps: pl.DataFrame,
-        solved_month: Callable[[Month], SolvedMonth],
+        cls, facts: dict[str, Any], steps: pl.DataFrame, solved_month: MonthOpener
     ) -> "Assessment":
         """Rebuild an assessment from its `facts`. `steps` may hold those of others too."""
+
+        def stretch(month: str, first: int, stop: int) -> Stretch:
+            return Stretch(solved_month(Month.parse(month)), slice(first, stop))
+
         edition = facts.get("edition", 1)
-        options_class = network_method(facts["method"], edition).options
+        method = network_method(facts["method"], edition)
         # Format 1 stored every method's options, also those that this one does not have.
         options = {
             key: value
             for key, value in facts["options"].items()
-            if key in options_class.model_fields
+            if key in method.options.model_fields
         }
-        return cls(
+        assessment = cls(
             facts["tariff_id"],
             facts["pool"],
             facts["method"],
             edition,
-            options_class.model_validate(options),
-            solved_month(Month.parse(facts["month"])),
-            slice(*facts["intervals"]),
+            method.options.model_validate(options),
+            stretch(facts["month"], *facts["intervals"]),
             steps.filter(tariff_id=facts["tariff_id"], pool=facts["pool"]),
+            solved_month,
+            facts.get("peak_kind"),
+            tuple(Peak(**peak) for peak in facts.get("peaks", ())),
+            tuple(stretch(*span) for span in facts.get("tenancy", ())),
         )
+        return assessment if "peaks" in facts else assessment._completed()
+
+    def _completed(self) -> "Assessment":
+        """Add what an older version did not store. Its peak was the stretch's highest import."""
+        steps = self.steps.with_columns(assessed_month=pl.lit(str(self.stretch.month)))
+        if not self.method.has_peak:
+            return replace(self, steps=steps)
+        peaks = system_peaks([self.stretch], PeakRule("net_import"))
+        return replace(self, steps=steps, peak_kind="net_import", peaks=tuple(peaks))
 
     def facts(self) -> dict[str, Any]:
         """Return all but the steps, as plain values to store."""
@@ -84,56 +124,157 @@ class Assessment:
             "method": self.method_name,
             "edition": self.edition,
             "options": self.options.model_dump(mode="json"),
-            "month": str(self.holder.month),
-            "intervals": [self.intervals.start, self.intervals.stop],
+            "month": str(self.stretch.month),
+            "intervals": [self.stretch.intervals.start, self.stretch.intervals.stop],
+            "peak_kind": self.peak_kind,
+            "peaks": [asdict(peak) for peak in self.peaks],
+            "tenancy": [
+                [str(stretch.month), stretch.intervals.start, stretch.intervals.stop]
+                for stretch in self.tenancy_stretches
+            ],
         }
 
-    def solves_for(self, connections: int) -> int:
-        """Count the node voltages that taking some connections apart by branch would solve for.
+    @cached_property
+    def tenancy(self) -> Tenancy:
+        """Who held each meter in `tenancy_stretches`."""
+        return Tenancy.of(self.tenancy_stretches)
 
-        It is zero for a method that does them all at once, and on a balanced network.
+    @property
+    def months(self) -> list[str]:
+        """The months in which cost is assessed, in order."""
+        return self.steps["assessed_month"].unique().sort().to_list()
+
+    @property
+    def interval_count(self) -> int:
+        """The number of intervals in which cost is assessed."""
+        if self.method.at_peak:
+            return self.steps.n_unique(["assessed_month", "first"])
+        return int(self.stretch.intervals.stop - self.stretch.intervals.start)
+
+    def portions(self) -> Iterator[Portion]:
+        """Yield what the method is given, opening one month at a time."""
+        for month in self.months:
+            steps = self.steps.filter(assessed_month=month)
+            peaks = np.unique(steps["first"].to_numpy())
+            intervals = peaks if self.method.at_peak else self.stretch.intervals
+            yield Portion(self.solved_month(Month.parse(month)), intervals, steps)
+
+    def branch_peaks(self) -> pl.DataFrame:
+        """Return branch_id, interval_start, supply_mw, demand_mw and loading_percent.
+
+        There is a row for each peak of each branch. It needs the `peak_kind` "branch".
         """
-        rows = self.holder.power_flow.rows
-        intervals = self.intervals.stop - self.intervals.start
-        return connections * len(rows.bus_terminals) * intervals if self.method.together else 0
+        frames = []
+        for portion in self.portions():
+            first = portion.steps["first"]
+            period = portion.holder.period
+            labels = {interval: period.label(interval) for interval in first.unique()}
+            system = portion.holder.sensitivities.system_intervals[first]
+            frames.append(
+                portion.steps.select(
+                    branch_id="element_id",
+                    interval_start=first.replace_strict(labels, return_dtype=pl.String),
+                    supply_mw=system["supply_mw"],
+                    demand_mw=system["demand_mw"],
+                    loading_percent="loading_percent",
+                )
+            )
+        return pl.concat(frames) if frames else pl.DataFrame()
 
-    def branch_shares(self, connections: Indices) -> pl.DataFrame:
-        """Return branch_id, meter_id, account_id, share and amount, for every share but zero."""
+    def solves_for(self, **subject: str) -> int:
+        """Count the node voltages that taking a bill, or all, apart by branch would solve for.
+
+        It is zero for a method that does all connections at once, and on a balanced network.
+        """
+        if not self.method.together:
+            return 0
+        solved = self.stretch.solved
+        connections = self._owners(solved, subject)["user_index"].n_unique()
+        return connections * len(solved.power_flow.rows.bus_terminals) * self.interval_count
+
+    def branch_shares(self, jointly: bool = False, **subject: str) -> pl.DataFrame:
+        """Return branch_id, meter_id, account_id, share and amount, for every share but zero.
+
+        `subject` selects a meter_id, an account_id or both. With `jointly`, its connections are
+        taken together, which spares a solve for each, and the meter and the account are null.
+        """
         if not self.method.by_branch:
             return pl.DataFrame()
-        shares = self.method.by_branch(self.arrays, self._unit_cost(), self.options, connections)
-        owners = self.holder.connections.select("meter_id", "account_id")[connections]
-        return self._rows(sparse.coo_array(shares), owners)
-
-    def joint_branch_shares(self, connections: Indices) -> pl.DataFrame:
-        """Return the same for some connections between them, with a null meter and account."""
-        assert self.method.together
-        shares = self.method.together(self.arrays, self._unit_cost(), self.options, connections)
-        nobody = self.holder.connections.select("meter_id", "account_id").clear(1)
-        return self._rows(sparse.coo_array(shares[:, None]), nobody)
-
-    def _unit_cost(self) -> Floats:
-        """Scale each branch's cost to a total of 1, also where it costs nothing."""
-        cost = self.cost
-        totals = cost.sum(axis=1, keepdims=True)
-        branch_ids = pl.Series(self.holder.power_flow.branch_ids)
-        listed = branch_ids.is_in(self.steps["element_id"].implode()).to_numpy()
-        evenly = np.ones_like(cost) * listed[:, None] / cost.shape[1]
-        return np.divide(cost, totals, out=evenly, where=totals > 0)
-
-    def _rows(self, shares: Sparse, owners: pl.DataFrame) -> pl.DataFrame:
-        """Return `shares`, which is branches by the rows of `owners`, as rows with amounts."""
-        branch, owner = shares.coords
+        find = self._joint_shares if jointly else self._separate_shares
+        shares = [
+            find(portion, owners)
+            for portion in replace(self, steps=self._with_unit_cost()).portions()
+            if (owners := self._owners(portion.holder, subject)).height
+        ]
+        if not shares:
+            return pl.DataFrame()
+        cost = pl.col("cost") * (pl.col("stop") - pl.col("first"))
+        costs = self.steps.group_by(branch_id="element_id").agg(cost.sort().sum())
         return (
-            owners[owner]
-            .with_columns(
-                branch_id=pl.Series(self.holder.power_flow.branch_ids).gather(branch),
-                share=shares.data,
-                amount=shares.data * self.cost.sum(axis=1)[branch],
-            )
-            .group_by("branch_id", "meter_id", "account_id")
-            .sum()
+            pl.concat(shares)
+            .group_by("branch_id", *OWNER)
+            .agg(pl.col("share").sort().sum())
             .filter(pl.col("share") != 0)
+            .join(costs, on="branch_id")
+            .select(*OWNER, "branch_id", "share", amount=pl.col("share") * pl.col("cost"))
             .with_columns(tariff_id=pl.lit(self.tariff_id), pool=pl.lit(self.pool))
-            .sort("branch_id", "meter_id", "account_id")
+            .sort("branch_id", *OWNER)
         )
+
+    def _owners(self, holder: SolvedMonth, subject: dict[str, str]) -> pl.DataFrame:
+        """Return the subject's `part` of each of a month's connections, by their user_index."""
+        connections = holder.connections
+        if self.method.at_peak and self.tenancy_stretches:
+            owners = connections.select("user_index", "meter_id").join(
+                self.tenancy.holdings, on="meter_id", maintain_order="left_right"
+            )
+        else:
+            owners = connections.with_columns(part=1.0)
+        chosen = owners.filter(**subject) if subject else owners
+        return chosen.select(pl.col("user_index").cast(pl.Int64), *OWNER, "part")
+
+    def _with_unit_cost(self) -> pl.DataFrame:
+        """Add `unit_cost`, which comes to 1 for each branch, also where that costs nothing."""
+        length = pl.col("stop") - pl.col("first")
+        whole = (pl.col("cost") * length).sum().over("element_id")
+        evenly = 1 / length.sum().over("element_id")
+        return self.steps.with_columns(
+            unit_cost=pl.when(whole > 0).then(pl.col("cost") / whole).otherwise(evenly)
+        )
+
+    def _separate_shares(self, portion: Portion, owners: pl.DataFrame) -> pl.DataFrame:
+        """Return each owner's shares of the branches in one month."""
+        assert self.method.by_branch
+        connections = np.unique(owners["user_index"].to_numpy())
+        unit_cost = portion.matrix("unit_cost")
+        shares = self.method.by_branch(portion.arrays, unit_cost, self.options, connections)
+        return (
+            _rows(portion, sparse.coo_array(shares), connections)
+            .join(owners, on="user_index")
+            .select("branch_id", *OWNER, share=pl.col("share") * pl.col("part"))
+        )
+
+    def _joint_shares(self, portion: Portion, owners: pl.DataFrame) -> pl.DataFrame:
+        """Return the owners' shares between them."""
+        assert self.method.together
+        arrays = portion.arrays
+        part = np.bincount(owners["user_index"], owners["part"], len(arrays.kwh))[:, None]
+        if (owners["part"] != 1).any():
+            arrays = replace(arrays, kwh=arrays.kwh * part, kvarh=arrays.kvarh * part)
+        unit_cost = portion.matrix("unit_cost")
+        shares = self.method.together(arrays, unit_cost, self.options, np.flatnonzero(part))
+        nobody = dict.fromkeys(OWNER, pl.lit(None, pl.String))
+        rows = _rows(portion, sparse.coo_array(shares[:, None]), np.zeros(1, np.int64))
+        return rows.select("branch_id", **nobody, share="share")
+
+
+def _rows(portion: Portion, shares: Sparse, connections: Indices) -> pl.DataFrame:
+    """Return branch_id, user_index and share, from an array of branches by `connections`."""
+    branch, column = shares.coords
+    return pl.DataFrame(
+        {
+            "branch_id": pl.Series(portion.holder.power_flow.branch_ids).gather(branch),
+            "user_index": connections[column],
+            "share": shares.data,
+        }
+    )

@@ -12,6 +12,7 @@ from gridsettle.engine.stage import frame_digest
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.metering.connections import valid_in
+from gridsettle.periods import Period
 from gridsettle.site.tariffs import TariffPart
 from gridsettle.stages.grid.network_model import in_no_network
 from gridsettle.stages.grid.outputs import (
@@ -53,6 +54,11 @@ def _flows_mw(inputs: MonthInputs, power_flow: PowerFlowOutput) -> dict[str, flo
     return dict(zip(power_flow.branch_ids, flows.round(9), strict=True))
 
 
+def tariff_year(inputs: MonthInputs, part: TariffPart) -> Period:
+    """Return the intervals over which a tariff version spreads an annual cost."""
+    return inputs.period.year_from(part.tariff.year_start(inputs.month))
+
+
 def cost_steps(inputs: MonthInputs, power_flow: PowerFlowOutput, part: TariffPart) -> pl.DataFrame:
     """Return each element's cost per interval, with a new step wherever it may change."""
     assets, _ = inputs.once(_in_force)
@@ -77,7 +83,7 @@ def cost_steps(inputs: MonthInputs, power_flow: PowerFlowOutput, part: TariffPar
                 first=first, stop=stop
             )
         )
-    if carried := revenue.carried_in.get(inputs.month.year):
+    if carried := part.tariff.carried_into(inputs.month):
         frames.append(
             pl.DataFrame(
                 {
@@ -89,6 +95,6 @@ def cost_steps(inputs: MonthInputs, power_flow: PowerFlowOutput, part: TariffPar
             )
         )
     steps = pl.concat(frames, how="diagonal_relaxed").with_columns(
-        cost=pl.col("annual_cost") / period.intervals_in_year
+        cost=pl.col("annual_cost") / tariff_year(inputs, part).count
     )
     return steps.select(pl.col(name).cast(dtype) for name, dtype in STEPS.items())

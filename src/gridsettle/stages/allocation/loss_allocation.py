@@ -8,7 +8,8 @@ import polars as pl
 from gridsettle.allocation import recovery
 from gridsettle.allocation.inputs import KWH_PER_MWH, SolvedPeriod
 from gridsettle.allocation.registry import loss_method
-from gridsettle.allocation.shares import Share, pro_rata
+from gridsettle.allocation.residuals import energy_use
+from gridsettle.allocation.shares import Share, total
 from gridsettle.billing.charges import Pot, pot_rows, share_rows
 from gridsettle.billing.money import Money
 from gridsettle.data_contracts.allocation import Pots, Shares
@@ -17,9 +18,11 @@ from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage
 from gridsettle.grid.arrays import Floats
 from gridsettle.site.tariffs import Tariff
+from gridsettle.stages.allocation.fallbacks import fallback_notes, sharing_for
 from gridsettle.stages.allocation.outputs import (
     LossAllocationOutput,
 )
+from gridsettle.stages.allocation.stretches import Stretch
 from gridsettle.stages.allocation.tariff_digests import loss_rules_digest
 from gridsettle.stages.grid.outputs import (
     EnergyBalanceOutput,
@@ -56,18 +59,20 @@ def _unaccounted_per_hour(month: SolvedPeriod, balance: EnergyBalanceOutput) -> 
 
 
 def _pots(
-    solved: SolvedPeriod, tariff: Tariff, unaccounted_per_hour: Floats, money: Money
+    stretch: Stretch, tariff: Tariff, unaccounted_per_hour: Floats, money: Money
 ) -> dict[Pot, list[Share]]:
     """Return the pots of one tariff version, each with its shares."""
 
     def pot(name: str, cost: float) -> Pot:
         return Pot(tariff.id, name, money.to_cents(cost), decimals=money.decimals)
 
+    solved = stretch.solved.arrays.select(stretch.intervals)
+    sharing = sharing_for(tariff.losses.residual, stretch.hours_held, money)
     method = loss_method(tariff.losses.method, tariff.edition)
-    losses = recovery.loss_shares(solved, method, tariff.losses.options)
+    losses = recovery.loss_shares(solved, method, tariff.losses.options, sharing)
     loss_pot = pot("losses", solved.loss_cost)
     if method.yields_surplus:
-        surplus_cents = money.to_cents(recovery.total(losses)) - loss_pot.cost_cents
+        surplus_cents = money.to_cents(total(losses)) - loss_pot.cost_cents
         loss_pot = replace(loss_pot, adjustment_cents=surplus_cents)
     pots = {loss_pot: losses}
     if tariff.energy.enabled:
@@ -76,7 +81,7 @@ def _pots(
         pots[pot("energy", cost)] = recovery.energy_shares(solved)
     if not np.isnan(unaccounted_per_hour).all():
         cost = float(np.nansum(unaccounted_per_hour)) * solved.interval_hours
-        share = pro_rata("unaccounted_energy", cost, solved.demand_kwh)
+        share = sharing.share("unaccounted_energy", cost, energy_use(solved.kwh))
         pots[pot("unaccounted_energy", cost)] = [share]
     return pots
 
@@ -94,11 +99,12 @@ def compute_loss_allocation(
     unaccounted = _unaccounted_per_hour(month.arrays, energy_balance)
     pots: dict[Pot, list[Share]] = {}
     for part in inputs.tariff_parts:
-        solved = month.arrays.select(part.intervals)
-        pots |= _pots(solved, part.tariff, unaccounted[part.intervals], inputs.snapshot.money)
+        stretch = Stretch(month, part.intervals)
+        pots |= _pots(stretch, part.tariff, unaccounted[part.intervals], inputs.snapshot.money)
     rows = pl.concat(share_rows(shares, month.connections, pot) for pot, shares in pots.items())
     methods = ", ".join(part.tariff.losses.method for part in inputs.tariff_parts)
-    return Computed({Shares: rows, Pots: pot_rows(pots)}, {"method": methods})
+    notes = [note for pot, shares in pots.items() for note in fallback_notes(shares, pot)]
+    return Computed({Shares: rows, Pots: pot_rows(pots)}, {"method": methods, "notes": notes})
 
 
 STAGE = Stage(

@@ -1,7 +1,6 @@
 """Stage: the cost of the network, pool by pool."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import Any
 
 import polars as pl
@@ -22,16 +21,15 @@ from gridsettle.data_contracts.base import Contract
 from gridsettle.digests import digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage
+from gridsettle.errors import SettlementError
 from gridsettle.site.tariffs import TariffPart
-from gridsettle.stages.allocation.cost_steps import cost_steps, costs_digest
+from gridsettle.stages.allocation.bill_checks import CHECKS, THRESHOLDS, judge_bills
+from gridsettle.stages.allocation.billed_pools import BilledPool, Pool
+from gridsettle.stages.allocation.cost_steps import cost_steps, costs_digest, tariff_year
+from gridsettle.stages.allocation.edition_effect import moved_by_latest_edition
 from gridsettle.stages.allocation.outputs import LossAllocationOutput, NetworkAllocationOutput
 from gridsettle.stages.allocation.peak_window import Window, window_of, window_sources
-from gridsettle.stages.allocation.pool_billing import (
-    BilledPool,
-    by_demand,
-    by_method,
-    to_own_meters,
-)
+from gridsettle.stages.allocation.pool_billing import by_energy, by_method, to_own_meters
 from gridsettle.stages.allocation.set_prices import at_set_prices, prices_of
 from gridsettle.stages.allocation.tariff_digests import network_rules_digest
 from gridsettle.stages.grid.outputs import PowerFlowOutput, SensitivitiesOutput
@@ -40,14 +38,30 @@ from gridsettle.stages.metering.outputs import IntervalsOutput, PricesOutput
 
 
 def _sources(inputs: MonthInputs) -> dict[str, str]:
-    sources = {"costs": costs_digest(inputs)}
+    thresholds = inputs.settings.validation.model_dump(include=THRESHOLDS)
+    sources = {"costs": costs_digest(inputs), "limits of shares": digest(thresholds)}
     for part in inputs.tariff_parts:
         tariff = part.tariff
-        sources[f"tariff: {tariff.id}"] = network_rules_digest(part, inputs.month.year)
+        sources[f"tariff: {tariff.id}"] = network_rules_digest(part, inputs.month)
         sources |= window_sources(inputs, part)
         if tariff.network.method == LONG_TERM:
             sources[f"long-term prices: {tariff.id}"] = digest(prices_of(inputs, part))
     return sources
+
+
+def _year_so_far(inputs: MonthInputs, part: TariffPart, steps: pl.DataFrame) -> dict[str, float]:
+    """Return each pool's cost from the start of the tariff year until a part, at today's rate.
+
+    With that as the start of the running total, twelve months add up to an annual cost exactly.
+    A year from January rounds each month alone, as its issued months did.
+    """
+    if part.tariff.year_starts == 1:
+        return {}
+    elapsed = tariff_year(inputs, part).index(inputs.period.instant(part.first))
+    return {
+        str(pool): total_cost(own) / (part.stop - part.first) * elapsed
+        for (pool,), own in steps.group_by("pool")
+    }
 
 
 def _pool_cents(
@@ -55,7 +69,7 @@ def _pool_cents(
 ) -> dict[str, int]:
     """Return each pool's cost under one tariff version, and add it to `cost_so_far`.
 
-    The month's running total is what is rounded, so that the versions add up to the month.
+    The running total is what is rounded, so that the versions add up to the month.
     """
     # A pool that the year's earlier months had is trued up, even if it is gone now.
     earlier_pools = (
@@ -63,8 +77,8 @@ def _pool_cents(
     )
     cents = {}
     for pool in dict.fromkeys(["network", *steps["pool"], *earlier_pools]):
-        before = cost_so_far[pool]
-        cost_so_far[pool] += total_cost(steps.filter(pool=pool))
+        before = cost_so_far.get(pool, 0)
+        cost_so_far[pool] = before + total_cost(steps.filter(pool=pool))
         cents[pool] = money.to_cents(cost_so_far[pool]) - money.to_cents(before)
     return cents
 
@@ -83,19 +97,40 @@ def _offsets(surplus_cents: int, cents: dict[str, int], money: Money) -> dict[st
     return offsets | {"network": offsets.get("network", 0) + surplus_cents - covered}
 
 
-def _bill_pool(
-    inputs: MonthInputs, part: TariffPart, window: Window, pot: Pot, steps: pl.DataFrame
-) -> BilledPool:
+def _pools(
+    inputs: MonthInputs, solved: SolvedMonth, loss_allocation: LossAllocationOutput
+) -> Iterator[Pool]:
+    """Yield each pool of each tariff version, with its part of any loss surplus."""
+    money = inputs.snapshot.money
+    cost_so_far: dict[str, float] = {}
+    for part in inputs.tariff_parts:
+        tariff = part.tariff
+        window = window_of(inputs, solved, part)
+        steps = cost_steps(inputs, solved.power_flow, part)
+        steps = steps.with_columns(tariff_id=pl.lit(tariff.id))
+        cost_so_far = _year_so_far(inputs, part, steps) | cost_so_far
+        cents = _pool_cents(steps, window, cost_so_far, money)
+        surplus_cents = loss_allocation.pot("losses", tariff.id).adjustment_cents
+        offsets = _offsets(surplus_cents if tariff.losses.offset_surplus else 0, cents, money)
+        for name, cost_cents in cents.items():
+            pot = Pot(tariff.id, name, cost_cents, -offsets.get(name, 0), decimals=money.decimals)
+            on_the_year = name != "carry_over" and tariff.rule_of(name).peak_window == "year"
+            own_window = window if on_the_year else window.month_alone
+            yield Pool(tariff, own_window, pot, steps.filter(pool=name))
+
+
+def _bill_pool(inputs: MonthInputs, pool: Pool) -> BilledPool:
     """Share out one pot in the way that its pool and the tariff call for."""
-    solved = window.current.solved
-    if pot.pot in DIRECT_POOLS:
-        return to_own_meters(solved, part, pot, steps)
-    if pot.pot == "carry_over":
-        return by_demand(solved, part, pot)
-    if part.tariff.rule_of(pot.pot).method == LONG_TERM:
-        priced, rows = at_set_prices(inputs, solved.intervals.energy, part, pot)
-        return BilledPool(priced, [rows])
-    return by_method(part, window, pot, steps)
+    if pool.pot.pot in DIRECT_POOLS:
+        return to_own_meters(pool)
+    if pool.pot.pot == "carry_over":
+        return by_energy(pool)
+    if pool.rule.method == LONG_TERM:
+        (part,) = (part for part in inputs.tariff_parts if part.tariff.id == pool.tariff.id)
+        energy = pool.window.current.solved.intervals.energy
+        priced, rows = at_set_prices(inputs, energy, part, pool.pot)
+        return BilledPool(pool, priced, [rows])
+    return by_method(pool)
 
 
 def compute_network_allocation(
@@ -106,54 +141,48 @@ def compute_network_allocation(
     sensitivities: SensitivitiesOutput,
     loss_allocation: LossAllocationOutput,
 ) -> Computed[NetworkAllocationOutput]:
-    """Share out each pool of network cost by its method, under each tariff version."""
+    """Share out each pool of network cost by its method, and judge the month's shares."""
     solved = SolvedMonth(intervals, prices, power_flow, sensitivities)
-    money = inputs.snapshot.money
-    costs = []
-    pools = []
-    cost_so_far: dict[str, float] = defaultdict(float)
-    for part in inputs.tariff_parts:
-        tariff = part.tariff
-        window = window_of(inputs, solved, part)
-        steps = cost_steps(inputs, power_flow, part).with_columns(tariff_id=pl.lit(tariff.id))
-        costs.append(steps)
-        cents = _pool_cents(steps, window, cost_so_far, money)
-        surplus_cents = loss_allocation.pot("losses", tariff.id).adjustment_cents
-        offsets = _offsets(surplus_cents if tariff.losses.offset_surplus else 0, cents, money)
-        for pool, cost_cents in cents.items():
-            pot = Pot(tariff.id, pool, cost_cents, -offsets.get(pool, 0), decimals=money.decimals)
-            pools.append(_bill_pool(inputs, part, window, pot, steps.filter(pool=pool)))
-    return Computed(_tables(pools, pl.concat(costs)), _facts(pools, inputs.tariff_parts))
+    pools = [_bill_pool(inputs, pool) for pool in _pools(inputs, solved, loss_allocation)]
+    return Computed(
+        _tables(pools),
+        _facts(pools) | _edition_facts(pools, loss_allocation),
+        judge_bills(pools, loss_allocation, inputs.settings.validation),
+    )
 
 
-def _tables(
-    pools: list[BilledPool], costs: pl.DataFrame
-) -> dict[type[Contract] | str, pl.DataFrame]:
-    assessed = [pool.assessment.steps for pool in pools if pool.assessment]
-    billed_before = [pool.billed_before for pool in pools if pool.billed_before is not None]
+def _tables(pools: list[BilledPool]) -> dict[type[Contract] | str, pl.DataFrame]:
+    assessed = [billed.assessment.steps for billed in pools if billed.assessment]
+    billed_before = [billed.billed_before for billed in pools if billed.billed_before is not None]
     return {
-        Shares: pl.concat(rows for pool in pools for rows in pool.shares),
-        Pots: pot_rows(pool.pot for pool in pools),
-        CostSteps: costs,
-        AssessedCosts: pl.concat([costs.clear(), *assessed]),
+        Shares: pl.concat(rows for billed in pools for rows in billed.shares),
+        Pots: pot_rows(billed.pot for billed in pools),
+        CostSteps: pl.concat(billed.pool.steps for billed in pools),
+        AssessedCosts: pl.concat(assessed) if assessed else pl.DataFrame(),
         BilledBefore: pl.concat(billed_before) if billed_before else pl.DataFrame(),
     }
 
 
-def _facts(pools: list[BilledPool], parts: Iterable[TariffPart]) -> dict[str, Any]:
-    assessments = [pool.assessment for pool in pools if pool.assessment]
-    methods = [part.tariff.network.method for part in parts]
+def _facts(pools: list[BilledPool]) -> dict[str, Any]:
+    assessments = [billed.assessment for billed in pools if billed.assessment]
+    methods = [billed.pool.tariff.network.method for billed in pools]
     methods += [assessment.method_name for assessment in assessments]
     return {
         "assessments": [assessment.facts() for assessment in assessments],
         "method": ", ".join(dict.fromkeys(methods)),
-        "peaks": {
-            assessment.tariff_id: assessment.holder.period.label(assessment.intervals.start)
-            for assessment in assessments
-            if assessment.method.at_peak
-        },
-        "trues_up": any(pool.billed_before is not None for pool in pools),
+        "peaks": sorted({peak.interval_start for used in assessments for peak in used.peaks}),
+        "trues_up": any(billed.billed_before is not None for billed in pools),
+        "notes": [note for billed in pools for note in billed.notes],
     }
+
+
+def _edition_facts(pools: list[BilledPool], losses: LossAllocationOutput) -> dict[str, Any]:
+    """Return what the latest edition would move, or why that could not be worked out."""
+    try:
+        return {"moved_by_edition": moved_by_latest_edition(pools, losses.pots)}
+    except Exception as error:  # rules that are not in force must never stop a run
+        problem = error.problem if isinstance(error, SettlementError) else repr(error)
+        return {"edition_failure": problem}
 
 
 STAGE = Stage(
@@ -162,4 +191,5 @@ STAGE = Stage(
     compute_network_allocation,
     _sources,
     contracts=(Shares, Pots, CostSteps, AssessedCosts, BilledBefore),
+    own_checks=CHECKS,
 )

@@ -1,14 +1,10 @@
 """What the allocation stages give to later ones."""
 
-from collections.abc import Callable
-
 import polars as pl
 
 from gridsettle.billing.charges import Pot
 from gridsettle.engine.stage import StageOutput
-from gridsettle.periods import Month
-from gridsettle.stages.allocation.assessments import Assessment
-from gridsettle.stages.grid.solved_month import SolvedMonth
+from gridsettle.stages.allocation.assessments import Assessment, MonthOpener
 
 
 class AllocationOutput(StageOutput):
@@ -36,6 +32,11 @@ class AllocationOutput(StageOutput):
         """The names of the month's methods, as text for people."""
         return self._stored.facts["method"]
 
+    @property
+    def notes(self) -> list[str]:
+        """Where the tariff could not be followed to the letter, as sentences."""
+        return self._stored.facts.get("notes", [])
+
 
 class LossAllocationOutput(AllocationOutput):
     """The pots of energy, losses and unaccounted energy."""
@@ -54,9 +55,14 @@ class NetworkAllocationOutput(AllocationOutput):
         return self._stored.table("costs")
 
     @property
-    def peaks(self) -> dict[str, str]:
-        """The peak that each tariff version bills on, as local text, by the version's id."""
-        return self._stored.facts["peaks"]
+    def moved_by_edition(self) -> float | None:
+        """What the latest edition would move between accounts, if that is material."""
+        return self._stored.facts.get("moved_by_edition")
+
+    @property
+    def edition_failure(self) -> str | None:
+        """Why the latest edition could not be tried on the month, if it could not."""
+        return self._stored.facts.get("edition_failure")
 
     @property
     def trues_up(self) -> bool:
@@ -68,8 +74,8 @@ class NetworkAllocationOutput(AllocationOutput):
         """The earlier months' charge lines that this month trues up, if it does."""
         return self._stored.table("billed_before") if self.trues_up else None
 
-    def assessments(self, solved_month: Callable[[Month], SolvedMonth]) -> list[Assessment]:
-        """Return what each method was given. `solved_month` opens the month that it was of."""
+    def assessments(self, solved_month: MonthOpener) -> list[Assessment]:
+        """Return what each method was given. `solved_month` opens the months that it was of."""
         steps = self._stored.table("assessed_costs")
         return [
             Assessment.from_facts(facts, steps, solved_month)

@@ -1,52 +1,36 @@
-"""The months that share one peak: those of a calendar year under one tariff version."""
+"""The months that share their peaks: those of a tariff year under one tariff version."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date
-from functools import cached_property
 
-import numpy as np
-
-from gridsettle.allocation.inputs import peak_index
 from gridsettle.digests import digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.errors import SettlementError
 from gridsettle.periods import Month
 from gridsettle.site.tariffs import TariffPart, parts_of
+from gridsettle.stages.allocation.assessments import Assessment
+from gridsettle.stages.allocation.peak_search import system_peaks
+from gridsettle.stages.allocation.stretches import Stretch
 from gridsettle.stages.grid.solved_month import SolvedMonth
 from gridsettle.stages.settled_month import SettledMonth
+from gridsettle.warehouse.catalog import read_run
 
 YEAR_SO_FAR = "the year so far"
-DECEMBER = 12
 
 
-@dataclass(frozen=True)
-class Stretch:
-    """The intervals of one month that lie in the window."""
-
-    solved: SolvedMonth
-    intervals: slice
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class EarlierStretch(Stretch):
     """A stretch of a month that has been billed."""
 
     settled: SettledMonth
 
-
-def peak_of(stretches: Sequence[Stretch]) -> tuple[Stretch, int]:
-    """Return the stretch that holds the peak, and the peak's interval in that month."""
-    supply_mw = [stretch.solved.power_flow.supply_mw[stretch.intervals] for stretch in stretches]
-    peak = peak_index(np.concatenate(supply_mw))
-    ends = np.cumsum([len(values) for values in supply_mw])
-    holder = int(np.searchsorted(ends, peak, side="right"))
-    return stretches[holder], stretches[holder].intervals.stop - int(ends[holder] - peak)
+    def opened(self) -> SolvedMonth:
+        """Return a fresh view of the month, so that a year's arrays do not pile up in memory."""
+        return SettledMonth(self.settled.store, self.settled.run).solved
 
 
 @dataclass(frozen=True)
 class Window:
-    """The stretches that share a peak. The last month `closes` it, and trues up the others."""
+    """The stretches that share their peaks. The last month `closes` it, and trues up the others."""
 
     earlier: list[EarlierStretch]
     current: Stretch
@@ -54,35 +38,47 @@ class Window:
 
     @property
     def month_alone(self) -> "Window":
-        """The window of a pool that is billed on the month's own peak."""
+        """The window of a pool that is billed on the month's own peaks."""
         return Window([], self.current, closes=False)
+
+    @property
+    def stretches(self) -> list[Stretch]:
+        """All the stretches so far, in order."""
+        return [*self.earlier, self.current]
 
     @property
     def trued_up(self) -> list[EarlierStretch]:
         """The earlier stretches whose bills this month corrects."""
         return self.earlier if self.closes else []
 
-    @cached_property
-    def peak(self) -> tuple[Stretch, int]:
-        """The stretch that holds the peak so far, and the peak's interval in that month."""
-        return peak_of([*self.earlier, self.current])
+    @property
+    def billed(self) -> list[Stretch]:
+        """The stretches that this month's lines are for."""
+        return [*self.trued_up, self.current]
+
+    def solved_month(self, month: Month) -> SolvedMonth:
+        """Open one of its months."""
+        return next(stretch for stretch in self.stretches if stretch.month == month).opened()
 
 
 def earlier_months(inputs: MonthInputs, part: TariffPart) -> list[Month]:
-    """Return the year's earlier months under the tariff version, if it bills on the year."""
-    if not part.tariff.bills_on_the_year:
+    """Return the tariff year's earlier months under the version, if it bills on the year."""
+    tariff = part.tariff
+    if not tariff.year_rules:
         return []
-    first = Month.of(max(part.tariff.effective_from, date(inputs.month.year, 1, 1)))
+    first = max(Month.of(tariff.effective_from), tariff.year_start(inputs.month))
     return first.through(inputs.month.plus(-1))
 
 
 def closes_window(inputs: MonthInputs, part: TariffPart) -> bool:
     """Say whether this is the last of several months in the version's window."""
-    following = inputs.month.plus(1).first_day
+    tariff = part.tariff
+    following = inputs.month.plus(1)
     starts = [file.tariff.effective_from for file in inputs.snapshot.tariffs]
-    ends = [*starts, part.tariff.effective_to]
-    ends_now = any(end and part.tariff.effective_from < end <= following for end in ends)
-    return bool(earlier_months(inputs, part)) and (ends_now or inputs.month.number == DECEMBER)
+    ends = [*starts, tariff.effective_to]
+    version_ends = any(end and tariff.effective_from < end <= following.first_day for end in ends)
+    year_ends = following.number == tariff.year_starts
+    return bool(earlier_months(inputs, part)) and (version_ends or year_ends)
 
 
 def window_of(inputs: MonthInputs, solved: SolvedMonth, part: TariffPart) -> Window:
@@ -129,20 +125,41 @@ def _stretch(inputs: MonthInputs, month: Month, part: TariffPart) -> EarlierStre
 def window_sources(inputs: MonthInputs, part: TariffPart) -> dict[str, str]:
     """Hash what the month uses of earlier ones.
 
-    A provisional month uses only the peak so far. The closing month uses their bills too.
+    A provisional month uses only those with a peak so far. The closing month uses all, and their
+    bills too.
     """
     earlier = _earlier_stretches(inputs, part)
-    if not earlier:
-        return {}
     closes = closes_window(inputs, part)
-    holder = None if closes else peak_of(earlier)[0]
     sources = {}
-    for stretch in earlier:
-        if closes or stretch is holder:
-            settled = stretch.settled
-            used = [settled.intervals.digest, settled.power_flow.digest]
-            if closes:
-                billed = (settled.loss_allocation, settled.network_allocation, settled.charges)
-                used += [output.digest for output in billed]
-            sources[f"{YEAR_SO_FAR}: {settled.month}"] = digest(used, closes)
+    for stretch in earlier if closes else _peak_holders(earlier, part):
+        settled = stretch.settled
+        used = [settled.intervals.digest, settled.power_flow.digest]
+        if closes:
+            billed = (settled.loss_allocation, settled.network_allocation, settled.charges)
+            used += [output.digest for output in billed]
+        sources[f"{YEAR_SO_FAR}: {settled.month}"] = digest(used, closes)
     return sources
+
+
+def _peak_holders(earlier: list[EarlierStretch], part: TariffPart) -> list[EarlierStretch]:
+    """Return the stretches that may hold a peak of any pool.
+
+    Any may hold a branch's, and to find out would have `status` read a year of loadings.
+    """
+    rules = [rule.peak_rule(part.tariff.edition) for rule in part.tariff.year_rules]
+    if not earlier or any(rule.kind == "branch" for rule in rules):
+        return earlier
+    months = {peak.month for rule in set(rules) for peak in system_peaks(earlier, rule)}
+    return [stretch for stretch in earlier if str(stretch.month) in months]
+
+
+def assessments_of(settled: SettledMonth) -> list[Assessment]:
+    """Return what each network method of a run was given, in its month or in those of its peaks."""
+
+    def solved_month(month: Month) -> SolvedMonth:
+        if month == settled.month:
+            return settled.solved
+        earlier = read_run(settled.store, settled.run.uses[str(month)])
+        return SettledMonth(settled.store, earlier).solved
+
+    return settled.network_allocation.assessments(solved_month)

@@ -1,48 +1,37 @@
-"""Share out one pool of network cost: to its own meters, by demand, or by a method."""
+"""Share out one pool of network cost: to its own meters, by energy, or by a method."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from gridsettle.allocation import recovery
-from gridsettle.allocation.registry import network_method
-from gridsettle.allocation.shares import Share, pro_rata
-from gridsettle.billing.charges import LINE, Pot, share_rows
+from gridsettle.allocation.inputs import SolvedPeriod
+from gridsettle.allocation.residuals import Use
+from gridsettle.allocation.shares import Share, total
+from gridsettle.billing.charges import LINE, Pot
 from gridsettle.billing.costs import cost_matrix, total_cost
 from gridsettle.data_contracts.components import name_in_pot, names_in
 from gridsettle.errors import SettlementError
+from gridsettle.grid.arrays import Floats
 from gridsettle.metering.connections import active
-from gridsettle.site.tariffs import TariffPart
-from gridsettle.stages.allocation.assessments import Assessment
+from gridsettle.stages.allocation.assessments import Assessment, Portion
+from gridsettle.stages.allocation.billed_pools import BilledPool, Lines, Pool
+from gridsettle.stages.allocation.peak_billing import at_peaks, peak_charges, too_few_days
 from gridsettle.stages.allocation.peak_window import Window
-from gridsettle.stages.grid.solved_month import SolvedMonth
+from gridsettle.stages.allocation.stretches import Stretch
 
 
-@dataclass(frozen=True)
-class BilledPool:
-    """A pot, its rows of `shares`, and what a method was given or a true-up takes back."""
-
-    pot: Pot
-    shares: list[pl.DataFrame]
-    assessment: Assessment | None = None
-    billed_before: pl.DataFrame | None = None
-
-
-def _rows(pot: Pot, shares: list[Share], connections: pl.DataFrame) -> pl.DataFrame:
-    """Return shares as rows, under the names that their components have in the pot."""
-    named = [replace(share, component=name_in_pot(share.component, pot.pot)) for share in shares]
-    return share_rows(named, connections, pot)
-
-
-def to_own_meters(
-    solved: SolvedMonth, part: TariffPart, pot: Pot, steps: pl.DataFrame
-) -> BilledPool:
+def to_own_meters(pool: Pool) -> BilledPool:
     """Charge a meter's own assets, interval by interval, to whoever then holds the meter."""
+    pot = pool.pot
+    solved = pool.window.current.solved
+    intervals = pool.window.current.intervals
     connections = solved.connections
-    meters = steps["element_id"].unique(maintain_order=True).to_list()
-    costs = cost_matrix(steps, meters, part.intervals)
-    held = active(connections, solved.period.count)[:, part.intervals]
+    meters = pool.steps["element_id"].unique(maintain_order=True).to_list()
+    costs = cost_matrix(pool.steps, meters, intervals)
+    held = active(connections, solved.period.count)[:, intervals]
     amount = np.zeros(connections.height)
     hours = np.zeros(connections.height)
     for meter_id, cost in zip(meters, costs, strict=True):
@@ -51,7 +40,7 @@ def to_own_meters(
         if unheld.any():
             raise SettlementError(
                 f"Meter {meter_id} has an {pot.pot} asset, and no account at "
-                f"{solved.period.label(part.first + unheld.argmax())}.",
+                f"{solved.period.label(intervals.start + unheld.argmax())}.",
                 "Correct the asset's meter_id or dates.",
                 "assets.csv",
             )
@@ -60,36 +49,74 @@ def to_own_meters(
     to_whole_cents = pot.money.to_amount(pot.cost_cents) / (amount.sum() or 1)
     (component,) = names_in(pot.pot)
     share = Share(component, amount * to_whole_cents, hours, "h")
-    return BilledPool(pot, [share_rows([share], connections, pot)])
+    return replace(BilledPool.of(pool, pot, [Lines([share], connections)]), rests_on=[])
 
 
-def by_demand(solved: SolvedMonth, part: TariffPart, pot: Pot) -> BilledPool:
-    """Share a pot in proportion to the energy withdrawn."""
-    demand_kwh = solved.arrays.select(part.intervals).demand_kwh
-    (component,) = names_in(pot.pot)
-    share = pro_rata(component, pot.money.to_amount(pot.cost_cents), demand_kwh)
-    return BilledPool(pot, [share_rows([share], solved.connections, pot)])
+def by_energy(pool: Pool) -> BilledPool:
+    """Share a pot as its rule shares a residual over the month."""
+    (component,) = names_in(pool.pot.pot)
+    lines = _energy_lines(pool, [pool.window.current], component, pool.pot.cost_cents)
+    return BilledPool.of(pool, pool.pot, [lines])
 
 
-def by_method(part: TariffPart, window: Window, pot: Pot, steps: pl.DataFrame) -> BilledPool:
-    """Share a pot by the tariff's method. The month that closes a window shares the year's."""
-    if part.tariff.rule_of(pot.pot).peak_window != "year":
-        window = window.month_alone
+def by_method(pool: Pool, every: int = 1) -> BilledPool:
+    """Share a pot by the tariff's method. The month that closes a window shares the year's.
+
+    With `every` above 1 it is an estimate: a method that assesses all intervals gets a sample.
+    """
+    window = pool.window
+    pot = pool.pot
+    steps = pool.steps
     required_cents = pot.required_cents
-    billed_before = None
-    if window.closes:
+    method = pool.method
+    if window.closes and method.at_peak:
         pot, steps, required_cents = _whole_year(window, pot, steps)
-        billed_before = _billed_before(window, pot)
-
     required = pot.money.to_amount(max(required_cents, 0))
-    assessment = _assess(part, window, pot, steps, required)
-    shares = recovery.network_shares(
-        assessment.arrays, assessment.method, assessment.cost, required, assessment.options
-    )
-    rows = [_rows(pot, shares, assessment.holder.connections)]
+    assessment = _assess(pool, steps, required)
+    refund = []
     if required_cents < 0:
-        rows.append(_refund(window, pot, required_cents))
-    return BilledPool(pot, rows, assessment, billed_before)
+        stretches = window.billed if method.at_peak else [window.current]
+        refund.append(_energy_lines(pool, stretches, "network_refund", required_cents))
+    if method.has_peak:
+        return _with_peaks(pool, pot, assessment, required, refund, every)
+
+    period, cost = _all_intervals(assessment, every)
+    sharing = pool.sharing(window.current.hours_held)
+    shares = recovery.network_shares(period, method, cost, required, assessment.options, sharing)
+    lines = Lines(shares, window.current.solved.connections)
+    return replace(BilledPool.of(pool, pot, [lines, *refund]), assessment=assessment)
+
+
+def _with_peaks(
+    pool: Pool, pot: Pot, assessment: Assessment, required: float, refund: list[Lines], every: int
+) -> BilledPool:
+    """Bill a method that sets all its charges at peaks, or only its residual."""
+    window = pool.window
+    rule = pool.rule.peak_rule(pool.tariff.edition)
+    assessment = at_peaks(assessment, window, rule)
+    lines = []
+    billed_before = _billed_before(pool) if window.closes else None
+    amount = required
+    if not pool.method.at_peak:
+        shares = pool.method.allocate(*_all_intervals(assessment, every), assessment.options)
+        lines.append(Lines(shares, window.current.solved.connections))
+        amount -= total(shares)
+        if billed_before is not None:
+            amount += float(billed_before["amount"].sum())
+    charges = peak_charges(pool, assessment, amount)
+    months = {*assessment.months, *(peak.month for peak in assessment.peaks)}
+    return replace(
+        BilledPool.of(pool, pot, [*lines, charges.lines, *refund]),
+        assessment=assessment,
+        billed_before=billed_before,
+        notes=too_few_days(assessment, rule),
+        peak_power=charges.power,
+        rests_on=[
+            stretch
+            for stretch in window.stretches
+            if stretch in window.billed or str(stretch.month) in months
+        ],
+    )
 
 
 def _whole_year(window: Window, pot: Pot, steps: pl.DataFrame) -> tuple[Pot, pl.DataFrame, int]:
@@ -104,49 +131,57 @@ def _whole_year(window: Window, pot: Pot, steps: pl.DataFrame) -> tuple[Pot, pl.
     return left, year_steps, required_cents
 
 
-def _billed_before(window: Window, pot: Pot) -> pl.DataFrame:
-    """Return the lines by which the window's earlier months collected a pot."""
-    lines = pl.concat(stretch.settled.charges.lines for stretch in window.earlier)
-    of_pot = lines.filter(pl.col("component").is_in(names_in(pot.pot)), tariff_id=pot.tariff_id)
+def _billed_before(pool: Pool) -> pl.DataFrame:
+    """Return the earlier months' lines that a true-up takes back: all, or only the residual."""
+    pot = pool.pot
+    names = names_in(pot.pot) if pool.method.at_peak else [name_in_pot("network_residual", pot.pot)]
+    lines = pl.concat(stretch.settled.charges.lines for stretch in pool.window.earlier)
+    of_pot = lines.filter(pl.col("component").is_in(names), tariff_id=pot.tariff_id)
     return of_pot.select(*LINE, "amount", pot=pl.lit(pot.pot))
 
 
-def _assess(
-    part: TariffPart, window: Window, pot: Pot, steps: pl.DataFrame, required: float
-) -> Assessment:
-    """Return what the method is given: its intervals, and the costs scaled to `required`."""
-    rule = part.tariff.rule_of(pot.pot)
-    total = total_cost(steps)
-    steps = steps.with_columns(pl.col("cost") * (required / total if total else 0))
-    holder = window.current
-    intervals = part.intervals
-    edition = part.tariff.edition
-    if network_method(rule.method, edition).at_peak:
-        holder, peak = window.peak
-        intervals = slice(peak, peak + 1)
-        steps = _in_single_interval(steps, peak)
+def _assess(pool: Pool, steps: pl.DataFrame, required: float) -> Assessment:
+    """Return what the method is given, but for any peaks: the costs, scaled to `required`."""
+    whole = total_cost(steps)
+    current = pool.window.current
+    scaled = steps.with_columns(
+        pl.col("cost") * (required / whole if whole else 0),
+        assessed_month=pl.lit(str(current.month)),
+        loading_percent=pl.lit(None, pl.Float64),
+    )
     return Assessment(
-        pot.tariff_id, pot.pot, rule.method, edition, rule.options, holder.solved, intervals, steps
+        pool.pot.tariff_id,
+        pool.pot.pot,
+        pool.rule.method,
+        pool.tariff.edition,
+        pool.rule.options,
+        current,
+        scaled,
+        pool.window.solved_month,
     )
 
 
-def _in_single_interval(steps: pl.DataFrame, interval: int) -> pl.DataFrame:
-    """Move each element's whole cost into one interval."""
-    # Sorted, so that the sum does not depend on the order of the rows.
-    whole = (pl.col("cost") * (pl.col("stop") - pl.col("first"))).sort().sum()
-    return (
-        steps.group_by("pool", "element_id", "tariff_id", maintain_order=True)
-        .agg(cost=whole, first=pl.lit(interval, pl.Int64), stop=pl.lit(interval + 1, pl.Int64))
-        .select(steps.columns)
-    )
+def _all_intervals(assessment: Assessment, every: int) -> tuple[SolvedPeriod, Floats]:
+    """Return the stretch's solved intervals and their costs, or a sample that bears them all."""
+    stretch = assessment.stretch
+    portion = Portion(stretch.solved, stretch.intervals, assessment.steps)
+    cost = portion.matrix()
+    if every == 1:
+        return portion.arrays, cost
+    sample = np.arange(0, cost.shape[1], every)
+    return portion.arrays.select(sample), cost[:, sample] * (cost.shape[1] / sample.size)
 
 
-def _refund(window: Window, pot: Pot, required_cents: int) -> pl.DataFrame:
-    """Return the rows that refund a negative pot by demand, over all that the month bills for."""
-    stretches = [*window.trued_up, window.current]
-    demand_kwh = np.concatenate(
-        [stretch.solved.arrays.select(stretch.intervals).demand_kwh for stretch in stretches]
+def _energy_lines(pool: Pool, stretches: Sequence[Stretch], component: str, cents: int) -> Lines:
+    """Share some cents by the energy in some stretches."""
+    use = Use(
+        np.concatenate([stretch.active_use.demand for stretch in stretches]),
+        np.concatenate([stretch.active_use.absolute for stretch in stretches]),
+        "kWh",
     )
-    connections = pl.concat(stretch.solved.connections for stretch in stretches)
-    share = pro_rata("network_refund", pot.money.to_amount(required_cents), demand_kwh)
-    return _rows(pot, [share], connections)
+    sharing = pool.sharing(np.concatenate([stretch.hours_held for stretch in stretches]))
+    share = sharing.share(component, pool.pot.money.to_amount(cents), use)
+    payers = pl.concat(
+        stretch.solved.connections.select("meter_id", "account_id") for stretch in stretches
+    )
+    return Lines([share], payers)

@@ -9,6 +9,7 @@ counts only where it is not what a tariff without it means.
 from typing import Any
 
 from gridsettle.digests import digest
+from gridsettle.periods import Month
 from gridsettle.site.documents import Section
 from gridsettle.site.tariff_rules import NetworkRule
 from gridsettle.site.tariffs import TariffPart
@@ -23,16 +24,17 @@ def loss_rules_digest(part: TariffPart) -> str:
     options = FIRST_LOSS_OPTIONS | tariff.losses.options.model_dump(mode="json")
     listed = ", ".join(f"{key}={value!r}" for key, value in options.items())
     rules = (tariff.energy.enabled, tariff.losses.method, f"Options({listed})")
-    return digest(part.first, part.stop, *rules, *_later_keys(tariff, "edition"))
+    later = [*_later_keys(tariff, "edition"), *_later_keys(tariff.losses, "residual")]
+    return digest(part.first, part.stop, *rules, *later)
 
 
-def network_rules_digest(part: TariffPart, year: int) -> str:
-    """Hash a version's intervals, its rule for each pool, and its revenue in a year."""
+def network_rules_digest(part: TariffPart, month: Month) -> str:
+    """Hash a version's intervals, its rule for each pool, and its revenue in a month's year."""
     tariff = part.tariff
     pools = {pool: rule and _as_written(rule) for pool, rule in tariff.pools}
     rules = {"network": _as_written(tariff.network), "pools": pools}
-    revenue = (tariff.revenue.allowed, tariff.revenue.carried_in.get(year))
-    later = _later_keys(tariff, "edition")
+    revenue = (tariff.revenue.allowed, tariff.carried_into(month))
+    later = _later_keys(tariff, "edition", "year_starts")
     return digest(part.first, part.stop, (rules, tariff.losses.offset_surplus), revenue, *later)
 
 

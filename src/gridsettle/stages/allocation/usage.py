@@ -1,6 +1,5 @@
 """Stage: who used which branch, and whose energy. Billing never needs it."""
 
-import numpy as np
 import polars as pl
 from scipy import sparse
 
@@ -68,30 +67,24 @@ def compute_usage(
     solved = SolvedMonth(intervals, prices, power_flow, sensitivities)
 
     def solved_month(month: Month) -> SolvedMonth:
-        """Open this month, or the earlier one that holds the year's peak."""
+        """Open this month, or an earlier one of the year's window."""
         if month == inputs.month:
             return solved
         return SettledMonth(inputs.snapshot.store, inputs.uses[month]).solved
 
     assessments = network_allocation.assessments(solved_month)
-    effort = sum(
-        (assessment.intervals.stop - assessment.intervals.start) * assessment.method.effort
-        for assessment in assessments
-    )
+    effort = sum(assessment.interval_count * assessment.method.effort for assessment in assessments)
     work = len(power_flow.branch_ids) * solved.connections.height * max(effort, inputs.period.count)
     if work > UNASKED_WORK and not inputs.wants_usage:
         return Computed({}, {"computed": False})
     for assessment in assessments:
-        if assessment.solves_for(assessment.holder.connections.height) > MOST_SOLVES:
+        if assessment.solves_for() > MOST_SOLVES:
             raise SettlementError(
                 f"The usage tables of {assessment.method_name} take a month of sensitivities for "
                 "each meter, which on this network would be hours of work.",
                 "Run without --usage. `gridsettle explain` lists the branches of any one bill.",
             )
-    shares = [
-        assessment.branch_shares(np.arange(assessment.holder.connections.height))
-        for assessment in assessments
-    ]
+    shares = [assessment.branch_shares() for assessment in assessments]
     listed = [
         frame.filter(pl.col("share").abs() >= SMALLEST_SHARE) for frame in shares if frame.height
     ]
