@@ -104,8 +104,13 @@ class Period:
 
     def day_numbers(self) -> list[int]:
         """Return the local day on which each interval starts, as an ordinal."""
-        starts = (self.instant(index) for index in range(self.count))
-        return [start.astimezone(self.zone).toordinal() for start in starts]
+        day = self.start.astimezone(self.zone).date()
+        numbers: list[int] = []
+        while len(numbers) < self.count:
+            following = day + timedelta(days=1)
+            numbers += [day.toordinal()] * (self.day_index(following) - len(numbers))
+            day = following
+        return numbers
 
     def instant(self, index: SupportsInt) -> datetime:
         """Return the start of an interval, in UTC."""

@@ -180,9 +180,12 @@ def test_a_meter_that_changes_account_is_billed_to_each_for_its_own_intervals(si
     )
     assert dict(energy) == {"old": shop[:240].sum(), "new": shop[240:].sum()}
     at_peak = (
-        "SELECT DISTINCT account_id FROM billing.charges WHERE meter_id = 'shop' AND unit = 'kW'"
+        "SELECT quantity::DOUBLE, amount::DOUBLE FROM billing.charges WHERE meter_id = 'shop' AND "
+        "component = 'network_active' ORDER BY account_id"
     )
-    assert site.rows(at_peak) == [("new",)]
+    whole = settled.frame(at_peak).to_numpy()
+    parts = [[504 / 744], [240 / 744]]
+    assert site.frame(at_peak).to_numpy() == pytest.approx(whole * parts, abs=0.015)
     assert site.rows(POTS) == settled.rows(POTS)
 
 

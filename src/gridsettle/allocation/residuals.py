@@ -11,6 +11,7 @@ import numpy as np
 
 from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.allocation.shares import Share, pro_rata
+from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Floats, divide_or_zero
 
 # Who bears a residual: those who withdraw, or also those who inject.
@@ -83,6 +84,12 @@ class Sharing:
         if use.absolute.any():
             return replace(pro_rata(component, amount, use.absolute, use.unit), fallback="all")
         hours = np.ones_like(quantity) if self.hours_held is None else self.hours_held
+        if not hours.any():
+            raise SettlementError(
+                f"Nobody can bear {component}: no meter is registered in the part of the month "
+                "that one of the tariff versions covers.",
+                "Correct valid_from and valid_to in meters.csv, or that version's effective_from.",
+            )
         return replace(pro_rata(component, amount, hours, "h"), fallback="time")
 
 

@@ -179,7 +179,7 @@ def _tariff_warnings(settled: SettledMonth) -> list[str]:
     if network.moved_by_edition:
         lines.append(
             f"Edition {LATEST_EDITION} of the tariff would move about "
-            f"{network.moved_by_edition:,.0f} {run.currency} between accounts. See `gridsettle "
+            f"{network.moved_by_edition:,} {run.currency} between accounts. See `gridsettle "
             f"compare SITE --month {run.month} --edition {LATEST_EDITION}`."
         )
     if network.edition_failure:

@@ -41,7 +41,7 @@ PEAK_DEMAND = overridable_check(
 METER_SHARE = overridable_check(
     "meter_share_within_limit",
     "No meters bear a material share of a pot and many times their share of the energy.",
-    'If they are nearly all the demand, set residual = "all" in the tariff, so that generators '
+    'If there is hardly any other demand, set residual = "all" in that rule, so that generators '
     "bear it too. Otherwise choose another peak or method, or edition = 2, or put a branch that "
     "serves nobody in the pool common_service.",
 )
@@ -58,14 +58,22 @@ class SharedPot:
     section: str
 
 
+def material_amount(
+    pools: Sequence[BilledPool], losses: LossAllocationOutput, rules: Validation
+) -> float:
+    """Return the least amount that matters beside the month's cost of losses and network."""
+    pots = [*(billed.pool.pot for billed in pools), *losses.pots]
+    cost_cents = sum(abs(pot.cost_cents) for pot in pots if pot.pot != "energy")
+    cents = round(cost_cents * rules.material_cost_percent / 100)
+    return pots[0].money.to_amount(max(cents, SMALLEST_MATERIAL_CENTS))
+
+
 def judge_bills(
     pools: Sequence[BilledPool], losses: LossAllocationOutput, rules: Validation
 ) -> dict[Check, tuple[bool, str]]:
     """Run the checks on the pots of losses and of network cost."""
     pots = _shared_pots(pools, losses)
-    cost = sum(abs(shared.shares["amount"].to_numpy().sum()) for shared in pots)
-    smallest = pools[0].pot.money.to_amount(SMALLEST_MATERIAL_CENTS)
-    material = max(cost * rules.material_cost_percent / 100, smallest)
+    material = material_amount(pools, losses, rules)
     findings = {
         RESIDUAL: [
             f"{sentence} Its rule is under {billed.pool.section}."
@@ -144,7 +152,7 @@ def _kw(power_kw: float) -> str:
     return f"{power_kw:,.3f} kW" if power_kw < 1 else f"{power_kw:,.1f} kW"
 
 
-def meter_shares(shares: pl.DataFrame, stretches: Sequence[Stretch]) -> pl.DataFrame:
+def _meter_shares(shares: pl.DataFrame, stretches: Sequence[Stretch]) -> pl.DataFrame:
     """Return each meter's `amount`, and its shares `of_pot` and `of_energy`, the largest first.
 
     Charges and credits count alike, so a pot of mixed sign is as large as both together. Energy
@@ -172,7 +180,7 @@ def _burdened(shared: SharedPot, rules: Validation, material: float) -> Iterator
 
     They count together, since a hundred lamps can pay for a network as well as one.
     """
-    suspects = meter_shares(shared.shares, shared.rests_on).filter(
+    suspects = _meter_shares(shared.shares, shared.rests_on).filter(
         pl.col("of_pot") >= rules.meter_share_factor * pl.col("of_energy")
     )
     amounts = suspects["amount"].to_numpy()
@@ -180,10 +188,12 @@ def _burdened(shared: SharedPot, rules: Validation, material: float) -> Iterator
     if np.abs(amounts).sum() < material or 100 * of_pot < rules.meter_share_percent:
         return
     pot = shared.pot
+    names = first_few(suspects["meter_id"], MOST_FINDINGS)
+    who = f"meter {names} bears" if suspects.height == 1 else f"meters {names} bear"
     of_energy = suspects["of_energy"].to_numpy().sum()
     percent = np.format_float_positional(100 * of_energy, precision=2, fractional=False, trim="-")
     yield (
-        f"Under tariff {pot.tariff_id}, meter {first_few(suspects['meter_id'], MOST_FINDINGS)} "
-        f"bears {amounts.sum():,.{pot.decimals}f} of the pot {pot.pot}: {of_pot:.0%} of it, with "
-        f"{percent}% of the energy. Its rule is under {shared.section}."
+        f"Under tariff {pot.tariff_id}, {who} {amounts.sum():,.{pot.decimals}f} of the pot "
+        f"{pot.pot}: {of_pot:.0%} of it, with {percent}% of the energy. The pot's rule is under "
+        f"{shared.section}."
     )

@@ -14,14 +14,11 @@ import polars as pl
 
 from gridsettle.allocation import recovery
 from gridsettle.allocation.registry import LATEST_EDITION, loss_method
-from gridsettle.billing.charges import Pot
 from gridsettle.stages.allocation.billed_pools import BilledPool, Pool
 from gridsettle.stages.allocation.fallbacks import sharing_for
 from gridsettle.stages.allocation.pool_billing import by_method
 from gridsettle.stages.allocation.stretches import Stretch
 
-# Of the month's cost of losses and of the network.
-MATERIAL_PART = 0.01
 # Voltages or readings in a sample: a fraction of a second under any method.
 SAMPLE_VALUES = 1_000_000
 FEWEST_SAMPLES = 24
@@ -29,8 +26,8 @@ FEWEST_SAMPLES = 24
 INTERVALS_IN_WEEK = 7 * 96
 
 
-def moved_by_latest_edition(pools: Sequence[BilledPool], loss_pots: Sequence[Pot]) -> float | None:
-    """Return what some accounts would pay more and others less, or None if it is immaterial."""
+def moved_by_latest_edition(pools: Sequence[BilledPool]) -> float:
+    """Return what some accounts would pay more, and others less."""
     changes: list[pl.DataFrame] = []
     for billed in pools:
         if billed.pool.tariff.edition < LATEST_EDITION:
@@ -38,15 +35,9 @@ def moved_by_latest_edition(pools: Sequence[BilledPool], loss_pots: Sequence[Pot
             if billed.pot.pot == "network":  # which each tariff version has once
                 changes += _loss_changes(billed.pool)
     if not changes:
-        return None
+        return 0
     by_account = pl.concat(changes).group_by("account_id").agg(pl.col("amount").sort().sum())
-    moved = math.fsum(by_account["amount"].abs()) / 2
-    pots = [*(billed.pool.pot for billed in pools), *loss_pots]
-    cost_cents = sum(abs(pot.cost_cents) for pot in pots if pot.pot != "energy")
-    money = pots[0].money
-    moved_cents = money.to_cents(moved)
-    is_material = moved_cents > MATERIAL_PART * cost_cents
-    return money.to_amount(moved_cents) if is_material else None
+    return math.fsum(by_account["amount"].abs()) / 2
 
 
 def _step(stretch: Stretch) -> int:

@@ -23,7 +23,12 @@ from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage
 from gridsettle.errors import SettlementError
 from gridsettle.site.tariffs import TariffPart
-from gridsettle.stages.allocation.bill_checks import CHECKS, THRESHOLDS, judge_bills
+from gridsettle.stages.allocation.bill_checks import (
+    CHECKS,
+    THRESHOLDS,
+    judge_bills,
+    material_amount,
+)
 from gridsettle.stages.allocation.billed_pools import BilledPool, Pool
 from gridsettle.stages.allocation.cost_steps import cost_steps, costs_digest, tariff_year
 from gridsettle.stages.allocation.edition_effect import moved_by_latest_edition
@@ -38,8 +43,10 @@ from gridsettle.stages.metering.outputs import IntervalsOutput, PricesOutput
 
 
 def _sources(inputs: MonthInputs) -> dict[str, str]:
-    thresholds = inputs.settings.validation.model_dump(include=THRESHOLDS)
-    sources = {"costs": costs_digest(inputs), "limits of shares": digest(thresholds)}
+    sources = {"costs": costs_digest(inputs)}
+    # The defaults are part of the code.
+    if limits := inputs.settings.validation.model_dump(include=THRESHOLDS, exclude_defaults=True):
+        sources["limits of shares"] = digest(limits)
     for part in inputs.tariff_parts:
         tariff = part.tariff
         sources[f"tariff: {tariff.id}"] = network_rules_digest(part, inputs.month)
@@ -144,10 +151,11 @@ def compute_network_allocation(
     """Share out each pool of network cost by its method, and judge the month's shares."""
     solved = SolvedMonth(intervals, prices, power_flow, sensitivities)
     pools = [_bill_pool(inputs, pool) for pool in _pools(inputs, solved, loss_allocation)]
+    rules = inputs.settings.validation
     return Computed(
         _tables(pools),
-        _facts(pools) | _edition_facts(pools, loss_allocation),
-        judge_bills(pools, loss_allocation, inputs.settings.validation),
+        _facts(pools) | _edition_facts(pools, material_amount(pools, loss_allocation, rules)),
+        judge_bills(pools, loss_allocation, rules),
     )
 
 
@@ -176,13 +184,14 @@ def _facts(pools: list[BilledPool]) -> dict[str, Any]:
     }
 
 
-def _edition_facts(pools: list[BilledPool], losses: LossAllocationOutput) -> dict[str, Any]:
-    """Return what the latest edition would move, or why that could not be worked out."""
+def _edition_facts(pools: list[BilledPool], material: float) -> dict[str, Any]:
+    """Return what the latest edition would move, if that matters, or why it could not be tried."""
     try:
-        return {"moved_by_edition": moved_by_latest_edition(pools, losses.pots)}
+        moved = moved_by_latest_edition(pools)
     except Exception as error:  # rules that are not in force must never stop a run
         problem = error.problem if isinstance(error, SettlementError) else repr(error)
         return {"edition_failure": problem}
+    return {"moved_by_edition": round(moved)} if moved >= material else {}
 
 
 STAGE = Stage(

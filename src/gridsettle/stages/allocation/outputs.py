@@ -55,8 +55,8 @@ class NetworkAllocationOutput(AllocationOutput):
         return self._stored.table("costs")
 
     @property
-    def moved_by_edition(self) -> float | None:
-        """What the latest edition would move between accounts, if that is material."""
+    def moved_by_edition(self) -> int | None:
+        """What the latest edition would move between accounts, in whole units, if material."""
         return self._stored.facts.get("moved_by_edition")
 
     @property
