@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from gridsettle.allocation.inputs import SolvedPeriod
-from gridsettle.allocation.residuals import Measure, by_energy
+from gridsettle.allocation.residuals import USUAL_SHARING, Measure, Sharing, by_energy
 from gridsettle.allocation.shares import Share, use_share
 from gridsettle.grid.arrays import Complexes, Floats, Indices, Sparse
 
@@ -50,12 +50,14 @@ class LossMethod(Generic[OptionsT]):
     allocate: returns the method's shares. What they leave of the cost is the residual.
     yields_surplus: there is no residual, and what the shares exceed the cost by is kept.
     components: those that it bills and data_contracts/components.py does not declare.
+    sharing: the terms of the residual. A tariff sets them, not the method's declaration.
     """
 
     allocate: Callable[[SolvedPeriod, OptionsT], list[Share]]
     options: type[OptionsT]
     yields_surplus: bool = False
     components: tuple[MethodComponent, ...] = ()
+    sharing: Sharing = USUAL_SHARING
 
 
 @dataclass(frozen=True)

@@ -17,17 +17,14 @@ def energy_shares(period: SolvedPeriod) -> list[Share]:
 
 
 def loss_shares(
-    period: SolvedPeriod,
-    method: LossMethod[OptionsT],
-    options: OptionsT | None = None,
-    sharing: Sharing = USUAL_SHARING,
+    period: SolvedPeriod, method: LossMethod[OptionsT], options: OptionsT | None = None
 ) -> list[Share]:
     """Return shares that add up to the loss cost, unless the method yields a surplus."""
     shares = method.allocate(period, options or method.options())
     if method.yields_surplus:
         return shares
     left = period.loss_cost - total(shares)
-    return [*shares, sharing.share("loss_shared", left, energy_use(period.kwh))]
+    return [*shares, method.sharing.share("loss_shared", left, energy_use(period.kwh))]
 
 
 def network_shares(

@@ -81,6 +81,7 @@ def _loss_changes(pool: Pool) -> Iterator[pl.DataFrame]:
     period = stretch.solved.arrays.select(sample)
     sharing = sharing_for(tariff.losses.residual, stretch.hours_held, pool.pot.money)
     for method, sign in ((present, -1), (latest, 1)):
-        for share in recovery.loss_shares(period, method, tariff.losses.options, sharing):
+        on_terms = replace(method, sharing=sharing)
+        for share in recovery.loss_shares(period, on_terms, tariff.losses.options):
             rows = stretch.solved.connections.with_columns(amount=share.amount)
             yield _signed(rows, sign * intervals.size / sample.size)

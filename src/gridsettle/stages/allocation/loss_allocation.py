@@ -68,8 +68,8 @@ def _pots(
 
     solved = stretch.solved.arrays.select(stretch.intervals)
     sharing = sharing_for(tariff.losses.residual, stretch.hours_held, money)
-    method = loss_method(tariff.losses.method, tariff.edition)
-    losses = recovery.loss_shares(solved, method, tariff.losses.options, sharing)
+    method = replace(loss_method(tariff.losses.method, tariff.edition), sharing=sharing)
+    losses = recovery.loss_shares(solved, method, tariff.losses.options)
     loss_pot = pot("losses", solved.loss_cost)
     if method.yields_surplus:
         surplus_cents = money.to_cents(total(losses)) - loss_pot.cost_cents
