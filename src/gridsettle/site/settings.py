@@ -40,7 +40,7 @@ class Validation(Section):
     max_flow_deviation_percent: float = Field(default=5.0, ge=0)
     max_voltage_deviation_percent: float = Field(default=1.0, ge=0)
     min_peak_demand_percent: float = Field(default=20.0, ge=0, le=100)
-    meter_share_factor: float = Field(default=250.0, gt=1)
+    meter_share_factor: float = Field(default=500.0, gt=1)
     meter_share_percent: float = Field(default=5.0, ge=0, le=100)
     material_cost_percent: float = Field(default=1.0, ge=0, le=100)
     issue_after_days: int = Field(default=0, ge=0, le=366)
