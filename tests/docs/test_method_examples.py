@@ -70,7 +70,7 @@ def feeder(tmp_path_factory):
         site.write(f"inbox/meter/{meter}.parquet", readings)
 
     # The investments, factor and yearly energies of the long_term example.
-    plans = long_term_prices(*map(np.array, (175_200, 153_300, 0.1, 35_040, 8_760)))
+    plans = long_term_prices(*map(np.array, (197_100, 175_200, 0.1, 39_420, 8_760)))
     site.write(
         "planning/prices.csv",
         "robustness,first_year,last_year,consumer_price_per_mwh,generator_price_per_mwh\n"
@@ -92,7 +92,7 @@ def test_the_product_bills_what_the_page_works_out(feeder, losses, network):
     option = "robustness = 1.0" if network == "long_term" else ""
     feeder.write(
         "tariffs/t.toml",
-        'id = "t"\neffective_from = 2025-01-01\n'
+        'id = "t"\neffective_from = 2025-01-01\nedition = 2\n'
         f'[losses]\nmethod = "{losses}"\noffset_surplus = false\n'
         f'[network]\nmethod = "{network}"\n{option}',
     )
