@@ -7,6 +7,7 @@ import polars as pl
 
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.metering.findings import file_name, interval_starts, minute_of
+from gridsettle.metering.outranked import Outranking, outranked_rows
 from gridsettle.periods import Period
 
 
@@ -17,23 +18,7 @@ def interval_prices(rows: pl.DataFrame, names: Sequence[str], period: Period) ->
     over its interval's minutes. It is never estimated, and is null if any minute lacks one.
     """
     minute_count = period.count * period.minutes
-    # A lone correction takes the length of the prices around it.
-    known = pl.col("minutes")
-    rows = rows.sort("interval_start", "minutes", nulls_last=True).with_columns(
-        minutes=known.forward_fill().backward_fill(), first=minute_of(period)
-    )
-    by_minute = (
-        rows.drop_nulls("minutes")
-        .with_columns(
-            minute=pl.int_ranges(
-                pl.col("first").clip(0, minute_count),
-                (pl.col("first") + known).clip(0, minute_count),
-            )
-        )
-        .explode("minute", empty_as_null=False)
-        .filter(pl.col("updated_at").eq_missing(pl.col("updated_at").max().over("minute")))
-        .filter(pl.col("file_rank") == pl.col("file_rank").max().over("minute"))
-    )
+    by_minute = _winning(_by_minute(rows, period))
     _refuse_conflicts(by_minute, names, period)
 
     price = np.full(minute_count, np.nan)
@@ -50,6 +35,39 @@ def interval_prices(rows: pl.DataFrame, names: Sequence[str], period: Period) ->
             "file_rank": rank.reshape(period.count, -1).max(axis=1),
         }
     ).with_columns(source_file=file_name("file_rank", names or [""]))
+
+
+def outranked_prices(rows: pl.DataFrame, names: Sequence[str], period: Period) -> list[Outranking]:
+    """Count each file's prices that lose to another file's different ones."""
+    if len(names) < 2:
+        return []
+    delivered = _by_minute(rows, period)
+    return outranked_rows(delivered, _winning(delivered), ["minute"], ["price_per_mwh"], names)
+
+
+def _by_minute(rows: pl.DataFrame, period: Period) -> pl.DataFrame:
+    """Repeat each row for every minute of the period that it covers."""
+    minute_count = period.count * period.minutes
+    # A lone correction takes the length of the prices around it.
+    known = pl.col("minutes")
+    rows = rows.sort("interval_start", "minutes", nulls_last=True).with_columns(
+        minutes=known.forward_fill().backward_fill(), first=minute_of(period)
+    )
+    minutes = pl.int_ranges(
+        pl.col("first").clip(0, minute_count), (pl.col("first") + known).clip(0, minute_count)
+    )
+    return (
+        rows.drop_nulls("minutes")
+        .with_columns(minute=minutes)
+        .explode("minute", empty_as_null=False)
+    )
+
+
+def _winning(by_minute: pl.DataFrame) -> pl.DataFrame:
+    """Keep each minute's rows of the latest update time, and of those the last file's."""
+    is_newest = pl.col("updated_at").eq_missing(pl.col("updated_at").max().over("minute"))
+    is_last = pl.col("file_rank") == pl.col("file_rank").max().over("minute")
+    return by_minute.filter(is_newest).filter(is_last)
 
 
 def refuse_other_zones(rows: pl.DataFrame, names: Sequence[str]) -> None:

@@ -15,7 +15,7 @@ from gridsettle.metering.findings import (
     read_pieces,
 )
 from gridsettle.metering.jumps import price_jumps
-from gridsettle.metering.prices import interval_prices, refuse_other_zones
+from gridsettle.metering.prices import interval_prices, outranked_prices, refuse_other_zones
 from gridsettle.stages.metering.month_checks import (
     Judgement,
     as_sentence,
@@ -32,10 +32,14 @@ PRICE_JUMP = overridable_check(
 )
 
 
+def _delivered_prices(inputs: MonthInputs) -> pl.DataFrame:
+    return read_pieces(inputs.deliveries("prices").pieces("prices"), "prices").collect()
+
+
 def _month_prices(inputs: MonthInputs) -> pl.DataFrame:
     """Return the `interval_prices` of the month's deliveries."""
     delivered = inputs.deliveries("prices")
-    rows = read_pieces(delivered.pieces("prices"), "prices").collect()
+    rows = inputs.once(_delivered_prices)
     if not inputs.snapshot.as_issued:
         refuse_other_zones(rows, delivered.names)
     return interval_prices(rows, delivered.names, inputs.period)
@@ -98,7 +102,11 @@ def compute_prices(inputs: MonthInputs) -> Computed[PricesOutput]:
             Quarantine: quarantine,
             MonthFlags: flag_rows([*delivered.notes(inputs.month), *judgement.flags]),
         },
-        {"mean_price_per_mwh": prices["price_per_mwh"].mean(), "quarantine": summary},
+        {
+            "mean_price_per_mwh": prices["price_per_mwh"].mean(),
+            "quarantine": summary,
+            "outranked": outranked_prices(inputs.once(_delivered_prices), delivered.names, period),
+        },
         {PRICE_JUMP: judgement.verdict(PRICE_JUMP)},
         digest=frame_digest(prices.select("price_per_mwh")),
     )

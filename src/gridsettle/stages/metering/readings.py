@@ -19,6 +19,7 @@ from gridsettle.metering.findings import (
     read_pieces,
 )
 from gridsettle.metering.measured import measure, superseded_rows
+from gridsettle.metering.outranked import outrankings
 from gridsettle.metering.redelivery import mark_by_intervals, mark_by_long_readings
 from gridsettle.periods import Period
 from gridsettle.stages.metering.long_readings import (
@@ -182,7 +183,11 @@ def compute_readings(inputs: MonthInputs) -> Computed[ReadingsOutput]:
             Quarantine: readings.quarantine,
             MonthFlags: readings.flags,
         },
-        {"files": readings.files, "quarantine": quarantine_summary(readings.quarantine)},
+        {
+            "files": readings.files,
+            "quarantine": quarantine_summary(readings.quarantine),
+            "outranked": outrankings(readings.superseded),
+        },
     )
 
 

@@ -17,6 +17,7 @@ from gridsettle.metering.findings import (
     quarantine_summary,
     read_pieces,
 )
+from gridsettle.metering.outranked import Outranking, outranked_rows
 from gridsettle.metering.scada import interval_values, refuse_other_units, revised_samples
 from gridsettle.stages.metering.outputs import ScadaOutput, ScadaValues
 
@@ -80,6 +81,7 @@ class MonthOfScada:
     quarantine: pl.DataFrame
     flags: list[Flag]
     sample_count: int
+    outranked: list[Outranking]
 
 
 def month_of_scada(inputs: MonthInputs) -> MonthOfScada:
@@ -97,6 +99,8 @@ def month_of_scada(inputs: MonthInputs) -> MonthOfScada:
     if not inputs.snapshot.as_issued:
         refuse_other_units(delivered.filter(registered), tags, selection.names)
     samples, conflicts = revised_samples(delivered.filter(registered))
+    moment = ["tag", "interval_start"]
+    outranked = outranked_rows(delivered, samples, moment, ["value", "state"], selection.names)
     strangers = (
         delivered.filter(~registered)
         .group_by("file_rank", meter_id="tag")
@@ -125,7 +129,7 @@ def month_of_scada(inputs: MonthInputs) -> MonthOfScada:
         frames.append(frame)
         flags += tag_flags
     values = pl.concat(frames) if frames else pl.DataFrame()
-    return MonthOfScada(ScadaValues(values), quarantine, flags, delivered.height)
+    return MonthOfScada(ScadaValues(values), quarantine, flags, delivered.height, outranked)
 
 
 def compute_scada(inputs: MonthInputs) -> Computed[ScadaOutput]:
@@ -141,6 +145,7 @@ def compute_scada(inputs: MonthInputs) -> Computed[ScadaOutput]:
             "points": len(inputs.tags),
             "samples": scada.sample_count,
             "quarantine": quarantine_summary(scada.quarantine),
+            "outranked": scada.outranked,
         },
         digest=frame_digest(scada.values.rows),
     )
