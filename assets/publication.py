@@ -9,6 +9,7 @@ from gridsettle.assets.resources import OpenSite
 from gridsettle.data_contracts import lineage as contracts
 from gridsettle.data_contracts.base import describe
 from gridsettle.data_contracts.published import DERIVED, PUBLISHED
+from gridsettle.operations.late_data import late_losers
 from gridsettle.stages.graph import STAGES
 
 LINEAGE_TABLES = (
@@ -48,6 +49,8 @@ def settlement(context: dg.AssetExecutionContext, site: OpenSite) -> dg.Material
     """Publish the month in settlement.duckdb, which is built anew and swapped in whole."""
     record = site.month_run(context).record(context.run.run_id)
     published = site.workspace.publish(record)
+    for warning in late_losers(site.workspace.store, published):
+        context.log.warning(warning)
     return dg.MaterializeResult(
         metadata={
             "path": dg.MetadataValue.path(site.workspace.site.database),

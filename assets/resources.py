@@ -67,6 +67,8 @@ class OpenSite:
         """Return the run of the partition's month, beginning it on the first call."""
         month = Month.parse(context.partition_key)
         if month not in self._runs:
+            self.workspace.require_writable()
+            self.workspace.require_open(month)
             note_attempt(self.workspace, month)
             run = self.workspace.begin(month)
             run.inputs.wants_usage = self._wants_usage or context.run.tags.get(USAGE_TAG) == "true"

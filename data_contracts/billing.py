@@ -109,7 +109,7 @@ class Issues(Monthly):
     run_id: str = column(RUN_ID)
     issued_at: DateTime = instant("When it was issued.")
     line_count: int = column("How many rows it added to the ledger.")
-    total: Decimal = money("The sum of their amounts.")
+    total: Decimal = money("The sum of their amounts. A change of currency mixes two.")
     what_changed: str = optional(
         "The inputs that differ from the version before. Null in the first."
     )
@@ -117,10 +117,25 @@ class Issues(Monthly):
     overrides: str = optional(
         "The failed checks that it was issued over: a JSON object with the reason for each."
     )
+    issued_by: str = optional("Who issued it, if `issue --by` said so.")
+    digest: str = column("The SHA-256 of its record, which vouches for all issues up to this one.")
+    previous_digest: str = optional("That of the site's issue before. Null in the very first.")
 
     class Config:
         name = "billing.issues"
         unique = ["month", "version"]
+
+
+class Closings(Monthly):
+    """One row per closing or reopening of a month. It is closed if its last row does not reopen."""
+
+    reopens: bool = column("False for a closing.")
+    run_id: str = column("The run on which the closed month stands, or stood.")
+    recorded_at: DateTime = instant("When it was closed or reopened.")
+    recorded_by: str = optional("By whom, if `--by` said so.")
+
+    class Config:
+        name = "billing.closings"
 
 
 class PotBalances(Monthly):

@@ -19,6 +19,7 @@ COPIED: tuple[type[Contract], ...] = (
     billing.Charges,
     billing.Ledger,
     billing.Issues,
+    billing.Closings,
     billing.Reconciliation,
     billing.Components,
     lineage.Runs,

@@ -49,6 +49,7 @@ def settle(
     A refusal stops the months after it, unless `on_refusal` returns. The failure of a stage that
     bills do not need counts only if `usage` asked for it; otherwise the run's record tells of it.
     """
+    workspace.require_writable()
     site = workspace.site
     settings = site.settings()
     names = Namespace(prefix_from_environment())
@@ -88,6 +89,7 @@ def settle(
 
 def plan(workspace: Workspace) -> None:
     """Run the planning study, and publish its prices."""
+    workspace.require_writable()
     site = workspace.site
     names = Namespace(prefix_from_environment())
     today = Month.of(date.today())

@@ -3,6 +3,8 @@
 import dagster as dg
 
 from gridsettle.assets.declaration import Namespace
+from gridsettle.errors import SettlementError
+from gridsettle.operations.workspace import open_workspace
 from gridsettle.periods import Month
 from gridsettle.pipelines.jobs import SETTLE_JOB
 from gridsettle.site.folder import Site
@@ -21,8 +23,19 @@ def monthly_schedule(site: Site, names: Namespace) -> dg.ScheduleDefinition:
         default_status=dg.DefaultScheduleStatus.RUNNING,
         description="Settles the previous month. Issuing it is left to a person.",
     )
-    def monthly_settlement(context: dg.ScheduleEvaluationContext) -> dg.RunRequest:
+    def monthly_settlement(context: dg.ScheduleEvaluationContext) -> dg.RunRequest | dg.SkipReason:
         today = context.scheduled_execution_time.astimezone(settings.zone).date()
-        return dg.RunRequest(partition_key=str(Month.of(today).plus(-1)))
+        month = str(Month.of(today).plus(-1))
+        if _is_closed(site, month):
+            return dg.SkipReason(f"{month} is closed.")
+        return dg.RunRequest(partition_key=month)
 
     return monthly_settlement
+
+
+def _is_closed(site: Site, month: str) -> bool:
+    try:
+        with open_workspace(site) as workspace:
+            return month in workspace.catalog.closed
+    except SettlementError:  # the run meets it again, and its failure is alerted
+        return False

@@ -33,7 +33,7 @@ FIRST_FILES = (
     "test_cluster",
     "test_commands",
 )
-SITE_FIXTURES = {"site", "settled", "village_site", "drafts", "odd_names"}
+SITE_FIXTURES = {"site", "settled", "village_site", "drafts", "issued", "odd_names"}
 # A file that uses one of these builds sites, starts processes or solves with another tool.
 SLOW_NAMES = {"Folder", "subprocess", "pandapower", "pypowsybl", "Peer"}
 
@@ -122,6 +122,22 @@ def _two_months(tmp_path_factory):
 def drafts(_two_months, tmp_path):
     """A copy of the small site with January and February settled."""
     site = _two_months.copy(tmp_path / "a [copy]")
+    with site.open():
+        return site
+
+
+@pytest.fixture(scope="session")
+def issued_once(_two_months, tmp_path_factory):
+    """The same with January issued. Tests must not change it."""
+    site = _two_months.copy(tmp_path_factory.mktemp("issued") / "site")
+    site.ok("issue", "--month", "2016-01")
+    return site
+
+
+@pytest.fixture
+def issued(issued_once, tmp_path):
+    """A copy of that."""
+    site = issued_once.copy(tmp_path / "an issued [copy]")
     with site.open():
         return site
 

@@ -18,11 +18,12 @@ from gridsettle.analysis.calculation import Calculation
 from gridsettle.analysis.compare import Comparison
 from gridsettle.analysis.explain import Explanation
 from gridsettle.errors import SettlementError
-from gridsettle.operations.issue import issue_month
+from gridsettle.operations.issue import Approval, issue_month
 from gridsettle.operations.workspace import Workspace, open_workspace
 from gridsettle.periods import Month, month_range
 from gridsettle.report.pages import month_report, statement
 from gridsettle.site.folder import Site
+from gridsettle.warehouse.store import notes
 
 __all__ = [
     "Comparison",
@@ -45,21 +46,18 @@ def _opened(site: str | Path) -> AbstractContextManager[Workspace]:
 
 def query(site: str | Path, sql: str, parameters: Sequence[object] = ()) -> pl.DataFrame:
     """Run SQL on the published database, read-only, with instants shown in the site's zone."""
-    with _opened(site) as workspace:
-        if not workspace.site.database.exists():
-            raise SettlementError("Nothing has been settled yet.", "Run `gridsettle run` first.")
-        with duckdb.connect(workspace.site.database, read_only=True) as connection:
-            connection.execute("SET TimeZone = ?", [workspace.site.settings().timezone])
-            try:
-                relation = connection.sql(sql, params=list(parameters) or None)
-                if relation is None:
-                    raise SettlementError("The statement returns no table.", "Give a SELECT.")
-                return relation.pl()
-            except duckdb.Error as error:
-                raise SettlementError(
-                    f"The query failed. {error}",
-                    "Correct it. The database is read-only, and SHOW ALL TABLES lists its tables.",
-                ) from None
+    with _opened(site) as workspace, workspace.connection() as connection:
+        connection.execute("SET TimeZone = ?", [workspace.site.settings().timezone])
+        try:
+            relation = connection.sql(sql, params=list(parameters) or None)
+            if relation is None:
+                raise SettlementError("The statement returns no table.", "Give a SELECT.")
+            return relation.pl()
+        except duckdb.Error as error:
+            raise SettlementError(
+                f"The query failed. {error}",
+                "Correct it. The database is read-only, and SHOW ALL TABLES lists its tables.",
+            ) from None
 
 
 def charges(
@@ -84,13 +82,19 @@ def issue(
     *,
     override: Mapping[str, str] | None = None,
     override_quarantine: str | None = None,
+    expect: str | None = None,
+    by: str | None = None,
 ) -> int | None:
     """Freeze a settled month into the ledger. Return its version, or None if nothing was new.
 
-    `override` gives, by a check's name, the reason to issue although that check failed.
+    `override` gives, by a check's name, the reason to issue although that check failed. `expect` is
+    the id of the run that was reviewed, and `by` is recorded.
     """
+    approval = Approval(override or {}, override_quarantine, expect, by)
     with _opened(site) as workspace:
-        issued = issue_month(workspace, Month.parse(month), override_quarantine, override)
+        review, issued = issue_month(workspace, Month.parse(month), approval)
+    for remark in review.remarks:
+        notes.warning(remark)
     return issued.version if issued else None
 
 
@@ -151,7 +155,7 @@ def report(
 
 def export(
     site: str | Path,
-    month: str,
+    month: str | None,
     out: str | Path,
     *,
     to: str | None = None,
@@ -159,7 +163,21 @@ def export(
     version: int | None = None,
     rates: bool = False,
 ) -> list[Path]:
-    """Write `charges` with control totals, or `bus_rates`, as .csv, .xlsx or .parquet."""
+    """Write `charges` with control totals, or `bus_rates`, as .csv, .xlsx or .parquet.
+
+    A name that ends in .duckdb gets all tables in one file, and all months if `month` is None.
+    """
+    if _export.is_database(Path(out)):
+        if rates or issued or version is not None:
+            raise SettlementError(
+                "A database holds every table and version.", "Name only its months, if any."
+            )
+        first = month or to
+        with _opened(site) as workspace:
+            _export.write_database(workspace, Path(out), month_range(first, to) if first else None)
+        return [Path(out)]
+    if month is None:
+        raise SettlementError("Only a .duckdb file can hold the whole site.", "Give --month.")
     if rates and (issued or version is not None):
         raise SettlementError(
             "Bus rates are those of the latest calculation.", "Leave out the version."

@@ -1,6 +1,7 @@
-"""Charge lines for a billing system, and bus rates for publication."""
+"""Charge lines for a billing system, bus rates for publication, or all tables in one database."""
 
 import re
+import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from string import ascii_uppercase
@@ -13,7 +14,9 @@ from gridsettle.errors import SettlementError
 from gridsettle.operations.verify import issued_versions
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
-from gridsettle.warehouse.database import ledger_of
+from gridsettle.warehouse.building import Builder
+from gridsettle.warehouse.catalog import Catalog, runs_behind
+from gridsettle.warehouse.ledger import ledger_of
 
 EXCEL_ROWS = 1_048_575
 NARROWEST_COLUMN = 16
@@ -71,6 +74,33 @@ def write_whole(path: Path, write: Callable[[Path], object]) -> None:
         partial.unlink(missing_ok=True)
 
 
+def is_database(path: Path) -> bool:
+    """Say whether a file's name asks for a DuckDB database."""
+    return path.suffix.lower() == ".duckdb"
+
+
+def write_database(workspace: Workspace, path: Path, months: Sequence[Month] | None) -> None:
+    """Write every table of some months, or of all, into one file that needs no store."""
+    if path.resolve() == workspace.site.database:
+        raise SettlementError("That is the site's own database.", "Give the export another name.")
+    whole = workspace.catalog
+    for month in months or ():
+        workspace.settled(month)
+    if not (whole.runs or whole.studies):
+        raise SettlementError("Nothing has been settled yet.", "Run `gridsettle run` first.")
+    wanted = set(map(str, months)) if months else whole.latest.keys()
+    catalog = Catalog(
+        runs={run_id: entry for run_id, entry in whole.runs.items() if entry.month in wanted},
+        issues=[issue for issue in whole.issues if issue.month in wanted],
+        closings=[closing for closing in whole.closings if closing.month in wanted],
+        studies=whole.studies,
+    )
+    store = workspace.store
+    built = store.temporary().with_suffix(".duckdb")
+    Builder(store, catalog, runs_behind(store, catalog.runs), stands_alone=True).build(built)
+    write_whole(path, lambda target: shutil.move(built, target))
+
+
 def write_tables(
     path: Path, name: str, frame: pl.DataFrame, totals: pl.DataFrame | None = None
 ) -> list[Path]:
@@ -85,7 +115,7 @@ def write_tables(
         return [path]
     if suffix not in (".csv", ".parquet"):
         raise SettlementError(
-            f"Cannot write '{path.name}'.", "End its name in .csv, .xlsx or .parquet."
+            f"Cannot write '{path.name}'.", "End its name in .csv, .xlsx, .parquet or .duckdb."
         )
     write_whole(path, frame.write_parquet if suffix == ".parquet" else _as_text(frame).write_csv)
     if totals is None:

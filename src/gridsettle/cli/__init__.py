@@ -7,7 +7,8 @@ from typing import NoReturn
 
 import typer
 
-from gridsettle.cli import analyse, inspect, operate, plan, settle
+from gridsettle.cli import analyse, audit, inspect, ledger, operate, plan, settle
+from gridsettle.cli.console import showing_notes
 from gridsettle.cli.terminal import safe_for
 from gridsettle.errors import SettlementError
 
@@ -28,8 +29,11 @@ for command in (
     settle.run,
     operate.status,
     operate.backfill,
-    operate.issue,
-    operate.verify,
+    ledger.issue,
+    ledger.close,
+    ledger.reopen,
+    audit.verify,
+    audit.audit,
     operate.prune,
     analyse.explain,
     analyse.compare,
@@ -46,7 +50,8 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # an id need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(arguments, prog_name="gridsettle")
+        with showing_notes():
+            app(arguments, prog_name="gridsettle")
     except SettlementError as error:
         _fail(f"{error}")
     except Exception as error:

@@ -100,8 +100,11 @@ def report(
 
 def export(
     site: SitePath,
-    month: OneMonth,
     out: Out,
+    month: Annotated[
+        str | None,
+        typer.Option(metavar="YYYY-MM", help="The month. A .duckdb file has all by default."),
+    ] = None,
     to: LastMonth = None,
     issued: Annotated[
         bool, typer.Option("--issued", help="The ledger's rows, of every version.")
@@ -111,12 +114,15 @@ def export(
         bool, typer.Option("--rates", help="Loss factors and locational rates per bus.")
     ] = False,
 ) -> None:
-    """Write charge lines with control totals, or bus rates, as .csv, .xlsx or .parquet."""
-    from gridsettle import api
-    from gridsettle.analysis.export import control_totals, write_tables
+    """Write charge lines with control totals, or bus rates, as .csv, .xlsx or .parquet.
 
-    if rates:
-        written = api.export(site, month, out, to=to, issued=issued, version=version, rates=True)
+    A name that ends in .duckdb gets all tables, in one file that needs no other.
+    """
+    from gridsettle import api
+    from gridsettle.analysis.export import control_totals, is_database, write_tables
+
+    if rates or month is None or is_database(out):
+        written = api.export(site, month, out, to=to, issued=issued, version=version, rates=rates)
     else:
         lines = api.charges(site, month, to, issued=issued, version=version)
         totals = control_totals(lines)

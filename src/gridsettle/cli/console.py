@@ -1,5 +1,6 @@
 """What the commands share: their arguments, and how they speak."""
 
+import logging
 import sys
 import time
 from collections.abc import Collection, Iterator
@@ -44,6 +45,23 @@ def say(*lines: str) -> None:
 def complain(text: str) -> None:
     """Print an error after which the command goes on."""
     _write(sys.stderr, text)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        complain(f"Note: {record.getMessage()}")
+
+
+@contextmanager
+def showing_notes() -> Iterator[None]:
+    """Meanwhile, print what gridsettle logs of its repairs."""
+    logger = logging.getLogger("gridsettle")
+    handler = _Notes()
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def progress(text: str) -> None:

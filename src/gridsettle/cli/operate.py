@@ -1,11 +1,10 @@
 """Commands of the monthly routine. Each imports what it needs when it runs."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gridsettle.cli.console import OneMonth, Scheduler, SitePath, complain, opened, say, show
+from gridsettle.cli.console import Scheduler, SitePath, opened, progress, say, show
 from gridsettle.cli.terminal import can_draw
 from gridsettle.errors import SettlementError, counted, first_few
 from gridsettle.periods import Month
@@ -15,11 +14,10 @@ if TYPE_CHECKING:
     from gridsettle.operations.workspace import Workspace
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="List the work, and do none of it.")]
-MAX_MISMATCHES = 20
 
 
 def status(site: SitePath) -> None:
-    """Say of each month whether it is missing, a draft, stale (and why) or issued."""
+    """Say of each month whether it is missing, a draft, stale (and why), issued or closed."""
     import polars as pl
 
     from gridsettle.operations.status import statuses
@@ -38,6 +36,9 @@ def _detail(status: "MonthStatus") -> str:
     """Return why a month is in its state, and what would stand in the way of issuing it."""
     if status.state == "issued":
         return f"version {status.version}"
+    if status.state == "closed":
+        late = f"; late, and not billed: {first_few(status.reasons)}" if status.reasons else ""
+        return f"version {status.version}{late}"
     notes = [first_few(status.reasons)] if status.reasons else []
     if status.version:
         correction = ", which the draft corrects" if status.unissued else ""
@@ -51,15 +52,17 @@ def _detail(status: "MonthStatus") -> str:
 
 
 def backfill(site: SitePath, dry_run: DryRun = False, scheduler: Scheduler = None) -> None:
-    """Rerun stale stages, and months whose run failed. It can be interrupted and run again."""
+    """Rerun stale stages, and months whose run failed. It goes on past a month that fails."""
     from gridsettle.operations.status import statuses
 
     with opened(site) as workspace:
+        months = statuses(workspace)
         due = {
-            status.month: status
-            for status in statuses(workspace)
-            if status.state == "stale" or status.failed
+            status.month: status for status in months if status.state == "stale" or status.failed
         }
+        for status in months:
+            if status.month not in due:
+                _tell_of_late_data(workspace, status)
         if not due:
             say("Nothing is stale.")
         elif dry_run:
@@ -69,19 +72,38 @@ def backfill(site: SitePath, dry_run: DryRun = False, scheduler: Scheduler = Non
                     f"{status.month}: {first_few(status.reasons)}",
                     f"  {'would try it again' if status.failed else work}",
                 )
-        elif not _settle_due(workspace, due, scheduler):
-            raise typer.Exit(1)
+        elif refusals := _settle_due(workspace, due, scheduler):
+            raise _all_failures(refusals, due)
+
+
+def _tell_of_late_data(workspace: "Workspace", status: "MonthStatus") -> None:
+    """Name what has arrived for a month that needs no rerun, and is not billed."""
+    from gridsettle.operations.late_data import late_losers
+
+    if status.state == "closed":
+        if status.reasons:
+            say(too_late(status.month, status.reasons))
+    elif status.run:
+        for warning in late_losers(workspace.store, status.run):
+            say(f"{status.month}: {warning}")
+
+
+def too_late(month: Month, reasons: list[str]) -> str:
+    """Say what came for a month after it was closed, and what to do about it."""
+    return f"{month} is closed, so this is not billed: {first_few(reasons)}. To bill it, `reopen`."
 
 
 def _settle_due(
     workspace: "Workspace", due: dict[Month, "MonthStatus"], scheduler: str | None
-) -> bool:
-    """Settle the stale and failed months, and return whether none was refused."""
+) -> dict[Month, SettlementError]:
+    """Settle the stale and failed months, and return the refusals of those that could not be."""
+    from gridsettle.operations.late_data import late_losers
     from gridsettle.operations.status import statuses
     from gridsettle.operations.summary import warnings_of
     from gridsettle.pipelines.launch import settle
+    from gridsettle.warehouse.store import DamagedEvidence
 
-    refused = []
+    refusals = {}
 
     def still_due(month: Month) -> bool:
         """A month that rested on an earlier one is fresh if that month's peak did not move."""
@@ -90,11 +112,10 @@ def _settle_due(
         return statuses(workspace, [month])[0].state == "stale"
 
     def on_refusal(month: Month, refusal: SettlementError) -> None:
-        """A month that still lacks its files must not hold up the corrections of others."""
-        if not due[month].failed:
+        if isinstance(refusal, DamagedEvidence):
             raise refusal
-        refused.append(month)
-        complain(f"{month} still cannot be settled. {refusal}")
+        refusals[month] = refusal
+        progress(f"{month} cannot be settled; going on")
 
     for month in settle(
         workspace, list(due), still_due, scheduler=scheduler, on_refusal=on_refusal
@@ -105,94 +126,24 @@ def _settle_due(
             say(f"{month}: settled")
         else:
             say(f"{month}: reran {', '.join(reran) or 'nothing; stored results served'}")
-        for line in warnings_of(workspace.store, run):
+        for line in (*warnings_of(workspace.store, run), *late_losers(workspace.store, run)):
             say(f"  {line}")
-    return not refused
+    return refusals
 
 
-def issue(
-    site: SitePath,
-    month: OneMonth,
-    override_quarantine: Annotated[
-        str | None,
-        typer.Option(
-            metavar="REASON", help="Issue despite unresolved quarantine. The reason is recorded."
-        ),
-    ] = None,
-    override: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="CHECK=REASON",
-            help="Issue although this check failed. The reason is recorded.",
-        ),
-    ] = None,
-) -> None:
-    """Freeze a month into billing.ledger. Issuing it again appends only the differences."""
-    from gridsettle.operations.issue import issue_month
-
-    overrides = _reasons_by_check(override or [])
-    with opened(site) as workspace:
-        issued = issue_month(workspace, Month.parse(month), override_quarantine, overrides)
-    if not issued:
-        say(f"The ledger already agrees with {month}. Nothing was added.")
-        return
-    say(
-        f"Issued {month} as version {issued.version}: {counted(issued.line_count, 'line')}, "
-        f"adding up to {issued.total:,}."
-    )
-    if issued.what_changed:
-        say(f"What changed: {issued.what_changed}")
-    if issued.overrides:
-        say(f"Overridden: {issued.overrides}")
-
-
-def _reasons_by_check(overrides: list[str]) -> dict[str, str]:
-    """Split each CHECK=REASON at its first equals sign."""
-    reasons = {}
-    for override in overrides:
-        check, _, reason = override.partition("=")
-        name = check.strip()
-        if name in reasons:
-            raise SettlementError(f"{name} is overridden twice.", "Give one reason for it.")
-        reasons[name] = reason
-    return reasons
-
-
-def verify(
-    site: SitePath,
-    month: OneMonth,
-    version: Annotated[int | None, typer.Option(help="Default: every issued version.")] = None,
-    restore_to: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FOLDER", help="Also write that version's input files, or the last one's."
-        ),
-    ] = None,
-) -> None:
-    """Recompute an issued month from its archived inputs, and compare to the cent."""
-    from gridsettle.operations.verify import issued_versions, restore_inputs, verify_month
-
-    failed = False
-    with opened(site) as workspace:
-        if restore_to:
-            restore_inputs(
-                workspace, issued_versions(workspace, Month.parse(month), version)[-1], restore_to
-            )
-            say(f"Wrote the archived inputs to {restore_to}.")
-        for result in verify_month(workspace, Month.parse(month), version):
-            name = f"{month} version {result.issue.version}"
-            wrong = result.mismatches
-            if wrong.is_empty():
-                say(f"{name} is verified: all {result.lines.height:,} lines agree to the cent.")
-                continue
-            failed = True
-            say(
-                f"{name} DIFFERS in {counted(wrong.height, 'line')}.",
-                f"  Issued by {result.issued_by}, recomputed by {result.recomputed_by}.",
-            )
-            for account, meter, component, issued, again in wrong.head(MAX_MISMATCHES).rows():
-                say(f"  {account} {meter} {component}: issued {issued}, recomputed {again}")
-    raise typer.Exit(int(failed))
+def _all_failures(
+    refusals: dict[Month, SettlementError], due: dict[Month, "MonthStatus"]
+) -> SettlementError:
+    """Return one refusal that names every month that failed, each with its own remedy."""
+    failures = [f"{month} still cannot be settled. {error}" for month, error in refusals.items()]
+    issued = [month for month in refusals if due[month].version and not due[month].unissued]
+    if issued:
+        failures.append(
+            f"If the files of {first_few(issued)} were cleared away on purpose, `gridsettle close` "
+            "lets an issued month stand on the store's copies."
+        )
+    problem = f"{counted(len(refusals), 'month')} failed: {', '.join(map(str, refusals))}."
+    return SettlementError(problem, "\n".join(failures))
 
 
 def prune(site: SitePath, dry_run: DryRun = False) -> None:
@@ -205,3 +156,5 @@ def prune(site: SitePath, dry_run: DryRun = False) -> None:
         f"{'Would delete' if dry_run else 'Deleted'} {counted(pruned.runs, 'superseded run')}: "
         f"{pruned.files:,} files, {pruned.size_bytes / 2**20:,.1f} MB."
     )
+    if pruned.in_use:
+        say(f"Kept {counted(pruned.in_use, 'file')} for connections that are still open.")

@@ -39,6 +39,7 @@ def plan(
     if from_history is None and generation_growth is not None:
         raise SettlementError("--generation-growth goes with --from-history.", "Give both.")
     with opened(site) as workspace:
+        workspace.require_writable()
         if from_history is not None:
             months = derive_injections(workspace, from_history, generation_growth or 0)
             say(f"Wrote {TARGET} from {', '.join(months)}.")

@@ -21,6 +21,7 @@ from gridsettle.cli.console import (
     say,
     show,
 )
+from gridsettle.cli.operate import too_late
 from gridsettle.cli.terminal import can_draw
 from gridsettle.errors import SettlementError
 from gridsettle.periods import Month, month_range
@@ -128,21 +129,49 @@ def settle_months(
 ) -> None:
     """Settle months through Dagster, and print a summary of each."""
     with opened(path) as workspace:
-        on_cluster = scheduler or workspace.site.settings().dask.scheduler
-        # Importing Dagster takes seconds, in which new files can be read.
-        with nullcontext() if on_cluster else workspace.reading_ahead():
-            from gridsettle.pipelines.launch import prepare, settle
-
-            prepare(workspace.site)
-        for month in settle(workspace, months, usage=usage, scheduler=scheduler):
-            _show_summary(workspace, month)
+        workspace.require_writable()
+        closed = workspace.catalog.closed
+        for month in months:
+            if str(month) in closed:
+                say(f"{month} is closed, and stands as it was issued.")
+        if open_months := [month for month in months if str(month) not in closed]:
+            _settle_open(workspace, open_months, usage, scheduler)
+        _tell_of_late_deliveries(workspace)
     say(f"Results are in {workspace.site.database}")
 
 
+def _settle_open(
+    workspace: "Workspace", months: Sequence[Month], usage: bool, scheduler: str | None
+) -> None:
+    on_cluster = scheduler or workspace.site.settings().dask.scheduler
+    # Importing Dagster takes seconds, in which new files can be read.
+    with nullcontext() if on_cluster else workspace.reading_ahead():
+        from gridsettle.pipelines.launch import prepare, settle
+
+        prepare(workspace.site)
+    for month in settle(workspace, months, usage=usage, scheduler=scheduler):
+        _show_summary(workspace, month)
+
+
+def _tell_of_late_deliveries(workspace: "Workspace") -> None:
+    from gridsettle.operations.late_data import late_deliveries
+
+    if not (closed := workspace.catalog.closed):
+        return
+    inbox = workspace.inbox()
+    for month, closing in closed.items():
+        if late := late_deliveries(inbox, closing):
+            say(too_late(Month.parse(month), [f"{name} arrived" for name in late]))
+
+
 def _show_summary(workspace: "Workspace", month: Month) -> None:
+    from gridsettle.operations.late_data import late_losers
     from gridsettle.operations.summary import summarise
 
     summary = summarise(workspace.store, workspace.settled(month))
+    summary.remarks.extend(
+        f"  {line}" for line in late_losers(workspace.store, workspace.settled(month))
+    )
     if not can_draw():
         say(*summary.lines(), "")
         return
@@ -156,7 +185,9 @@ def ui(site: SitePath, port: Annotated[int, typer.Option(min=1, max=65535)] = 30
     """Serve the Dagster UI and daemon on this machine's loopback address."""
     from gridsettle.pipelines.instance import close_abandoned_runs, open_instance
 
-    with opened(site) as workspace, open_instance(workspace.site) as instance:
+    with opened(site) as workspace:
+        workspace.require_writable()
+    with open_instance(workspace.site) as instance:
         folder = workspace.site
         folder.settings()  # refuses a bad site.toml before the server starts
         close_abandoned_runs(instance)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from gridsettle.digests import digest
 from gridsettle.engine.code_version import code_digest
@@ -13,6 +14,11 @@ from gridsettle.readers.dispatch import by_month, read_delivery
 from gridsettle.readers.files import unpacked
 
 Progress = Callable[[str], None]
+
+
+def rank_key(name: str) -> tuple[str, str]:
+    """Return what a delivery is sorted by. Moving it to a subfolder must not change that."""
+    return name.rpartition("/")[2], name
 
 
 @dataclass(frozen=True)
@@ -29,12 +35,16 @@ class Part:
         """The hashes of all its stored pieces."""
         return [sha256 for kinds in self.months.values() for sha256 in kinds.values()]
 
+    def digest_of(self, month: str) -> str:
+        """Hash all that it holds for a month."""
+        return digest(self.months[month], self.notes)
+
 
 @dataclass(frozen=True)
 class Selection:
     """Parts in the order in which they supersede each other. A part's place is its rank."""
 
-    snapshot: Snapshot
+    inbox: "Inbox"
     parts: list[Part]
     months: list[Month]
 
@@ -46,13 +56,13 @@ class Selection:
     def pieces(self, kind: str, months: Iterable[Month] | None = None) -> list[Piece]:
         """Return the stored tables of one kind, by default for the selection's months."""
         wanted = [str(month) for month in months or self.months]
-        tables = dict.fromkeys(
-            (rank, sha256)
+        pieces = (
+            Piece(rank, self.inbox.intact_piece(part, month, kind))
             for rank, part in enumerate(self.parts)
             for month in wanted
-            if (sha256 := part.months.get(month, {}).get(kind))
+            if kind in part.months.get(month, {})
         )
-        return [Piece(rank, self.snapshot.store.table_path(sha256)) for rank, sha256 in tables]
+        return list(dict.fromkeys(pieces))
 
     def ranked_among(self, names: list[str]) -> "Selection":
         """Return the same pieces, ranked by their files' places in a longer list."""
@@ -64,7 +74,7 @@ class Selection:
     def sources(self, label: str, month: Month) -> dict[str, str]:
         """Return a hash of what each part holds for a month, under a label for `status`."""
         return {
-            f"{label}: {part.name}": digest(part.months[str(month)], part.notes)
+            f"{label}: {part.name}": part.digest_of(str(month))
             for part in self.parts
             if str(month) in part.months
         }
@@ -83,15 +93,13 @@ class Inbox:
     progress: Progress = lambda text: None
     tracker: Tracker = UNTRACKED
     _parts: dict[str, list[Part]] = field(default_factory=dict)
+    _read_again: dict[str, list[Part]] = field(default_factory=dict)
 
     def parts(self, inbox: str) -> list[Part]:
-        """Return an inbox's parts by file name, reading any file that is new.
-
-        The subfolder does not count: filing a delivery away must not change its rank.
-        """
+        """Return an inbox's parts by file name, reading any file that is new."""
         if inbox not in self._parts:
             names = self.snapshot.under(f"inbox/{inbox}")
-            ordered = sorted(names, key=lambda name: (name.rpartition("/")[2], name))
+            ordered = sorted(names, key=rank_key)
             self._parts[inbox] = [part for name in ordered for part in self.read(name)]
         return self._parts[inbox]
 
@@ -111,39 +119,69 @@ class Inbox:
             pieces = (part.months.get(str(month), {}) for month in months)
             return any(kind in kinds if kind else kinds for kinds in pieces)
 
-        return Selection(self.snapshot, list(filter(wanted, self.parts(inbox))), months)
+        return Selection(self, list(filter(wanted, self.parts(inbox))), months)
 
-    def memo_name(self, name: str) -> str:
-        """Return where a file's parts are remembered. It follows content, settings and code."""
-        settings = self.snapshot.settings.model_dump(
+    def intact_piece(self, part: Part, month: str, kind: str) -> Path:
+        """Return the stored file of one piece. If it is damaged, its delivery is read again."""
+        store = self.snapshot.store
+        if part.file not in self._read_again:
+            sha256 = part.months[month][kind]
+            if store.can_reuse([sha256], f"what {part.name} holds"):
+                return store.table_path(sha256)
+            self._read_again[part.file] = self._read_anew(part.file)
+        again = next(other for other in self._read_again[part.file] if other.name == part.name)
+        return store.table(again.months[month][kind])
+
+    def memo_names(self, name: str) -> list[str]:
+        """Return where a file's parts may be remembered. It follows content, settings and code.
+
+        A file that is read as issued is asked no questions, so its own memo comes last, and serves
+        no ordinary reading.
+        """
+        file = self.snapshot.files[name]
+        settings = self.snapshot.settings_for(name).model_dump(
             mode="json", include={"timezone", "currency", "interval_minutes", "sources"}
         )
         code = code_digest(__name__, read_delivery.__module__)
-        key = digest(name, self.snapshot.files[name].sha256, settings, code)
-        return f"memos/{key}.json"
+        key = digest(file.closed.name if file.closed else name, file.sha256, settings, code)
+        as_issued = self.snapshot.as_issued or file.closed
+        return [f"memos/{key}.json", *([f"memos/{key}-as-issued.json"] if as_issued else [])]
 
     def remembered(self, name: str) -> list[Part] | None:
-        """Return a file's parts if it was read before and all their tables are still stored."""
-        store = self.snapshot.store
-        if (stored := store.read_json(self.memo_name(name))) is None:
-            return None
-        parts = [Part(**part) for part in stored]
-        whole = all(store.table_path(sha256).exists() for part in parts for sha256 in part.tables)
-        return parts if whole else None
+        """Return all of a file's parts as they were stored, if it was read before."""
+        for memo_name in self.memo_names(name):
+            if (stored := self.snapshot.store.recall(memo_name)) is not None:
+                return [Part(**part) for part in stored]
+        return None
 
     def read(self, name: str) -> list[Part]:
         """Return a file's parts, cutting it into stored pieces unless that was done before."""
-        if (parts := self.remembered(name)) is not None:
-            return parts
+        parts = self.remembered(name)
+        return self._read_anew(name) if parts is None else self._that_count(name, parts)
+
+    def _read_anew(self, name: str) -> list[Part]:
         store = self.snapshot.store
         self.progress(f"reading {name}")
         inbox = name.split("/")[1]
+        delivery = self.snapshot.open(name)
         parts = []
-        for file in unpacked(self.snapshot.open(name)):
+        for file in unpacked(delivery):
             months = {
                 str(month): {kind: store.put(frame) for kind, frame in pieces.items()}
                 for month, pieces in by_month(file, read_delivery(file, inbox)).items()
             }
-            parts.append(Part(name, file.name, list(dict.fromkeys(file.notes)), months))
-        store.write_json(self.memo_name(name), [vars(part) for part in parts])
-        return parts
+            parts.append(Part(delivery.name, file.name, list(dict.fromkeys(file.notes)), months))
+        store.remember(self.memo_names(name)[-1], [vars(part) for part in parts])
+        return self._that_count(name, parts)
+
+    def _that_count(self, name: str, parts: list[Part]) -> list[Part]:
+        """Return a file's parts. Those of a closed month's copy count only for its months."""
+        if not (closed := self.snapshot.files[name].closed):
+            return parts
+        counting = []
+        for part in parts:
+            months = {month: part.months[month] for month in closed.months if month in part.months}
+            if months:
+                part_name = name + part.name.removeprefix(closed.name)
+                counting.append(Part(name, part_name, part.notes, months))
+        return counting

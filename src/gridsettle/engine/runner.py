@@ -165,9 +165,9 @@ class MonthRun:
         store = self.inputs.snapshot.store
         ahead = self.executor.finished(self.inputs.month) if self.executor else []
         found = next((result for result in ahead if result.fingerprint == fingerprint), None)
-        if not found and (memo := store.read_json(f"memos/{fingerprint}.json")):
+        if not found and (memo := store.recall(f"memos/{fingerprint}.json")):
             found = StageResult.model_validate(memo | {"reused": True})
-        if not found or not all(store.table_path(sha256).exists() for sha256 in found.files):
+        if not found or not store.can_reuse(found.files, f"{stage.name} of {self.inputs.month}"):
             return None
         output = self._call(stage.output, self._stored(found))
         return found if stage.can_reuse(self.inputs, output) else None

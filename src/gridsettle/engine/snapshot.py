@@ -16,6 +16,7 @@ from gridsettle.data_contracts.base import Contract
 from gridsettle.data_contracts.deliveries import SHAPE_STEPS
 from gridsettle.data_contracts.registry import AssetBranches, Assets, Costs, Meters, ScadaTags
 from gridsettle.digests import buffer_digest, digest
+from gridsettle.engine.closed_files import closed_files
 from gridsettle.engine.code_version import code_digest
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Network
@@ -31,10 +32,17 @@ from gridsettle.site.documents import parse_document
 from gridsettle.site.folder import INBOXES, SETTINGS, Site, parse_settings
 from gridsettle.site.settings import Settings
 from gridsettle.site.tariffs import Tariff, TariffFile, in_order
-from gridsettle.warehouse.catalog import ArchivedFile, issued_decimals
+from gridsettle.warehouse.arrivals import note_arrivals
+from gridsettle.warehouse.catalog import (
+    ArchivedFile,
+    Catalog,
+    ClosedDelivery,
+    RunRecord,
+    catalog_of,
+)
 from gridsettle.warehouse.store import Store
 
-KNOWN_HASHES = "memos/hashes.json"
+KNOWN_HASHES = "memos/known-hashes.json"
 # A file changed this recently could change again within the same tick of its clock.
 SETTLED_NS = 2 * 10**9
 
@@ -54,12 +62,42 @@ class Snapshot:
     as_issued: bool = False
     issued_decimals: dict[str, int] = field(default_factory=dict)
     notes: dict[str, list[str]] = field(default_factory=dict)
+    _settings: dict[str, Settings] = field(default_factory=dict)
     _networks: dict[str, AnyNetwork] = field(default_factory=dict)
+
+    @classmethod
+    def of_run(cls, store: Store, run: RunRecord) -> "Snapshot":
+        """Return the files as a recorded run saw them."""
+        decimals = {run.currency: run.decimals}
+        return cls(store, run.files, run.started_at, as_issued=True, issued_decimals=decimals)
 
     @cached_property
     def settings(self) -> Settings:
         """What site.toml says."""
-        return parse_settings(self.store.input_path(self.files[SETTINGS].sha256).read_bytes())
+        return self._settings_in(self.files[SETTINGS].sha256)
+
+    def _settings_in(self, sha256: str) -> Settings:
+        if sha256 not in self._settings:
+            self._settings[sha256] = parse_settings(self.store.input(sha256, SETTINGS).read_bytes())
+        return self._settings[sha256]
+
+    def settings_for(self, name: str) -> Settings:
+        """Return the settings by which a file is read. A closed month's keep those of its time."""
+        closed = self.files[name].closed
+        return self._settings_in(closed.settings_sha256) if closed else self.settings
+
+    def delivery(self, name: str, months: list[str]) -> ClosedDelivery:
+        """Describe a delivered file so that it can be read alike later, for some months."""
+        file = self.files[name]
+        return ClosedDelivery(
+            name=file.closed.name if file.closed else name,
+            sha256=file.sha256,
+            size_bytes=file.size_bytes,
+            settings_sha256=file.closed.settings_sha256
+            if file.closed
+            else self.files[SETTINGS].sha256,
+            months=months,
+        )
 
     @cached_property
     def money(self) -> Money:
@@ -72,10 +110,14 @@ class Snapshot:
 
     def open(self, name: str) -> InputFile:
         """Return a file's archived copy, ready for a reader."""
-        path = self.store.input_path(self.files[name].sha256)
-        notes = self.notes.setdefault(name, [])
+        file = self.files[name]
         return InputFile(
-            name, path, self.settings, self.store.scratch, notes, as_issued=self.as_issued
+            file.closed.name if file.closed else name,
+            self.store.input(file.sha256, name),
+            self.settings_for(name),
+            self.store.scratch,
+            self.notes.setdefault(name, []),
+            as_issued=self.as_issued or file.closed is not None,
         )
 
     def under(self, folder: str) -> list[str]:
@@ -191,13 +233,13 @@ class Snapshot:
         layouts = self.settings.model_dump(include={"sources"})
         code = code_digest(__name__, "gridsettle.readers.network.formats")
         memo = f"memos/{digest(hashes, layouts, code)}.json"
-        known = self.store.read_json(memo)
+        known = self.store.recall(memo)
         if not known:
             known = [
                 _content_digest(self.network(name)),
                 {file: self.notes[file] for file in files},
             ]
-            self.store.write_json(memo, known)
+            self.store.remember(memo, known)
         content_digest, notes = known
         self.notes |= notes
         return content_digest
@@ -209,16 +251,18 @@ def _content_digest(network: AnyNetwork) -> str:
     return buffer_digest(to_bytes(network))
 
 
-def take_snapshot(site: Site, store: Store) -> Snapshot:
-    """Archive the site's files as they are now.
+def take_snapshot(site: Site, store: Store, catalog: Catalog | None = None) -> Snapshot:
+    """Archive the site's files as they are now, and add those that closed months stand on.
 
-    A file whose size, times and inode are as remembered is not read again.
+    A file whose size, times and inode are as remembered is not read again. `catalog` replaces the
+    store's own, to see the site as a change would leave it.
     """
     taken_at = datetime.now(UTC)
     limit_mb = site.settings().limits.max_file_mb
-    known = store.read_json(KNOWN_HASHES) or {}
+    known = store.recall(KNOWN_HASHES) or {}
     files = {}
     remembered = {}
+    changed_at = {}
     names = site.input_names()
     _refuse_links_out_of_scripts(site, names)
     for name in names:
@@ -233,9 +277,16 @@ def take_snapshot(site: Site, store: Store) -> Snapshot:
         if time.time_ns() - status.st_ctime_ns > SETTLED_NS:
             remembered[name] = [*signature, sha256]
         files[name] = ArchivedFile(sha256=sha256, size_bytes=status.st_size)
+        if name.startswith("inbox/"):
+            changed_at[sha256] = status.st_mtime
     if remembered != known:
-        store.write_json(KNOWN_HASHES, remembered)
-    return Snapshot(store, files, taken_at, issued_decimals=issued_decimals(store))
+        store.remember(KNOWN_HASHES, remembered)
+    catalog = catalog or catalog_of(store)
+    from_store = closed_files(catalog, files)
+    note_arrivals(store, {file.sha256: 0.0 for file in from_store.values()} | changed_at, taken_at)
+    decimals = {issue.currency: issue.decimals for issue in catalog.issues}
+    by_name = dict(sorted((files | from_store).items()))
+    return Snapshot(store, by_name, taken_at, issued_decimals=decimals)
 
 
 def _require_unchanged(name: str, path: Path, before: os.stat_result) -> None:

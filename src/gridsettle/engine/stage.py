@@ -74,8 +74,8 @@ class Stored:
         return (self.store.get([part], columns) for part in self.result.tables[name])
 
     def paths(self, name: str) -> list[Path]:
-        """Return the files of one of the result's tables."""
-        return [self.store.table_path(part) for part in self.result.tables[name]]
+        """Return the files of one of the result's tables, once they are found intact."""
+        return [self.store.table(part) for part in self.result.tables[name]]
 
     def row_count(self, name: str) -> int:
         """Return a table's number of rows, without reading it."""

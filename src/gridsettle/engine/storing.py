@@ -61,7 +61,7 @@ def store_result(
         facts=computed.facts,
         checks=checks,
     )
-    store.write_json(f"memos/{fingerprint}.json", result.model_dump(mode="json"))
+    store.remember(f"memos/{fingerprint}.json", result.model_dump(mode="json"))
     return result
 
 

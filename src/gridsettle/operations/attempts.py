@@ -30,10 +30,10 @@ def note_attempt(
     this_month = Month.of(datetime.now(workspace.site.settings().zone).date())
     if month < this_month and str(month) not in workspace.catalog.latest:
         reason = str(refusal).splitlines()[0] if refusal else None
-        workspace.store.write_json(_name(month), vars(Attempt(reason)))
+        workspace.store.remember(_name(month), vars(Attempt(reason)))
 
 
 def last_attempt(workspace: Workspace, month: Month) -> Attempt | None:
     """Return the note on a month. It means nothing once the month is settled."""
-    stored = workspace.store.read_json(_name(month))
+    stored = workspace.store.recall(_name(month))
     return Attempt(**stored) if stored else None

@@ -24,6 +24,8 @@ from gridsettle.engine.runner import MonthRun
 from gridsettle.engine.snapshot import Snapshot
 from gridsettle.errors import SettlementError, missing_extra
 from gridsettle.grid.solve.time_series import GridSeries
+from gridsettle.operations.recompute import Mender
+from gridsettle.operations.workspace import silent
 from gridsettle.periods import Month
 from gridsettle.stages.graph import STAGES
 from gridsettle.warehouse.catalog import ArchivedFile, StageResult, read_run
@@ -81,6 +83,7 @@ class _Job:
                 "Install the same version on every worker.",
             )
         with open_store(self.root) as store:
+            store.mend = Mender(store, silent)
             snapshot = Snapshot(
                 store, dict(self.files), self.taken_at, issued_decimals=self.issued_decimals
             )

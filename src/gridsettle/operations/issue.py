@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 import polars as pl
@@ -10,130 +12,142 @@ from gridsettle.billing.money import total_of
 from gridsettle.data_contracts.base import conform
 from gridsettle.data_contracts.billing import Ledger
 from gridsettle.errors import SettlementError, first_few, suggest
-from gridsettle.operations.status import changes, statuses, unissued_lines
+from gridsettle.operations.issue_checks import OVERRIDABLE, failed_checks
+from gridsettle.operations.review import Review, review_of
+from gridsettle.operations.status import charge_lines_of, statuses
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
-from gridsettle.stages.graph import STAGES
 from gridsettle.stages.settled_month import SettledMonth
-from gridsettle.warehouse import database
-from gridsettle.warehouse.catalog import Issue, RunRecord, Severity, read_run
-from gridsettle.warehouse.store import require_intact
+from gridsettle.warehouse.catalog import Issue, RunRecord, read_run, runs_behind
+from gridsettle.warehouse.chain import append
+from gridsettle.warehouse.store import DamagedTable
 
 
-def issue_month(
-    workspace: Workspace,
-    month: Month,
-    quarantine_override: str | None = None,
-    overrides: Mapping[str, str] | None = None,
-) -> Issue | None:
-    """Add a version of the month to the ledger, and return it.
+@dataclass(frozen=True)
+class Approval:
+    """What a person says in issuing a month.
 
-    Return None if the ledger already agrees with the latest calculation. `overrides` gives, by a
-    check's name, the reason to issue although it failed. Only those that are needed are recorded.
+    overrides: by a check's name, the reason to issue although it failed.
+    expected_run: the run that was reviewed. No other is issued.
     """
-    overrides = overrides or {}
-    _require_valid_overrides(overrides)
-    if quarantine_override is not None and not quarantine_override.strip():
-        raise SettlementError("An override of the quarantine needs a reason.", "Give one.")
-    store = workspace.store
-    # Held throughout, so that no other run or issue comes between the checks and the ledger.
-    with store.lock():
-        run = workspace.settled(month)
-        (status,) = statuses(workspace, [month])
-        if status.state == "stale":
-            raise SettlementError(
-                f"{month} is stale: {first_few(status.reasons)}.",
-                "Run `gridsettle backfill`, review it, and issue again.",
-            )
-        if not status.unissued:
-            return None
-        needed = _needed_overrides(run, overrides)
-        overridden = _require_fit(workspace, run, quarantine_override)
 
-        catalog = workspace.catalog
-        earlier = catalog.issues_of(month)
-        version = len(earlier) + 1
-        what_changed = _what_changed(read_run(store, earlier[-1].run_id), run) if earlier else None
-        lines = unissued_lines(workspace, run).with_columns(
-            run_id=pl.lit(run.run_id), version=version
+    overrides: Mapping[str, str] = field(default_factory=dict)
+    quarantine_override: str | None = None
+    expected_run: str | None = None
+    by: str | None = None
+
+    def __post_init__(self) -> None:
+        """Refuse an override of anything but a check that stops `issue`, and any blank."""
+        named(self.by)
+        if self.quarantine_override is not None and not self.quarantine_override.strip():
+            raise SettlementError("An override of the quarantine needs a reason.", "Give one.")
+        for name, reason in self.overrides.items():
+            if name not in OVERRIDABLE:
+                raise SettlementError(
+                    f"'{name}' is not a check that can be overridden.", suggest(name, OVERRIDABLE)
+                )
+            if not reason or not reason.strip():
+                raise SettlementError(
+                    f"The override of {name} needs a reason.", f'Give one: {name}="the reason".'
+                )
+
+
+def named(by: str | None) -> str | None:
+    """Return a person's name as it is recorded. Refuse a blank, as of an unset variable."""
+    if by is not None and not by.strip():
+        raise SettlementError("--by needs a name.", "Give one, or leave the flag out.")
+    return by and by.strip()
+
+
+def review_month(workspace: Workspace, month: Month, approval: Approval) -> Review:
+    """Return what issuing would add. Refuse a month that is closed, stale or not as expected."""
+    run = workspace.settled(month)
+    workspace.require_open(month)
+    if approval.expected_run not in (None, run.run_id):
+        raise SettlementError(
+            f"The latest run of {month} is {run.run_id}, not '{approval.expected_run}'.",
+            "Review it with `gridsettle issue --dry-run`, and issue that one.",
         )
-        issue = Issue(
-            month=str(month),
-            version=version,
-            run_id=run.run_id,
-            issued_at=datetime.now(UTC),
-            lines=store.put(conform(Ledger, lines)),
-            line_count=lines.height,
-            total=total_of(lines["amount"]),
-            what_changed=what_changed,
-            quarantine_override=quarantine_override if overridden else None,
-            overrides=json.dumps(needed, ensure_ascii=False) if needed else None,
+    (status,) = statuses(workspace, [month])
+    if status.state == "stale":
+        raise SettlementError(
+            f"{month} is stale: {first_few(status.reasons)}.",
+            "Run `gridsettle backfill`, review it, and issue again.",
         )
-        catalog.issues.append(issue)
-        database.publish(store, catalog, workspace.site.database)
-    return issue
+    return review_of(workspace.store, run, workspace.catalog.issues_of(month))
 
 
-def _require_valid_overrides(overrides: Mapping[str, str]) -> None:
-    """Refuse an override of anything but a check that stops `issue`, or one without a reason."""
-    checks = (check for stage in STAGES.values() for check in stage.checks)
-    names = [check.name for check in checks if check.severity is Severity.STOPS_ISSUE]
-    for name, reason in overrides.items():
-        if name not in names:
-            raise SettlementError(
-                f"'{name}' is not a check that can be overridden.", suggest(name, names)
-            )
-        if not reason or not reason.strip():
-            raise SettlementError(
-                f"The override of {name} needs a reason.", f'Give one: {name}="the reason".'
-            )
-
-
-def _needed_overrides(run: RunRecord, overrides: Mapping[str, str]) -> dict[str, str]:
-    """Return the reason for each failed check, or refuse with all those that have none."""
-    failed = [check for check in run.failed_checks if check.severity is not Severity.STOPS_NOTHING]
-    if unexcused := [check for check in failed if check.name not in overrides]:
+def require_fit(workspace: Workspace, run: RunRecord, approval: Approval) -> dict[str, str]:
+    """Refuse a run that must not be issued. Return the overrides that it needs."""
+    failed = failed_checks(workspace, run)
+    if unexcused := [check for check in failed if check.name not in approval.overrides]:
         raise SettlementError(
             "\n".join(f"The check {check.name} failed. {check.detail}" for check in unexcused),
             "\n".join(check.remedy for check in unexcused),
             run.month,
         )
-    return {check.name: overrides[check.name].strip() for check in failed}
-
-
-def _require_fit(workspace: Workspace, run: RunRecord, override: str | None) -> bool:
-    """Refuse damage, a premature true-up or quarantine. Return whether the override was needed."""
-    settled = SettledMonth(workspace.store, run)
-    for path in settled.charges.paths:
-        require_intact(path)
-    for file in run.files.values():
-        require_intact(workspace.store.input_path(file.sha256))
-    if settled.network_allocation.trues_up:
-        pending = [
-            status.month
-            for status in statuses(workspace, map(Month.parse, run.uses))
-            if status.unissued
-        ]
-        if pending:
-            raise SettlementError(
-                f"{run.month} trues up the year as if {first_few(pending)} had been issued as "
-                "last calculated.",
-                "Issue those first.",
-            )
-    quarantined = run.quarantined
-    if quarantined and not override:
+    _require_intact(workspace, run)
+    _require_year_issued(workspace, run)
+    if run.quarantined and not approval.quarantine_override:
         raise SettlementError(
-            f"{run.month} has unresolved quarantine: {first_few(quarantined, 3)}.",
+            f"{run.month} has unresolved quarantine: {first_few(run.quarantined, 3)}.",
             'Correct or redeliver the rows, or issue with --override-quarantine "the reason".',
         )
-    return bool(quarantined)
+    return {check.name: approval.overrides[check.name].strip() for check in failed}
 
 
-def _what_changed(before: RunRecord, now: RunRecord) -> str:
-    """Name the inputs that differ between two runs of a month."""
-    changed = []
-    for name, stage in now.stages.items():
-        if name not in before.failed_stages:
-            sources_before = before.stages[name].sources if name in before.stages else {}
-            changed += changes(sources_before, stage.sources)
-    return "; ".join(dict.fromkeys(changed))
+def issue_month(
+    workspace: Workspace, month: Month, approval: Approval
+) -> tuple[Review, Issue | None]:
+    """Add a version of the month to the ledger, unless that agrees with the latest calculation."""
+    store = workspace.store
+    # Held throughout, so that no other run or issue comes between the checks and the ledger.
+    with workspace.changing() as catalog:
+        review = review_month(workspace, month, approval)
+        if review.adds_nothing:
+            return review, None
+        run = review.run
+        needed = require_fit(workspace, run, approval)
+        lines = review.lines.with_columns(run_id=pl.lit(run.run_id), version=review.version)
+        issue = Issue(
+            month=str(month),
+            version=review.version,
+            run_id=run.run_id,
+            run_digests=catalog.digests_of(runs_behind(store, [run.run_id])),
+            issued_at=datetime.now(UTC),
+            issued_by=named(approval.by),
+            lines=store.put(conform(Ledger, lines)),
+            line_count=lines.height,
+            total=total_of(lines["amount"]),
+            currency=run.currency,
+            decimals=run.decimals,
+            what_changed=review.what_changed,
+            quarantine_override=approval.quarantine_override if run.quarantined else None,
+            overrides=json.dumps(needed, ensure_ascii=False) if needed else None,
+        )
+        workspace.commit(catalog, append(catalog.issues, issue))
+    return review, issue
+
+
+def _require_intact(workspace: Workspace, run: RunRecord) -> None:
+    """Refuse a run whose evidence is damaged, and mend what will be shown beside its issue."""
+    store = workspace.store
+    run.require_inputs_intact(store)
+    for sha256 in run.table_files:
+        store.table(sha256)
+    for corrected in workspace.catalog.issues_of(run.month)[-1:]:
+        with suppress(DamagedTable):  # no money is taken from it, and `audit` names it
+            charge_lines_of(store, read_run(store, corrected.run_id))
+
+
+def _require_year_issued(workspace: Workspace, run: RunRecord) -> None:
+    """Refuse a true-up of months that are not issued as they were last calculated."""
+    if not SettledMonth(workspace.store, run).network_allocation.trues_up:
+        return
+    earlier = statuses(workspace, map(Month.parse, run.uses))
+    if pending := [status.month for status in earlier if status.unissued]:
+        raise SettlementError(
+            f"{run.month} trues up the year as if {first_few(pending)} had been issued as "
+            "last calculated.",
+            "Issue those first.",
+        )

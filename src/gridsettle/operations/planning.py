@@ -12,7 +12,6 @@ from gridsettle.operations.workspace import Workspace
 from gridsettle.site.study import PRICE_LIST
 from gridsettle.stages.planning.inputs import StudyInputs
 from gridsettle.stages.planning.run import StudyRun
-from gridsettle.warehouse import database
 from gridsettle.warehouse.catalog import StudyRecord
 from gridsettle.warehouse.store import move_into_place
 
@@ -57,15 +56,15 @@ def publish_study(workspace: Workspace, run: StudyRun) -> StudyRecord:
             describe(contract).name: store.put(frame) for contract, frame in run.tables.items()
         },
     )
-    with store.lock():
+    with workspace.changing() as catalog:
         require_own_price_list(workspace)
-        catalog = workspace.catalog
         # A study that was published before keeps its record, and becomes the latest again.
         record = next(
             (study for study in catalog.studies if study.study_id == record.study_id), record
         )
         if catalog.studies[-1:] != [record]:
+            record.sequence = max((study.sequence for study in catalog.studies), default=0) + 1
             catalog.studies = [*(study for study in catalog.studies if study is not record), record]
-            database.publish(store, catalog, workspace.site.database)
+            workspace.commit(catalog, record.sealed())
         move_into_place(price_list, workspace.site.root / PRICE_LIST)
     return record

@@ -6,77 +6,72 @@ from pathlib import Path
 from gridsettle.engine.snapshot import KNOWN_HASHES
 from gridsettle.errors import SettlementError
 from gridsettle.operations.workspace import Workspace
-from gridsettle.warehouse import database
-from gridsettle.warehouse.catalog import RunRecord, runs_behind
+from gridsettle.warehouse.catalog import Catalog, RunRecord, run_name, runs_behind
+from gridsettle.warehouse.connections import tables_in_use
 
 
 @dataclass(frozen=True)
 class Pruned:
-    """How much was deleted, or would be."""
+    """How much was deleted, or would be. `in_use` counts files kept for open connections."""
 
     runs: int
     files: int
     size_bytes: int
+    in_use: int
 
 
 def prune_store(workspace: Workspace, dry_run: bool = False) -> Pruned:
-    """Delete what no latest run, issue or study needs. Refuse while the site is in use."""
+    """Delete what no latest run, issue or study needs. Refuse while another command runs."""
     store = workspace.store
-    with store.lock():
+    with store.lock() if dry_run else workspace.changing():
         if store.others_at_work():
             raise SettlementError(
                 "Another command is using the site.", "Prune when it has finished."
             )
         catalog = workspace.catalog
-        runs = _kept_runs(workspace)
-        needed = _needed_files(workspace, list(runs.values()))
-        unneeded = [
-            path
-            for folder in ("memos", "runs", "tables", "inputs")
-            for path in (store.root / folder).iterdir()
-            if path not in needed
-        ]
-        pruned = Pruned(
-            len(catalog.runs) - len(runs),
-            len(unneeded),
-            sum(path.stat().st_size for path in unneeded),
-        )
-        if not dry_run:
-            # The catalog lets go first, so a crash leaves spare files and never missing ones.
-            if pruned.runs:
-                catalog.runs = [run_id for run_id in catalog.runs if run_id in runs]
-                database.publish(store, catalog, workspace.site.database)
-            for path in unneeded:
-                path.unlink()
+        runs = runs_behind(store, [*catalog.latest.values(), *catalog.vouched_runs])
+        needed = _needed_files(workspace, catalog, list(runs.values()))
+        in_use = set(map(store.table_path, tables_in_use(store))) - needed
+        unneeded = {
+            folder: sorted(set((store.root / folder).iterdir()) - needed - in_use)
+            for folder in ("runs", "memos", "tables", "inputs")
+        }
+        sizes = [path.stat().st_size for paths in unneeded.values() for path in paths]
+        pruned = Pruned(len(catalog.runs) - len(runs), len(sizes), sum(sizes), len(in_use))
+        if dry_run:
+            return pruned
+        # Records go before the files that they name, so a crash leaves none of those missing.
+        _delete(unneeded.pop("runs"))
+        if pruned.runs:
+            catalog.runs = {key: entry for key, entry in catalog.runs.items() if key in runs}
+            workspace.commit(catalog)
+        for paths in unneeded.values():
+            _delete(paths)
     return pruned
 
 
-def _kept_runs(workspace: Workspace) -> dict[str, RunRecord]:
-    """Return each month's latest run, every issued one, and all that those rest on."""
-    catalog = workspace.catalog
-    issued = [issue.run_id for issue in catalog.issues]
-    return runs_behind(workspace.store, [*catalog.latest.values(), *issued])
+def _delete(paths: list[Path]) -> None:
+    for path in paths:
+        path.unlink()
 
 
-def _needed_files(workspace: Workspace, runs: list[RunRecord]) -> set[Path]:
+def _needed_files(workspace: Workspace, catalog: Catalog, runs: list[RunRecord]) -> set[Path]:
     """Return the stored files of these runs, the ledger, the studies and the site as it is."""
     store = workspace.store
     inbox = workspace.inbox()
-    stages = [stage for run in runs for stage in run.stages.values()]
-    tables = [sha256 for stage in stages for sha256 in stage.files]
-    tables += [issue.lines for issue in workspace.catalog.issues]
-    studies = workspace.catalog.studies
-    tables += [sha256 for study in studies for sha256 in study.tables.values()]
+    tables = [sha256 for run in runs for sha256 in run.table_files]
+    tables += [issue.lines for issue in catalog.issues]
+    tables += [sha256 for study in catalog.studies for sha256 in study.tables.values()]
     names = [KNOWN_HASHES]
-    names += [f"runs/{run.run_id}.json" for run in runs]
-    names += [f"memos/{stage.fingerprint}.json" for stage in stages]
+    names += [run_name(run.run_id) for run in runs]
+    names += [f"memos/{stage.fingerprint}.json" for run in runs for stage in run.stages.values()]
     # What is in the inbox now stays read, or the next command would only read it again.
     for name in inbox.snapshot.under("inbox"):
-        names.append(inbox.memo_name(name))
+        names += inbox.memo_names(name)
         tables += [sha256 for part in inbox.remembered(name) or () for sha256 in part.tables]
-    inputs = [file.sha256 for file in inbox.snapshot.files.values()]
-    inputs += [file.sha256 for run in runs for file in run.files.values()]
-    for study in studies:
+    inputs = [sha256 for file in inbox.snapshot.files.values() for sha256 in file.hashes]
+    inputs += [sha256 for run in runs for sha256 in run.input_files]
+    for study in catalog.studies:
         inputs += [study.prices_sha256, *study.files.values()]
     return {
         *(store.root / name for name in names),

@@ -11,6 +11,7 @@ from gridsettle.engine.deliveries import Inbox
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.errors import SettlementError
 from gridsettle.operations.attempts import last_attempt
+from gridsettle.operations.late_data import late_changes
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.stages.allocation.outputs import NetworkAllocationOutput
@@ -20,10 +21,11 @@ from gridsettle.stages.graph import STAGES
 from gridsettle.stages.grid.outputs import PowerFlowOutput
 from gridsettle.stages.metering.months import months_with_readings
 from gridsettle.stages.settled_month import SettledMonth
-from gridsettle.warehouse.catalog import RunRecord, read_run
-from gridsettle.warehouse.store import Store
+from gridsettle.warehouse.catalog import RunRecord
+from gridsettle.warehouse.ledger import ledger_of
+from gridsettle.warehouse.store import DamagedEvidence, DamagedTable, Store
 
-State = Literal["missing", "draft", "stale", "issued"]
+State = Literal["missing", "draft", "stale", "issued", "closed"]
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class MonthStatus:
     """Where a month stands. `version` is the last that was issued, or 0.
 
     `unissued` is true while the latest calculation holds anything that the ledger lacks.
+
+    `reasons` says why it is stale, or what has come too late for a closed month.
 
     `failed` is true of a missing month for which a run has begun.
     """
@@ -65,14 +69,8 @@ def charge_lines_of(store: Store, run: RunRecord) -> pl.DataFrame:
 
 def unissued_lines(workspace: Workspace, run: RunRecord) -> pl.DataFrame:
     """Return the lines that issuing this run would add to the ledger."""
-    store = workspace.store
-    issues = workspace.catalog.issues_of(run.month)
-    latest = charge_lines_of(store, run)
-    if not issues:
-        return latest
-    if issues[-1].run_id == run.run_id:
-        return latest.clear()
-    return differences(charge_lines_of(store, read_run(store, issues[-1].run_id)), latest)
+    ledger = ledger_of(workspace.store, workspace.catalog.issues_of(run.month))
+    return differences(ledger, charge_lines_of(workspace.store, run))
 
 
 def statuses(workspace: Workspace, months: Iterable[Month] | None = None) -> list[MonthStatus]:
@@ -82,9 +80,10 @@ def statuses(workspace: Workspace, months: Iterable[Month] | None = None) -> lis
         months = {Month.parse(month) for month in workspace.catalog.latest}
         try:
             months |= set(months_with_readings(inbox))
-        except SettlementError:
-            if not months:  # otherwise each settled month shows it as its reason
-                raise
+        except SettlementError as error:
+            all_closed = len(months) == len(workspace.catalog.closed)
+            if all_closed or isinstance(error, DamagedEvidence):
+                raise  # otherwise each open month shows it as its reason
     known: dict[Month, MonthStatus] = {}
     return [_status(workspace, inbox, month, known) for month in sorted(months)]
 
@@ -106,9 +105,21 @@ def _status(
     if not (record := workspace.latest(month)):
         return _missing(workspace, month)
 
+    catalog = workspace.catalog
+    version = len(catalog.issues_of(month))
+    if closing := catalog.closed.get(str(month)):
+        late = late_changes(workspace, inbox, closing)
+        known[month] = MonthStatus(month, "closed", record, version, reasons=late)
+        return known[month]
+
     stale, reasons = _stale_stages(workspace, inbox, record, known)
-    version = len(workspace.catalog.issues_of(month))
-    unissued = not version or not unissued_lines(workspace, record).is_empty()
+    unissued = False
+    try:
+        unissued = not unissued_lines(workspace, record).is_empty()
+    except DamagedTable:
+        stale = stale or [ChargesOutput.stage_name]
+        reasons.append("its stored charges are damaged")
+    unissued = unissued or not version
     state: State = "draft" if unissued else "issued"
     if stale:
         state = "stale"
@@ -134,6 +145,8 @@ def _stale_stages(
                 changed = changes(before, run.sources(name))
             if stage.output is NetworkAllocationOutput:
                 changed += _stale_year(workspace, run.inputs, known)
+        except DamagedEvidence:
+            raise
         except SettlementError as error:
             changed = [f"cannot be rerun: {error.where}: {error.problem}"]
         reasons += changed

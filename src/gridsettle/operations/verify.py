@@ -2,39 +2,60 @@
 
 import shutil
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
 
 from gridsettle.billing.ledger import mismatches
-from gridsettle.engine.deliveries import Inbox
-from gridsettle.engine.month_inputs import MonthInputs
-from gridsettle.engine.runner import MonthRun
-from gridsettle.engine.snapshot import Snapshot
+from gridsettle.engine.code_version import code_version, library_versions
 from gridsettle.errors import SettlementError, first_few
+from gridsettle.operations.recompute import repetition
 from gridsettle.operations.status import charge_lines_of
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
+from gridsettle.site.folder import Site
 from gridsettle.site.templates import require_empty
-from gridsettle.stages.graph import STAGES
 from gridsettle.warehouse.catalog import Issue, RunRecord, read_run, runs_behind
-from gridsettle.warehouse.database import ledger_of
-from gridsettle.warehouse.store import Store, open_store, require_intact
+from gridsettle.warehouse.ledger import ledger_of
+from gridsettle.warehouse.store import DamagedEvidence, DamagedTable, Store
 
 
 @dataclass(frozen=True)
 class Verification:
-    """A version's recomputed lines, and those that differ from the ledger.
+    """How a version came out when it was recomputed. Its evidence was found intact.
 
-    `issued_by` and `recomputed_by` are versions of the code.
+    run: the run that was issued.
+    mismatches: the lines whose sums in the ledger differ from the recomputed ones.
+    refusal: why this release cannot compute the month at all, if so.
+    ledger_is_off: the ledger also differs from the lines that were stored with the run.
     """
 
     issue: Issue
-    issued_by: str
-    recomputed_by: str
+    run: RunRecord
     lines: pl.DataFrame
     mismatches: pl.DataFrame
+    refusal: SettlementError | None = None
+    ledger_is_off: bool = False
+
+    @property
+    def agrees(self) -> bool:
+        return self.mismatches.is_empty() and not self.refusal
+
+    @property
+    def releases(self) -> str:
+        """Both releases and, if they are one, the libraries that differ, as a sentence."""
+        both = f"Issued by {self.run.code_version}, recomputed by {code_version()}"
+        if self.run.code_version != code_version():
+            return f"{both}."
+        now = library_versions()
+        moved = [
+            f"{name} {now.get(name, 'missing')} for {version}"
+            for name, version in self.run.libraries.items()
+            if now.get(name) != version
+        ]
+        return f"{both}, with {', '.join(moved) or 'the same libraries'}."
 
 
 def issued_versions(workspace: Workspace, month: Month, version: int | None = None) -> list[Issue]:
@@ -55,66 +76,42 @@ def verify_month(
 ) -> Iterator[Verification]:
     """Recompute each version, and compare it with the ledger up to that version.
 
-    It works in an empty store, so no stored result is trusted.
+    Evidence that has been altered raises `DamagedEvidence`.
     """
+    store = workspace.store
     wanted = issued_versions(workspace, month, version)
     issues = workspace.catalog.issues_of(month)
-    runs = runs_behind(workspace.store, (issue.run_id for issue in wanted))
+    runs = runs_behind(store, (issue.run_id for issue in wanted))
     workspace.tracker.expect(len(runs))
-    with open_store(workspace.store.temporary()) as fresh:
-        done: dict[str, RunRecord] = {}
+    for run in runs.values():
+        run.require_inputs_intact(store)
+    with repetition(store, workspace.progress, workspace.tracker) as repeat:
         for issue in wanted:
-            again = _recompute(workspace, fresh, issue.run_id, done)
-            lines = charge_lines_of(fresh, again)
-            yield Verification(
-                issue,
-                read_run(workspace.store, issue.run_id).code_version,
-                again.code_version,
-                lines,
-                mismatches(ledger_of(workspace.store, issues[: issue.version]), lines),
-            )
+            ledger = ledger_of(store, issues[: issue.version])
+            run = runs[issue.run_id]
+            try:
+                lines = charge_lines_of(repeat.fresh, repeat.of(issue.run_id))
+            except DamagedEvidence:
+                raise
+            except SettlementError as refusal:
+                yield Verification(issue, run, pl.DataFrame(), pl.DataFrame(), refusal)
+                continue
+            wrong = mismatches(ledger, lines, by_tariff=not issue.from_format_1)
+            is_off = False
+            if wrong.height:
+                with suppress(DamagedTable):
+                    is_off = not unlike_its_run(store, issue, ledger).is_empty()
+            yield Verification(issue, run, lines, wrong, ledger_is_off=is_off)
 
 
-def _recompute(
-    workspace: Workspace, fresh: Store, run_id: str, done: dict[str, RunRecord]
-) -> RunRecord:
-    """Repeat a run in the fresh store, with the earlier runs that it rests on."""
-    if run_id not in done:
-        original = read_run(workspace.store, run_id)
-        for file in original.files.values():
-            archived = workspace.store.input_path(file.sha256)
-            copy = fresh.input_path(file.sha256)
-            if not copy.exists():
-                require_intact(archived)
-                shutil.copyfile(archived, copy)
-
-        def earlier(month: Month) -> RunRecord | None:
-            used = original.uses.get(str(month))
-            return _recompute(workspace, fresh, used, done) if used else None
-
-        snapshot = Snapshot(
-            fresh,
-            original.files,
-            original.started_at,
-            as_issued=True,
-            issued_decimals={original.currency: original.decimals},
-        )
-        inbox = Inbox(snapshot, workspace.progress, workspace.tracker)
-        inputs = MonthInputs(inbox, Month.parse(original.month), earlier)
-        done[run_id] = MonthRun(STAGES, inputs).record(run_id)
-    return done[run_id]
+def unlike_its_run(store: Store, issue: Issue, ledger: pl.DataFrame) -> pl.DataFrame:
+    """Return the lines in which the ledger up to an issue differs from its run's stored lines."""
+    stored = charge_lines_of(store, read_run(store, issue.run_id))
+    return mismatches(ledger, stored, by_tariff=not issue.from_format_1)
 
 
 def restore_inputs(workspace: Workspace, issue: Issue, folder: Path) -> None:
     """Write the files of an issued version under their own names, as a site of their own."""
     require_empty(folder)
     for name, file in read_run(workspace.store, issue.run_id).files.items():
-        source = workspace.store.input_path(file.sha256)
-        target = folder / name
-        require_intact(source)
-        if not target.resolve().is_relative_to(folder.resolve()):
-            raise SettlementError(
-                f"The run's record names '{name}'.", "Restore the site from a backup."
-            )
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(source, target)
+        shutil.copyfile(workspace.store.input(file.sha256, name), Site(folder).place_for(name))

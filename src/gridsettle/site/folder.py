@@ -108,6 +108,14 @@ class Site:
                     paths += [Path(folder, name) for name in files if not is_litter(name)]
         return sorted(path.relative_to(self.root).as_posix() for path in paths)
 
+    def place_for(self, name: str) -> Path:
+        """Return the path for an input file that a record names, and make its folder."""
+        if name.startswith("/") or ".." in re.split(r"[/\\]", name):
+            raise SettlementError(f"A record names '{name}'.", "Restore the site from a backup.")
+        path = self.root / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
     def signatures(self) -> dict[str, tuple[int, int]]:
         """Return each input's size and time of change, which show cheaply if it was touched."""
         signatures = {}

@@ -4,17 +4,16 @@ from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
 from enum import StrEnum
-from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import polars as pl
 from pydantic import BaseModel
 
 from gridsettle.data_contracts.base import USUAL_DECIMALS, Contract, describe
-from gridsettle.errors import SettlementError
-from gridsettle.warehouse.store import Store, damaged, read_json
+from gridsettle.warehouse.sealed import Sealed
+from gridsettle.warehouse.store import Store
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CATALOG = "catalog.json"
 
 
@@ -60,11 +59,33 @@ class StageResult(BaseModel):
         return [sha256 for parts in self.tables.values() for sha256 in parts]
 
 
+class ClosedDelivery(BaseModel):
+    """A delivered file on which closed months stand.
+
+    It is read under the name and the site.toml that it had then, and counts only for `months`.
+    """
+
+    name: str
+    sha256: str
+    size_bytes: int
+    settings_sha256: str
+    months: list[str]
+
+
 class ArchivedFile(BaseModel):
-    """An input file, whose copy is in the store under its hash."""
+    """An input file, whose copy is in the store under its hash.
+
+    `closed` is set for a delivery that has left the inbox, and still counts for a closed month.
+    """
 
     sha256: str
     size_bytes: int
+    closed: ClosedDelivery | None = None
+
+    @property
+    def hashes(self) -> list[str]:
+        """The hashes of the archived files that it takes to read it."""
+        return [self.sha256, self.closed.settings_sha256] if self.closed else [self.sha256]
 
 
 class AppliedTariff(BaseModel):
@@ -105,12 +126,34 @@ class RunRecord(BaseModel):
         """Return the hashes of a table's files. Several stages add to some, such as the flags."""
         return [sha256 for stage in self.stages.values() for sha256 in stage.tables.get(name, ())]
 
+    def require_inputs_intact(self, store: Store) -> None:
+        """Refuse if the copy of any of its input files is missing or altered."""
+        for name, file in self.files.items():
+            for sha256 in file.hashes:
+                store.input(sha256, name)
+
+    @property
+    def input_files(self) -> list[str]:
+        """The hashes of the archived files that it takes to repeat it."""
+        return [sha256 for file in self.files.values() for sha256 in file.hashes]
+
+    @property
+    def table_files(self) -> list[str]:
+        """The hashes of the files of all its tables."""
+        return [sha256 for stage in self.stages.values() for sha256 in stage.files]
+
     @property
     def quarantined(self) -> list[str]:
         """A line for each file and reason with unresolved rows."""
         return [
             line for stage in self.stages.values() for line in stage.facts.get("quarantine", ())
         ]
+
+    @property
+    def outranked(self) -> list[tuple[str, str, int]]:
+        """Each delivered file that lost with other values, the one that won, and how many."""
+        listed = (stage.facts.get("outranked", ()) for stage in self.stages.values())
+        return [(loser, winner, count) for rows in listed for loser, winner, count in rows]
 
     @property
     def failed_checks(self) -> list[CheckResult]:
@@ -120,28 +163,80 @@ class RunRecord(BaseModel):
         ]
 
 
-class Issue(BaseModel):
+class RunEntry(BaseModel):
+    """What the catalog says of a published run. `sequence` is the order of publication."""
+
+    month: str
+    sequence: int
+    decimals: int
+    uses: list[str]
+    digest: str
+
+    @classmethod
+    def of(cls, record: Sealed) -> "RunEntry":
+        """Return the entry of a run's sealed record."""
+        fields = record.fields
+        return cls.model_validate(fields | {"uses": list(fields["uses"].values())})
+
+
+class Link(BaseModel):
+    """A record in a chain. `run_digests` vouches for the runs that it rests on, by their ids."""
+
+    folder: ClassVar[str]
+    title: ClassVar[str]
+
+    digest: str = ""
+    previous_digest: str | None = None
+    month: str
+    run_id: str
+    run_digests: dict[str, str] = {}
+
+
+class Issue(Link):
     """One issued version of a month. `lines` is the stored table that it added to the ledger.
 
     `overrides` is a JSON object with the reason for each failed check, as billing.issues shows it.
+    In format 1 a correction's lines were not kept apart by tariff version.
     """
 
-    month: str
+    folder = "ledger"
+    title = "the ledger"
+
     version: int
-    run_id: str
     issued_at: datetime
+    issued_by: str | None = None
     lines: str
     line_count: int
     total: Decimal
+    currency: str = ""
+    decimals: int = USUAL_DECIMALS
     what_changed: str | None
     quarantine_override: str | None
     overrides: str | None = None
+    from_format_1: bool = False
+
+    @property
+    def label(self) -> str:
+        return f"{self.month} version {self.version}"
+
+
+class Closing(Link):
+    """A month's closing on its run and its deliveries, or its reopening."""
+
+    folder = "closings"
+    title = "the closings"
+
+    reopens: bool = False
+    recorded_at: datetime
+    recorded_by: str | None = None
+    deliveries: list[ClosedDelivery] = []
 
 
 class StudyRecord(BaseModel):
     """A published planning study. `files` and `tables` give the hashes of stored files."""
 
     study_id: str
+    sequence: int = 0
     planned_at: datetime
     code_version: str
     settings_text: str
@@ -149,60 +244,86 @@ class StudyRecord(BaseModel):
     files: dict[str, str]
     tables: dict[str, str]
 
+    @property
+    def file_name(self) -> str:
+        return f"studies/{self.study_id}.json"
+
+    def sealed(self) -> Sealed:
+        """Return the file that makes the study count."""
+        return Sealed.of(self.file_name, self.model_dump(mode="json"))
+
     def table(self, store: Store, contract: type[Contract]) -> pl.DataFrame:
         """Read one of the study's tables."""
         return store.get([self.tables[describe(contract).name]])
 
 
 class Catalog(BaseModel):
-    """Which runs, issues and studies count.
-
-    `runs` lists every published run that is kept, and `latest` maps each month to one.
-    """
+    """An index of the store's records. `runs` is by id, in the order of publication."""
 
     format_version: int = FORMAT_VERSION
-    runs: list[str] = []
-    latest: dict[str, str] = {}
+    runs: dict[str, RunEntry] = {}
     issues: list[Issue] = []
+    closings: list[Closing] = []
     studies: list[StudyRecord] = []
+
+    @property
+    def latest(self) -> dict[str, str]:
+        """The id of each month's latest run."""
+        return {entry.month: run_id for run_id, entry in self.runs.items()}
+
+    @property
+    def closed(self) -> dict[str, Closing]:
+        """The closing of each month that is closed now."""
+        last = {closing.month: closing for closing in self.closings}
+        return {month: last[month] for month in sorted(last) if not last[month].reopens}
+
+    @property
+    def decimals(self) -> int:
+        """The decimals that hold every amount."""
+        return max((entry.decimals for entry in self.runs.values()), default=USUAL_DECIMALS)
 
     def issues_of(self, month: object) -> list[Issue]:
         """Return a month's issued versions, oldest first."""
         return [issue for issue in self.issues if issue.month == str(month)]
 
+    @property
+    def vouched_runs(self) -> dict[str, str]:
+        """The digest of each run that an issue or a closing rests on, by id. They are evidence."""
+        records: list[Link] = [*self.issues, *self.closings]
+        return {run: digest for record in records for run, digest in record.run_digests.items()}
 
-def read_catalog(root: Path) -> Catalog | None:
-    """Return the catalog in a store's folder, or None. Refuse one of a newer format."""
-    stored = read_json(root / CATALOG)
-    if stored is None:
-        return None
-    if stored["format_version"] > FORMAT_VERSION:
-        raise SettlementError(
-            f"The site is stored in format {stored['format_version']}, and this gridsettle "
-            f"knows formats up to {FORMAT_VERSION}.",
-            "Upgrade gridsettle. Nothing was changed.",
-            str(root.parent),
-        )
-    return Catalog.model_validate(stored)
+    def digests_of(self, run_ids: Iterable[str]) -> dict[str, str]:
+        """Return the digests of some runs' records, by id."""
+        return {run_id: self.runs[run_id].digest for run_id in sorted(run_ids)}
+
+    def add_run(self, run: RunRecord) -> Sealed:
+        """Make a run its month's latest in memory, and return the file that makes it count."""
+        sequence = max((entry.sequence for entry in self.runs.values()), default=0) + 1
+        fields = {"sequence": sequence, **run.model_dump(mode="json")}
+        record = Sealed.of(run_name(run.run_id), fields)
+        self.runs[run.run_id] = RunEntry.of(record)
+        return record
+
+    def sealed(self) -> Sealed:
+        """Return the catalog's file."""
+        return Sealed.of(CATALOG, self.model_dump(mode="json"))
 
 
 def catalog_of(store: Store) -> Catalog:
-    """Return the store's catalog, which is empty before the first publication."""
-    return read_catalog(store.root) or Catalog()
+    """Return the catalog of an open store, which is empty before the first publication."""
+    if not (store.root / CATALOG).exists():
+        return Catalog()
+    return Catalog.model_validate(store.record(CATALOG, "The catalog").fields)
+
+
+def run_name(run_id: str) -> str:
+    """Return where a run's record is stored."""
+    return f"runs/{run_id}.json"
 
 
 def read_run(store: Store, run_id: str) -> RunRecord:
-    """Return a run's record, or refuse if it has been lost."""
-    stored = store.read_json(f"runs/{run_id}.json")
-    if stored is None:
-        raise damaged(store.root / "runs" / f"{run_id}.json", "is missing")
-    return RunRecord.model_validate(stored)
-
-
-def issued_decimals(store: Store) -> dict[str, int]:
-    """Return the decimals in which the site last issued, by currency."""
-    runs = (read_run(store, issue.run_id) for issue in catalog_of(store).issues)
-    return {run.currency: run.decimals for run in runs}
+    """Return a run's record, or refuse if it is not intact."""
+    return RunRecord.model_validate(store.record(run_name(run_id), "A run's record").fields)
 
 
 def runs_behind(store: Store, run_ids: Iterable[str]) -> dict[str, RunRecord]:
@@ -215,8 +336,3 @@ def runs_behind(store: Store, run_ids: Iterable[str]) -> dict[str, RunRecord]:
             runs[run_id] = read_run(store, run_id)
             pending += runs[run_id].uses.values()
     return runs
-
-
-def write_run(store: Store, run: RunRecord) -> None:
-    """Store a run's record. It counts only once the catalog names it."""
-    store.write_json(f"runs/{run.run_id}.json", run.model_dump(mode="json"))

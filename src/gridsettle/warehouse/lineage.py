@@ -17,13 +17,14 @@ def lineage_tables(
     catalog: Catalog, runs: Sequence[RunRecord]
 ) -> dict[type[Contract], pl.DataFrame]:
     """Return the tables that describe these runs and the planning studies, by contract."""
+    latest = catalog.latest
     stages = [(run.run_id, stage) for run in runs for stage in run.stages.values()]
     rows: dict[type[Contract], Iterable[tuple[Any, ...]]] = {
         lineage.Runs: (
             (
                 run.run_id,
                 Month.parse(run.month).first_day,
-                catalog.latest[run.month] == run.run_id,
+                latest.get(run.month) == run.run_id,
                 run.started_at,
                 run.code_version,
                 json.dumps(run.libraries),

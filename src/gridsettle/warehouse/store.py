@@ -1,22 +1,32 @@
-"""The site's store: files that are named by their content and never change.
+"""The site's store: files that carry or are named by their hash, which is checked before use.
 
+Evidence cannot be made again, so damage to it stops a command:
+
+ledger/NUMBER.json      the record of an issue, which holds the digest of the one before
+closings/NUMBER.json    likewise, of a month that was closed or reopened
+runs/RUN_ID.json        a run's record; writing it publishes the run
+studies/STUDY_ID.json   a planning study's record
 inputs/SHA256           a copy of each input file
-tables/SHA256.parquet   what the stages wrote
-memos/KEY.json          what was computed from what; safe to lose
-runs/RUN_ID.json        a run's record
-catalog.json            which runs count; replacing it commits a change
-attempts/MONTH.json     a month whose first run began; safe to lose
+tables/SHA256.parquet   the ledger's lines, and what the stages wrote
+
+The stages' tables are derived, as is all of this:
+
+catalog.json            an index of the records
+arrivals.json           when each delivery was first seen
+memos/KEY.json          what was computed from what
+attempts/MONTH.json     a month whose first run began
+replaced/               earlier databases that are still open somewhere
 work/                   scratch folders of running commands
 """
 
 import hashlib
-import json
+import logging
 import os
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +35,23 @@ from filelock import FileLock, Timeout
 
 from gridsettle.digests import file_digest
 from gridsettle.errors import SettlementError
+from gridsettle.warehouse.sealed import Sealed
 
-FOLDERS = ("attempts", "inputs", "tables", "memos", "runs", "work")
+KEPT_FOLDERS = ("ledger", "closings", "runs", "studies", "inputs", "tables", "memos", "attempts")
 COPY_BLOCK_BYTES = 2**20
 ROW_GROUP_ROWS = 500_000
+RESTORE = "Restore it from a backup. `gridsettle audit` names all that is damaged."
+
+# What was repaired is told here. Without a handler, Python prints it on standard error.
+notes = logging.getLogger("gridsettle")
+
+
+class DamagedEvidence(SettlementError):
+    """A stored file that cannot be made again is missing or altered."""
+
+
+class DamagedTable(SettlementError):
+    """A stage's table is missing or altered, and could not be recomputed as it was."""
 
 
 def move_into_place(source: Path, target: Path) -> None:
@@ -44,18 +67,28 @@ def move_into_place(source: Path, target: Path) -> None:
             os.close(folder)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Store:
     """The store as one command has it open.
 
-    `scratch` is this command's own folder, on the same file system.
+    scratch: this command's own folder, on the same file system.
+    origin: the site's own store. `root` is another folder if that must not be written to.
+    mend: tries to recompute the table with a given hash.
     """
 
     root: Path
     scratch: Path
+    origin: Path
+    mend: Callable[[str], None] = lambda sha256: None
+    _found_intact: dict[Path, tuple[int, ...]] = field(default_factory=dict)
+
+    @property
+    def is_stand_in(self) -> bool:
+        """Whether nothing that is written reaches the site."""
+        return self.root != self.origin
 
     def lock(self) -> FileLock:
-        """Return the lock that is held to change the catalog or the database.
+        """Return the lock that is held to change the records or the database.
 
         The system frees it if its holder dies.
         """
@@ -65,18 +98,69 @@ class Store:
         """Return an unused path, which is cleared away when the command ends."""
         return self.scratch / uuid.uuid4().hex
 
+    def shown(self, path: Path) -> str:
+        """Return where a user finds one of the store's files."""
+        return str(self.origin / path.relative_to(self.root))
+
     def input_path(self, sha256: str) -> Path:
-        """Return where the input file with this hash is archived."""
+        """Return where the input file with this hash is archived. To read it, use `input`."""
         return self.root / "inputs" / sha256
 
     def table_path(self, sha256: str) -> Path:
-        """Return where the table with this hash is stored."""
+        """Return where the table with this hash is stored. To read it, use `table`."""
         return self.root / "tables" / f"{sha256}.parquet"
+
+    def fault_of(self, path: Path) -> str | None:
+        """Say what is wrong with a file that is named by its hash; None if it is intact.
+
+        A command hashes a file once, unless it changes meanwhile.
+        """
+        try:
+            signature = _signature(path)
+            if self._found_intact.get(path) != signature and file_digest(path) != path.stem:
+                return "has been altered"
+        except FileNotFoundError:
+            return "is missing"
+        self._found_intact[path] = signature
+        return None
+
+    def evidence(self, path: Path, what: str, remedy: str = RESTORE) -> Path:
+        """Return the path of a file that cannot be made again, or refuse if it is not intact."""
+        if fault := self.fault_of(path):
+            raise DamagedEvidence(f"{what} {fault}.", remedy, self.shown(path))
+        return path
+
+    def input(self, sha256: str, name: str) -> Path:
+        """Return the intact copy of the input file `name`."""
+        remedy = f"{RESTORE} If the site still has the same file, deleting the copy will do."
+        return self.evidence(self.input_path(sha256), f"The store's copy of {name}", remedy)
+
+    def table(self, sha256: str) -> Path:
+        """Return the path of an intact table, recomputing it first if it is damaged."""
+        path = self.table_path(sha256)
+        if self.fault_of(path):
+            self.mend(sha256)
+        if fault := self.fault_of(path):
+            raise DamagedTable(
+                f"A stored table {fault}, and cannot be recomputed as it was.",
+                "Restore it from a backup, or run its month again.",
+                self.shown(path),
+            )
+        return path
+
+    def can_reuse(self, hashes: Sequence[str], what: str) -> bool:
+        """Say whether some tables are intact. If not, note that `what` is computed again."""
+        for path in map(self.table_path, hashes):
+            if fault := self.fault_of(path):
+                notes.warning("%s %s, so %s is recomputed.", self.shown(path), fault, what)
+                return False
+        return True
 
     def archive(self, source: Path) -> str:
         """Copy an input file into the store, and return its hash.
 
-        The hash is the copy's, so it is right even if the source changes meanwhile.
+        The hash is the copy's, so it is right even if the source changes meanwhile. An earlier copy
+        is never replaced, since that would hide damage to it.
         """
         copy = self.temporary()
         hasher = hashlib.sha256()
@@ -84,7 +168,11 @@ class Store:
             while block := stream.read(COPY_BLOCK_BYTES):
                 hasher.update(block)
                 out.write(block)
-        move_into_place(copy, self.input_path(hasher.hexdigest()))
+        target = self.input_path(hasher.hexdigest())
+        if target.exists():
+            copy.unlink()
+        else:
+            self._keep(copy, target)
         return hasher.hexdigest()
 
     def put(self, frame: pl.DataFrame) -> str:
@@ -93,29 +181,54 @@ class Store:
         with path.open("wb") as stream:
             frame.write_parquet(stream, compression="snappy", row_group_size=ROW_GROUP_ROWS)
         sha256 = file_digest(path)
-        move_into_place(path, self.table_path(sha256))
+        self._keep(path, self.table_path(sha256))
         return sha256
 
     def get(self, parts: Sequence[str], columns: Sequence[str] | None = None) -> pl.DataFrame:
         """Read the tables with these hashes as one."""
-        frames = []
-        for path in map(self.table_path, parts):
-            if not path.exists():
-                raise damaged(path, "is missing")
-            frames.append(
-                pl.read_parquet(path, columns=list(columns) if columns else None, glob=False)
-            )
-        return pl.concat(frames)
+        wanted = list(columns) if columns else None
+        paths = [self.table(sha256) for sha256 in parts]
+        return pl.concat(pl.read_parquet(path, columns=wanted, glob=False) for path in paths)
 
-    def write_json(self, name: str, value: object) -> None:
-        """Write or replace a JSON file atomically. `name` is its path within the store."""
+    def write(self, sealed: Sealed) -> None:
+        """Write or replace a sealed file atomically."""
         path = self.temporary()
-        path.write_text(json.dumps(value, indent=1), encoding="utf-8")
-        move_into_place(path, self.root / name)
+        path.write_bytes(sealed.content)
+        move_into_place(path, self.root / sealed.name)
 
-    def read_json(self, name: str) -> Any:
-        """Return a JSON file's value, or None if there is no such file."""
-        return read_json(self.root / name)
+    def read(self, name: str) -> Sealed | None:
+        """Return a sealed file, or None if it is missing or altered."""
+        try:
+            return Sealed.parse(name, (self.root / name).read_bytes())
+        except FileNotFoundError:
+            return None
+
+    def record(self, name: str, what: str) -> Sealed:
+        """Return a sealed file that cannot be made again, or refuse if it is not intact."""
+        if sealed := self.read(name):
+            return sealed
+        path = self.root / name
+        fault = "has been altered" if path.exists() else "is missing"
+        raise DamagedEvidence(f"{what} {fault}.", RESTORE, self.shown(path))
+
+    def names_in(self, folder: str) -> list[str]:
+        """Return the JSON files of a folder in order, as paths within the store."""
+        return sorted(f"{folder}/{path.name}" for path in (self.root / folder).glob("[!.]*.json"))
+
+    def remember(self, name: str, value: object) -> None:
+        """Store a value that is safe to lose. `name` is its path within the store."""
+        self.write(Sealed.of(name, {"value": value}))
+
+    def recall(self, name: str) -> Any:
+        """Return what was remembered, or None. A damaged memo is dropped, with a note."""
+        path = self.root / name
+        was_there = path.exists()
+        if sealed := self.read(name):
+            return sealed.fields["value"]
+        if was_there and path.exists():
+            notes.warning("%s has been altered, so it is worked out again.", self.shown(path))
+            path.unlink(missing_ok=True)
+        return None
 
     def others_at_work(self) -> bool:
         """Return whether another command has the store open. Call it with the lock held.
@@ -124,30 +237,15 @@ class Store:
         """
         return _sweep(self.root, self.scratch)
 
-
-def damaged(path: Path, fault: str) -> SettlementError:
-    """Return the refusal for a stored file that is missing or spoilt."""
-    return SettlementError(
-        f"The store's file {fault}.", "Restore the site from a backup.", str(path)
-    )
+    def _keep(self, source: Path, target: Path) -> None:
+        """Move a file into the store under the hash that was just taken of it."""
+        move_into_place(source, target)
+        self._found_intact[target] = _signature(target)
 
 
-def require_intact(path: Path) -> None:
-    """Refuse a stored file that is missing, or whose hash is no longer its name."""
-    if not path.exists():
-        raise damaged(path, "is missing")
-    if file_digest(path) != path.stem:
-        raise damaged(path, "has been altered")
-
-
-def read_json(path: Path) -> Any:
-    """Return a JSON file's value, or None if there is no such file."""
-    try:
-        return json.loads(path.read_text(encoding="utf-8"))
-    except FileNotFoundError:
-        return None
-    except ValueError:
-        raise damaged(path, "is damaged") from None
+def _signature(path: Path) -> tuple[int, ...]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _lock(root: Path) -> FileLock:
@@ -172,9 +270,9 @@ def _sweep(root: Path, own_scratch: Path) -> bool:
 
 
 @contextmanager
-def open_store(root: Path) -> Iterator[Store]:
+def open_store(root: Path, origin: Path | None = None) -> Iterator[Store]:
     """Open the store, creating it if need be, with a scratch folder for this command."""
-    for folder in FOLDERS:
+    for folder in (*KEPT_FOLDERS, "replaced", "work"):
         (root / folder).mkdir(parents=True, exist_ok=True)
     scratch = root / "work" / uuid.uuid4().hex
     alive = FileLock(scratch / "alive", thread_local=False)
@@ -183,7 +281,7 @@ def open_store(root: Path) -> Iterator[Store]:
         scratch.mkdir()
         alive.acquire()
     try:
-        yield Store(root, scratch)
+        yield Store(root, scratch, origin or root)
     finally:
         alive.release()
         shutil.rmtree(scratch, ignore_errors=True)

@@ -8,6 +8,8 @@ from gridsettle.metering.spans import START, STOP, bounds, months_of, to_minute,
 from gridsettle.periods import Month
 from gridsettle.stages.metering.long_readings import meters_with_long_steps
 
+# Files in another time zone spill a few hours into the months around.
+SPILL_HOURS = 25
 MINUTE = to_minute(pl.col("interval_start"))
 
 

@@ -84,11 +84,11 @@ def residual_kwh(inputs: MonthInputs) -> Floats:
         stage_code_digest(__name__),
     )
     store = inputs.snapshot.store
-    if (known := store.read_json(f"memos/{key}.json")) is None:
+    if (known := store.recall(f"memos/{key}.json")) is None:
         supply_kwh = supply_mw * 1000 * period.interval_hours
         load = residual_load(energy.kwh, energy.kvarh, residual, supply_kwh, computed_kwh)
         known = pl.Series(load).fill_nan(None).to_list()
-        store.write_json(f"memos/{key}.json", known)
+        store.remember(f"memos/{key}.json", known)
     return np.array(known, float)
 
 

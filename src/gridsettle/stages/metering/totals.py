@@ -17,8 +17,8 @@ def month_totals(inputs: MonthInputs) -> pl.DataFrame:
     if not delivered.pieces("readings") and not delivered.pieces("registers"):
         return pl.DataFrame(schema=TOTALS)
     store = inputs.snapshot.store
-    known = store.read_json(_memo_name(inputs))
-    if known and store.table_path(known).exists():
+    known = store.recall(_memo_name(inputs))
+    if known and store.can_reuse([known], f"the sum of {inputs.month}'s readings"):
         return store.get([known])
     registers, names = inputs.once(month_registers)
     pieces = delivered.ranked_among(names).pieces("readings")
@@ -31,7 +31,7 @@ def remember_totals(inputs: MonthInputs, days: pl.DataFrame, names: list[str]) -
     """Store and return `TOTALS`, from the rows of daily_totals.sql and their files by rank."""
     totals = interval_totals(days, names)
     store = inputs.snapshot.store
-    store.write_json(_memo_name(inputs), store.put(totals))
+    store.remember(_memo_name(inputs), store.put(totals))
     return totals
 
 

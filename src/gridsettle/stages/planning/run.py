@@ -74,14 +74,14 @@ class StudyRun:
         case = f"{CASES[with_generation]} generation"
         options = (self.levels, settings.seed, settings.effort)
         memo = f"memos/{digest(repr(study), options, self.code_version)}.json"
-        if not (stored := store.read_json(memo)):
+        if not (stored := store.recall(memo)):
             self.progress(f"planning {case}")
             try:
                 plans = search(study, *options, lambda text: self.progress(f"{case}, {text}"))
             except SettlementError as error:
                 raise error.within(f"planning {case}") from None
             stored = [vars(plan) for plan in plans]
-            store.write_json(memo, stored)
+            store.remember(memo, stored)
         return [Plan(**plan) for plan in stored]
 
     @cached_property

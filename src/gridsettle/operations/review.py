@@ -1,0 +1,80 @@
+"""What issuing a month would add to the ledger, and why."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from gridsettle.billing.ledger import account_changes, differences, moved_meters
+from gridsettle.billing.money import total_of
+from gridsettle.errors import counted, first_few
+from gridsettle.operations.late_data import late_losers
+from gridsettle.operations.status import changes, charge_lines_of
+from gridsettle.warehouse.catalog import Issue, RunRecord, read_run
+from gridsettle.warehouse.ledger import ledger_of
+from gridsettle.warehouse.store import Store
+
+LEDGER_IS_OFF = "no input; the ledger did not add up to the calculation"
+
+
+@dataclass(frozen=True)
+class Review:
+    """The next version of a month.
+
+    lines: what it adds. There are none if the ledger already agrees.
+    accounts: each account's amounts before and after, and its debits, credits and change.
+    what_changed: the inputs that differ from the version before, if there is one.
+    remarks: meters that changed accounts, and deliveries that lost although they came later.
+    """
+
+    run: RunRecord
+    version: int
+    lines: pl.DataFrame
+    accounts: pl.DataFrame
+    what_changed: str | None
+    remarks: list[str]
+
+    @property
+    def adds_nothing(self) -> bool:
+        return self.version > 1 and self.lines.is_empty()
+
+    def gross_amounts(self) -> list[str]:
+        """Say for each currency how much moves each way, which a net sum of zero would hide."""
+        sentences = []
+        for (currency,), accounts in self.accounts.sort("currency").group_by(
+            "currency", maintain_order=True
+        ):
+            change = accounts["change"]
+            debited = change.filter(change > 0)
+            credited = change.filter(change < 0)
+            sentences.append(
+                f"{total_of(debited):,} {currency} is billed to "
+                f"{counted(debited.len(), 'account')}, and {abs(total_of(credited)):,} credited to "
+                f"{credited.len():,}: net {total_of(change):,}."
+            )
+        return sentences
+
+
+def review_of(store: Store, run: RunRecord, earlier: list[Issue]) -> Review:
+    """Set a run against the ledger. `earlier` has its month's issues."""
+    ledger = ledger_of(store, earlier)
+    latest = charge_lines_of(store, run)
+    lines = differences(ledger, latest)
+    what_changed = _what_changed(read_run(store, earlier[-1].run_id), run) if earlier else None
+    moves = [
+        f"{meter_id} from {first_few(before)} to {first_few(now)}"
+        for meter_id, before, now in moved_meters(ledger, latest).rows()
+    ]
+    remarks = [f"Meters that change accounts: {first_few(moves)}."] if moves else []
+    remarks += late_losers(store, run)
+    accounts = account_changes(ledger, lines)
+    return Review(run, len(earlier) + 1, lines, accounts, what_changed, remarks)
+
+
+def _what_changed(before: RunRecord, now: RunRecord) -> str:
+    """Name the inputs that differ between two runs of a month."""
+    changed = []
+    for name, stage in now.stages.items():
+        if name not in before.failed_stages:
+            sources_before = before.stages[name].sources if name in before.stages else {}
+            changed += changes(sources_before, stage.sources)
+    return "; ".join(dict.fromkeys(changed)) or LEDGER_IS_OFF

@@ -1,0 +1,238 @@
+"""Fill a DuckDB file with the tables and views of a catalog."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import duckdb
+import polars as pl
+
+from gridsettle import sql
+from gridsettle.data_contracts.base import Contract, Description, conform, describe, require_valid
+from gridsettle.data_contracts.billing import (
+    Charges,
+    Closings,
+    Components,
+    Issues,
+    Ledger,
+    Reconciliation,
+    component_rows,
+)
+from gridsettle.data_contracts.planning import OF_THE_LATEST
+from gridsettle.data_contracts.published import COPIED, DERIVED, VIEWED
+from gridsettle.periods import Month
+from gridsettle.warehouse.catalog import Catalog, Link, RunRecord
+from gridsettle.warehouse.ledger import ledger_of
+from gridsettle.warehouse.lineage import lineage_tables
+from gridsettle.warehouse.store import DamagedTable, Store, notes
+
+
+@dataclass
+class Builder:
+    """Builds one database. `runs` has the records of the catalog's runs, by id.
+
+    stands_alone: everything is copied into tables, so that the file needs no store.
+    viewed: gathers the stored tables that the views read.
+    lacking: gathers those that are damaged for good. They must not stop other months' work.
+    """
+
+    store: Store
+    catalog: Catalog
+    runs: dict[str, RunRecord]
+    stands_alone: bool = False
+    viewed: list[str] = field(default_factory=list)
+    lacking: list[str] = field(default_factory=list)
+
+    def build(self, path: Path, held: Catalog | None = None) -> None:
+        """Bring the database at `path` up to date. It shows `held` now, or does not exist."""
+        with sql.connect(self.store.scratch) as connection:
+            # Named as it will be opened, because views remember the name of their database.
+            connection.execute(
+                f"ATTACH {sql.literal(str(path))} AS settlement (STORAGE_VERSION 'v1.2.0')"
+            )
+            connection.execute("USE settlement; BEGIN")
+            self._copy_tables(connection, held)
+            for contract in VIEWED:
+                self._define(connection, contract, self._query_of_files(describe(contract)))
+            for contract in DERIVED:
+                self._define(connection, contract, _derived_query(self._described(contract)))
+            connection.execute("COMMIT; CHECKPOINT settlement; USE memory; DETACH settlement")
+
+    @property
+    def _latest(self) -> list[RunRecord]:
+        return [self.runs[run_id] for _, run_id in sorted(self.catalog.latest.items())]
+
+    def _described(self, contract: type[Contract]) -> Description:
+        return describe(contract).with_decimals(self.catalog.decimals)
+
+    def _define(
+        self, connection: duckdb.DuckDBPyConnection, contract: type[Contract], query: str
+    ) -> None:
+        kind = "TABLE" if self.stands_alone else "VIEW"
+        _create(connection, describe(contract), kind, f"AS {query}")
+
+    def _copy_tables(self, connection: duckdb.DuckDBPyConnection, held: Catalog | None) -> None:
+        """Fill the tables that are copied. The large ones keep the rows that still hold."""
+        held_runs = set(held.latest.values() if held else ())
+        new_runs = [run for run in self._latest if run.run_id not in held_runs]
+        frames = self._new_rows(new_runs, len(held.issues) if held else 0)
+        for contract in COPIED:
+            table = self._described(contract)
+            if not held or contract not in (Charges, Reconciliation, Ledger):
+                _table(connection, table)
+            elif contract is not Ledger:
+                for run_id in held_runs - set(self.catalog.latest.values()):
+                    connection.execute(f"DELETE FROM {table.name} WHERE run_id = ?", [run_id])
+            if frames[contract].height:
+                _insert(connection, table, conform(contract, frames[contract]))
+
+    def _new_rows(
+        self, new_runs: Sequence[RunRecord], issues_held: int
+    ) -> dict[type[Contract], pl.DataFrame]:
+        """Return the rows to insert in each table."""
+        catalog = self.catalog
+        frames = lineage_tables(catalog, list(self.runs.values()))
+        frames[Components] = component_rows()
+        for contract, frame in frames.items():
+            require_valid(contract, frame)
+        for contract in (Charges, Reconciliation):
+            frames[contract] = self._rows_of_runs(describe(contract).name, new_runs)
+        for contract in OF_THE_LATEST:
+            name = describe(contract).name
+            hashes = [study.tables[name] for study in catalog.studies[-1:]]
+            frames[contract] = self._rows(hashes, name)
+        frames[Ledger] = ledger_of(self.store, catalog.issues[issues_held:])
+        frames[Issues] = _record_rows(catalog.issues)
+        frames[Closings] = _record_rows(catalog.closings)
+        return frames
+
+    def _rows_of_runs(self, name: str, runs: Sequence[RunRecord]) -> pl.DataFrame:
+        """Return a table's rows from several runs, each marked with its run_id."""
+        frames = [
+            rows.with_columns(run_id=pl.lit(run.run_id))
+            for run in runs
+            if (rows := self._rows(run.tables(name), f"{name} of {run.month}")).height
+        ]
+        return pl.concat(frames, how="vertical_relaxed") if frames else pl.DataFrame()
+
+    def _rows(self, hashes: Sequence[str], what: str) -> pl.DataFrame:
+        """Read a table, or return no rows if the database must go without it."""
+        if hashes and self._are_intact(hashes, what):
+            return self.store.get(hashes)
+        return pl.DataFrame()
+
+    def _are_intact(self, hashes: Sequence[str], what: str) -> bool:
+        """Say whether a table's files are intact, or could be recomputed. Note it if not."""
+        for sha256 in hashes:
+            try:
+                self.store.table(sha256)
+            except DamagedTable as damage:
+                if self.stands_alone:
+                    raise
+                notes.warning("The database goes without %s. %s", what, damage)
+                self.lacking.append(sha256)
+                return False
+        return True
+
+    def _query_of_files(self, table: Description) -> str:
+        """Return a query of a table's stored files. An older run's may lack a column."""
+        by_columns: dict[frozenset[str], list[Path]] = defaultdict(list)
+        queries = []
+        for run in self._latest:
+            hashes = run.tables(table.name)
+            paths = [self.store.table_path(sha256) for sha256 in hashes]
+            # Hashing every month's files would make each publication as slow as the site is old.
+            is_suspect = self.stands_alone or not all(map(_stored_columns, paths))
+            if is_suspect and not self._are_intact(hashes, f"{table.name} of {run.month}"):
+                queries.append(_failing_query(table, Month.parse(run.month)))
+                continue
+            self.viewed += hashes
+            for path in paths:
+                by_columns[_stored_columns(path)].append(path)
+        for stored, alike in by_columns.items():
+            files = ", ".join(sql.literal(sql.exact_path(path)) for path in alike)
+            source = f"read_parquet([{files}], hive_partitioning = false)"
+            queries.append(f"{_select(table, stored)} FROM {source}")
+        return " UNION ALL ".join(queries) or f"{_select(table, frozenset())} WHERE false"
+
+
+def _stored_columns(path: Path) -> frozenset[str]:
+    """Return the names of a Parquet file's columns, or none if it cannot be opened."""
+    try:
+        return frozenset(pl.scan_parquet(path, glob=False).collect_schema())
+    except (OSError, pl.exceptions.PolarsError):
+        return frozenset()
+
+
+def _select(table: Description, stored: frozenset[str]) -> str:
+    """Select a table's columns, with nulls for those that are not stored."""
+    return "SELECT " + ", ".join(
+        f'"{column.name}"'
+        if column.name in stored
+        else f'NULL::{column.sql_type} AS "{column.name}"'
+        for column in table.columns
+    )
+
+
+def _failing_query(table: Description, month: Month) -> str:
+    """Return a month's part of a view that fails when it is read, so no sum misses it unseen."""
+    # It names the row's month, or DuckDB would raise it for queries of other months too.
+    words = sql.literal(f"See gridsettle audit: {table.name} is damaged in the month from ")
+    failure = f"error({words} || month)"
+    columns = ", ".join(
+        "month" if column.name == "month" else f'{failure}::{column.sql_type} AS "{column.name}"'
+        for column in table.columns
+    )
+    source = f"(VALUES (DATE '{month.first_day}')) AS lacking(month)"
+    return f"SELECT {columns} FROM {source} WHERE {failure}"
+
+
+def _derived_query(table: Description) -> str:
+    """Return the query of a view over other tables, in its contract's types."""
+    typed = ", ".join(
+        f'"{column.name}"::{column.sql_type} AS "{column.name}"' for column in table.columns
+    )
+    query = sql.statement(f"views/{table.name.partition('.')[2]}")
+    return f"SELECT {typed} FROM ({query})"
+
+
+def _record_rows(records: Sequence[Link]) -> pl.DataFrame:
+    """Return a row for each record of a chain."""
+    rows = [
+        record.model_dump(exclude={"run_digests", "deliveries"})
+        | {"month": Month.parse(record.month).first_day}
+        for record in records
+    ]
+    return pl.DataFrame(rows, infer_schema_length=None)
+
+
+def _table(connection: duckdb.DuckDBPyConnection, table: Description) -> None:
+    """Create an empty table, in place of any that is there."""
+    columns = ", ".join(
+        f'"{column.name}" {column.sql_type}{"" if column.nullable else " NOT NULL"}'
+        for column in table.columns
+    )
+    _create(connection, table, "TABLE", f"({columns})")
+
+
+def _insert(connection: duckdb.DuckDBPyConnection, table: Description, frame: pl.DataFrame) -> None:
+    connection.register("staged", frame.to_arrow())
+    connection.execute(f"INSERT INTO {table.name} SELECT * FROM staged")
+    connection.unregister("staged")
+
+
+def _create(
+    connection: duckdb.DuckDBPyConnection, table: Description, kind: str, body: str
+) -> None:
+    """Create a TABLE or a VIEW, with its schema and the meanings of its columns."""
+    statements = [
+        f"CREATE SCHEMA IF NOT EXISTS {table.name.partition('.')[0]}",
+        f"CREATE OR REPLACE {kind} {table.name} {body}",
+        f"COMMENT ON {kind} {table.name} IS {sql.literal(table.meaning)}",
+        *(
+            f'COMMENT ON COLUMN {table.name}."{column.name}" IS {sql.literal(column.meaning)}'
+            for column in table.columns
+        ),
+    ]
+    connection.execute(";\n".join(statements))
