@@ -215,12 +215,15 @@ def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]
 
     It takes a DataFrame, because pandera skips value checks on a LazyFrame.
     """
+    table = describe(contract)
+    decimals = table.decimals_in(frame)
+    if frame.is_empty() and frame.schema == pl.Schema(table.with_decimals(decimals).dtypes):
+        return []  # pandera takes as long over no rows as over a few
     broken = [
         Violation(series.name, "finite", str(series[index]), index)
         for series in frame.select(pl.col(pl.Float64))
         for index in (~series.is_finite()).arg_true().head(MOST_VIOLATIONS)
     ]
-    decimals = describe(contract).decimals_in(frame)
     schema = _schema(contract, decimals, checks_key=not _in_key_order(contract, frame))
     try:
         schema.validate(frame, lazy=True)
