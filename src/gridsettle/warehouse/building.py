@@ -1,7 +1,8 @@
 """Fill a DuckDB file with the tables and views of a catalog."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -19,12 +20,13 @@ from gridsettle.data_contracts.billing import (
     Reconciliation,
     component_rows,
 )
-from gridsettle.data_contracts.planning import OF_THE_LATEST
-from gridsettle.data_contracts.published import COPIED, DERIVED, VIEWED
+from gridsettle.data_contracts.lineage import Columns
+from gridsettle.data_contracts.planning import OF_THE_LATEST, Studies
+from gridsettle.data_contracts.published import DERIVED, VIEWED
 from gridsettle.periods import Month
 from gridsettle.warehouse.catalog import Catalog, Link, RunRecord
 from gridsettle.warehouse.ledger import ledger_of
-from gridsettle.warehouse.lineage import lineage_tables
+from gridsettle.warehouse.lineage import column_rows, run_tables, study_tables
 from gridsettle.warehouse.store import DamagedTable, Store, notes
 
 
@@ -46,18 +48,26 @@ class Builder:
 
     def build(self, path: Path, held: Catalog | None = None) -> None:
         """Bring the database at `path` up to date. It shows `held` now, or does not exist."""
-        with sql.connect(self.store.scratch) as connection:
-            # Named as it will be opened, because views remember the name of their database.
-            connection.execute(
-                f"ATTACH {sql.literal(str(path))} AS settlement (STORAGE_VERSION 'v1.2.0')"
-            )
-            connection.execute("USE settlement; BEGIN")
-            self._copy_tables(connection, held)
-            for contract in VIEWED:
-                self._define(connection, contract, self._query_of_files(describe(contract)))
-            for contract in DERIVED:
-                self._define(connection, contract, _derived_query(self._described(contract)))
-            connection.execute("COMMIT; CHECKPOINT settlement; USE memory; DETACH settlement")
+        queries = {contract: self._query_of_files(describe(contract)) for contract in VIEWED}
+        queries |= {contract: _derived_query(self._described(contract)) for contract in DERIVED}
+        if held and held.latest == self.catalog.latest and not self.lacking:
+            queries = {}
+        held_runs = set(held.latest.values() if held else ())
+        new_runs = [run for run in self._latest if run.run_id not in held_runs]
+        frames = self._new_rows(new_runs, held)
+        with _attached(self.store, path) as connection:
+            for contract, frame in frames.items():
+                table = self._described(contract)
+                if not held or contract not in (Charges, Reconciliation, Ledger):
+                    _table(connection, table)
+                elif contract is not Ledger:
+                    for run_id in held_runs - set(self.catalog.latest.values()):
+                        connection.execute(f"DELETE FROM {table.name} WHERE run_id = ?", [run_id])
+                if frame.height:
+                    _insert(connection, table, conform(contract, frame))
+            kind = "TABLE" if self.stands_alone else "VIEW"
+            for contract, query in queries.items():
+                _create(connection, describe(contract), kind, f"AS {query}")
 
     @property
     def _latest(self) -> list[RunRecord]:
@@ -66,43 +76,28 @@ class Builder:
     def _described(self, contract: type[Contract]) -> Description:
         return describe(contract).with_decimals(self.catalog.decimals)
 
-    def _define(
-        self, connection: duckdb.DuckDBPyConnection, contract: type[Contract], query: str
-    ) -> None:
-        kind = "TABLE" if self.stands_alone else "VIEW"
-        _create(connection, describe(contract), kind, f"AS {query}")
-
-    def _copy_tables(self, connection: duckdb.DuckDBPyConnection, held: Catalog | None) -> None:
-        """Fill the tables that are copied. The large ones keep the rows that still hold."""
-        held_runs = set(held.latest.values() if held else ())
-        new_runs = [run for run in self._latest if run.run_id not in held_runs]
-        frames = self._new_rows(new_runs, len(held.issues) if held else 0)
-        for contract in COPIED:
-            table = self._described(contract)
-            if not held or contract not in (Charges, Reconciliation, Ledger):
-                _table(connection, table)
-            elif contract is not Ledger:
-                for run_id in held_runs - set(self.catalog.latest.values()):
-                    connection.execute(f"DELETE FROM {table.name} WHERE run_id = ?", [run_id])
-            if frames[contract].height:
-                _insert(connection, table, conform(contract, frames[contract]))
-
     def _new_rows(
-        self, new_runs: Sequence[RunRecord], issues_held: int
+        self, new_runs: Sequence[RunRecord], held: Catalog | None
     ) -> dict[type[Contract], pl.DataFrame]:
-        """Return the rows to insert in each table."""
+        """Return the rows to insert, for each table that may differ from what `held` gave."""
         catalog = self.catalog
-        frames = lineage_tables(catalog, list(self.runs.values()))
-        frames[Components] = component_rows()
+        frames: dict[type[Contract], pl.DataFrame] = {}
+        if not held:
+            frames |= {Components: component_rows(), Columns: column_rows()}
+        if not held or held.runs != catalog.runs:
+            frames |= run_tables(catalog, list(self.runs.values()))
+        if not held or held.studies != catalog.studies:
+            frames |= study_tables(catalog)
         for contract, frame in frames.items():
             require_valid(contract, frame)
+        if Studies in frames:
+            for contract in OF_THE_LATEST:
+                name = describe(contract).name
+                hashes = [study.tables[name] for study in catalog.studies[-1:]]
+                frames[contract] = self._rows(hashes, name)
         for contract in (Charges, Reconciliation):
             frames[contract] = self._rows_of_runs(describe(contract).name, new_runs)
-        for contract in OF_THE_LATEST:
-            name = describe(contract).name
-            hashes = [study.tables[name] for study in catalog.studies[-1:]]
-            frames[contract] = self._rows(hashes, name)
-        frames[Ledger] = ledger_of(self.store, catalog.issues[issues_held:])
+        frames[Ledger] = ledger_of(self.store, catalog.issues[len(held.issues) if held else 0 :])
         frames[Issues] = _record_rows(catalog.issues)
         frames[Closings] = _record_rows(catalog.closings)
         return frames
@@ -155,6 +150,25 @@ class Builder:
             source = f"read_parquet([{files}], hive_partitioning = false)"
             queries.append(f"{_select(table, stored)} FROM {source}")
         return " UNION ALL ".join(queries) or f"{_select(table, frozenset())} WHERE false"
+
+
+@contextmanager
+def _attached(store: Store, path: Path) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Open a database file, to be changed in one transaction."""
+    with sql.connect(store.scratch) as connection:
+        # Named as it will be opened, because views remember the name of their database.
+        connection.execute(
+            f"ATTACH {sql.literal(str(path))} AS settlement (STORAGE_VERSION 'v1.2.0')"
+        )
+        try:
+            connection.execute("USE settlement; BEGIN")
+            yield connection
+            connection.execute("COMMIT; CHECKPOINT settlement; USE memory; DETACH settlement")
+        except BaseException:
+            for clearing_up in ("ROLLBACK", "USE memory; DETACH settlement"):
+                with suppress(duckdb.Error):
+                    connection.execute(clearing_up)
+            raise
 
 
 def _stored_columns(path: Path) -> frozenset[str]:

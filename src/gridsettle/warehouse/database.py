@@ -5,18 +5,22 @@ written to. It is derived from the records, and can be rebuilt at any time.
 """
 
 import shutil
+from functools import cache
 from pathlib import Path
 
 import duckdb
 from pydantic import BaseModel
 
+from gridsettle import sql
 from gridsettle.data_contracts.base import describe
-from gridsettle.data_contracts.published import PUBLISHED
+from gridsettle.data_contracts.billing import component_rows
+from gridsettle.data_contracts.published import DERIVED, PUBLISHED
 from gridsettle.digests import digest
 from gridsettle.errors import first_few
 from gridsettle.warehouse.building import Builder
 from gridsettle.warehouse.catalog import Catalog, RunRecord, catalog_of, read_run
 from gridsettle.warehouse.connections import connect_to, keep_track_of, tables_in_use
+from gridsettle.warehouse.lineage import column_rows
 from gridsettle.warehouse.sealed import Sealed
 from gridsettle.warehouse.store import DamagedEvidence, Store, move_into_place
 
@@ -40,16 +44,22 @@ class _Stamp(BaseModel):
         return cls.model_validate(sealed.fields["stamp"]) if sealed else cls()
 
 
+@cache
+def _definitions_digest() -> str:
+    """Hash what this release puts into every database, whatever the site."""
+    shapes = [describe(contract) for contract in PUBLISHED]
+    views = [sql.statement(f"views/{describe(view).name.partition('.')[2]}") for view in DERIVED]
+    return digest(shapes, views, component_rows().rows(), column_rows().rows())
+
+
 def _state(store: Store, catalog: Catalog, database: Path) -> str:
     """Hash all that the database was built from, and its size and time, so that an edit shows.
 
     Views name their files in full, so it also matters where the site is.
     """
     status = database.stat()
-    shapes = [describe(contract) for contract in PUBLISHED]
-    return digest(
-        str(store.origin), catalog.sealed().digest, shapes, status.st_size, status.st_mtime_ns
-    )
+    built_from = (str(store.origin), catalog.sealed().digest, _definitions_digest())
+    return digest(built_from, status.st_size, status.st_mtime_ns)
 
 
 def is_current(store: Store, catalog: Catalog, database: Path) -> bool:

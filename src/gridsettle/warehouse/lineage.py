@@ -12,14 +12,14 @@ from gridsettle.data_contracts.column_lineage import edges
 from gridsettle.periods import Month
 from gridsettle.warehouse.catalog import Catalog, RunRecord
 
+Rows = dict[type[Contract], Iterable[tuple[Any, ...]]]
 
-def lineage_tables(
-    catalog: Catalog, runs: Sequence[RunRecord]
-) -> dict[type[Contract], pl.DataFrame]:
-    """Return the tables that describe these runs and the planning studies, by contract."""
+
+def run_tables(catalog: Catalog, runs: Sequence[RunRecord]) -> dict[type[Contract], pl.DataFrame]:
+    """Return the tables that describe these runs, by contract."""
     latest = catalog.latest
     stages = [(run.run_id, stage) for run in runs for stage in run.stages.values()]
-    rows: dict[type[Contract], Iterable[tuple[Any, ...]]] = {
+    rows: Rows = {
         lineage.Runs: (
             (
                 run.run_id,
@@ -48,7 +48,18 @@ def lineage_tables(
             for run_id, stage in stages
             for check in stage.checks
         ),
-        lineage.Columns: edges(),
+    }
+    return _frames(rows)
+
+
+def column_rows() -> pl.DataFrame:
+    """Return the rows of lineage.columns, which are the same for every site."""
+    return _frames({lineage.Columns: edges()})[lineage.Columns]
+
+
+def study_tables(catalog: Catalog) -> dict[type[Contract], pl.DataFrame]:
+    """Return the tables that describe the planning studies, by contract."""
+    rows: Rows = {
         planning.Studies: (
             (
                 study.study_id,
@@ -64,6 +75,10 @@ def lineage_tables(
             (study.study_id, *file) for study in catalog.studies for file in study.files.items()
         ),
     }
+    return _frames(rows)
+
+
+def _frames(rows: Rows) -> dict[type[Contract], pl.DataFrame]:
     return {
         contract: pl.DataFrame(list(values), describe(contract).dtypes, orient="row")
         for contract, values in rows.items()
