@@ -69,6 +69,19 @@ def test_a_generator_s_metered_kvarh_does_not_add_to_its_limit(tmp_path):
     assert site.rows(f"{charged} <> 0") == [("load",)]
 
 
+def test_edition_2_s_zbus_charges_a_generator_at_its_limit_for_its_metered_kvarh(tmp_path):
+    """At the limit it is like a generator without control that gives as much."""
+    meters = {"gen": (2, "generator", -2 - 2j), "load": (3, "load", 8 + 4j)}
+    limited = steady_site(tmp_path / "a", meters, regulators=REGULATORS + "g,2,1,-2,2\n")
+    plain = steady_site(tmp_path / "b", meters)
+    amounts = []
+    for site in (limited, plain):
+        site.write("tariffs/t.toml", "edition = 2\n" + tariff("zbus", "postage_energy"))
+        site.settle()
+        amounts.append(site.rows("SELECT amount FROM billing.charges WHERE component = 'loss_use'"))
+    assert amounts[0] == amounts[1] and len(amounts[0]) == 2
+
+
 def test_other_meters_on_a_generator_s_bus_keep_their_kvarh(tmp_path):
     meters = {
         "g": (2, "generator", -2 - 1j),

@@ -23,6 +23,9 @@ class SolvedPeriod:
     `kwh` and `kvarh` are connections by intervals, and positive for a withdrawal. `loss_factors` is
     points by intervals: MW lost per MW (real) and per Mvar (imaginary). `point_of_connection` is a
     row of those and of the grid's withdrawals. The other arrays have a value for each interval.
+
+    `kvarh` is zero where a generator's voltage control overrules its reading. `metered_kvarh` then
+    has the readings as they were.
     """
 
     grid: GridSeries
@@ -35,9 +38,11 @@ class SolvedPeriod:
     loss_mw: Floats
     no_load_loss_mw: Floats
     loss_factors: Complexes
+    metered_kvarh: Floats | None = None
 
     def select(self, intervals: slice | Indices) -> "SolvedPeriod":
         """Return the period with only some of its intervals."""
+        metered_kvarh = self.metered_kvarh
         return replace(
             self,
             grid=self.grid.select(intervals),
@@ -48,6 +53,7 @@ class SolvedPeriod:
             loss_mw=self.loss_mw[intervals],
             no_load_loss_mw=self.no_load_loss_mw[intervals],
             loss_factors=self.loss_factors[:, intervals],
+            metered_kvarh=None if metered_kvarh is None else metered_kvarh[:, intervals],
         )
 
     def most_loaded(self, percent: float) -> "SolvedPeriod":

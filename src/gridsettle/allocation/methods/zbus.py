@@ -54,5 +54,12 @@ def _allocate(
     return [Share("loss_use", amount, period.kwh.sum(axis=1), "kWh")]
 
 
+def _allocate_on_series(period: SolvedPeriod, options: Options) -> list[Share]:
+    """Charge all metered current, so that no bill jumps as a generator reaches a reactive limit."""
+    if period.metered_kvarh is not None:
+        period = replace(period, kvarh=period.metered_kvarh)
+    return _allocate(_series_resistive_drop, period, options)
+
+
 ZBUS = LossMethod(partial(_allocate, _resistive_drop), Options)
-SERIES_ZBUS = LossMethod(partial(_allocate, _series_resistive_drop), Options)
+SERIES_ZBUS = LossMethod(_allocate_on_series, Options)

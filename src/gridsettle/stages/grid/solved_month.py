@@ -36,6 +36,7 @@ def solved_period(
         loss_mw=power_flow.loss_mw,
         no_load_loss_mw=power_flow.no_load_loss_mw,
         loss_factors=loss_factors,
+        metered_kvarh=energy.kvarh if overruled.any() else None,
     )
 
 
