@@ -55,7 +55,8 @@ class ChargeLines(Monthly):
     component: str = column("What for; see billing.components.", isin=list(COMPONENTS))
     quantity: Decimal = decimal("What the amount is based on. Injection is negative.", scale=6)
     unit: str = column(
-        "kWh or kvarh; kW, kvar or kVA for a charge at the peak; h for a connection.",
+        "kWh or kvarh; kW, kvar or kVA for a charge at the peak; h for a connection, or "
+        "for a residual that had to be shared by the time held.",
         isin=UNITS,
     )
     amount: Decimal = money("Positive when the account owes it.")

@@ -129,10 +129,14 @@ def compare(
     *,
     tariffs: Sequence[str | Path] = (),
     without: str | None = None,
+    edition: int | None = None,
 ) -> Comparison:
-    """Settle under other tariffs (files, or ids), or without a meter. Billing is not touched."""
+    """Settle under other tariffs (files, or ids), in another edition, or without a meter.
+
+    Billing is not touched.
+    """
     with _opened(site) as workspace:
-        return _compare.compare(workspace, month_range(month, to), tariffs, without)
+        return _compare.compare(workspace, month_range(month, to), tariffs, without, edition)
 
 
 def report(

@@ -25,7 +25,6 @@ from gridsettle.allocation.registry import (
 from gridsettle.billing.charges import Pot, charge_lines, share_rows
 from gridsettle.billing.money import Money
 from gridsettle.data_contracts.components import names_in
-from gridsettle.errors import SettlementError
 from tests.grid.test_power_flow import GRIDS, grid_named
 from tests.networks import (
     converted,
@@ -137,13 +136,6 @@ def test_postage_stamps_count_withdrawals_only():
 
 def test_the_peak_is_the_earliest_of_a_tie():
     assert peak_index(np.array([1, 5, 5 + 1e-12, -9])) == 1
-
-
-def test_a_cost_with_no_demand_to_share_it_is_refused():
-    network, _, cost = random_period(2, intervals=1)
-    period = solved_period(network, [1], np.array([[-100.0]]), np.zeros((1, 1)))
-    with pytest.raises(SettlementError, match="no meter withdraws"):
-        recovery.network_shares(period, NETWORK_METHODS["postage_energy"], cost, 900)
 
 
 def billed(period, cost, methods, connections):

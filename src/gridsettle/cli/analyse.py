@@ -49,6 +49,9 @@ def compare(
     without: Annotated[
         str | None, typer.Option(metavar="METER", help="Also settle as if it had been off.")
     ] = None,
+    edition: Annotated[
+        int | None, typer.Option(help="Also settle with the site's tariffs in this edition.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Settle under other tariffs and show who wins and loses. Billing is not touched."""
@@ -56,18 +59,18 @@ def compare(
 
     from gridsettle.analysis.compare import STEPS, compare
 
-    case_count = len(tariffs or ()) + (without is not None)
+    case_count = len(tariffs or ()) + (without is not None) + (edition is not None)
     with opened(site) as workspace:
         months = month_range(month, to)
         # The tariff in force, each case, and each step from averaged to cost-causality charges.
         workspace.tracker.expect(len(months) * (1 + case_count + len(STEPS)))
-        comparison = compare(workspace, months, tariffs or (), without)
+        comparison = compare(workspace, months, tariffs or (), without, edition)
     if as_json:
         tables = {name: frame.to_dicts() for name, frame in vars(comparison).items()}
         say(json.dumps(tables, indent=2, default=str))
         return
     show("What the meter did", comparison.effects, prose=["compared_with"])
-    if tariffs or without:
+    if case_count:
         _show_cases(comparison)
     show(
         "From averaged to cost-causality charges: the four steps add up to the change",
