@@ -3,7 +3,6 @@
 python -m benchmarks.reference_month [kernel] [run] [scale] [history]
 """
 
-import json
 import shutil
 import sys
 import tempfile
@@ -172,7 +171,10 @@ def history(site):
     with open_workspace(Site.at(site)) as workspace:
         january = workspace.settled(JANUARY)
         times = []
-        (workspace.store.root / "catalog.json").write_text(json.dumps({"format_version": 1}))
+        # The copies stand in for the only months, so the real runs' records must go.
+        for path in [*workspace.store.root.glob("runs/*"), workspace.store.root / "catalog.json"]:
+            path.unlink()
+        workspace.site.database.unlink()
         for step in range(36):
             run = january.model_copy(
                 update={"run_id": f"copy-{step}", "month": str(JANUARY.plus(step))}

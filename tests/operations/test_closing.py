@@ -116,6 +116,8 @@ def test_later_months_use_a_closed_month_as_they_would_have_its_files(tmp_path):
     assert site.value(like_days) == kept.value(like_days) == 24
     assert site.ok("status") == "2016-01  closed  version 1\n2016-02  draft\n"
 
+    assert "2016-01 is closed, and was not checked.\n2016-02 can be settled" in site.ok("check")
+
     site.ok("issue", *FEBRUARY)
     site.ok("close", *FEBRUARY, "--tidy")
     site.ok("prune")

@@ -97,7 +97,6 @@ def _settle_due(
     workspace: "Workspace", due: dict[Month, "MonthStatus"], scheduler: str | None
 ) -> dict[Month, SettlementError]:
     """Settle the stale and failed months, and return the refusals of those that could not be."""
-    from gridsettle.operations.late_data import late_losers
     from gridsettle.operations.status import statuses
     from gridsettle.operations.summary import warnings_of
     from gridsettle.pipelines.launch import settle
@@ -126,7 +125,7 @@ def _settle_due(
             say(f"{month}: settled")
         else:
             say(f"{month}: reran {', '.join(reran) or 'nothing; stored results served'}")
-        for line in (*warnings_of(workspace.store, run), *late_losers(workspace.store, run)):
+        for line in warnings_of(workspace.store, run):
             say(f"  {line}")
     return refusals
 

@@ -165,13 +165,9 @@ def _tell_of_late_deliveries(workspace: "Workspace") -> None:
 
 
 def _show_summary(workspace: "Workspace", month: Month) -> None:
-    from gridsettle.operations.late_data import late_losers
     from gridsettle.operations.summary import summarise
 
     summary = summarise(workspace.store, workspace.settled(month))
-    summary.remarks.extend(
-        f"  {line}" for line in late_losers(workspace.store, workspace.settled(month))
-    )
     if not can_draw():
         say(*summary.lines(), "")
         return

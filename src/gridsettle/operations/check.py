@@ -1,10 +1,8 @@
-"""Validate a site by settling it in a temporary store."""
+"""Validate a site by settling it in a stand-in for its store."""
 
-import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 from gridsettle.billing.carry_over import carry_over_warnings
 from gridsettle.engine.deliveries import Inbox, Progress
@@ -15,16 +13,12 @@ from gridsettle.engine.tracking import UNTRACKED, Tracker
 from gridsettle.errors import SettlementError
 from gridsettle.metering.shapes import Shapes
 from gridsettle.operations.summary import warnings_of
-from gridsettle.operations.workspace import Workspace, require_readable
+from gridsettle.operations.workspace import open_workspace
 from gridsettle.periods import Month
 from gridsettle.site.folder import Site
 from gridsettle.stages.graph import STAGES
-from gridsettle.stages.metering.months import hours_with_readings, months_with_readings
+from gridsettle.stages.metering.months import SPILL_HOURS, hours_with_readings, months_with_readings
 from gridsettle.warehouse.catalog import RunRecord
-from gridsettle.warehouse.store import open_store
-
-# Files in another time zone spill a few hours into the months around.
-SPILL_HOURS = 25
 
 
 @dataclass(frozen=True)
@@ -43,9 +37,9 @@ def check_site(
     Files come first, so that one pass names all that cannot be read. Without `months`, every month
     with readings is tried.
     """
-    require_readable(site)
-    with tempfile.TemporaryDirectory() as folder, open_store(Path(folder)) as store:
-        inbox = Workspace(site, store, progress, tracker).inbox()
+    with open_workspace(site, progress, tracker, read_only=True) as workspace:
+        store = workspace.store
+        inbox = workspace.inbox()
         if errors := list(dict.fromkeys(_file_errors(inbox))):
             yield from errors
             return
@@ -57,8 +51,13 @@ def check_site(
         if not wanted:
             yield Finding("There are no readings yet in inbox/meter.")
         tracker.expect(len(wanted))
-        trials: dict[Month, RunRecord] = {}
+        closed = list(map(Month.parse, workspace.catalog.closed))
+        trials = {month: workspace.settled(month) for month in closed}
         for month in wanted:
+            if month in closed:
+                tracker.month_ended()
+                yield Finding(f"{month} is closed, and was not checked.")
+                continue
             if not months and _only_spill(inbox, month):
                 tracker.month_ended()
                 yield Finding(f"{month} has no more than a day of readings, and was not checked.")

@@ -10,6 +10,7 @@ from gridsettle.billing.carry_over import carry_over_warnings
 from gridsettle.billing.money import Money
 from gridsettle.engine.snapshot import Snapshot
 from gridsettle.errors import SettlementError, counted, first_few
+from gridsettle.operations.late_data import late_losers
 from gridsettle.stages.allocation.assessments import Assessment
 from gridsettle.stages.allocation.peak_window import assessments_of
 from gridsettle.stages.settled_month import SettledMonth
@@ -165,6 +166,7 @@ def warnings_of(store: Store, run: RunRecord) -> list[str]:
         if flag != "file_note" or rows.height > MAX_FILE_NOTES:
             elements = first_few(rows["element_id"].unique(maintain_order=True), 3)
             lines.append(f"Flagged {flag}: {elements} ({rows.height:,} in metering.flags)")
+    lines += late_losers(store, run)
     lines += _tariff_warnings(settled)
     return lines + [
         f"Failed check {check.name}: {check.detail} {check.remedy}" for check in run.failed_checks
@@ -194,7 +196,7 @@ def _carry_over_lines(settled: SettledMonth) -> list[str]:
     """
     run = settled.run
     try:
-        versions = Snapshot(settled.store, run.files, run.started_at, as_issued=True).tariffs
-    except (SettlementError, OSError):
-        return ["The run's copy of the tariffs cannot be read. Restore store/ from a backup."]
+        versions = Snapshot.of_run(settled.store, run).tariffs
+    except SettlementError as error:
+        return [f"What is carried in was not checked. {error.where}: {error.problem}"]
     return carry_over_warnings(versions, settled.period.zone, Money(run.decimals), settled.month)
