@@ -70,8 +70,10 @@ def test_a_migration_that_is_cut_short_at_any_write_comes_to_the_same_head(old):
 def test_a_catalog_of_format_1_that_is_put_back_loses_nothing(old):
     catalog = (old.root / "store/catalog.json").read_bytes()
     old.write("costs.csv", (old.root / "costs.csv").read_text().strip() + "1\n")
+    assert old.stale() == {"2016-01": ["code changed", "costs.csv changed"]}
     old.settle()
-    old.ok("issue", *JANUARY, "--override-quarantine", "as before")
+    issued = old.ok("issue", *JANUARY, "--override-quarantine", "as before")
+    assert "What changed: code changed; costs.csv changed\n" in issued
     ledger = ledger_text(old)
     old.write("store/catalog.json", catalog)
     old.ok("prune")

@@ -8,7 +8,7 @@ from gridsettle.billing.ledger import account_changes, differences, moved_meters
 from gridsettle.billing.money import total_of
 from gridsettle.errors import counted, first_few
 from gridsettle.operations.late_data import late_losers
-from gridsettle.operations.status import changes, charge_lines_of
+from gridsettle.operations.status import changes, charge_lines_of, despite_upgrade
 from gridsettle.warehouse.catalog import Issue, RunRecord, read_run
 from gridsettle.warehouse.ledger import ledger_of
 from gridsettle.warehouse.store import Store
@@ -77,4 +77,5 @@ def _what_changed(before: RunRecord, now: RunRecord) -> str:
         if name not in before.failed_stages:
             sources_before = before.stages[name].sources if name in before.stages else {}
             changed += changes(sources_before, stage.sources)
-    return "; ".join(dict.fromkeys(changed)) or LEDGER_IS_OFF
+    reasons = despite_upgrade(list(dict.fromkeys(changed)), before.files, now.files)
+    return "; ".join(reasons) or LEDGER_IS_OFF

@@ -15,17 +15,18 @@ from gridsettle.operations.late_data import late_changes
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.stages.allocation.outputs import NetworkAllocationOutput
-from gridsettle.stages.allocation.peak_window import closes_window, earlier_months
+from gridsettle.stages.allocation.peak_window import YEAR_SO_FAR, closes_window, earlier_months
 from gridsettle.stages.billing.outputs import ChargesOutput
 from gridsettle.stages.graph import STAGES
 from gridsettle.stages.grid.outputs import PowerFlowOutput
 from gridsettle.stages.metering.months import months_with_readings
 from gridsettle.stages.settled_month import SettledMonth
-from gridsettle.warehouse.catalog import RunRecord
+from gridsettle.warehouse.catalog import ArchivedFile, RunRecord
 from gridsettle.warehouse.ledger import ledger_of
 from gridsettle.warehouse.store import DamagedEvidence, DamagedTable, Store
 
 State = Literal["missing", "draft", "stale", "issued", "closed"]
+CODE_CHANGED = "code changed"
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,24 @@ def changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
         elif before[label] != now[label]:
             changed.append(f"{label} changed")
     return changed
+
+
+def despite_upgrade(
+    reasons: list[str], before: Mapping[str, ArchivedFile], now: Mapping[str, ArchivedFile]
+) -> list[str]:
+    """Return the reasons that hold between two sets of files, also if the code has changed.
+
+    Another release may hash the same input otherwise, so the files that changed are named instead.
+    """
+    if CODE_CHANGED not in reasons:
+        return reasons
+    certain = [
+        reason
+        for reason in reasons
+        if reason.startswith((CODE_CHANGED, YEAR_SO_FAR)) or not reason.endswith(" changed")
+    ]
+    edited = [name for name in before if name in now and now[name].sha256 != before[name].sha256]
+    return [*certain, *(f"{name} changed" for name in edited)]
 
 
 def charge_lines_of(store: Store, run: RunRecord) -> pl.DataFrame:
@@ -154,7 +173,7 @@ def _stale_stages(
             stale.append(name)
         else:
             run.adopt(record.stages[name])
-    return stale, list(dict.fromkeys(reasons))
+    return stale, despite_upgrade(list(dict.fromkeys(reasons)), record.files, inbox.snapshot.files)
 
 
 def _stale_year(
