@@ -130,8 +130,10 @@ def test_later_months_use_a_closed_month_as_they_would_have_its_files(tmp_path):
 
 
 def test_a_withdrawn_file_does_not_go_on_billing_an_open_month(site):
-    year = pl.concat([prices("2016-01"), prices("2016-02")])
-    site.write("inbox/prices/2016-01.parquet", year)
+    hourly = pl.concat([prices("2016-01"), prices("2016-02")])
+    site.write("inbox/prices/2016-01.parquet", hourly)
+    quarter = "interval_start,interval_end,price_per_mwh\n2016-01-01,2016-04-01,50\n"
+    site.write("inbox/prices/2016.csv", quarter)
     site.write("inbox/meter/2016-02.parquet", readings("2016-02"))
     site.settle()
     site.ok("issue", *JANUARY)

@@ -88,11 +88,17 @@ def _only_spills(inbox: Inbox, part: Part, other: Month, own: Month) -> bool:
     kinds = part.months.get(str(other), {})
     period = inbox.snapshot.settings.period(own)
     margin = timedelta(hours=SPILL_HOURS)
-    start = pl.col("interval_start")
-    is_further = (start < period.start - margin) if other < own else (start >= period.end + margin)
-    pieces = (inbox.intact_piece(part, str(other), kind) for kind in kinds)
-    scans = (pl.scan_parquet(path, glob=False).select(is_further.any()) for path in pieces)
-    return bool(kinds) and not any(scan.collect().item() for scan in scans)
+    for kind in kinds:
+        start = pl.col("interval_start")
+        # One price may hold for months. A long reading counts as part of every month it touches.
+        minutes = pl.col("minutes").fill_null(0) if kind == "prices" else 0
+        is_further = start + pl.duration(minutes=minutes) > period.end + margin
+        if other < own:
+            is_further = start < period.start - margin
+        rows = pl.scan_parquet(inbox.intact_piece(part, str(other), kind), glob=False)
+        if rows.select(is_further.any()).collect().item():
+            return False
+    return bool(kinds)
 
 
 def reopen_month(workspace: Workspace, month: Month, by: str | None = None) -> list[str]:
