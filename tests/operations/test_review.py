@@ -28,7 +28,7 @@ def test_an_overwritten_account_shows_its_gross_amounts_and_only_that_run_is_iss
     issued.edit("meters.csv", "shop,shop", "shop,tenant")
     reviewed = issued.settle().run_id
     preview = issued.ok("issue", *JANUARY, "--dry-run")
-    gross = f"{bill:,} EUR is billed to 1 account, and {bill:,} credited to 1: net 0.00."
+    gross = f"Billed: {bill:,} EUR to 1 account. Credited: {bill:,} EUR to 1 account. Net: 0.00."
     assert gross in preview
     assert re.search(rf"shop +EUR +{bill:,} .* -{bill:,} +0.00\n", preview)
     assert "What changed: registry changed\nMeters that change accounts: shop from shop" in preview
@@ -50,7 +50,7 @@ def test_a_change_of_currency_needs_an_override_and_shows_both(issued):
     issued.settle()
     refusal, preview = issued.cli("issue", *JANUARY, "--dry-run")
     assert "currency_unchanged failed. 2016-01 was issued in EUR" in refusal
-    assert f"net {-total:,}" in preview and " KWD is billed to 2 accounts" in preview
+    assert f"Net: {-total:,.3f}." in preview and " KWD to 2 accounts" in preview
     assert "currency_unchanged failed" in issued.cli("issue", *JANUARY)[0]
 
     assert api.issue(issued.root, "2016-01", override={"currency_unchanged": "a typo"}) == 2

@@ -9,8 +9,8 @@ from tests.sites import Folder
 
 SCENARIOS = sorted((Path(__file__).parent.parent / "scenarios").iterdir())
 LEDGER = (
-    "SELECT strftime(month, '%Y-%m'), version::TEXT, account_id, component, quantity, unit, "
-    "amount FROM billing.ledger"
+    "SELECT strftime(month, '%Y-%m'), version::TEXT, tariff_id, account_id, component, quantity, "
+    "unit, amount FROM billing.ledger"
 )
 STAGES = """
     SELECT run_id, strftime(month, '%Y-%m'), list(stage ORDER BY stage) FILTER (NOT reused)

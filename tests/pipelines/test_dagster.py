@@ -125,7 +125,7 @@ def test_a_month_whose_run_failed_is_settled_when_its_files_arrive(drafts):
     assert drafts.ok("backfill") == "Nothing is stale.\n"
 
 
-def test_a_month_that_can_never_be_settled_holds_up_no_other(drafts, capsys):
+def test_a_month_that_can_never_be_settled_holds_up_no_other(drafts):
     drafts.append("site.toml", "[schedule]\nquiet_seconds = 0\n")
     drafts.write("inbox/meter/2015-12.parquet", readings("2015-12"))  # before the first tariff
     assert "There is no price" in drafts.cli("run", "--month", "2015-12")[0]
@@ -133,10 +133,9 @@ def test_a_month_that_can_never_be_settled_holds_up_no_other(drafts, capsys):
     tick = ticker(drafts, "files_arrived")
     assert tick() + tick() == ["2016-02"]
 
-    code, output = drafts.cli("backfill")
-    assert code == 1
+    refusal, output = drafts.cli("backfill")
     assert output.startswith("2016-02: reran prices")
-    assert "2015-12 still cannot be settled. inbox/prices" in capsys.readouterr().err
+    assert "2015-12 still cannot be settled. inbox/prices" in refusal
     drafts.remove("store/attempts/2015-12.json")
     assert drafts.ok("backfill") == "Nothing is stale.\n"
 

@@ -15,7 +15,9 @@ def breaches(released, current, ordered=False):
     found = []
     for name, promised in released.items():
         now = current.get(name, [])
-        found += [f"{name} lost: {line}" for line in promised if line not in now]
+        # What had to be given may gain a default.
+        eased = [f"{line.partition(' = ')[0]} required" for line in now if " = " in line]
+        found += [f"{name} lost: {line}" for line in promised if line not in [*now, *eased]]
         found += [
             f"{name} now demands: {line}"
             for line in now
@@ -41,6 +43,12 @@ def breaches(released, current, ordered=False):
 def test_only_an_addition_is_no_breach(columns, expected):
     current = {"t": columns, "another": ["x DATE required"]}
     assert breaches({"t": ["a DATE", "b DOUBLE"]}, current, ordered=True) == expected
+
+
+def test_a_flag_may_gain_a_default_but_not_lose_or_change_one():
+    assert breaches({"c": ["--m required"]}, {"c": ["--m = None"]}) == []
+    assert breaches({"c": ["--m = 1"]}, {"c": ["--m = 2"]}) == ["c lost: --m = 1"]
+    assert len(breaches({"c": ["--m = 1"]}, {"c": ["--m required"]})) == 2
 
 
 def test_commands_and_flags():

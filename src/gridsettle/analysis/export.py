@@ -115,7 +115,8 @@ def write_tables(
         return [path]
     if suffix not in (".csv", ".parquet"):
         raise SettlementError(
-            f"Cannot write '{path.name}'.", "End its name in .csv, .xlsx, .parquet or .duckdb."
+            f"Cannot write '{path.name}'.",
+            "End its name in .csv, .xlsx or .parquet, or for all tables in .duckdb.",
         )
     write_whole(path, frame.write_parquet if suffix == ".parquet" else _as_text(frame).write_csv)
     if totals is None:

@@ -40,18 +40,19 @@ class Review:
     def gross_amounts(self) -> list[str]:
         """Say for each currency how much moves each way, which a net sum of zero would hide."""
         sentences = []
-        for (currency,), accounts in self.accounts.sort("currency").group_by(
-            "currency", maintain_order=True
-        ):
-            change = accounts["change"]
-            debited = change.filter(change > 0)
-            credited = change.filter(change < 0)
-            sentences.append(
-                f"{total_of(debited):,} {currency} is billed to "
-                f"{counted(debited.len(), 'account')}, and {abs(total_of(credited)):,} credited to "
-                f"{credited.len():,}: net {total_of(change):,}."
-            )
+        for currency in self.accounts["currency"].unique().sort():
+            change = self.accounts.filter(currency=currency)["change"]
+            billed = _in_words(change.filter(change > 0), currency)
+            credited = _in_words(change.filter(change < 0), currency)
+            sentences.append(f"Billed: {billed}. Credited: {credited}. Net: {total_of(change):,}.")
         return sentences
+
+
+def _in_words(amounts: pl.Series, currency: str) -> str:
+    """Give the size of some accounts' changes, which are all of one sign."""
+    if amounts.is_empty():
+        return "nothing"
+    return f"{abs(total_of(amounts)):,} {currency} to {counted(amounts.len(), 'account')}"
 
 
 def review_of(store: Store, run: RunRecord, earlier: list[Issue]) -> Review:
