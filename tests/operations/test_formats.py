@@ -15,6 +15,7 @@ from tests.operations.office import DiskFull, at_write, fill_the_disk, work
 from tests.operations.stored import ledger_text, stored_ledger, stored_site
 
 JANUARY = ("--month", "2016-01")
+FORMAT_2_HEAD = "87ac40ad3190227f4a8e524217a125957fb2939d36e48dc5d2ff621b0e480ec3"
 
 
 @pytest.fixture
@@ -44,6 +45,21 @@ def test_a_site_stored_in_format_1_opens_whole(old):
     assert old.ok("verify", *JANUARY).count("is verified") == 2
     old.settle()
     assert "Nothing was added" in old.ok("issue", *JANUARY)
+
+
+def test_a_site_stored_in_format_2_opens_whole(tmp_path):
+    site = stored_site(2, tmp_path)
+    states = {month: (status.state, status.version) for month, status in site.status().items()}
+    assert states["2016-01"] == ("closed", 2) and states["2016-02"][1] == 1
+    assert ledger_text(site) == stored_ledger(2)
+    assert "has 0 later issues" in site.ok("audit", "--head", FORMAT_2_HEAD)
+    assert site.rows("SELECT reopens FROM billing.closings") == [(False,), (True,), (False,)]
+    assert site.value("SELECT count(*) FROM metering.intervals") == 2 * (744 + 696)
+    assert site.value("SELECT count(*) FROM planning.long_term_prices") == 2
+    assert "peak" in site.ok("explain", "--month", "2016-02", "--account", "shop")
+    assert "is verified" in site.ok("verify", "--month", "2016-02")
+    site.settle("2016-02")
+    assert "Nothing was added" in site.ok("issue", "--month", "2016-02")
 
 
 def test_a_month_of_format_1_can_be_closed_without_running_it_again(old):
