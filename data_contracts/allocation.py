@@ -1,6 +1,6 @@
 """The tables that pass money between stages. They are validated and stored, but not published."""
 
-from pandera.engines.polars_engine import Decimal
+from decimal import Decimal
 
 from gridsettle.data_contracts.base import Contract, column, money, one_of, optional
 from gridsettle.data_contracts.billing import UNITS

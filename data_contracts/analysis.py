@@ -1,6 +1,7 @@
 """Views for everyday questions. Each is defined by sql/views/NAME.sql."""
 
-from pandera.engines.polars_engine import DateTime, Decimal
+from datetime import datetime
+from decimal import Decimal
 
 from gridsettle.data_contracts.base import Monthly, column, instant, money, optional
 
@@ -48,7 +49,7 @@ class BranchLoading(Monthly):
 
     branch_id: str = column("The branch.")
     max_loading_percent: float = column("Its highest current over rating.")
-    max_loading_at: DateTime = instant("When that was.")
+    max_loading_at: datetime = instant("When that was.")
     mean_loading_percent: float = column("Its mean over the month.")
     overloaded_intervals: int = column("Intervals above its rating.")
 

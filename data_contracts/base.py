@@ -1,14 +1,21 @@
-"""What all contracts share, and how a frame is held to one."""
+"""What all contracts share, and how a frame is held to one.
+
+Importing pandera takes longer than most commands do, so only validation imports it.
+"""
 
 import re
-from copy import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from inspect import get_annotations
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-import pandera.polars as pa
 import polars as pl
-from pandera.errors import SchemaErrors
+
+if TYPE_CHECKING:
+    from pandera.polars import DataFrameSchema
+
+FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 INSTANT = pl.Datetime("us", "UTC")
 # Of each kind: enough to show a pattern.
@@ -23,19 +30,42 @@ SQL_TYPES = {
     pl.Date: "DATE",
     pl.Datetime: "TIMESTAMPTZ",
 }
+POLARS_TYPES: dict[type, pl.DataType] = {
+    str: pl.String(),
+    float: pl.Float64(),
+    int: pl.Int64(),
+    bool: pl.Boolean(),
+    pl.Date: pl.Date(),
+}
+# The checks of `pandera.Check` that a column may name, in the order in which they are made.
+RULES = ("ne", "gt", "ge", "lt", "le", "isin")
 
 
-class Contract(pa.DataFrameModel):
-    """A table's columns and rules.
+class Contract:
+    """A table's columns and rules, from which its pandera schema is made.
 
     A subclass's docstring says what a row is, `Config.name` names the table, and `Config.unique` is
-    its key.
+    its key. It inherits its parent's columns and key.
     """
 
 
-def column(meaning: str, **rules: Any) -> Any:
-    """Declare a column. `rules` are those of `pandera.Field`."""
-    return pa.Field(description=meaning, **rules)
+@dataclass(frozen=True)
+class _Declared:
+    """What a contract says of a column. Without a `dtype`, its annotation gives the type."""
+
+    meaning: str
+    rules: Mapping[str, Any]
+    nullable: bool = False
+    alias: str | None = None
+    dtype: pl.DataType | None = None
+    lenient: bool = False
+    is_money: bool = False
+
+
+def column(meaning: str, **options: Any) -> Any:
+    """Declare a column. `options` are `RULES`, `nullable`, and an `alias` to name it by."""
+    rules = {rule: options.pop(rule) for rule in RULES if rule in options}
+    return _Declared(meaning, rules, **options)
 
 
 def optional(meaning: str, **rules: Any) -> Any:
@@ -48,22 +78,22 @@ def lenient(meaning: str, **rules: Any) -> Any:
 
     Nothing in it refuses the file: a number that cannot be read is NaN, for whoever needs it.
     """
-    return optional(meaning, metadata={"lenient": True}, **rules)
+    return optional(meaning, lenient=True, **rules)
 
 
 def instant(meaning: str, **rules: Any) -> Any:
     """Declare a column of instants, stored in UTC."""
-    return column(meaning, dtype_kwargs={"time_unit": "us", "time_zone": "UTC"}, **rules)
+    return column(meaning, dtype=INSTANT, **rules)
 
 
 def decimal(meaning: str, scale: int, **rules: Any) -> Any:
     """Declare a column of exact numbers with `scale` decimals."""
-    return column(meaning, dtype_kwargs={"precision": DECIMAL_DIGITS, "scale": scale}, **rules)
+    return column(meaning, dtype=pl.Decimal(DECIMAL_DIGITS, scale), **rules)
 
 
 def money(meaning: str, **rules: Any) -> Any:
     """Declare a column of amounts. It has the decimals of the site's currency, usually two."""
-    return decimal(meaning, USUAL_DECIMALS, metadata={"money": True}, **rules)
+    return decimal(meaning, USUAL_DECIMALS, is_money=True, **rules)
 
 
 def money_type(decimals: int) -> pl.Decimal:
@@ -89,15 +119,20 @@ class Monthly(Contract):
 
 @dataclass(frozen=True)
 class Column:
-    """One column of a contract, free of pandera's types."""
+    """One column of a contract. `rules` has the argument of each of its `RULES`."""
 
     name: str
     dtype: pl.DataType
     nullable: bool
     meaning: str
-    choices: tuple[str, ...]
+    rules: Mapping[str, Any]
     lenient: bool = False
     is_money: bool = False
+
+    @property
+    def choices(self) -> tuple[str, ...]:
+        """The values that the column allows, or none if it takes any."""
+        return tuple(self.rules.get("isin", ()))
 
     @property
     def sql_type(self) -> str:
@@ -136,30 +171,38 @@ class Description:
         return max(scales, default=USUAL_DECIMALS)
 
 
-def _choices(field: Any) -> tuple[str, ...]:
-    """Return the values that a pandera column allows, or none if it takes any."""
-    allowed = (check.statistics.get("allowed_values", ()) for check in field.checks)
-    return tuple(value for values in allowed for value in values)
+def _cached(function: FunctionT) -> FunctionT:
+    """Cache a function and keep its signature, since mypy takes a class for unhashable."""
+    return cast(FunctionT, cache(function))
 
 
-@cache
+@_cached
 def describe(contract: type[Contract]) -> Description:
     """Return a contract's name, meaning, key and columns."""
-    schema = contract.to_schema()
+    annotations: dict[str, type] = {}
+    key = ()
+    for ancestor in reversed(contract.__mro__):
+        annotations |= get_annotations(ancestor)
+        key = getattr(vars(ancestor).get("Config"), "unique", key)
     columns = tuple(
-        Column(
-            name,
-            pl.Series(dtype=field.dtype.type).dtype,
-            field.nullable,
-            field.description,
-            _choices(field),
-            bool((field.metadata or {}).get("lenient")),
-            bool((field.metadata or {}).get("money")),
-        )
-        for name, field in schema.columns.items()
+        _column(attribute, annotation, getattr(contract, attribute))
+        for attribute, annotation in annotations.items()
     )
+    name = getattr(vars(contract).get("Config"), "name", contract.__name__)
     meaning = re.sub(r"\s+", " ", contract.__doc__ or "").strip()
-    return Description(str(schema.name), meaning, tuple(schema.unique or ()), columns)
+    return Description(name, meaning, tuple(key), columns)
+
+
+def _column(attribute: str, annotation: type, declared: _Declared) -> Column:
+    return Column(
+        declared.alias or attribute,
+        declared.dtype or POLARS_TYPES[annotation],
+        declared.nullable,
+        declared.meaning,
+        declared.rules,
+        declared.lenient,
+        declared.is_money,
+    )
 
 
 def conform(contract: type[Contract], frame: pl.DataFrame) -> pl.DataFrame:
@@ -184,16 +227,23 @@ class Violation:
         return f"{self.column or 'key'} breaks {self.rule} with {self.value}"
 
 
-@cache
-def _schema(contract: type[Contract], decimals: int, checks_key: bool) -> Any:
+@_cached
+def _schema(contract: type[Contract], decimals: int, checks_key: bool) -> "DataFrameSchema":
     """Return the contract's schema for a currency, with or without its check of uniqueness."""
-    schema = copy(contract.to_schema())
-    if decimals != USUAL_DECIMALS:
-        amounts = [column.name for column in describe(contract).columns if column.is_money]
-        schema = schema.update_columns({name: {"dtype": money_type(decimals)} for name in amounts})
-    if not checks_key:
-        schema.unique = None
-    return schema
+    import pandera.polars as pa
+
+    table = describe(contract).with_decimals(decimals)
+    columns = {
+        column.name: pa.Column(
+            column.dtype,
+            [getattr(pa.Check, rule)(argument) for rule, argument in column.rules.items()],
+            nullable=column.nullable,
+            description=column.meaning,
+        )
+        for column in table.columns
+    }
+    key = list(table.key) if checks_key and table.key else None
+    return pa.DataFrameSchema(columns, unique=key, name=table.name)
 
 
 def _in_key_order(contract: type[Contract], frame: pl.DataFrame) -> bool:
@@ -219,6 +269,8 @@ def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]
     decimals = table.decimals_in(frame)
     if frame.is_empty() and frame.schema == pl.Schema(table.with_decimals(decimals).dtypes):
         return []  # pandera takes as long over no rows as over a few
+    from pandera.errors import SchemaErrors
+
     broken = [
         Violation(series.name, "finite", str(series[index]), index)
         for series in frame.select(pl.col(pl.Float64))

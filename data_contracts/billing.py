@@ -1,9 +1,10 @@
 """Charge lines, and the proof that they recover each cost."""
 
 from dataclasses import astuple
+from datetime import datetime
+from decimal import Decimal
 
 import polars as pl
-from pandera.engines.polars_engine import DateTime, Decimal
 
 from gridsettle.data_contracts.base import (
     Contract,
@@ -108,7 +109,7 @@ class Issues(Monthly):
 
     version: int = column("1 for the first issue.", ge=1)
     run_id: str = column(RUN_ID)
-    issued_at: DateTime = instant("When it was issued.")
+    issued_at: datetime = instant("When it was issued.")
     line_count: int = column("How many rows it added to the ledger.")
     total: Decimal = money("The sum of their amounts. A change of currency mixes two.")
     what_changed: str = optional(
@@ -132,7 +133,7 @@ class Closings(Monthly):
 
     reopens: bool = column("False for a closing.")
     run_id: str = column("The run on which the closed month stands, or stood.")
-    recorded_at: DateTime = instant("When it was closed or reopened.")
+    recorded_at: datetime = instant("When it was closed or reopened.")
     recorded_by: str = optional("By whom, if `--by` said so.")
 
     class Config:

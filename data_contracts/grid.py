@@ -1,6 +1,6 @@
 """Power flow results, loss factors and nodal prices."""
 
-from pandera.engines.polars_engine import DateTime
+from datetime import datetime
 
 from gridsettle.data_contracts.base import Monthly, column, instant, one_of, optional
 from gridsettle.data_contracts.metering import INTERVAL_START
@@ -15,7 +15,7 @@ class BusIntervals(Monthly):
     """
 
     bus_id: str = column("The bus.")
-    interval_start: DateTime = instant(INTERVAL_START)
+    interval_start: datetime = instant(INTERVAL_START)
     vm_pu: float = column(
         "Voltage over nominal voltage: on an unbalanced network the positive sequence, or with "
         "fewer than three phases their mean against the neutral. Zero while de-energised.",
@@ -37,7 +37,7 @@ class NodeIntervals(Monthly):
 
     bus_id: str = column("The bus.")
     phase: str = column("a, b, c and n for the nodes 1 to 4, or else the node's number.")
-    interval_start: DateTime = instant(INTERVAL_START)
+    interval_start: datetime = instant(INTERVAL_START)
     vm_pu: float = column("Voltage to ground, over the nominal voltage to ground.", ge=0)
 
     class Config:
@@ -49,7 +49,7 @@ class MeterIntervals(Monthly):
     """One row per meter and settlement interval: the loss factors on the meter's own phases."""
 
     meter_id: str = column("The meter.")
-    interval_start: DateTime = instant(INTERVAL_START)
+    interval_start: datetime = instant(INTERVAL_START)
     loss_factor_p: float = optional(f"MW of extra loss per MW that it withdraws. {DEAD}")
     loss_factor_q: float = optional(f"MW of extra loss per Mvar that it withdraws. {DEAD}")
 
@@ -69,7 +69,7 @@ class DeviceIntervals(Monthly):
     """One row per interval and tap changer or capacitor of an unbalanced network that can move."""
 
     device_id: str = column("The transformer or capacitor, which has a control or a SCADA point.")
-    interval_start: DateTime = instant(INTERVAL_START)
+    interval_start: datetime = instant(INTERVAL_START)
     position: float = optional(
         "The tap, counted from neutral, or the number of steps that are on. Null while it is "
         "de-energised and SCADA gives none."
@@ -85,7 +85,7 @@ class BranchIntervals(Monthly):
     """One row per branch and settlement interval. All zero while it is out of service."""
 
     branch_id: str = column("The line or transformer.")
-    interval_start: DateTime = instant(INTERVAL_START)
+    interval_start: datetime = instant(INTERVAL_START)
     p_from_mw: float = column("Active power into its from end.")
     q_from_mvar: float = column("Reactive power into its from end.")
     current_from_a: float = column("Current at its from end, in the most loaded conductor.", ge=0)
@@ -102,7 +102,7 @@ class BranchIntervals(Monthly):
 class SystemIntervals(Monthly):
     """One row per settlement interval."""
 
-    interval_start: DateTime = instant(INTERVAL_START)
+    interval_start: datetime = instant(INTERVAL_START)
     price_per_mwh: float = column("The price at the supply point.")
     demand_mw: float = column("The sum over meters that withdraw.", ge=0)
     generation_mw: float = column("The sum over meters that inject.", ge=0)
@@ -152,7 +152,7 @@ class ScadaComparison(Monthly):
     tag: str = column("The SCADA point.")
     measures: str = column("What it measures.")
     element_id: str = column("The branch or bus.")
-    interval_start: DateTime = instant(INTERVAL_START)
+    interval_start: datetime = instant(INTERVAL_START)
     measured: float = column("By SCADA.")
     computed: float = column("By the power flow.")
     unit: str = column("MW, Mvar, A, kV or pu.")

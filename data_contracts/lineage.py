@@ -1,7 +1,8 @@
 """Where every figure came from."""
 
+from datetime import datetime
+
 import polars as pl
-from pandera.engines.polars_engine import DateTime
 
 from gridsettle.data_contracts.base import Contract, column, instant
 
@@ -14,7 +15,7 @@ class Runs(Contract):
     run_id: str = column("The run, under the id that it has in Dagster.")
     month: pl.Date = column("First day of the month that it settled.")
     is_latest: bool = column("True for the run behind billing.charges.")
-    started_at: DateTime = instant("When it read the site's files.")
+    started_at: datetime = instant("When it read the site's files.")
     code_version: str = column("The gridsettle version, then a hash of its source.")
     libraries: str = column("Versions of Python and of the libraries that compute, as JSON.")
 
@@ -28,8 +29,8 @@ class Tariffs(Contract):
 
     run_id: str = column(RUN_ID)
     tariff_id: str = column("The version.")
-    applies_from: DateTime = instant("Start of the part of the month that it covers.")
-    applies_to: DateTime = instant("End of that part, excluded.")
+    applies_from: datetime = instant("Start of the part of the month that it covers.")
+    applies_to: datetime = instant("End of that part, excluded.")
     path: str = column("Its file, from the site's folder.")
     tariff_text: str = column("That file's text.")
 

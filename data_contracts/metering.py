@@ -1,8 +1,7 @@
 """Validated meter, price and SCADA data, and the record of what was done to it."""
 
+from datetime import datetime
 from enum import IntEnum
-
-from pandera.engines.polars_engine import DateTime
 
 from gridsettle.data_contracts.base import Monthly, column, instant, one_of, optional
 
@@ -109,7 +108,7 @@ class Intervals(Monthly):
     meter_id: str = column("The meter.")
     account_id: str = column("The account that holds the meter in this interval.")
     bus_id: str = column("The bus that it is on in this interval.")
-    interval_start: DateTime = instant(INTERVAL_START)
+    interval_start: datetime = instant(INTERVAL_START)
     kwh: float = column("Active energy. Withdrawal is positive, injection negative.")
     kvarh: float = column("Reactive energy. Withdrawal is positive.")
     quality: str = column(
@@ -133,8 +132,8 @@ class Connections(Monthly):
     account_id: str = column("Its account.")
     bus_id: str = column("Its bus.")
     kind: str = column("load, generator, storage or unmetered.")
-    valid_from: DateTime = instant("Start of its first interval in the month.")
-    valid_to: DateTime = instant("End of its last.")
+    valid_from: datetime = instant("Start of its first interval in the month.")
+    valid_to: datetime = instant("End of its last.")
     phases: str = optional("As in meters.csv.")
     profile: str = optional("As in meters.csv.")
     class_: str = optional("As in meters.csv.", alias="class")
@@ -149,8 +148,8 @@ class SupplyReadings(Monthly):
 
     meter_id: str = column("The supply meter.")
     bus_id: str = column("Its supply bus.")
-    interval_start: DateTime = instant("Start of the interval, or of the period in the month.")
-    interval_end: DateTime = instant("Its end.")
+    interval_start: datetime = instant("Start of the interval, or of the period in the month.")
+    interval_end: datetime = instant("Its end.")
     kwh: float = column("Net energy into the network. Of a reading that spans months, its share.")
     source_file: str = column("The last by name of the files that gave it.")
 
@@ -165,7 +164,7 @@ class Superseded(Monthly):
     channel: str = column(
         "net, import or export, with a number or a name where a meter has several."
     )
-    interval_start: DateTime = instant("Start of the reading, or when a register was read.")
+    interval_start: datetime = instant("Start of the reading, or when a register was read.")
     minutes: int = optional("Its length. Null for a register reading.")
     value: float = column("The value that is not used.")
     unit: str = column("kWh or kvarh.", isin=["kWh", "kvarh"])
@@ -187,7 +186,7 @@ class Quarantine(Monthly):
     source_file: str = column(SOURCE_FILE)
     source_row: int = column(SOURCE_ROW)
     meter_id: str = optional("The meter, or the SCADA tag, if the row names one.")
-    interval_start: DateTime = instant("Its time, if that can be read.", nullable=True)
+    interval_start: datetime = instant("Its time, if that can be read.", nullable=True)
     reason: str = one_of("Why.", QUARANTINE_REASONS)
     detail: str = column("What the row holds, and what is wrong with it.")
     resolved: bool = column("True once a file with a later name gives that reading.")
@@ -201,7 +200,7 @@ class MonthFlags(Monthly):
 
     flag: str = one_of("The finding.", FLAGS)
     element_id: str = column("The meter, tag, switch, branch or file.")
-    interval_start: DateTime = instant("When, or when first.", nullable=True)
+    interval_start: datetime = instant("When, or when first.", nullable=True)
     detail: str = column("The figures behind it.")
 
     class Config:
@@ -232,7 +231,7 @@ class DataQuality(Monthly):
 class Prices(Monthly):
     """One row per settlement interval: the price at the supply point."""
 
-    interval_start: DateTime = instant(INTERVAL_START)
+    interval_start: datetime = instant(INTERVAL_START)
     price_per_mwh: float = column("Time-weighted over the interval. May be negative.")
     source_file: str = column("The last by name of the files that gave it.")
 
@@ -247,7 +246,7 @@ class ScadaIntervals(Monthly):
     tag: str = column("The point.")
     measures: str = column("What it measures, as in scada_tags.csv.")
     element_id: str = column("The bus, switch, branch or meter.")
-    interval_start: DateTime = instant(INTERVAL_START)
+    interval_start: datetime = instant(INTERVAL_START)
     value: float = optional(
         "The time-weighted mean of good samples; for a switch, the share of time closed; for a "
         "tap, the position held longest. Null where too little of the interval is covered."

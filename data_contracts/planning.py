@@ -1,6 +1,6 @@
 """The planning schema: expansion plans and the prices that follow from them."""
 
-from pandera.engines.polars_engine import DateTime
+from datetime import datetime
 
 from gridsettle.data_contracts.base import Contract, column, instant, optional
 from gridsettle.data_contracts.planning_files import ROBUSTNESS
@@ -16,7 +16,7 @@ class Studies(_OfStudy):
     """One row per published study. Plans, builds and prices are those of the latest."""
 
     is_latest: bool = column("Whether it is the latest.")
-    planned_at: DateTime = instant("When it read its files.")
+    planned_at: datetime = instant("When it read its files.")
     code_version: str = column("The version of gridsettle, and a hash of the planner's source.")
     settings_text: str = column("Its study.toml.")
     prices_sha256: str = column(

@@ -1,6 +1,6 @@
 """The tables in which a site lists its meters, costs and SCADA points."""
 
-from pandera.engines.polars_engine import DateTime
+from datetime import datetime
 
 from gridsettle.data_contracts.base import Contract, column, instant, lenient, one_of, optional
 
@@ -34,8 +34,8 @@ class Meters(Contract):
     account_id: str = column("Who is billed.")
     bus_id: str = column("The bus in the network model.")
     kind: str = one_of("What it is.", KINDS)
-    valid_from: DateTime = instant("When the row starts to hold. Blank: always.", nullable=True)
-    valid_to: DateTime = instant(
+    valid_from: datetime = instant("When the row starts to hold. Blank: always.", nullable=True)
+    valid_to: datetime = instant(
         "When it stops holding; this day or time is excluded. Blank: never.", nullable=True
     )
     power_factor: float = optional(
@@ -84,7 +84,7 @@ class DatedProfile(Contract):
     """One row for each step of a shape. Its steps are all of one length, or days, or months."""
 
     profile: str = column(PROFILE)
-    interval_start: DateTime = instant("When the step starts.")
+    interval_start: datetime = instant("When the step starts.")
     weight: float = column(WEIGHT, ge=0, lt=1e15)
 
     class Config:
@@ -96,7 +96,7 @@ class Costs(Contract):
 
     branch_id: str = column("The branch in the network model.")
     annual_cost: float = column("A full year's cost, in the site's currency.", ge=0, lt=1e13)
-    valid_from: DateTime = instant("When this cost starts. Blank: always.", nullable=True)
+    valid_from: datetime = instant("When this cost starts. Blank: always.", nullable=True)
 
     class Config:
         name = "costs.csv"
@@ -132,8 +132,8 @@ class Assets(Contract):
         "Yearly, of the replacement value. Blank: 0.", ge=0, le=100
     )
     meter_id: str = optional("Who pays for an entry or exit asset.")
-    valid_from: DateTime = instant("When the row starts to hold. Blank: always.", nullable=True)
-    valid_to: DateTime = instant("When it stops, excluded. Blank: never.", nullable=True)
+    valid_from: datetime = instant("When the row starts to hold. Blank: always.", nullable=True)
+    valid_to: datetime = instant("When it stops, excluded. Blank: never.", nullable=True)
 
     class Config:
         name = "assets.csv"
@@ -164,8 +164,8 @@ class ScadaTags(Contract):
     stale_after_minutes: float = optional(
         "How long a sample holds. Blank: the site's limit, or for ever for a switch or tap.", gt=0
     )
-    valid_from: DateTime = instant("When the point starts to count. Blank: always.", nullable=True)
-    valid_to: DateTime = instant("When it stops, excluded. Blank: never.", nullable=True)
+    valid_from: datetime = instant("When the point starts to count. Blank: always.", nullable=True)
+    valid_to: datetime = instant("When it stops, excluded. Blank: never.", nullable=True)
 
     class Config:
         name = "scada_tags.csv"

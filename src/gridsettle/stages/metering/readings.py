@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from gridsettle.data_contracts.base import describe
 from gridsettle.data_contracts.metering import MonthFlags, Quarantine, Superseded
 from gridsettle.digests import digest
 from gridsettle.engine.month_inputs import MonthInputs
@@ -87,7 +88,7 @@ def _long_readings(inputs: MonthInputs) -> pl.DataFrame:
 def _long_superseded(inputs: MonthInputs) -> pl.DataFrame:
     """Return the long readings' rows of metering.superseded."""
     rows = superseded_rows(inputs.once(long_month).losers, file_order(inputs))
-    return rows.select(name for name in Superseded.to_schema().columns if name != "month")
+    return rows.select(name for name in describe(Superseded).dtypes if name != "month")
 
 
 @dataclass(frozen=True)
