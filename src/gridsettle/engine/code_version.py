@@ -73,6 +73,7 @@ def _file_digest(file: str) -> str:
     return buffer_digest(_text(file).encode())
 
 
+@cache
 def _files_of(module: str) -> list[str]:
     """Return the files that importing a module runs: its own, and those of its packages."""
     parts = module.split(".")[1:]
@@ -93,7 +94,12 @@ def _imported_modules(file: str) -> Iterator[str]:
 def _named_statements(file: str) -> Iterator[str]:
     for name, ending in SQL_NAME.findall(_text(file)):
         start = f"sql/{name}" if ending == "{" else f"sql/{name}.sql"
-        yield from (other for other in _files() if other.startswith(start))
+        yield from (other for other in _statements() if other.startswith(start))
+
+
+@cache
+def _statements() -> list[str]:
+    return [file for file in _files() if file.startswith("sql/")]
 
 
 @cache
@@ -107,20 +113,20 @@ def files_used_by(file: str) -> frozenset[str]:
 
 def files_behind(*modules: str) -> set[str]:
     """Return the files on which the results of some modules may depend."""
-    pending = [file for module in modules for file in _files_of(module)]
+    pending = {file for module in modules for file in _files_of(module)}
     found = set()
     while pending:
         file = pending.pop()
-        if file not in found:
-            found.add(file)
-            skipped = _not_followed_from(file)
-            pending += [other for other in files_used_by(file) if not other.startswith(skipped)]
+        found.add(file)
+        pending |= _followed_from(file) - found
     return found
 
 
-def _not_followed_from(file: str) -> tuple[str, ...]:
+@cache
+def _followed_from(file: str) -> frozenset[str]:
     found = (targets for start, targets in HASHED_BY_VALUE.items() if file.startswith(start))
-    return next(found, ())
+    skipped = next(found, ())
+    return frozenset(other for other in files_used_by(file) if not other.startswith(skipped))
 
 
 def _digest_of(files: Iterable[str]) -> str:
@@ -144,9 +150,16 @@ def code_version() -> str:
     return f"{version('gridsettle')}+{_digest_of(_files())[:12]}"
 
 
+@cache
+def library_version(name: str) -> str:
+    """Return the installed version of a library, without importing it."""
+    return version(name)
+
+
 def library_versions() -> dict[str, str]:
     """Return the versions of the libraries that a run records."""
-    versions = {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}}
+    versions = {"python": platform.python_version()}
+    versions |= {name: library_version(name) for name in LIBRARIES}
     with suppress(PackageNotFoundError):
-        versions[OPENDSS_ENGINE] = version(OPENDSS_ENGINE)
+        versions[OPENDSS_ENGINE] = library_version(OPENDSS_ENGINE)
     return versions

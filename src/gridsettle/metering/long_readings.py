@@ -63,6 +63,8 @@ def resolve_revisions(delivered: pl.DataFrame, scratch: Path) -> History:
         .sort(*SERIES, "start", "stop", "channel", "file_rank", "source_row")
         .with_row_index("reading")
     )
+    if rows.is_empty():
+        return History(rows, rows.hstack(pl.DataFrame(schema=VERDICT)))
     # Most revisions keep their bounds, and need not be cut into pieces.
     same_bounds = pl.struct(*SERIES, "start", "stop")
     verdicts = _judge(rows.filter(same_bounds.is_duplicated()), same_bounds.rle_id(), scratch)

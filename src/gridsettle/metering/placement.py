@@ -177,6 +177,9 @@ def less_intervals(readings: pl.DataFrame, slots: pl.DataFrame, period: Period) 
     """
     series = ["meter_id", "unit"]
     measured = merged(slots, series)
+    if readings.is_empty():
+        no_rejects = _rejects(readings, pl.lit("conflict"), pl.lit(""), period.zone)
+        return Remainders(readings.with_columns(overlapped=False), measured, no_rejects, [])
     whole = readings.unique("reading", maintain_order=True).with_columns(**WHOLE)
     overlap = (
         intersect(whole.select("reading", *series, "start", "stop"), measured, series)

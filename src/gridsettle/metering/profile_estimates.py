@@ -115,6 +115,9 @@ class ShapeEstimator:
 
     def estimate(self, gaps: pl.DataFrame, unmeasured: pl.DataFrame) -> ShapeEstimates:
         """Fill `gaps`, and the channels that lag behind others within the `unmeasured` spans."""
+        if gaps.is_empty() and self.history.is_empty():
+            no_gaps = gaps.select("meter_id", "start", "stop")
+            return ShapeEstimates(pl.DataFrame(schema=RATES), no_gaps)
         gaps = gaps.with_columns(pl.col("profile").fill_null(FLAT)).with_row_index("gap")
         for name, meter_id in (
             gaps.unique("profile", maintain_order=True).select("profile", "meter_id").rows()

@@ -40,7 +40,7 @@ class InputFile:
 
     `as_issued` is set while an issued month is verified. Its site.toml can no longer be changed, so
     a question that only a later release asks does not refuse the file. `parsed` keeps the cells
-    of a file that is read many times over, to show what each answer would give.
+    of a file that is read more than once, such as to show what each answer would give.
     """
 
     name: str

@@ -76,6 +76,7 @@ def _by_kind(files: Sequence[InputFile]) -> dict[str, InputFile]:
 
 def _records(file: InputFile, contract: type[Contract]) -> list[Record]:
     """Return a table's rows without their blank cells."""
+    file = replace(file, parsed={})  # its cells are read twice
     rows = read_records(file, contract).drop(ROW).iter_rows(named=True)
     _account_for_columns(file, contract)
     return [{name: cell for name, cell in row.items() if cell is not None} for row in rows]

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 UNIT = r"[kmg]?(?:varh|var|wh|w)"
@@ -116,6 +117,7 @@ class Quantity:
         return not (self.unit or "h").endswith("h")
 
 
+@lru_cache(maxsize=1024)  # finding a header asks of the same cells under each delimiter
 def quantity_of(label: str, column: int = 0) -> Quantity | None:
     """Return what a label says of energy or power; None unless all its words are understood."""
     word = "".join(words_of(label))
