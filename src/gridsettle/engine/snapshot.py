@@ -17,7 +17,7 @@ from gridsettle.data_contracts.deliveries import SHAPE_STEPS
 from gridsettle.data_contracts.registry import AssetBranches, Assets, Costs, Meters, ScadaTags
 from gridsettle.digests import buffer_digest, digest
 from gridsettle.engine.closed_files import closed_files
-from gridsettle.engine.code_version import code_digest
+from gridsettle.engine.code_version import code_digest, library_version
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.model.rows import AnyNetwork
@@ -139,7 +139,16 @@ class Snapshot:
         """Return the rows of a table that the site must have, and its file's name."""
         if not (name := self.table_name(stem)):
             raise SettlementError(f"There is no {stem}.csv.", "Add it to the site's folder.")
-        return read_records(self.open(name), contract), name
+        file = self.open(name)
+        # Importing pandera takes longer than all the rest of `status`, so a pass is remembered.
+        content = (name, self.files[name].sha256, self.files[SETTINGS].sha256, file.as_issued)
+        code = (code_digest(__name__), library_version("pandera"), pl.__version__)
+        memo = f"memos/{digest(content, contract.__name__, code)}.json"
+        passed = bool(self.store.recall(memo))
+        records = read_records(file, contract, passed=passed)
+        if not passed:
+            self.store.remember(memo, True)
+        return records, name
 
     @cached_property
     def meters(self) -> pl.DataFrame:

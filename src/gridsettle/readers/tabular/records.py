@@ -22,12 +22,12 @@ TRUTH = {
 
 
 def read_records(
-    file: InputFile, contract: type[Contract], series: str | None = None
+    file: InputFile, contract: type[Contract], series: str | None = None, *, passed: bool = False
 ) -> pl.DataFrame:
     """Return the contract's columns and each row's number. The first bad cell refuses the file.
 
     `series` names a column that groups rows into time series, whose order resolves the hour that
-    the clocks repeat.
+    the clocks repeat. `passed` says that this very file has met the contract's rules before.
     """
     columns = [column for column in describe(contract).columns if not column.lenient]
     table = _table(file, contract)
@@ -55,7 +55,8 @@ def read_records(
     )
     lenient = [column for column in describe(contract).columns if column.lenient]
     frame = frame.with_columns(pl.lit(None, column.dtype).alias(column.name) for column in lenient)
-    _require_contract(table, contract, frame, position)
+    if not passed:
+        _require_contract(table, contract, frame, position)
     return frame.with_columns(_lenient_cells(table, column, number_columns) for column in lenient)
 
 
