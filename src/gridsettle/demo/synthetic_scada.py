@@ -1,4 +1,4 @@
-"""A month of SCADA for a SimBench grid, computed by pandapower and not by gridsettle."""
+"""A month of SCADA for a SimBench grid, computed on pandapower's model and not gridsettle's."""
 
 import copy
 from collections.abc import Iterator
@@ -9,13 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from gridsettle.demo.simbench_grid import KINDS, ZONE, SimBench
+from gridsettle.demo.hourly_flows import Flows, solve_hours
+from gridsettle.demo.simbench_grid import ZONE, SimBench
 from gridsettle.engine.deliveries import Progress
+from gridsettle.grid.arrays import Floats
 from gridsettle.periods import Month, Period
 
 ABOUT = """\
-January's SCADA is synthetic: pandapower computed it from the profiles, plus 0.3% of unmetered
-load. Where the grid allows, it has a switching event on the 12th and a tap change on the 20th.
+January's SCADA is synthetic: power flows on pandapower's model, with the profiles plus 0.3% of
+unmetered load. Where the grid allows, it has a switching event on the 12th and a tap change on the
+20th.
 """
 LAYOUT = """
 [[sources]]
@@ -28,7 +31,6 @@ TAPPED_HOURS = range(19 * 24 + 6, 19 * 24 + 22)
 BAD_QUALITY = 0x80310000
 # The supply's voltage is this much lower during the day.
 DAYTIME_SAG_PU = 0.004
-WEEK_HOURS = 168
 
 
 class Point(NamedTuple):
@@ -70,49 +72,50 @@ def _transfer(net: Any) -> list[int]:
     return []
 
 
-def _hours(
-    grid: SimBench, month: Month, taps: list[int], metered: str
-) -> Iterator[dict[Point, float]]:
-    """Yield each hour's values, from a power flow. `metered` is the meter with a point."""
-    import pandapower
+class _State(NamedTuple):
+    """How the grid differs from its model in an hour."""
 
+    switched: bool
+    tap_steps: int
+    sag_pu: float
+
+    @classmethod
+    def at(cls, hour: int) -> "_State":
+        sag_pu = DAYTIME_SAG_PU if 7 <= hour % 24 < 21 else 0.0
+        return cls(hour in SWITCHED_HOURS, int(hour in TAPPED_HOURS), sag_pu)
+
+
+def _hours(grid: SimBench, month: Month, taps: list[int], metered: str) -> list[dict[Point, float]]:
+    """Return each hour's values, from a power flow. `metered` is the meter with a point."""
     net = copy.deepcopy(grid.net)
     switches = _transfer(net)
-    usual_closed = net.switch.closed[switches].copy()
-    usual_tap = net.trafo.tap_pos[taps].copy()
-    set_point = net.ext_grid.vm_pu.copy()
     kwh, kvarh = (energy.reshape(len(energy), -1, 4).sum(axis=2) for energy in grid.energy(month))
-    splits = np.cumsum([len(net[table]) for table in KINDS])[:-1]
-    meter = grid.meters["meter_id"].index_of(metered)
-    last_state = None
-    for hour in range(kwh.shape[1]):
-        load, generation, storage = np.split(kwh[:, hour] / 1000, splits)
-        net.load["p_mw"] = load * (1 + UNMETERED)
-        net.load["q_mvar"] = kvarh[: len(load), hour] / 1000
-        net.sgen["p_mw"] = -generation
-        net.storage["p_mw"] = storage
-        net.sgen["q_mvar"] = net.storage["q_mvar"] = 0.0
-        switched = hour in SWITCHED_HOURS
-        tap_steps = 1 if hour in TAPPED_HOURS else 0
-        sag_pu = DAYTIME_SAG_PU if 7 <= hour % 24 < 21 else 0.0
-        net.switch.loc[switches, "closed"] = usual_closed ^ switched
-        net.trafo.loc[taps, "tap_pos"] = usual_tap - tap_steps
-        net.ext_grid["vm_pu"] = set_point - sag_pu
-        state = (switched, tap_steps, sag_pu)
-        reuse = {"bus_pq": True, "trafo": False, "gen": False} if state == last_state else None
-        pandapower.runpp(net, numba=False, recycle=reuse)
-        last_state = state
-
-        values = dict(_measurements(net, switches, taps))
-        values[Point("RTU1.P", "meter_power", metered, "kW")] = kwh[meter, hour]
-        yield values
+    withdrawal_mva = kwh / 1000 + 1j * (kvarh / 1000)
+    withdrawal_mva.real[: len(net.load)] *= 1 + UNMETERED
+    meter_kw = kwh[grid.meters["meter_id"].index_of(metered)]
+    states = [_State.at(hour) for hour in range(kwh.shape[1])]
+    values: list[dict[Point, float]] = [{} for _ in states]
+    for state in dict.fromkeys(states):
+        net.switch.loc[switches, "closed"] = grid.net.switch.closed[switches] ^ state.switched
+        net.trafo.loc[taps, "tap_pos"] = grid.net.trafo.tap_pos[taps] - state.tap_steps
+        net.ext_grid["vm_pu"] = grid.net.ext_grid.vm_pu - state.sag_pu
+        hours = [hour for hour, other in enumerate(states) if other == state]
+        flows = solve_hours(net, withdrawal_mva[:, hours])
+        series = dict(_measurements(net, flows, switches, taps))
+        series[Point("RTU1.P", "meter_power", metered, "kW")] = meter_kw[hours]
+        for point, samples in series.items():
+            for hour, value in zip(hours, np.broadcast_to(samples, len(hours)), strict=True):
+                values[hour][point] = value
+    return values
 
 
-def _measurements(net: Any, switches: list[int], taps: list[int]) -> Iterator[tuple[Point, float]]:
-    """Yield the points on a solved network, with their values."""
-    for index, bus in net.ext_grid.bus.items():
+def _measurements(
+    net: Any, flows: Flows, switches: list[int], taps: list[int]
+) -> Iterator[tuple[Point, Floats | float]]:
+    """Yield the points on a network, each with a value for every hour or one for all."""
+    for (index, bus), supply_mw in zip(net.ext_grid.bus.items(), flows.supply_mw, strict=True):
         supply_kv = net.ext_grid.vm_pu[index] * net.bus.vn_kv[bus]
-        yield Point(f"SUPPLY{bus}.P", "supply_power", str(bus), "MW"), net.res_ext_grid.p_mw[index]
+        yield Point(f"SUPPLY{bus}.P", "supply_power", str(bus), "MW"), supply_mw
         yield Point(f"SUPPLY{bus}.U", "supply_voltage", str(bus), "kV"), supply_kv
     for index in switches:
         closed = net.switch.closed[index]
@@ -120,11 +123,11 @@ def _measurements(net: Any, switches: list[int], taps: list[int]) -> Iterator[tu
     for index in taps:
         yield Point(f"TRAFO{index}.TAP", "tap_position", f"trafo:{index}"), net.trafo.tap_pos[index]
     line = net.line.index[0]
-    flow = net.res_line.loc[line]
-    yield Point(f"LINE{line}.P", "branch_power", f"line:{line}", "MW"), flow.p_from_mw
-    yield Point(f"LINE{line}.I", "branch_current", f"line:{line}", "kA"), flow.i_from_ka
+    yield Point(f"LINE{line}.P", "branch_power", f"line:{line}", "MW"), flows.line_mw
+    yield Point(f"LINE{line}.I", "branch_current", f"line:{line}", "kA"), flows.line_ka
     far_bus = net.load.bus.iloc[-1]
-    yield Point(f"BUS{far_bus}.U", "bus_voltage", str(far_bus), "pu"), net.res_bus.vm_pu[far_bus]
+    far_pu = flows.bus_pu[net.bus.index.get_loc(far_bus)]
+    yield Point(f"BUS{far_bus}.U", "bus_voltage", str(far_bus), "pu"), far_pu
 
 
 def write_scada(
@@ -134,13 +137,12 @@ def write_scada(
 
     States report when they change. Measurements also repeat at odd moments.
     """
+    progress("computing synthetic SCADA")
     period = Period.of(month, ZONE, 60)
     random = np.random.default_rng(2016)
     rows: list[tuple[object, ...]] = []
     last: dict[Point, float] = {}
     for hour, values in enumerate(_hours(grid, month, taps, metered)):
-        if hour % WEEK_HOURS == 0:
-            progress(f"computing synthetic SCADA with pandapower: day {hour // 24 + 1}")
         for point, value in values.items():
             offsets_s = [0] if value != last.get(point) else []
             if point.unit:
