@@ -127,7 +127,7 @@ def run(
 def settle_months(
     path: Path, months: Sequence[Month], usage: bool = False, scheduler: str | None = None
 ) -> None:
-    """Settle months through Dagster, and print a summary of each."""
+    """Settle months through Dagster, unless nothing has changed, and print a summary of each."""
     with opened(path) as workspace:
         workspace.require_writable()
         closed = workspace.catalog.closed
@@ -143,7 +143,17 @@ def settle_months(
 def _settle_open(
     workspace: "Workspace", months: Sequence[Month], usage: bool, scheduler: str | None
 ) -> None:
+    from gridsettle.operations.unchanged import unchanged_months
+    from gridsettle.site.folder import HOME_VARIABLE
+
     on_cluster = scheduler or workspace.site.settings().dask.scheduler
+    # A cluster reads new files itself, and a team's instance may not know of the months yet.
+    if not (on_cluster or os.environ.get(HOME_VARIABLE)):
+        unchanged = unchanged_months(workspace, months, usage)
+        for month in unchanged:
+            _show_summary(workspace, month)
+        if not (months := months[len(unchanged) :]):
+            return
     # Importing Dagster takes seconds, in which new files can be read.
     with nullcontext() if on_cluster else workspace.reading_ahead():
         from gridsettle.pipelines.launch import prepare, settle

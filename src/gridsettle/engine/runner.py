@@ -54,9 +54,7 @@ class MonthRun:
             raise self._failures[name]
         if name not in self.done:
             stage = self.stages[name]
-            upstream = [self.passed(other).digest for other in stage.upstream]
-            sources = self.sources(name)
-            fingerprint = digest(name, str(self.inputs.month), sources, upstream)
+            fingerprint, sources = self._identify(stage)
             try:
                 stored = self._reusable(stage, fingerprint)
                 self.done[name] = stored or self._compute(stage, fingerprint, sources)
@@ -65,6 +63,17 @@ class MonthRun:
                 self._failures[name] = error
                 raise
         return self.done[name]
+
+    def reuse(self, name: str) -> bool:
+        """Take a stage's result from the store, and say whether it was there.
+
+        Nothing is computed, provided that its upstream stages are done.
+        """
+        stage = self.stages[name]
+        fingerprint, _ = self._identify(stage)
+        if stored := self._reusable(stage, fingerprint):
+            self.adopt(stored)
+        return stored is not None
 
     def passed(self, name: str) -> StageResult:
         """Return the stage's result, or raise if it failed a check that stops the run."""
@@ -150,6 +159,12 @@ class MonthRun:
         """
         self._outputs.clear()
         self.inputs.forget()
+
+    def _identify(self, stage: Stage[StageOutput]) -> tuple[str, dict[str, str]]:
+        """Return a stage's fingerprint, and the sources that went into it."""
+        upstream = [self.passed(other).digest for other in stage.upstream]
+        sources = self.sources(stage.name)
+        return digest(stage.name, str(self.inputs.month), sources, upstream), sources
 
     def _call(self, function: Callable[..., T], first_argument: object) -> T:
         """Call a function with the upstream outputs that its signature names."""

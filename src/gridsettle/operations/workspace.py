@@ -160,7 +160,7 @@ class Workspace:
             self.require_open(month)
             current = self.latest(month)
             if current and (
-                _substance(current) == _substance(run)
+                substance(current) == substance(run)
                 or run.started_at < current.started_at < datetime.now(UTC)
             ):
                 return current
@@ -168,7 +168,7 @@ class Workspace:
         return run
 
 
-def _substance(run: RunRecord) -> object:
+def substance(run: RunRecord) -> object:
     """Return what must differ for a run to be worth publishing over another."""
     return run.files, {
         name: (stage.fingerprint, stage.tables) for name, stage in run.stages.items()
