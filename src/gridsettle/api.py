@@ -21,7 +21,6 @@ from gridsettle.errors import SettlementError
 from gridsettle.operations.issue import Approval, issue_month
 from gridsettle.operations.workspace import Workspace, open_workspace
 from gridsettle.periods import Month, month_range
-from gridsettle.report.pages import month_report, statement
 from gridsettle.site.folder import Site
 from gridsettle.warehouse.store import notes
 
@@ -148,6 +147,8 @@ def report(
     version: int | None = None,
 ) -> Path:
     """Write the month's report, or one account's statement, as one HTML file."""
+    from gridsettle.report.pages import month_report, statement  # only this needs jinja2
+
     if Path(out).suffix.lower() not in (".html", ".htm"):
         raise SettlementError(f"Cannot write '{Path(out).name}'.", "End its name in .html.")
     with _opened(site) as workspace:

@@ -10,7 +10,6 @@ from gridsettle.engine.snapshot import Snapshot
 from gridsettle.engine.tracking import UNTRACKED, Tracker
 from gridsettle.metering.findings import Flag, Piece
 from gridsettle.periods import Month
-from gridsettle.readers.dispatch import by_month, read_delivery
 from gridsettle.readers.files import unpacked
 
 Progress = Callable[[str], None]
@@ -142,7 +141,7 @@ class Inbox:
         settings = self.snapshot.settings_for(name).model_dump(
             mode="json", include={"timezone", "currency", "interval_minutes", "sources"}
         )
-        code = code_digest(__name__, read_delivery.__module__)
+        code = code_digest(__name__, "gridsettle.readers.dispatch")
         key = digest(file.closed.name if file.closed else name, file.sha256, settings, code)
         as_issued = self.snapshot.as_issued or file.closed
         return [f"memos/{key}.json", *([f"memos/{key}-as-issued.json"] if as_issued else [])]
@@ -160,6 +159,8 @@ class Inbox:
         return self._read_anew(name) if parts is None else self._that_count(name, parts)
 
     def _read_anew(self, name: str) -> list[Part]:
+        from gridsettle.readers.dispatch import by_month, read_delivery  # it imports every reader
+
         store = self.snapshot.store
         self.progress(f"reading {name}")
         inbox = name.split("/")[1]

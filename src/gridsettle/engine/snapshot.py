@@ -25,7 +25,6 @@ from gridsettle.grid.model.unbalanced_records import to_bytes
 from gridsettle.metering.connections import check_registry
 from gridsettle.metering.shapes import ShapeTables
 from gridsettle.readers.files import MEGABYTE, InputFile, unpacked
-from gridsettle.readers.network.formats import read_any_network
 from gridsettle.readers.profiles import listed_profiles, read_profiles
 from gridsettle.readers.tabular.records import read_records, unread_header
 from gridsettle.site.documents import parse_document
@@ -228,6 +227,8 @@ class Snapshot:
     def network(self, name: str) -> AnyNetwork:
         """Return the model in a file or folder, parsing it only once."""
         if name not in self._networks:
+            from gridsettle.readers.network.formats import read_any_network  # and every reader
+
             files = [self.open(file) for file in self.under(name) or [name]]
             self._networks[name] = read_any_network(name, files)
         return self._networks[name]

@@ -12,7 +12,7 @@ from gridsettle.engine.stage import frame_digest
 from gridsettle.errors import SettlementError, counted
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
-from gridsettle.readers.dispatch import FORMATS
+from gridsettle.site.folder import INBOXES
 from gridsettle.stages.graph import STAGES
 from gridsettle.stages.metering.outputs import IntervalsOutput
 from gridsettle.warehouse.arrivals import arrivals_of
@@ -56,7 +56,8 @@ def _way_to_win(loser: str, winner: str) -> str:
 
 def parts_holding(inbox: Inbox, month: str) -> list[Part]:
     """Return the parts of all inboxes that hold anything for a month."""
-    return [part for folder in FORMATS for part in inbox.parts(folder) if month in part.months]
+    folders = (path.removeprefix("inbox/") for path in INBOXES)
+    return [part for folder in folders for part in inbox.parts(folder) if month in part.months]
 
 
 def late_deliveries(inbox: Inbox, closing: Closing) -> list[str]:

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
+import scipy
 
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.arrays import Flags, Floats
@@ -40,7 +40,7 @@ def cut_of(robustness: float) -> int:
 def _cheapest_tree(study: ExpansionStudy) -> Flags:
     """Return the spanning tree of least new cost in every period, as periods by facilities."""
     arrays = study.arrays
-    joined = DisjointSet(range(len(study.nodes)))
+    joined = scipy.cluster.hierarchy.DisjointSet(range(len(study.nodes)))
     closed = np.zeros(len(study.facilities), bool)
     for position in np.argsort(arrays.new_cost, kind="stable"):
         closed[position] = joined.merge(*arrays.ends[position].tolist())

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.allocation.method import NetworkMethod, Options
@@ -76,7 +76,7 @@ def _by_branch(
     amounts = [
         _together(factor, period, branch_cost, options, alone) for alone in connections[:, None]
     ]
-    return sparse.csc_array(np.reshape(amounts, (connections.size, len(branch_cost))).T)
+    return scipy.sparse.csc_array(np.reshape(amounts, (connections.size, len(branch_cost))).T)
 
 
 def _hourly(factor: UseFactor) -> NetworkMethod[Options]:

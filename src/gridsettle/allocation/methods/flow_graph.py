@@ -8,9 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+import scipy
 
 from gridsettle.grid.arrays import Flags, Floats, Indices, divide_or_zero
 
@@ -73,7 +71,7 @@ class FlowGraph:
         ends = np.flatnonzero(weight)
         nodes = self.node_of_end.ravel()[ends]
         branches = ends % self._size[1]
-        return sparse.csr_array((weight.ravel()[ends], (nodes, branches)), self._size)
+        return scipy.sparse.csr_array((weight.ravel()[ends], (nodes, branches)), self._size)
 
     @cached_property
     def _leaving_mw(self) -> Floats:
@@ -102,7 +100,7 @@ class FlowGraph:
     def _hop(self) -> Any:
         """Nodes by nodes: what the second passes on to the first."""
         passed = self._at_ends(self._leaving_mw * self._per_mw[self.node_of_end])
-        return sparse.csr_array(self._delivery @ passed.T)
+        return scipy.sparse.csr_array(self._delivery @ passed.T)
 
     def amounts(self, branch_cost: Floats) -> Floats:
         """Return what each connection pays of `branch_cost`, which is branches by intervals."""
@@ -114,17 +112,17 @@ class FlowGraph:
         nodes = self.node_of_connection[connections]
         taken = self.connection_mw[connections] * self._per_mw[nodes]
         column, interval = np.nonzero(taken)
-        ending = sparse.csr_array(
+        ending = scipy.sparse.csr_array(
             (taken[column, interval], (nodes[column, interval], column)),
             (self._size[0], connections.size),
         )
-        return _propagate(sparse.csr_array(self._hop.T), ending)
+        return _propagate(scipy.sparse.csr_array(self._hop.T), ending)
 
     def by_branch(self, branch_cost: Floats, connections: Indices) -> Any:
         """Return what some connections pay for each branch: branches by `connections`."""
         branch = np.arange(branch_cost.size)
         shape = (len(branch_cost), branch_cost.size)
-        summing = sparse.csr_array(
+        summing = scipy.sparse.csr_array(
             (branch_cost.ravel(), (branch // branch_cost.shape[1], branch)), shape
         )
         return (summing @ self._delivery.T) @ self.node_shares(connections)
@@ -157,10 +155,10 @@ class FlowGraph:
         fed, feeding = self._hop.T.nonzero()
         reach = self._generators_reaching(fed, feeding)
         alike = (reach[fed] == reach[feeding]).all(axis=1)
-        joined = sparse.coo_array(
+        joined = scipy.sparse.coo_array(
             (np.ones(alike.sum()), (fed[alike], feeding[alike])), self._hop.shape
         )
-        common = connected_components(joined, directed=False)[1]
+        common = scipy.sparse.csgraph.connected_components(joined, directed=False)[1]
         ends = common[self.node_of_end]
         first, second, *further = np.split(ends, self.sides)
         is_link = first != second
@@ -200,12 +198,14 @@ def _propagate(hop: Any, start: Any) -> Any:
 
 def _circling(hop: Any, rest: Any) -> Any:
     """Return (1 - hop)^-1 rest by factorising, for what a loop keeps passing on."""
-    factors = splu(sparse.csc_array(sparse.eye_array(hop.shape[0]) * (1 + LEAK) - hop))
-    if not sparse.issparse(rest):
+    factors = scipy.sparse.linalg.splu(
+        scipy.sparse.csc_array(scipy.sparse.eye_array(hop.shape[0]) * (1 + LEAK) - hop)
+    )
+    if not scipy.sparse.issparse(rest):
         return factors.solve(rest)
-    rest = sparse.csc_array(rest)
+    rest = scipy.sparse.csc_array(rest)
     chunks = (
         rest[:, first : first + COLUMNS_AT_ONCE].toarray()
         for first in range(0, rest.shape[1], COLUMNS_AT_ONCE)
     )
-    return sparse.hstack([sparse.csr_array(factors.solve(chunk)) for chunk in chunks])
+    return scipy.sparse.hstack([scipy.sparse.csr_array(factors.solve(chunk)) for chunk in chunks])

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy import sparse
 
 from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.allocation.method import LossMethod, NetworkMethod, Options
@@ -118,13 +118,13 @@ def generation_to_load(period: SolvedPeriod) -> Sparse:
     What is left of a connection's demand came from the supply points.
     """
     everyone = np.arange(len(period.kwh))
-    total = sparse.csr_array((everyone.size, everyone.size))
+    total = scipy.sparse.csr_array((everyone.size, everyone.size))
     for columns, points in period.grid.blocks(PATH_BLOCK_VALUES):
         graph = flow_graph(period, points, columns, GENERATORS)
         demand_kwh = np.maximum(period.kwh[:, columns], 0)
         connection = np.repeat(everyone, columns.size)
         node = graph.node_of_connection.ravel()
-        drawn = sparse.csr_array(
+        drawn = scipy.sparse.csr_array(
             (demand_kwh.ravel(), (connection, node)), (everyone.size, graph.other_mw.size)
         )
         total += drawn @ graph.node_shares(everyone)

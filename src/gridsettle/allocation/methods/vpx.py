@@ -7,8 +7,8 @@ transfer adds to. Every load reaches every branch, so the work is dense.
 from typing import Any
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy import sparse
 
 from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.allocation.method import Options, from_branches
@@ -184,7 +184,7 @@ def _by_branch(
             load_of_drawing = np.searchsorted(loads, nodes[connections[drawing]])
             summed[drawing] += per_mw.T[load_of_drawing] * demand_mw[drawing, None]
     summed *= np.divide(branch_cost.sum(axis=1), total, out=np.zeros_like(total), where=total > 0)
-    return sparse.csc_array(summed.T)
+    return scipy.sparse.csc_array(summed.T)
 
 
 VPX = from_branches(_by_branch, VpxOptions)

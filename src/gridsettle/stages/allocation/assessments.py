@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy import sparse
+import scipy
 
 from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.allocation.method import NetworkMethod, Options
@@ -249,7 +249,7 @@ class Assessment:
         unit_cost = portion.matrix("unit_cost")
         shares = self.method.by_branch(portion.arrays, unit_cost, self.options, connections)
         return (
-            _rows(portion, sparse.coo_array(shares), connections)
+            _rows(portion, scipy.sparse.coo_array(shares), connections)
             .join(owners, on="user_index")
             .select("branch_id", *OWNER, share=pl.col("share") * pl.col("part"))
         )
@@ -264,7 +264,7 @@ class Assessment:
         unit_cost = portion.matrix("unit_cost")
         shares = self.method.together(arrays, unit_cost, self.options, np.flatnonzero(part))
         nobody = dict.fromkeys(OWNER, pl.lit(None, pl.String))
-        rows = _rows(portion, sparse.coo_array(shares[:, None]), np.zeros(1, np.int64))
+        rows = _rows(portion, scipy.sparse.coo_array(shares[:, None]), np.zeros(1, np.int64))
         return rows.select("branch_id", **nobody, share="share")
 
 

@@ -1,7 +1,7 @@
 """Stage: who used which branch, and whose energy. Billing never needs it."""
 
 import polars as pl
-from scipy import sparse
+import scipy
 
 from gridsettle.allocation.methods.tracing import generation_to_load
 from gridsettle.data_contracts.usage import BranchShares, GenerationToLoad
@@ -35,7 +35,7 @@ SMALLEST_KWH = 1e-3
 def _supplied(solved: SolvedMonth) -> pl.DataFrame:
     """Trace the kWh that each generator, or else the supply, delivered to each load."""
     meters = solved.connections["meter_id"]
-    traced = sparse.coo_array(generation_to_load(solved.arrays))
+    traced = scipy.sparse.coo_array(generation_to_load(solved.arrays))
     load, generator = traced.coords
     rows = [
         pl.DataFrame(

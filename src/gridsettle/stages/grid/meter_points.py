@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
-from scipy import sparse
+import scipy
 
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
@@ -66,7 +66,8 @@ class MeterPoints:
         energy = self.energy
         used, row = np.unique(self.point_of_connection, return_inverse=True)
         mw_per_kwh = np.full(row.size, 1 / 1000 / energy.period.interval_hours)
-        gather = sparse.csr_array((mw_per_kwh, (row, np.arange(row.size))), (used.size, row.size))
+        entries = (mw_per_kwh, (row, np.arange(row.size)))
+        gather = scipy.sparse.csr_array(entries, (used.size, row.size))
         withdrawal = np.zeros((len(self.rows.points), energy.period.count), complex)
         withdrawal.real[used] = gather @ energy.kwh
         withdrawal.imag[used] = gather @ kvarh
