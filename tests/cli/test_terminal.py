@@ -100,6 +100,8 @@ def test_the_bar_ends_full(drafts, command):
         drafts.ok("issue", *JANUARY)
     if command == "check":  # a refused month counts too
         drafts.write("inbox/prices/2016-01.parquet", prices()[1:])
+        # Or February would be done before the bar is next drawn.
+        drafts.write("inbox/meter/2016-02_corrected.parquet", readings("2016-02").head(5))
     session = in_terminal(drafts, command, *(() if command == "check" else JANUARY))
     shown = percentages(session)
     assert shown == sorted(shown) and shown[-1] == 100
