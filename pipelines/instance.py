@@ -8,10 +8,8 @@ import dagster as dg
 from filelock import FileLock
 
 from gridsettle.errors import SettlementError
-from gridsettle.site.folder import Site
+from gridsettle.site.folder import HOME_VARIABLE, Site
 
-# Not DAGSTER_HOME itself, which may be set for a project that has nothing to do with the site.
-HOME_VARIABLE = "GRIDSETTLE_DAGSTER_HOME"
 PREFIX_VARIABLE = "GRIDSETTLE_PREFIX"
 QUEUED_BY = ("dagster/backfill", "dagster/sensor_name")
 CONFIG = f"""\

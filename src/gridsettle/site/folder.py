@@ -14,6 +14,9 @@ from gridsettle.site.tariffs import Tariff
 from gridsettle.text import decode
 
 SETTINGS = "site.toml"
+# Names a team's Dagster instance, which then records runs in place of the site's own. It is not
+# DAGSTER_HOME itself, which may be set for a project that has nothing to do with the site.
+HOME_VARIABLE = "GRIDSETTLE_DAGSTER_HOME"
 INBOXES = ("inbox/meter", "inbox/prices", "inbox/scada")
 INPUT_FOLDERS = ("tariffs", "network", "profiles", "planning", "inbox")
 INPUT_TABLES = ("meters", "costs", "assets", "asset_branches", "scada_tags")
