@@ -1,6 +1,7 @@
 """Sparse linear systems that are factorised once and solved for many intervals."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from gridsettle.grid.arrays import NO_NODE, Complexes, Flags, Indices, Sparse
 # Pivot on the diagonal wherever that is stable, as it nearly always is in an admittance matrix.
 SYMMETRIC = {"SymmetricMode": True}
 PIVOT_THRESHOLD = 0.01
+# Given more, BLAS starts threads. On a busy machine they wait far longer than the work takes.
+COLUMNS_AT_ONCE = 16
 
 
 def selection(indices: Indices, size: int) -> Sparse:
@@ -46,7 +49,14 @@ class Factorised:
         """Solve for each column of the right side."""
         if right_side.size == 0:
             return right_side.copy()
-        return self.factors.solve(right_side, trans="T" if transposed else "N")
+        trans = "T" if transposed else "N"
+        if right_side.ndim == 1 or right_side.shape[1] <= COLUMNS_AT_ONCE:
+            return self.factors.solve(right_side, trans)
+        solved = np.empty(right_side.shape, complex)
+        for first in range(0, right_side.shape[1], COLUMNS_AT_ONCE):
+            columns = slice(first, first + COLUMNS_AT_ONCE)
+            solved[:, columns] = self.factors.solve(right_side[:, columns], trans)
+        return solved
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +103,11 @@ class Bordered:
         below = interior.solve(coupling.T.toarray(), transposed=True).T
         return cls(interior, right, below, matrix[edge:, edge:].toarray() - coupling @ right)
 
+    @cached_property
+    def sparse_sides(self) -> tuple[Sparse, Sparse]:
+        """`right` and `below` as sparse matrices, whose products start no threads."""
+        return sparse.csr_array(self.right), sparse.csr_array(self.below)
+
     def borders(self, changes: Varying) -> Complexes:
         """Return each interval's reduced block: intervals by border by border."""
         edge = len(self.right)
@@ -125,8 +140,9 @@ class Solver:
         interior = matrix.interior.solve(inside, self.transposed)
         if not len(on_border):
             return interior
-        right = matrix.below.T if self.transposed else matrix.right
-        below = matrix.right.T if self.transposed else matrix.below
+        right, below = matrix.sparse_sides
+        if self.transposed:
+            right, below = below.T, right.T
         borders = self.borders.transpose(0, 2, 1) if self.transposed else self.borders
         reduced = on_border - below @ inside
         border = np.linalg.solve(borders, reduced.T[:, :, None])[:, :, 0].T
