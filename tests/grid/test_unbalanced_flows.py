@@ -8,9 +8,12 @@ import pytest
 
 from gridsettle.allocation.methods.amp_mile import use_factor
 from gridsettle.grid.model.ports import node_pairs, standard_phases
+from gridsettle.grid.solve import kernel_choice
 from gridsettle.grid.solve.bus_voltages import BusVoltages
 from tests.opendss_peer import VILLAGE, Feeder, Peer, read_model, varied
 from tests.sites import REPOSITORY
+
+pytestmark = pytest.mark.usefixtures("everything_compiled")
 
 FEEDERS = REPOSITORY.parent / "shared" / "feeders"
 PUBLIC = [
@@ -178,6 +181,18 @@ def test_loss_factors_agree_with_finite_differences_in_opendss(village, tmp_path
                 losses.append(peer.step())
             slopes.append((losses[0] - losses[1]) / (2 * step))
         assert factor == pytest.approx(complex(*slopes), rel=1e-3, abs=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1, 4], ids=["as rated", "overloaded"])
+def test_the_controls_move_alike_without_the_kernel(village, scale, monkeypatch):
+    feeder, mva = village
+    withdrawal_mva = feeder.at_points(scale * varied(mva, 96))
+    compiled = feeder.controls(withdrawal_mva)
+    monkeypatch.setattr(kernel_choice, "LEAST_VOLTAGES", np.inf)
+    plain = feeder.controls(withdrawal_mva)
+    assert np.ptp(plain.positions, axis=1).any()
+    assert np.array_equal(plain.positions, compiled.positions)
+    assert np.array_equal(plain.hunting, compiled.hunting)
 
 
 def test_the_kernel_agrees_with_scipy_and_with_itself_on_other_blocks(village):

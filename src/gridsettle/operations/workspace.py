@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from importlib import import_module
 
 import duckdb
 
@@ -126,10 +125,8 @@ class Workspace:
                 self.inbox().parts("meter")
 
         with ThreadPoolExecutor(1) as pool:
-            reading = pool.submit(read)
+            pool.submit(read)
             yield
-            if not reading.done():  # new readings need power flows, so the wait loads their code
-                import_module("gridsettle.grid.compiled.runner")
 
     def begin(self, month: Month, inbox: Inbox | None = None) -> MonthRun:
         """Return a run of a month, by default on a new snapshot. Nothing is computed yet."""

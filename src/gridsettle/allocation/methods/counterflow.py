@@ -7,6 +7,7 @@ On an unbalanced network the currents are those of the branch's most loaded cond
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,11 @@ from gridsettle.allocation.method import NetworkMethod, Options, from_branches
 from gridsettle.allocation.residuals import by_peak_current
 from gridsettle.grid.arrays import Floats, Indices, Sparse, divide_or_zero
 from gridsettle.grid.model.topology import Topology
+from gridsettle.grid.solve.components import Components
+from gridsettle.grid.solve.current_paths import CurrentPaths
+
+if TYPE_CHECKING:
+    from gridsettle.grid.compiled.components import CompiledComponents
 
 NOISE_PU = 1e-12
 
@@ -63,45 +69,47 @@ def _amounts(model: _Model, period: SolvedPeriod, branch_cost: Floats) -> Sparse
     return total
 
 
+def _components(
+    paths: CurrentPaths, period: SolvedPeriod, branches: int, intervals: int
+) -> "Components | CompiledComponents":
+    if not period.grid.use_kernel:
+        return Components(paths, period.point_of_connection, branches, intervals)
+    # Importing numba takes a second.
+    from gridsettle.grid.compiled.components import CompiledComponents
+
+    return CompiledComponents(paths, period.point_of_connection, branches)
+
+
 def _in_topology(
     model: _Model, period: SolvedPeriod, branch_cost: Floats, topology: Topology, intervals: Indices
 ) -> Sparse:
     """Return the amounts of the intervals that share one topology: branches by connections."""
-    # Importing numba takes a second, which a command that only names the methods is spared.
-    from gridsettle.grid.compiled import components
-    from gridsettle.grid.compiled.blocks import as_block
-    from gridsettle.grid.compiled.kernel import WIDTH
-    from gridsettle.grid.solve.current_paths import CurrentPaths
-
     at_point = period.point_of_connection
-    paths = CurrentPaths.of(topology, np.isin(np.arange(len(period.loss_factors)), at_point))
-    first_pair = paths.reach.pairs_of_point[at_point]
-    pairs = paths.reach.pairs_of_point[at_point + 1] - first_pair
+    metered_points = np.isin(np.arange(len(period.loss_factors)), at_point)
+    paths = CurrentPaths.of(topology, metered_points, bool(period.grid.use_kernel))
+    components = _components(paths, period, len(branch_cost), intervals.size)
+    width = components.width
+    starts, pair = paths.reach.links(at_point)
     to_ports = topology.ports.shares[:, at_point]
-    amounts = np.zeros(pairs.sum())
-    for first in range(0, intervals.size, WIDTH):
-        block = intervals[first : first + WIDTH]
-        lanes = np.pad(block, (0, WIDTH - block.size), mode="edge")
+    amounts = np.zeros(pair.size)
+    for first in range(0, intervals.size, width):
+        block = intervals[first : first + width]
+        lanes = np.pad(block, (0, width - block.size), mode="edge")
         points = period.grid.operating_points(lanes)
         mva = period.mva(lanes)
         if model.on_meters:
-            direction, use, rating = paths.leading_by_meters(points, to_ports @ mva)
+            direction, use, rating = paths.leading_by_meters(
+                points, to_ports @ mva, components.through_factors
+            )
         else:
             direction, use, rating = paths.leading(points)
-        currents = (
-            at_point,
-            as_block(mva),
-            as_block(divide_or_zero(1, points.port_voltage_pu.conj())),
-            as_block(direction.conj()),
-        )
-        sums = np.zeros((2, *use.shape))
-        components.branch_sums(paths.reach, *currents, sums)
+        per_mva = divide_or_zero(1, points.port_voltage_pu.conj())
+        positive, absolute = components.branch_sums(mva, per_mva, direction.conj())
         # The lanes that only pad the block cost nothing.
-        cost = branch_cost[:, lanes] * (np.arange(WIDTH) < block.size)
-        prices = np.ascontiguousarray(np.array(model.rule(sums[0], sums[1], use, rating)) * cost)
-        components.add_amounts(paths.reach, *currents, prices, amounts)
-    starts = np.append(0, np.cumsum(pairs))
-    pair = np.arange(amounts.size) + np.repeat(first_pair - starts[:-1], pairs)
+        cost = branch_cost[:, lanes] * (np.arange(width) < block.size)
+        components.add_amounts(
+            np.array(model.rule(positive, absolute, use, rating)) * cost, amounts
+        )
     branch = paths.reach.branch[pair].astype(np.int64)
     return sparse.csc_array((amounts, branch, starts), (len(branch_cost), at_point.size))
 

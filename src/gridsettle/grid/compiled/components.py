@@ -3,11 +3,69 @@
 Arrays are blocks of intervals, as in kernel.py.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from gridsettle.grid.arrays import Complexes, Floats, Indices, Sparse
+from gridsettle.grid.compiled import kernel
+from gridsettle.grid.compiled.blocks import as_block, as_complex
 from gridsettle.grid.compiled.kernel import WIDTH, Array, compiled
+from gridsettle.grid.compiled.layout import layout_of, rows_of
+from gridsettle.grid.model.topology import Topology
+from gridsettle.grid.solve.current_paths import CurrentPaths
+
+
+class CompiledComponents:
+    """The twin of `Components`. Every block has exactly `width` intervals."""
+
+    width = WIDTH
+
+    def __init__(self, paths: CurrentPaths, point_of_connection: Indices, branches: int) -> None:
+        self._paths = paths
+        self._factor_rows = rows_of(paths.factors)
+        self._point_of_connection = point_of_connection
+        self._branches = branches
+
+    def through_factors(self, drawn: Complexes) -> Complexes:
+        """Return the conductors' currents, given those drawn at the paths' ports."""
+        summed = np.zeros((self._paths.rating_pu.size, 2 * WIDTH))
+        kernel.multiply(self._factor_rows, as_block(drawn), summed)
+        return as_complex(summed)
+
+    def branch_sums(self, mva: Complexes, per_mva: Complexes, against: Complexes) -> Floats:
+        """Take a block, and add up its positive and its absolute components, by branch."""
+        self._blocks = as_block(mva), as_block(per_mva), as_block(against)
+        sums = np.zeros((2, self._branches, WIDTH))
+        branch_sums(self._paths.reach, self._point_of_connection, *self._blocks, sums)
+        return sums
+
+    def add_amounts(self, prices: Floats, amounts: Floats) -> None:
+        """Charge that block's components, by link. `prices` has the shape of the sums."""
+        prices = np.ascontiguousarray(prices)
+        add_amounts(self._paths.reach, self._point_of_connection, *self._blocks, prices, amounts)
+
+
+def unit_currents(
+    topology: Topology, to_conductors: Sparse, inject: Sparse
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield the conductors' real and imaginary currents for the columns of `inject`, in blocks."""
+    layout = layout_of(topology)
+    assert layout is not None, "an unbalanced network is factorised without pivoting"
+    conductor_rows = rows_of(to_conductors[:, layout.order])
+    inject = sparse.csc_array(inject[layout.order])
+    units = as_block(np.eye(WIDTH, dtype=complex))
+    voltage = np.zeros((topology.nodes + 1, 2 * WIDTH))
+    current = np.zeros((to_conductors.shape[0], 2 * WIDTH))
+    no_border = units[:0]
+    for first in range(0, inject.shape[1], WIDTH):
+        own = inject[:, first : first + WIDTH]
+        kernel.solve(layout.factors, no_border, rows_of(own), units, voltage)
+        kernel.multiply(conductor_rows, voltage, current)
+        real, imaginary = np.hsplit(current, 2)
+        yield real[:, : own.shape[1]], imaginary[:, : own.shape[1]]
 
 
 @compiled

@@ -4,7 +4,39 @@ from typing import Any
 
 import numpy as np
 
-from gridsettle.grid.compiled.kernel import Array, compiled
+from gridsettle.grid.arrays import Complexes, Indices
+from gridsettle.grid.compiled.kernel import Array, compiled, factorise
+from gridsettle.grid.compiled.layout import layout_of
+from gridsettle.grid.linear import Varying
+from gridsettle.grid.model.topology import Topology
+from gridsettle.grid.solve.quick_flow import MAX_ITERATIONS, TOLERANCE_PU, YIELDING_BELOW_PU
+
+
+class CompiledQuickFlow:
+    """The twin of `QuickFlow`. Its voltages are in the order of elimination."""
+
+    def __init__(self, topology: Topology, ports: Indices) -> None:
+        layout = layout_of(topology)
+        assert layout is not None, "an unbalanced network is factorised without pivoting"
+        self.place = layout.place
+        self._topology = topology
+        self._factors = layout.flat_factors
+        self._ports = (
+            layout.place[topology.ports.phase_node[ports]].astype(np.uint32),
+            layout.place[topology.ports.return_node[ports]].astype(np.uint32),
+        )
+
+    def factorise(self, changes: Varying) -> None:
+        """Take what the devices' present positions add to the admittances."""
+        self._borders = self._topology.admittance.borders(changes)
+        factorise(self._borders)
+
+    def iterate(self, driven: Complexes, withdrawal_mva: Complexes, voltage: Complexes) -> bool:
+        """Iterate on the node voltages in place, and say whether they settled."""
+        limits = (YIELDING_BELOW_PU, TOLERANCE_PU, MAX_ITERATIONS)
+        return power_flow(
+            self._factors, self._borders[0], driven, self._ports, withdrawal_mva, limits, voltage
+        )
 
 
 @compiled

@@ -8,24 +8,22 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
-from gridsettle.grid.compiled import kernel, single
-from gridsettle.grid.compiled.layout import layout_of
 from gridsettle.grid.model.devices import Devices
 from gridsettle.grid.model.primitives import model_position, terminal_span
 from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.model.unbalanced import RegulatorControl
 from gridsettle.grid.solve.controls import Measurement, Move, capacitor_move, regulator_move
+from gridsettle.grid.solve.kernel_choice import is_worth_compiling
+from gridsettle.grid.solve.quick_flow import QuickFlow
 
-# Before the regulators have moved the network may be unable to carry its load. Below this voltage
-# loads therefore yield, so that the controls still have something to measure.
-YIELDING_BELOW_PU = 0.7
-# A hundredth of a volt in 120, where a tap is three quarters of a volt.
-TOLERANCE_PU = 1e-4
-MAX_ITERATIONS = 60
+if TYPE_CHECKING:
+    from gridsettle.grid.compiled.single import CompiledQuickFlow
+
 MAX_ROUNDS = 200
 RUNAWAY_PU = 10
 
@@ -58,6 +56,7 @@ def follow_controls(
     """
     run = ControlRun(measured.copy(), *np.zeros((2, *measured.shape), bool))
     loaded_points = np.asarray(withdrawal_mva.any(axis=1))
+    use_kernel = is_worth_compiling(topologies, topology_index.size)
     feeders: dict[int, _Feeder] = {}
     last = np.full(len(measured), np.nan)
     for interval, index in enumerate(topology_index.tolist()):
@@ -72,7 +71,7 @@ def follow_controls(
                 positions[row] = model_position(device.element)
         if free_rows:
             if index not in feeders:
-                feeders[index] = _Feeder(topologies[index], loaded_points)
+                feeders[index] = _Feeder(topologies[index], loaded_points, use_kernel)
             feeders[index].begin(withdrawal_mva[:, interval], held_pu[:, interval])
             hunting = feeders[index].come_to_rest(free_rows, positions, hours[interval])
             run.controlled[list(free_rows), interval] = True
@@ -105,7 +104,7 @@ class _Sensors:
         self._positions: list[float | None] = [None] * len(self._controls)
 
     def read(self, voltage_pu: Complexes, positions: list[float]) -> list[Measurement]:
-        """Return each control's measurement, given the nodes' voltages in the layout's order."""
+        """Return each control's measurement, given the nodes' voltages in the rows of `place`."""
         for number, control in enumerate(self._controls):
             row = self._sensed_rows[number]
             position = model_position(control.sensed.element) if row is None else positions[row]
@@ -123,27 +122,30 @@ class _Sensors:
         ]
 
 
+def _quick_flow(
+    topology: Topology, ports: Indices, use_kernel: bool
+) -> "QuickFlow | CompiledQuickFlow":
+    if not use_kernel:
+        return QuickFlow(topology, ports)
+    from gridsettle.grid.compiled.single import CompiledQuickFlow  # importing numba takes a second
+
+    return CompiledQuickFlow(topology, ports)
+
+
 class _Feeder:
     """One topology, with the voltages of its latest power flow as the start of the next."""
 
-    def __init__(self, topology: Topology, loaded_points: Flags) -> None:
-        layout = layout_of(topology)
-        assert layout is not None, "an unbalanced network is factorised without pivoting"
-        ports = topology.ports
-        wanted = ports.used_by(loaded_points)
+    def __init__(self, topology: Topology, loaded_points: Flags, use_kernel: bool) -> None:
+        wanted = topology.ports.used_by(loaded_points)
         self._topology = topology
-        self._factors = layout.flat_factors
-        self._sensors = _Sensors(topology.devices, layout.place)
-        self._spread = ports.shares[wanted].astype(complex)
-        self._drive = -topology.ybus[layout.order[: topology.free]][:, topology.free :]
-        self._ports = (
-            layout.place[ports.phase_node[wanted]].astype(np.uint32),
-            layout.place[ports.return_node[wanted]].astype(np.uint32),
-        )
+        self._flow = _quick_flow(topology, wanted, use_kernel)
+        self._sensors = _Sensors(topology.devices, self._flow.place)
+        self._spread = topology.ports.shares[wanted].astype(complex)
+        free_nodes = np.argsort(self._flow.place)[: topology.free]
+        self._drive = -topology.ybus[free_nodes][:, topology.free :]
         self._voltage = np.zeros(topology.nodes + 1, complex)
         self._withdrawal = np.zeros(0, complex)
         self._driven = np.zeros(0, complex)
-        self._borders = np.zeros(0, complex)
         self._factorised_at = b""
         self._is_warm = False
 
@@ -181,20 +183,11 @@ class _Feeder:
         """Solve a quick power flow, and say whether its voltages are good enough to act on."""
         if positions.tobytes() != self._factorised_at:
             changes = self._topology.devices.changes(positions[:, None])
-            self._borders = self._topology.admittance.borders(changes.at_nodes)
-            kernel.factorise(self._borders)
+            self._flow.factorise(changes.at_nodes)
             self._factorised_at = positions.tobytes()
         if not self._is_warm:
             self._voltage[: self._topology.free] = 0  # the first step gives the no-load voltages
-        self._is_warm = single.power_flow(
-            self._factors,
-            self._borders[0],
-            self._driven,
-            self._ports,
-            self._withdrawal,
-            (YIELDING_BELOW_PU, TOLERANCE_PU, MAX_ITERATIONS),
-            self._voltage,
-        )
+        self._is_warm = self._flow.iterate(self._driven, self._withdrawal, self._voltage)
         return self._is_warm or bool(np.abs(self._voltage).max() < RUNAWAY_PU)
 
     def _moves(

@@ -3,8 +3,8 @@
 A balanced branch is one conductor. This serves the methods that charge by current.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +12,6 @@ from scipy import sparse
 
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices, Sparse, divide_or_zero
-from gridsettle.grid.compiled import kernel
-from gridsettle.grid.compiled.blocks import as_block, as_complex
-from gridsettle.grid.compiled.layout import Rows, layout_of, rows_of
 from gridsettle.grid.linear import selection
 from gridsettle.grid.model.devices import Devices
 from gridsettle.grid.model.topology import SeriesConductors, Topology
@@ -25,10 +22,13 @@ NOISE_PU = 1e-12
 # A smaller share of a port's current is what transformers leak so that no winding floats.
 LEAST_FACTOR = 1e-6
 MAX_FACTORS = 40_000_000
+PORTS_AT_ONCE = 32
+
+Product = Callable[[Complexes], Complexes]
 
 
 class Reach(NamedTuple):
-    """The distribution factors of the points, for compiled code.
+    """The distribution factors of the points, as plain arrays.
 
     A *pair* is a point and a branch that its current reaches. `pairs_of_point` has the first pair
     of each point, and `entries_of_pair` the first entry of each pair. An entry gives the current
@@ -41,6 +41,13 @@ class Reach(NamedTuple):
     conductor: Any
     port: Any
     factor: Complexes
+
+    def links(self, point_of_connection: Indices) -> tuple[Indices, Indices]:
+        """List each connection's pairs in turn. Return where each one's begin, and the list."""
+        first_pair = self.pairs_of_point[point_of_connection]
+        pairs = self.pairs_of_point[point_of_connection + 1] - first_pair
+        starts = np.append(0, np.cumsum(pairs))
+        return starts, np.arange(starts[-1]) + np.repeat(first_pair - starts[:-1], pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +66,7 @@ class CurrentPaths:
     rating_pu: Floats
 
     @classmethod
-    def of(cls, topology: Topology, wanted_points: Flags) -> "CurrentPaths":
+    def of(cls, topology: Topology, wanted_points: Flags, use_kernel: bool) -> "CurrentPaths":
         """Find the paths of the currents that some of the points draw."""
         ends = topology.ends
         ports = topology.ports.used_by(wanted_points)
@@ -67,7 +74,7 @@ class CurrentPaths:
             first_end = topology.series.first_end
             conductor_of_end = topology.series.conductor_of_end
             turn = np.ones(ends.node.size)
-            factors = _unbalanced_factors(topology, topology.series, ports)
+            factors = _unbalanced_factors(topology, topology.series, ports, use_kernel)
         else:
             first_end = np.arange(ends.branches)
             conductor_of_end = ends.branch
@@ -97,27 +104,22 @@ class CurrentPaths:
         return _direction(current, conductor, use), use, self.rating_pu[conductor]
 
     def leading_by_meters(
-        self, points: OperatingPoints, metered_mva: Complexes
+        self, points: OperatingPoints, metered_mva: Complexes, through_factors: Product
     ) -> tuple[Complexes, Floats, Floats]:
         """Do as `leading`, for the sum of the meters' currents in place of the whole current.
 
         That sum also chooses the conductor, or charging could choose one with hardly a meter on
-        it. The use remains the branch's real one. `metered_mva` is ports by one block's intervals.
+        it. The use remains the branch's real one. `metered_mva` is ports by one block's intervals,
+        and `through_factors` multiplies by `factors`.
         """
         ends = points.topology.ends
         drawn = divide_or_zero(metered_mva[self.ports], points.port_voltage_pu[self.ports]).conj()
-        summed = np.zeros((self.rating_pu.size, 2 * kernel.WIDTH))
-        kernel.multiply(self._factor_rows, as_block(drawn), summed)
-        current = as_complex(summed)
+        current = through_factors(drawn)
         conductor_use = np.abs(current) / self.rating_pu[:, None]
         metered_use, leading_end = ends.highest(conductor_use[self.conductor_of_end])
         conductor = self.conductor_of_end[leading_end]
         use, _ = ends.highest(points.end_use)
         return _direction(current, conductor, metered_use), use, self.rating_pu[conductor]
-
-    @cached_property
-    def _factor_rows(self) -> Rows:
-        return rows_of(self.factors)
 
 
 def _direction(current: Complexes, leading_conductor: Indices, use: Floats) -> Complexes:
@@ -155,27 +157,32 @@ def series_topology(topology: Topology, series: SeriesConductors) -> Topology:
     return replace(topology, ybus=series.ybus, devices=Devices())
 
 
-def _unbalanced_factors(topology: Topology, series: SeriesConductors, ports: Indices) -> Sparse:
+def _unit_currents(
+    topology: Topology, to_conductors: Sparse, inject: Sparse
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield the conductors' real and imaginary currents for the columns of `inject`, in blocks."""
+    for first in range(0, inject.shape[1], PORTS_AT_ONCE):
+        injected = inject[: topology.free, first : first + PORTS_AT_ONCE].toarray().astype(complex)
+        current = to_conductors[:, : topology.free] @ topology.admittance.interior.solve(injected)
+        yield current.real, current.imag
+
+
+def _unbalanced_factors(
+    topology: Topology, series: SeriesConductors, ports: Indices, use_kernel: bool
+) -> Sparse:
     """Return the current in each conductor per unit withdrawn at each of `ports`."""
-    bare = series_topology(topology, series)
-    layout = layout_of(bare)
-    assert layout is not None, "an unbalanced network is factorised without pivoting"
-    to_conductors = rows_of(series.end_admittance[series.first_end][:, layout.order])
-    inject = sparse.csc_array(-topology.ports.incidence[ports][:, layout.order].T)
-    unit_currents = as_block(np.eye(kernel.WIDTH, dtype=complex))
-    voltage = np.zeros((topology.nodes + 1, 2 * kernel.WIDTH))
-    current = np.zeros((series.first_end.size, 2 * kernel.WIDTH))
-    no_border = unit_currents[:0]
-    parts = [sparse.csc_array((len(current), 0), dtype=complex)]
+    if use_kernel:
+        from gridsettle.grid.compiled.components import unit_currents  # numba takes a second
+    else:
+        unit_currents = _unit_currents
+    to_conductors = series.end_admittance[series.first_end]
+    inject = sparse.csc_array(-topology.ports.incidence[ports].T)
+    parts = [sparse.csc_array((series.first_end.size, 0), dtype=complex)]
     count = 0
-    for first in range(0, ports.size, kernel.WIDTH):
-        own = inject[:, first : first + kernel.WIDTH]
-        kernel.solve(layout.factors, no_border, rows_of(own), unit_currents, voltage)
-        kernel.multiply(to_conductors, voltage, current)
-        real, imaginary = np.hsplit(current, 2)
+    for real, imaginary in unit_currents(series_topology(topology, series), to_conductors, inject):
         kept = np.nonzero(real**2 + imaginary**2 > LEAST_FACTOR**2)
         values = real[kept] + 1j * imaginary[kept]
-        parts.append(sparse.csc_array((values, kept), (len(current), own.shape[1])))
+        parts.append(sparse.csc_array((values, kept), real.shape))
         count += values.size
         if count > MAX_FACTORS:
             raise SettlementError(

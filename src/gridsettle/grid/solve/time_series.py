@@ -1,7 +1,7 @@
 """The grid over a run of intervals, through every change of topology.
 
 Each result comes from the compiled kernel where that applies and settles, and from the plain
-scipy code for the intervals that are left.
+scipy code for the intervals that are left. A small month is all left to scipy.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +14,7 @@ import numpy as np
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
 from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.solve import power_flow, sensitivities
+from gridsettle.grid.solve.kernel_choice import is_worth_compiling
 from gridsettle.grid.solve.power_flow import OperatingPoints, no_positions
 from gridsettle.grid.solve.sensitivities import UseFactor
 
@@ -54,6 +55,7 @@ class GridSeries:
     """Withdrawals at the points, voltages at the terminals, and the devices' positions.
 
     Each has a column for every interval. A de-energised terminal has zero voltage.
+    By default the size decides `use_kernel`, and any part of the series keeps that choice.
     """
 
     topologies: tuple[Topology, ...]
@@ -61,8 +63,12 @@ class GridSeries:
     withdrawal_mva: Complexes
     voltage_pu: Complexes
     positions: Floats
-    use_kernel: bool = True
+    use_kernel: bool | None = None
     executor: BlockExecutor | None = None
+
+    def __post_init__(self) -> None:
+        if self.use_kernel is None:
+            object.__setattr__(self, "use_kernel", is_worth_compiling(self.topologies, self.count))
 
     @property
     def is_balanced(self) -> bool:

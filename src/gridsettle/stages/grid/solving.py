@@ -12,6 +12,7 @@ from gridsettle.grid.arrays import Floats, Indices
 from gridsettle.grid.model.rows import AnyNetwork, GridRows
 from gridsettle.grid.model.switching import State, StateTable
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
+from gridsettle.grid.solve.kernel_choice import is_worth_compiling
 from gridsettle.grid.solve.time_series import GridSeries, energised, held_voltages, solve_series
 from gridsettle.metering.findings import Flag
 from gridsettle.stages.grid import refusals
@@ -95,6 +96,7 @@ def solve_month(inputs: MonthInputs, scada: ScadaValues, energy: ConnectionEnerg
         withdrawal_mva,
         held_pu,
         devices.positions,
+        use_kernel=is_worth_compiling(topologies, period.count),
         executor=inputs.block_executor,
     )
     if (failed := np.flatnonzero(~converged)).size:
