@@ -34,31 +34,31 @@ inlined: Decorator = numba.njit(inline="always", error_model="numpy")
 
 
 @inlined
-def _get(block: Array, row: int, t: int) -> complex:
+def get(block: Array, row: int, t: int) -> complex:
     return complex(block[row, RE + t], block[row, IM + t])
 
 
 @inlined
-def _set(block: Array, row: int, t: int, value: complex) -> None:
+def put(block: Array, row: int, t: int, value: complex) -> None:
     block[row, RE + t] = value.real
     block[row, IM + t] = value.imag
 
 
 @inlined
-def _squared(value: complex) -> float:
+def squared(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
 @inlined
-def _scaled(value: complex, factor: float) -> complex:
+def scaled(value: complex, factor: float) -> complex:
     return complex(value.real * factor, value.imag * factor)
 
 
 @inlined
 def _over_conjugate(value: complex, voltage: complex) -> complex:
     """Return value / conj(voltage), which is zero for a zero value whatever the voltage."""
-    inverse = 1 / _squared(voltage) if _squared(value) != 0 else 0.0
-    return _scaled(value * voltage, inverse)
+    inverse = 1 / squared(voltage) if squared(value) != 0 else 0.0
+    return scaled(value * voltage, inverse)
 
 
 @inlined
@@ -137,8 +137,8 @@ def add_varying(rows: Array, columns: Array, values: Array, source: Array, produ
     """Add the product with entries that differ by interval. `values` is a block."""
     for entry in range(rows.size):
         for t in range(WIDTH):
-            term = _get(values, entry, t) * _get(source, columns[entry], t)
-            _set(product, rows[entry], t, _get(product, rows[entry], t) + term)
+            term = get(values, entry, t) * get(source, columns[entry], t)
+            put(product, rows[entry], t, get(product, rows[entry], t) + term)
 
 
 @compiled
@@ -147,7 +147,7 @@ def over_conjugate(values: Array, voltage: Array, sign: float, turn: float, resu
     for row in range(values.shape[0]):
         for t in range(WIDTH):
             value = complex(sign * values[row, RE + t], sign * turn * values[row, IM + t])
-            _set(result, row, t, _over_conjugate(value, _get(voltage, row, t)))
+            put(result, row, t, _over_conjugate(value, get(voltage, row, t)))
 
 
 @compiled
@@ -161,7 +161,7 @@ def factorise(borders: Array) -> None:
     for matrix in borders:
         for pivot in range(size):
             diagonal = matrix[pivot, pivot]
-            inverse = _scaled(diagonal.conjugate(), 1 / _squared(diagonal))
+            inverse = scaled(diagonal.conjugate(), 1 / squared(diagonal))
             matrix[pivot, pivot] = inverse
             for row in range(pivot + 1, size):
                 matrix[row, pivot] *= -inverse
@@ -178,15 +178,15 @@ def _solve_border(factors: Array, x: Array) -> None:
     for row in range(size):
         for column in range(row):
             for t in range(WIDTH):
-                term = _get(factors, row * size + column, t) * _get(x, column, t)
-                _set(x, row, t, _get(x, row, t) + term)
+                term = get(factors, row * size + column, t) * get(x, column, t)
+                put(x, row, t, get(x, row, t) + term)
     for row in range(size - 1, -1, -1):
         for t in range(WIDTH):
-            _set(x, row, t, _get(factors, row * size + row, t) * _get(x, row, t))
+            put(x, row, t, get(factors, row * size + row, t) * get(x, row, t))
         for column in range(row + 1, size):
             for t in range(WIDTH):
-                term = _get(factors, row * size + column, t) * _get(x, column, t)
-                _set(x, row, t, _get(x, row, t) + term)
+                term = get(factors, row * size + column, t) * get(x, column, t)
+                put(x, row, t, get(x, row, t) + term)
 
 
 @compiled
@@ -215,7 +215,7 @@ def load_currents(withdrawal: Array, voltage: Array, moving: Array, current: Arr
     for port in range(current.shape[0]):
         for t in range(WIDTH):
             power = complex(-withdrawal[port, RE + t], withdrawal[port, IM + t])
-            new = _over_conjugate(power, _get(voltage, port, t))
+            new = _over_conjugate(power, get(voltage, port, t))
             current[port, RE + t] = new.real if moving[t] else current[port, RE + t]
             current[port, IM + t] = new.imag if moving[t] else current[port, IM + t]
 
@@ -225,7 +225,7 @@ def coupled_currents(coupling: Array, value: Array, moving: Array, current: Arra
     """Set the current coupling x conj(value) of each port, in the intervals still moving."""
     for port in range(current.shape[0]):
         for t in range(WIDTH):
-            new = _get(coupling, port, t) * _get(value, port, t).conjugate()
+            new = get(coupling, port, t) * get(value, port, t).conjugate()
             current[port, RE + t] = new.real if moving[t] else current[port, RE + t]
             current[port, IM + t] = new.imag if moving[t] else current[port, IM + t]
 
@@ -245,12 +245,12 @@ def update_ports(
         phase = phase_node[port]
         back = return_node[port]
         for t in range(WIDTH):
-            new = _get(start, port, t) + (_get(x, phase, t) - _get(x, back, t))
-            drawn = _squared(_get(current, port, t))
+            new = get(start, port, t) + (get(x, phase, t) - get(x, back, t))
+            drawn = squared(get(current, port, t))
             weight = min(max(drawn, least), most) if drawn != 0 else 0.0
-            change = weight * _squared(new - _get(value, port, t))
+            change = weight * squared(new - get(value, port, t))
             worst[t] = change if change > worst[t] else worst[t]
-            _set(value, port, t, new)
+            put(value, port, t, new)
     return worst
 
 
@@ -260,7 +260,7 @@ def largest_squared(block: Array, weight: Array) -> Array:
     worst = np.zeros(WIDTH)
     for row in range(weight.size):
         for t in range(WIDTH):
-            size = weight[row] * _squared(_get(block, row, t))
+            size = weight[row] * squared(get(block, row, t))
             size = size if size == size else np.inf
             worst[t] = size if size > worst[t] else worst[t]
     return worst
@@ -272,7 +272,7 @@ def active_power(voltage: Array, current: Array) -> Array:
     total = np.zeros(WIDTH)
     for row in range(current.shape[0]):
         for t in range(WIDTH):
-            total[t] += (_get(voltage, row, t) * _get(current, row, t).conjugate()).real
+            total[t] += (get(voltage, row, t) * get(current, row, t).conjugate()).real
     return total
 
 
@@ -293,8 +293,8 @@ def branch_flows(ends: Any, voltage: Array, current: Array, intervals: Array, fl
             amperes = at_from * ends.base_a[end]
             per_rating = ends.per_rating[end]
             for t in range(WIDTH):
-                power = _get(voltage, node, t) * _get(current, end, t).conjugate()
-                size = np.sqrt(_squared(_get(current, end, t)))
+                power = get(voltage, node, t) * get(current, end, t).conjugate()
+                size = np.sqrt(squared(get(current, end, t)))
                 sums[0, t] += at_from * power.real
                 sums[1, t] += at_from * power.imag
                 sums[2, t] += power.real
@@ -320,7 +320,7 @@ def use_per_current(ends: Any, current: Array, idle_use: float, use: Array) -> N
             end = end_rows[entry]
             per_rating = ends.per_rating[end]
             for t in range(WIDTH):
-                own = np.sqrt(_squared(_get(current, end, t))) * per_rating
+                own = np.sqrt(squared(get(current, end, t))) * per_rating
                 leading[t] = float(entry) if own > use[branch, t] else leading[t]
                 use[branch, t] = max(use[branch, t], own)
         for entry in range(starts[branch], starts[branch + 1]):
@@ -329,7 +329,7 @@ def use_per_current(ends: Any, current: Array, idle_use: float, use: Array) -> N
             for t in range(WIDTH):
                 counts = (leading[t] == float(entry)) & (use[branch, t] >= idle_use)
                 scale = per_rating * per_rating / use[branch, t] if counts else 0.0
-                _set(current, end, t, _scaled(_get(current, end, t).conjugate(), scale))
+                put(current, end, t, scaled(get(current, end, t).conjugate(), scale))
         for t in range(WIDTH):
             use[branch, t] = max(use[branch, t], 0.0)
 
@@ -341,7 +341,7 @@ def sum_along(branch_of_end: Array, weights: Array, current: Array, total: Array
     for end in range(branch_of_end.size):
         branch = branch_of_end[end]
         for t in range(WIDTH):
-            total[branch, t] += (_get(weights, end, t) * _get(current, end, t)).real
+            total[branch, t] += (get(weights, end, t) * get(current, end, t)).real
 
 
 @compiled
@@ -350,4 +350,4 @@ def scale_by_branch(branch_of_end: Array, factor: Array, block: Array) -> None:
     for end in range(branch_of_end.size):
         branch = branch_of_end[end]
         for t in range(WIDTH):
-            _set(block, end, t, _scaled(_get(block, end, t), factor[branch, t]))
+            put(block, end, t, scaled(get(block, end, t), factor[branch, t]))
