@@ -16,6 +16,14 @@ Sparse = Any
 NO_NODE = -1
 
 
+def as_slice(columns: Flags | Indices) -> slice | Indices:
+    """Turn flags or rising indices without a gap into a slice, which indexes faster."""
+    indices = np.flatnonzero(columns) if columns.dtype == bool else columns.astype(np.int64)
+    if indices.size and indices[-1] - indices[0] == indices.size - 1:
+        return slice(indices[0], indices[-1] + 1)
+    return indices
+
+
 def divide_or_zero(numerator: Any, denominator: Any) -> Any:
     """Divide two arrays, with zero wherever the denominator is zero."""
     shape = np.broadcast_shapes(np.shape(numerator), np.shape(denominator))

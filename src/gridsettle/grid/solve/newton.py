@@ -3,6 +3,7 @@
 Voltages are nodes by intervals, and injections free nodes by intervals, all per unit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -10,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridsettle.grid.arrays import Complexes, Floats, Indices, Sparse
-from gridsettle.grid.linear import PIVOT_THRESHOLD
+from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices, Sparse, as_slice
+from gridsettle.grid.linear import PIVOT_THRESHOLD, components
 from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.solve.voltage_control import ControlState
 
@@ -22,6 +23,9 @@ MAX_LIMIT_ROUNDS = 30
 LAST_STEP_PU = 1e-9
 # An interval that has run away would spoil the system that it shares with the others.
 RUNAWAY_STEP_PU = 10
+
+# `iterate`, or its compiled twin.
+Iterate = Callable[[Topology, Complexes, Complexes, ControlState], Complexes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,23 @@ class Jacobian:
         node, interval, leader_node, ratio = self.control.followers
         np.subtract.at(by_q, (leader_node, interval), ratio * by_q[node, interval])
         return by_p + 1j * by_q
+
+    def has_negative_determinant(self, part: Indices) -> Flags:
+        """Read the sign of each part's determinant from the LU factors: parts by intervals."""
+        parts = int(part.max()) + 1
+        intervals = self.control.limited.shape[1]
+        if self.factors is None:
+            return np.zeros((parts, intervals), bool)
+        factors = self.factors
+        block = (np.repeat(part, 2) + parts * np.arange(intervals)[:, None]).ravel()
+        negative_pivot = factors.U.diagonal()[factors.perm_c] < 0
+        # Pivoting pairs each column with a row. A cycle of n such pairs takes n - 1 exchanges.
+        pivot_row = np.argsort(factors.perm_r)[factors.perm_c]
+        cycle = components(block.size, np.stack([np.arange(block.size), pivot_row]))
+        is_exchange = np.ones(block.size, int)
+        is_exchange[np.unique(cycle, return_index=True)[1]] = 0
+        changes_of_sign = np.bincount(block, is_exchange + negative_pivot)
+        return np.asarray(changes_of_sign.reshape(intervals, parts).T % 2 == 1)
 
     def _solve(
         self, first: Floats, second: Floats, trans: Literal["N", "T"]
@@ -138,7 +159,15 @@ def injected_mva(topology: Topology, voltage: Complexes) -> Complexes:
     return voltage * (topology.ytotal @ voltage).conj()
 
 
-def solve_newton(topology: Topology, injection: Complexes, start: Complexes) -> Complexes:
+def regulating_mva(topology: Topology, voltage: Complexes) -> Complexes:
+    """Return that for the regulating nodes alone."""
+    nodes = topology.regulators.node
+    return voltage[nodes] * (topology.ytotal[nodes] @ voltage).conj()
+
+
+def solve_newton(
+    topology: Topology, injection: Complexes, start: Complexes, take_steps: Iterate
+) -> Complexes:
     """Return the node voltages, which are NaN in an interval whose reactive limits never settle.
 
     A regulator that reaches a reactive limit stays at it, until its voltage would recover.
@@ -148,9 +177,10 @@ def solve_newton(topology: Topology, injection: Complexes, start: Complexes) -> 
     control = ControlState.unlimited(topology.regulators, start.shape[1])
     pending = np.arange(start.shape[1])
     for _ in range(MAX_LIMIT_ROUNDS):
-        solved = _iterate(topology, injection[:, pending], voltage[:, pending], control)
-        voltage[:, pending] = solved
-        q_mvar = injected_mva(topology, solved)[nodes].imag - injection[np.ix_(nodes, pending)].imag
+        columns = as_slice(pending)
+        solved = take_steps(topology, injection[:, columns], voltage[:, columns], control)
+        voltage[:, columns] = solved
+        q_mvar = regulating_mva(topology, solved).imag - injection[np.ix_(nodes, pending)].imag
         following = control.after(solved, q_mvar)
         changed = (following.limited != control.limited).any(axis=0)
         pending = pending[changed]
@@ -161,16 +191,23 @@ def solve_newton(topology: Topology, injection: Complexes, start: Complexes) -> 
     return voltage
 
 
-def _iterate(
+def at_set_points(start: Complexes, control: ControlState) -> Complexes:
+    """Return a copy of some voltages, in which each that a regulator holds has its magnitude."""
+    regulators = control.regulators
+    voltage = start.copy()
+    regulator, interval = np.nonzero(control.leads)
+    held = (regulators.held_node[regulator], interval)
+    voltage[held] *= regulators.vm_pu[regulator, 0] / np.abs(voltage[held])
+    return voltage
+
+
+def iterate(
     topology: Topology, injection: Complexes, start: Complexes, control: ControlState
 ) -> Complexes:
     """Take Newton's steps, with each regulator at its set point or its limit."""
     free = topology.free
     regulators = topology.regulators
-    voltage = start.copy()
-    regulator, interval = np.nonzero(control.leads)
-    held = (regulators.held_node[regulator], interval)
-    voltage[held] *= regulators.vm_pu[regulator, 0] / np.abs(voltage[held])
+    voltage = at_set_points(start, control)
     pending = np.flatnonzero(np.isfinite(injection).all(axis=0) & np.isfinite(voltage).all(axis=0))
     for _ in range(MAX_STEPS):
         if not pending.size:

@@ -2,17 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gridsettle.grid.arrays import Complexes, Flags, Floats, divide_or_zero
+from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices, as_slice, divide_or_zero
 from gridsettle.grid.linear import Solver, selection
 from gridsettle.grid.model.devices import Changes
 from gridsettle.grid.model.topology import Topology
+from gridsettle.grid.solve import newton
 from gridsettle.grid.solve.iteration import solve_voltages, tolerances_of
-from gridsettle.grid.solve.newton import Jacobian, injected_mva, solve_newton
+from gridsettle.grid.solve.newton import Jacobian, regulating_mva, solve_newton
 from gridsettle.grid.solve.stability import unstable_nodes
 from gridsettle.grid.solve.voltage_control import AT_LIMIT_MVAR, ControlState
+
+if TYPE_CHECKING:
+    from gridsettle.grid.compiled.jacobian import CompiledJacobian
 
 
 def no_positions(intervals: int) -> Floats:
@@ -31,6 +36,7 @@ class OperatingPoints:
     withdrawal_mva: Complexes
     voltage_pu: Complexes
     positions: Floats | None = None
+    use_kernel: bool = False
 
     @cached_property
     def changes(self) -> Changes:
@@ -102,24 +108,32 @@ class OperatingPoints:
         # Switches are lines of almost no impedance, across which that sum would lose its digits.
         return self.supplied_mva.real.sum(axis=0) - self.withdrawal_mva.real.sum(axis=0)
 
-    def jacobian(self, columns: Flags | slice) -> Jacobian:
-        """Factorise the Jacobians of some intervals of a balanced network."""
-        return Jacobian.at(self.topology, self.voltage_pu[:, columns], self.control.select(columns))
+    @property
+    def has_compiled_jacobian(self) -> bool:
+        """Whether the kernel takes Newton's steps. Remote control would need it to pivot."""
+        regulators = self.topology.regulators
+        is_local = np.array_equal(regulators.node, regulators.held_node)
+        return self.use_kernel and self.topology.needs_newton and is_local
+
+    def jacobian(self, columns: Flags | Indices | slice) -> "Jacobian | CompiledJacobian":
+        """Return the Jacobians of some intervals of a balanced network."""
+        state = self.topology, self.voltage_pu[:, columns], self.control.select(columns)
+        if not self.has_compiled_jacobian:
+            return Jacobian.at(*state)
+        from gridsettle.grid.compiled.jacobian import CompiledJacobian  # numba takes a second
+
+        return CompiledJacobian(*state)
 
     @cached_property
     def control(self) -> ControlState:
         """Which regulators of a balanced network hold their voltage, and which are at a limit."""
         nodes = self.topology.regulators.node
-        output_mva = (
-            injected_mva(self.topology, self.voltage_pu)[nodes] + self.withdrawal_mva[nodes]
-        )
+        output_mva = regulating_mva(self.topology, self.voltage_pu) + self.withdrawal_mva[nodes]
         return ControlState.of_solution(self.topology.regulators, self.voltage_pu, output_mva.imag)
 
-    def unstable_nodes(self, columns: Flags | slice) -> Flags:
+    def unstable_nodes(self, columns: Flags | Indices | slice) -> Flags:
         """Mark where solved intervals of a balanced network are unstable: free nodes by those."""
-        return unstable_nodes(
-            self.topology, self.voltage_pu[:, columns], self.control.select(columns)
-        )
+        return unstable_nodes(self.jacobian(columns), self.voltage_pu[:, columns])
 
     @property
     def converged(self) -> Flags:
@@ -160,6 +174,7 @@ def solve(
     withdrawal_mva: Complexes,
     held_pu: Complexes,
     positions: Floats | None = None,
+    use_kernel: bool = False,
 ) -> tuple[OperatingPoints, Flags]:
     """Solve for the ports' withdrawals and the held voltages, and say which intervals are solved.
 
@@ -178,7 +193,7 @@ def solve(
         found, settled = solve_voltages(topology, solver, withdrawal_mva, no_load)
         voltage = np.where(settled, found, no_load)
         pending = ~settled
-    points = OperatingPoints(topology, withdrawal_mva, voltage, positions)
+    points = OperatingPoints(topology, withdrawal_mva, voltage, positions, use_kernel)
     if not (topology.is_balanced and pending.any()):
         return points, points.converged
     points, solved = _by_newton(points, pending)
@@ -196,13 +211,18 @@ def _by_newton(start: OperatingPoints, pending: Flags) -> tuple[OperatingPoints,
     """Solve the pending intervals from their voltages. Say which of all have a stable solution."""
     topology = start.topology
     voltage = start.voltage_pu.copy()
-    injection = -start.withdrawal_mva[: topology.free, pending]
+    columns = as_slice(pending)
+    injection = -start.withdrawal_mva[: topology.free, columns]
+    if start.has_compiled_jacobian:
+        from gridsettle.grid.compiled.jacobian import iterate  # numba takes a second
+    else:
+        iterate = newton.iterate
     with np.errstate(all="ignore"):
-        voltage[:, pending] = solve_newton(topology, injection, voltage[:, pending])
+        voltage[:, columns] = solve_newton(topology, injection, voltage[:, columns], iterate)
     points = replace(start, voltage_pu=voltage)
     solved = points.converged
     if (converged := pending & solved).any() and topology.free:
-        solved[converged] = ~points.unstable_nodes(converged).any(axis=0)
+        solved[converged] = ~points.unstable_nodes(as_slice(converged)).any(axis=0)
     return points, solved
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices, divide_or_zero
 from gridsettle.grid.solve.iteration import solve_coupled
+from gridsettle.grid.solve.newton import Jacobian
 from gridsettle.grid.solve.power_flow import OperatingPoints
 
 # Below this share of its rating a branch is idle, and its current has no direction.
@@ -124,7 +125,8 @@ def flow_sensitivities(
     voltage = points.voltage_pu[:, [interval]]
     extra = np.zeros((free, 1, nodes.size), complex)
     extra[nodes[nodes < free], 0, np.flatnonzero(nodes < free)] = -1
-    relative = points.jacobian(slice(interval, interval + 1)).response(extra)[:, 0]
+    jacobian = Jacobian.at(topology, voltage, points.control.select(slice(interval, interval + 1)))
+    relative = jacobian.response(extra)[:, 0]
     moved = np.zeros((len(voltage), nodes.size), complex)
     moved[:free] = voltage[:free] * relative
     at = topology.ends.node[ends]

@@ -9,28 +9,33 @@ only where its map contracts, and so only where no such change of sign has come 
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gridsettle.grid.arrays import Complexes, Flags, Indices
 from gridsettle.grid.linear import components
 from gridsettle.grid.model.topology import Topology
-from gridsettle.grid.solve.newton import Jacobian, injected_mva
+from gridsettle.grid.solve.newton import Jacobian, regulating_mva
 from gridsettle.grid.solve.voltage_control import ControlState
 
+if TYPE_CHECKING:
+    from gridsettle.grid.compiled.jacobian import CompiledJacobian
 
-def unstable_nodes(topology: Topology, voltage: Complexes, control: ControlState) -> Flags:
+
+def unstable_nodes(jacobian: "Jacobian | CompiledJacobian", voltage: Complexes) -> Flags:
     """Mark the parts of the network that are on an unstable branch: free nodes by intervals."""
+    topology = jacobian.topology
+    control = jacobian.control
     part = _parts(topology)
-    unstable = _has_negative_determinant(Jacobian.at(topology, voltage, control), part)
+    unstable = jacobian.has_negative_determinant(part)
     if (suspect := np.flatnonzero(unstable.any(axis=0))).size:
         # Behind a series capacitor or another negative reactance, that is the usual sign.
         series = topology.graph.laplacian(1 / topology.graph.series_pu)
         unloaded = replace(topology, ybus=series, unmetered=None)
         flat = np.ones_like(voltage[:, suspect])
         reference = Jacobian.at(unloaded, flat, control.select(suspect))
-        unstable[:, suspect] &= ~_has_negative_determinant(reference, part)
+        unstable[:, suspect] &= ~reference.has_negative_determinant(part)
     at_nodes = unstable[part]
     at_nodes[topology.regulators.node] |= _out_of_step(topology, voltage, control)
     return at_nodes
@@ -55,24 +60,6 @@ def _parts(topology: Topology) -> Indices:
     return components(topology.free, pairs[:, between_free])
 
 
-def _has_negative_determinant(jacobian: Jacobian, part: Indices) -> Flags:
-    """Read the sign of each part's determinant from the LU factors: parts by intervals."""
-    parts = int(part.max()) + 1
-    intervals = jacobian.control.limited.shape[1]
-    if jacobian.factors is None:
-        return np.zeros((parts, intervals), bool)
-    factors: Any = jacobian.factors
-    block = (np.repeat(part, 2) + parts * np.arange(intervals)[:, None]).ravel()
-    negative_pivot = factors.U.diagonal()[factors.perm_c] < 0
-    # Pivoting pairs each column with a row. A cycle of n such pairs takes n - 1 exchanges.
-    pivot_row = np.argsort(factors.perm_r)[factors.perm_c]
-    cycle = components(block.size, np.stack([np.arange(block.size), pivot_row]))
-    is_exchange = np.ones(block.size, int)
-    is_exchange[np.unique(cycle, return_index=True)[1]] = 0
-    changes_of_sign = np.bincount(block, is_exchange + negative_pivot)
-    return np.asarray(changes_of_sign.reshape(intervals, parts).T % 2 == 1)
-
-
 def _out_of_step(topology: Topology, voltage: Complexes, control: ControlState) -> Flags:
     """Mark the generators that would send less power if their angle advanced.
 
@@ -82,5 +69,5 @@ def _out_of_step(topology: Topology, voltage: Complexes, control: ControlState) 
     nodes = topology.regulators.node
     has_capacitive_branch = abs(graph.incidence).T @ (graph.series_pu.imag <= 0) > 0
     own_mvar = -topology.ytotal.diagonal().imag[nodes, None] * np.abs(voltage[nodes]) ** 2
-    mw_per_radian = own_mvar - injected_mva(topology, voltage)[nodes].imag
+    mw_per_radian = own_mvar - regulating_mva(topology, voltage).imag
     return np.asarray(control.leads & (mw_per_radian < 0) & ~has_capacitive_branch[nodes, None])

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
+from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices, as_slice
 from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.solve import power_flow, sensitivities
 from gridsettle.grid.solve.kernel_choice import is_worth_compiling
@@ -100,7 +100,8 @@ class GridSeries:
         topology = self.topologies[self.topology_index[intervals[0]]]
         withdrawal = topology.constant_withdrawal_mva(self.withdrawal_mva[:, intervals])
         voltage = self.voltage_pu[np.ix_(topology.terminal_of_node, intervals)]
-        return OperatingPoints(topology, withdrawal, voltage, self.positions[:, intervals])
+        positions = self.positions[:, intervals]
+        return OperatingPoints(topology, withdrawal, voltage, positions, bool(self.use_kernel))
 
     def _groups(
         self, values: int | None = None, wanted: Flags | bool = True
@@ -244,13 +245,15 @@ class GridSeries:
         if self.use_kernel and not self.is_balanced:  # scipy would only repeat the iteration
             return converged
         for intervals, topology in self._groups(BLOCK_VALUES, left):
+            columns = as_slice(intervals)
             points, converged[intervals] = power_flow.solve(
                 topology,
-                topology.constant_withdrawal_mva(self.withdrawal_mva[:, intervals]),
+                topology.constant_withdrawal_mva(self.withdrawal_mva[:, columns]),
                 held_pu[: topology.nodes - topology.free, intervals],
                 self.positions[:, intervals],
+                bool(self.use_kernel),
             )
-            self.voltage_pu[:, intervals] = topology.copy_to_terminals(points.voltage_pu)
+            self.voltage_pu[:, columns] = topology.copy_to_terminals(points.voltage_pu)
         return converged
 
 

@@ -90,6 +90,12 @@ class ControlState:
         """The part of that which goes with the square of the voltage, at 1 pu."""
         return self._at_limit(self.regulators.lowest.shunt_mvar, self.regulators.highest.shunt_mvar)
 
+    @property
+    def limit_constant_mvar(self) -> Floats:
+        """The part of that which does not depend on the voltage."""
+        regulators = self.regulators
+        return self._at_limit(regulators.lowest.constant_mvar, regulators.highest.constant_mvar)
+
     def _at_limit(self, lowest: Floats, highest: Floats) -> Floats:
         sides = [self.limited == AT_MINIMUM, self.limited == AT_MAXIMUM]
         return np.select(sides, [lowest, highest])
