@@ -19,6 +19,22 @@ def _table(kind, count, first_id, dataset="input", **columns):
     return table
 
 
+def two_ports(topology):
+    """Return each closed branch's two nodes, series admittance and shift, and each node's shunt."""
+    near, far = topology.ends.node.reshape(2, -1)
+    through = (near >= 0) & (far >= 0)
+    branch = np.arange(near.size)
+    ft = topology.ends.admittance[branch, np.maximum(far, 0)]
+    tf = topology.ends.admittance[branch + near.size, np.maximum(near, 0)]
+    shift = topology.graph.shift_rad[through]
+    series = -(ft[through] * np.exp(-1j * shift))
+    assert np.allclose(series, -tf[through] * np.exp(1j * shift))
+    shunt = topology.ybus.diagonal()
+    for end in (near, far):
+        np.subtract.at(shunt, end[through], series)
+    return near[through], far[through], series, shift, shunt
+
+
 def power_grid_model(topology, withdrawal_mva):
     """A function that solves every interval by a named method, giving bus voltage magnitudes.
 
@@ -26,27 +42,16 @@ def power_grid_model(topology, withdrawal_mva):
     branch as its two-port, and only voltage magnitudes to return.
     """
     nodes = topology.nodes
-    near, far = topology.ends.node.reshape(2, -1)
-    through = (near >= 0) & (far >= 0)
-    branch = np.arange(near.size)
-    ft = topology.ends.admittance[branch, np.maximum(far, 0)]
-    tf = topology.ends.admittance[branch + near.size, np.maximum(near, 0)]
-    # Each two-port as a phase shift, a series impedance, and a shunt at each end.
-    shift = topology.graph.shift_rad[through]
-    series = -(ft[through] * np.exp(-1j * shift))
-    assert np.allclose(series, -tf[through] * np.exp(1j * shift))
-    shunt = topology.ybus.diagonal()
-    for end in (near, far):
-        np.subtract.at(shunt, end[through], series)
+    near, far, series, shift, shunt = two_ports(topology)
     loaded = np.flatnonzero((at_nodes := topology.ports.spread(withdrawal_mva)).any(axis=1))
     supply = topology.supplies.set_point_pu
     tables = {
         "node": (nodes, {"u_rated": 1000}),  # with 1 MVA, ohms are then per unit
         "generic_branch": (
-            through.sum(),
+            near.size,
             {
-                "from_node": near[through],
-                "to_node": far[through],
+                "from_node": near,
+                "to_node": far,
                 "from_status": 1,
                 "to_status": 1,
                 "r1": (1 / series).real,
