@@ -1,6 +1,7 @@
 """Compiled sums of each connection's current, projected on the currents of the branches.
 
-Arrays are blocks of intervals, as in kernel.py.
+Arrays are blocks of intervals, as in kernel.py. numba's cache notices changes to this file alone,
+so edit it when WIDTH changes.
 """
 
 from collections.abc import Iterator

@@ -10,7 +10,7 @@ the Jacobian is then a real 2 by 2 matrix, of which `entries` holds the columns:
 `control` is two arrays of free nodes by WIDTH. `varies` is 0 where a generator holds the magnitude,
 and otherwise 1. `shunt_mvar` is what compensators at a limit inject at 1 pu.
 
-numba's cache notices changes to this file alone, so touch it after changing kernel.py's helpers.
+numba's cache notices changes to this file alone, so edit it when WIDTH or a helper changes.
 """
 
 import math

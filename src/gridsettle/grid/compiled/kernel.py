@@ -6,8 +6,8 @@ has settled, so its result depends on no other, nor on how intervals are divided
 threads or machines.
 
 Loops are written out: slices and array expressions cost seconds to compile, and count references.
-numba's cache notices changes to this file alone. So every setting comes as an argument, and this
-file must be touched after a change to lanes.py.
+numba's cache notices changes to this file alone. So every setting comes as an argument, and a
+change to lanes.py must come with an edit of this file, of components.py and of jacobian_kernel.py.
 """
 
 from collections.abc import Callable

@@ -12,7 +12,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-WIDTH = 32
+# With more, a large network's blocks leave the cache and a sum leaves AVX2's registers. With fewer,
+# the calls cost more than that saves. Results do not depend on it.
+WIDTH = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _PAIR = ir.ArrayType(_VECTOR, 2)
 _INTERLEAVED = ir.VectorType(ir.DoubleType(), 2 * WIDTH)
