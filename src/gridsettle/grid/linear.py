@@ -5,9 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+import scipy
 
 from gridsettle.grid.arrays import NO_NODE, Complexes, Flags, Indices, Sparse
 
@@ -21,13 +19,13 @@ COLUMNS_AT_ONCE = 16
 def selection(indices: Indices, size: int) -> Sparse:
     """Return the matrix whose row i picks element `indices[i]`, or nothing for NO_NODE."""
     rows = np.flatnonzero(indices != NO_NODE)
-    return sparse.csr_array((np.ones(rows.size), (rows, indices[rows])), (indices.size, size))
+    return scipy.sparse.csr_array((np.ones(rows.size), (rows, indices[rows])), (indices.size, size))
 
 
 def components(size: int, pairs: Indices) -> Indices:
     """Label the connected parts of a graph. `pairs` is 2 by edges."""
-    graph = sparse.coo_array((np.ones(pairs.shape[1]), (pairs[0], pairs[1])), (size, size))
-    labels: Indices = connected_components(graph, directed=False)[1]
+    graph = scipy.sparse.coo_array((np.ones(pairs.shape[1]), (pairs[0], pairs[1])), (size, size))
+    labels: Indices = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
     return labels
 
 
@@ -40,10 +38,12 @@ class Factorised:
     @classmethod
     def of(cls, matrix: Sparse, pivot_threshold: float = PIVOT_THRESHOLD) -> "Factorised":
         """Factorise a square matrix. A threshold of 0 keeps every pivot on the diagonal."""
-        matrix = sparse.csc_array(matrix, dtype=complex)
+        matrix = scipy.sparse.csc_array(matrix, dtype=complex)
         if not matrix.shape[0]:
             return cls(None)
-        return cls(splu(matrix, "MMD_AT_PLUS_A", pivot_threshold, options=SYMMETRIC))
+        return cls(
+            scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", pivot_threshold, options=SYMMETRIC)
+        )
 
     def solve(self, right_side: Complexes, transposed: bool = False) -> Complexes:
         """Solve for each column of the right side."""
@@ -106,7 +106,7 @@ class Bordered:
     @cached_property
     def sparse_sides(self) -> tuple[Sparse, Sparse]:
         """`right` and `below` as sparse matrices, whose products start no threads."""
-        return sparse.csr_array(self.right), sparse.csr_array(self.below)
+        return scipy.sparse.csr_array(self.right), scipy.sparse.csr_array(self.below)
 
     def borders(self, changes: Varying) -> Complexes:
         """Return each interval's reduced block: intervals by border by border."""

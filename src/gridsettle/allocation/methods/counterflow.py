@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.allocation.method import NetworkMethod, Options, from_branches
@@ -61,7 +61,7 @@ class _Model:
 
 def _amounts(model: _Model, period: SolvedPeriod, branch_cost: Floats) -> Sparse:
     """Return what each connection pays for each branch: branches by connections."""
-    total = sparse.csc_array((len(branch_cost), len(period.kwh)))
+    total = scipy.sparse.csc_array((len(branch_cost), len(period.kwh)))
     for index, topology in enumerate(period.grid.topologies):
         intervals = np.flatnonzero(period.grid.topology_index == index)
         if intervals.size:
@@ -111,7 +111,7 @@ def _in_topology(
             np.array(model.rule(positive, absolute, use, rating)) * cost, amounts
         )
     branch = paths.reach.branch[pair].astype(np.int64)
-    return sparse.csc_array((amounts, branch, starts), (len(branch_cost), at_point.size))
+    return scipy.sparse.csc_array((amounts, branch, starts), (len(branch_cost), at_point.size))
 
 
 def _method(model: _Model) -> NetworkMethod[Options]:

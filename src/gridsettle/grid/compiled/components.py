@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from gridsettle.grid.arrays import Complexes, Floats, Indices, Sparse
 from gridsettle.grid.compiled import kernel
@@ -56,7 +56,7 @@ def unit_currents(
     layout = layout_of(topology)
     assert layout is not None, "an unbalanced network is factorised without pivoting"
     conductor_rows = rows_of(to_conductors[:, layout.order])
-    inject = sparse.csc_array(inject[layout.order])
+    inject = scipy.sparse.csc_array(inject[layout.order])
     units = as_block(np.eye(WIDTH, dtype=complex))
     voltage = np.zeros((topology.nodes + 1, 2 * WIDTH))
     current = np.zeros((to_conductors.shape[0], 2 * WIDTH))

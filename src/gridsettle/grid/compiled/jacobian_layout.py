@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from gridsettle.grid.arrays import Complexes, Indices, Sparse
 from gridsettle.grid.compiled.layout import Rows, rows_of
@@ -53,15 +53,15 @@ def jacobian_layout_of(topology: Topology) -> JacobianLayout:
 def _lay_out(topology: Topology) -> JacobianLayout:
     free = topology.free
     size = abs(topology.ytotal[:free, :free])
-    coupled = sparse.csr_array((size + size.T) > 0).astype(float)
+    coupled = scipy.sparse.csr_array((size + size.T) > 0).astype(float)
     # Any matrix of this pattern that needs no pivoting will make SuperLU choose an order.
-    dominant = coupled + sparse.diags_array(coupled.sum(axis=1) + 1)
+    dominant = coupled + scipy.sparse.diags_array(coupled.sum(axis=1) + 1)
     eliminated = np.argsort(Factorised.of(dominant).factors.perm_c)
     order = np.concatenate([eliminated, np.arange(free, topology.nodes)])
-    ytotal = sparse.csr_array(topology.ytotal[eliminated][:, order])
+    ytotal = scipy.sparse.csr_array(topology.ytotal[eliminated][:, order])
 
     upper = _filled(coupled[eliminated][:, eliminated])
-    slots = sparse.csr_array(upper + upper.T + sparse.eye_array(free))
+    slots = scipy.sparse.csr_array(upper + upper.T + scipy.sparse.eye_array(free))
     slots.sort_indices()
     rows = np.repeat(np.arange(free), np.diff(slots.indptr))
     pattern = Pattern(
@@ -75,7 +75,7 @@ def _lay_out(topology: Topology) -> JacobianLayout:
 
 def _filled(coupled: Sparse) -> Sparse:
     """Return the pattern above the diagonal once a symmetric matrix has been factorised."""
-    later = [set(row) for row in sparse.lil_array(sparse.triu(coupled, 1)).rows]
+    later = [set(row) for row in scipy.sparse.lil_array(scipy.sparse.triu(coupled, 1)).rows]
     for neighbours in later:
         if neighbours:
             # Eliminating a node couples all its neighbours. The first of them passes that on.
@@ -83,4 +83,4 @@ def _filled(coupled: Sparse) -> Sparse:
             later[first] |= neighbours - {first}
     starts = np.cumsum([0, *map(len, later)])
     columns = np.array([column for neighbours in later for column in neighbours], np.int64)
-    return sparse.csr_array((np.ones(columns.size), columns, starts), coupled.shape)
+    return scipy.sparse.csr_array((np.ones(columns.size), columns, starts), coupled.shape)

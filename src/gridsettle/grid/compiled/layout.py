@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import depth_first_order
-from scipy.sparse.linalg import spsolve_triangular
+import scipy
 
 from gridsettle.grid.arrays import NO_NODE, Complexes, Floats, Indices, Sparse
 from gridsettle.grid.linear import selection
@@ -29,7 +27,7 @@ Entries = tuple[Any, Any, Complexes]
 
 def rows_of(matrix: Sparse) -> Rows:
     """Turn a sparse matrix into the arrays that the kernel takes."""
-    matrix = sparse.csr_array(matrix)
+    matrix = scipy.sparse.csr_array(matrix)
     return (
         matrix.indptr.astype(np.uint32),
         matrix.indices.astype(np.uint32),
@@ -115,7 +113,7 @@ class KernelLayout:
 
     @cached_property
     def identity(self) -> Rows:
-        return rows_of(sparse.eye_array(self.topology.nodes))
+        return rows_of(scipy.sparse.eye_array(self.topology.nodes))
 
     @cached_property
     def ybus(self) -> Rows:
@@ -215,7 +213,7 @@ def _lay_out(topology: Topology) -> KernelLayout | None:
     else:
         eliminated = np.zeros(0, np.int64)
         inverse = np.zeros(0, complex)
-        lower = sparse.csr_array((topology.free, 0))
+        lower = scipy.sparse.csr_array((topology.free, 0))
         upper = lower.T
     place = np.arange(topology.nodes + 1)
     place[eliminated] = np.arange(interior)
@@ -236,27 +234,27 @@ def _triangles(topology: Topology, factors: Any) -> tuple[Indices, Complexes, Sp
     interior = factors.shape[0]
     eliminated = np.argsort(factors.perm_c)
     inverse = 1 / factors.U.diagonal()
-    scale = sparse.diags_array(inverse)
+    scale = scipy.sparse.diags_array(inverse)
     unit_lower = factors.L
     unit_upper = scale @ factors.U
-    lower = sparse.csr_array(sparse.tril(unit_lower, -1))
-    upper = sparse.csr_array(sparse.triu(unit_upper, 1))
+    lower = scipy.sparse.csr_array(scipy.sparse.tril(unit_lower, -1))
+    upper = scipy.sparse.csr_array(scipy.sparse.triu(unit_upper, 1))
     if interior < topology.free:
         to_border = topology.ybus[eliminated][:, interior : topology.free]
         from_border = topology.ybus[interior : topology.free][:, eliminated]
         below = scale @ _forward(unit_upper.T, from_border.T)
-        lower = sparse.vstack([lower, below.T], format="csr")
-        upper = sparse.hstack([upper, scale @ _forward(unit_lower, to_border)], format="csr")
-    near = _children_first(sparse.triu(abs(unit_upper) + abs(unit_lower.T), 1))
+        lower = scipy.sparse.vstack([lower, below.T], format="csr")
+        upper = scipy.sparse.hstack([upper, scale @ _forward(unit_lower, to_border)], format="csr")
+    near = _children_first(scipy.sparse.triu(abs(unit_upper) + abs(unit_lower.T), 1))
     with_border = np.concatenate([near, np.arange(interior, topology.free)])
     return eliminated[near], inverse[near], lower[with_border][:, near], upper[near][:, with_border]
 
 
 def _forward(unit_lower: Sparse, right_side: Sparse) -> Sparse:
-    solved = spsolve_triangular(
-        sparse.csc_array(unit_lower), right_side.toarray(), unit_diagonal=True
+    solved = scipy.sparse.linalg.spsolve_triangular(
+        scipy.sparse.csc_array(unit_lower), right_side.toarray(), unit_diagonal=True
     )
-    return sparse.csr_array(solved)
+    return scipy.sparse.csr_array(solved)
 
 
 def _children_first(later: Sparse) -> Indices:
@@ -268,7 +266,7 @@ def _children_first(later: Sparse) -> Indices:
     # An entry that cancelled to zero is missing, so the tree is grown with Liu's algorithm.
     parent = [size] * size
     ancestor = [size] * size
-    earlier = sparse.csc_array(later)
+    earlier = scipy.sparse.csc_array(later)
     starts = earlier.indptr.tolist()
     coupled = earlier.indices.tolist()
     for node in range(size):
@@ -279,5 +277,5 @@ def _children_first(later: Sparse) -> Indices:
                 if above == size:
                     parent[below] = node
                 below = above
-    tree = sparse.csr_array((np.ones(size), (parent, np.arange(size))), (size + 1, size + 1))
-    return depth_first_order(tree, size, return_predecessors=False)[:0:-1]
+    tree = scipy.sparse.csr_array((np.ones(size), (parent, np.arange(size))), (size + 1, size + 1))
+    return scipy.sparse.csgraph.depth_first_order(tree, size, return_predecessors=False)[:0:-1]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import NO_NODE, Complexes, Floats, Indices, Sparse
@@ -203,7 +203,7 @@ def _unmetered(
     external = np.flatnonzero(np.isin(branch_ids, external_ids))
     whole, _ = _admittances(node_of_end[:, external], two_ports[:, external], shunt_mw)
     # The Hermitian part of an admittance takes all of its active power.
-    admittance = sparse.csr_array((whole + whole.conj().T) / 2)
+    admittance = scipy.sparse.csr_array((whole + whole.conj().T) / 2)
     return Unmetered(_at_nodes(node_of, wards), shunt_mw.real, external, admittance)
 
 
@@ -299,6 +299,8 @@ def _admittances(
     column = node_of_end[voltage_side]
     live = (row != NO_NODE) & (column != NO_NODE)
     nodes = shunt_pu.size
-    yend = sparse.csr_array((two_ports[live], (end[live], column[live])), (node_of_end.size, nodes))
-    ybus = sparse.csr_array((two_ports[live], (row[live], column[live])), (nodes, nodes))
-    return sparse.csr_array(ybus + sparse.diags_array(shunt_pu)), yend
+    yend = scipy.sparse.csr_array(
+        (two_ports[live], (end[live], column[live])), (node_of_end.size, nodes)
+    )
+    ybus = scipy.sparse.csr_array((two_ports[live], (row[live], column[live])), (nodes, nodes))
+    return scipy.sparse.csr_array(ybus + scipy.sparse.diags_array(shunt_pu)), yend

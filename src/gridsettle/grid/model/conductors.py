@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from gridsettle.grid.arrays import NO_NODE, Complexes, Floats, Indices, Sparse
 from gridsettle.grid.model.primitives import at_position, model_position
@@ -112,7 +112,7 @@ class Conductors:
         row = np.repeat(np.arange(widths.size), widths)
         column = np.arange(values.size) - starts[row] + self.first[self.element[row]]
         values *= self.base_kv[row] * self.base_kv[column]
-        return sparse.csr_array((values, column, starts), (widths.size, widths.size))
+        return scipy.sparse.csr_array((values, column, starts), (widths.size, widths.size))
 
     def _replace(self, matrix: Sparse, replaced_s: Mapping[int, Complexes]) -> Sparse:
         matrix = matrix.copy()

@@ -5,8 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+import scipy
 
 from gridsettle.grid.arrays import NO_NODE, Complexes, Floats, Indices, Sparse
 from gridsettle.grid.linear import Factorised
@@ -49,24 +48,30 @@ class ImpedanceGraph:
         closed = self._closed_branches
         signs = np.repeat([1.0, -1.0], closed.size)
         places = (np.tile(closed, 2), self.ends[:, closed].ravel())
-        return sparse.csr_array((signs, places), (self.ends.shape[1], self.nodes))
+        return scipy.sparse.csr_array((signs, places), (self.ends.shape[1], self.nodes))
 
     def laplacian(self, weight: Any) -> Sparse:
         """Return the node admittance matrix that branches of these admittances would have."""
-        return sparse.csr_array(self.incidence.T @ sparse.diags_array(weight) @ self.incidence)
+        return scipy.sparse.csr_array(
+            self.incidence.T @ scipy.sparse.diags_array(weight) @ self.incidence
+        )
 
     @cached_property
     def island(self) -> Indices:
         """For each node, the number of the connected part that it lies in."""
-        return connected_components(self.laplacian(np.ones(self.ends.shape[1])), directed=False)[1]
+        return scipy.sparse.csgraph.connected_components(
+            self.laplacian(np.ones(self.ends.shape[1])), directed=False
+        )[1]
 
     @cached_property
     def _tree(self) -> SpanningTree:
         closed = self._closed_branches
         root = self.free
         from_node, to_node = np.minimum(self.ends[:, closed], root)
-        graph = sparse.coo_array((np.ones(closed.size), (from_node, to_node)), (root + 1, root + 1))
-        parent = breadth_first_order(graph, root, directed=False)[1]
+        graph = scipy.sparse.coo_array(
+            (np.ones(closed.size), (from_node, to_node)), (root + 1, root + 1)
+        )
+        parent = scipy.sparse.csgraph.breadth_first_order(graph, root, directed=False)[1]
         branch, sign = np.zeros((2, root + 1), np.int64)
         for child, toward, direction in ((to_node, from_node, 1), (from_node, to_node, -1)):
             feeds = parent[child] == toward
@@ -87,7 +92,7 @@ class ImpedanceGraph:
             steps.append((tree.sign[nodes], tree.branch[nodes], column))
             nodes = tree.parent[nodes]
         values, rows, columns = (np.concatenate(part) for part in zip(*steps, strict=True))
-        return sparse.csc_array((values.astype(complex), (rows, columns)), shape)
+        return scipy.sparse.csc_array((values.astype(complex), (rows, columns)), shape)
 
     def distribution_factors(self, nodes: Indices) -> Sparse:
         """Return each branch's current, from end to end, per unit withdrawn at each of `nodes`.
@@ -99,16 +104,16 @@ class ImpedanceGraph:
         links = np.setdiff1d(self._closed_branches, self._tree.branch)
         if not links.size:
             return paths
-        closing = sparse.csc_array(
+        closing = scipy.sparse.csc_array(
             (np.ones(links.size), (links, np.arange(links.size))), (paths.shape[0], links.size)
         )
-        loops = sparse.csr_array(
+        loops = scipy.sparse.csr_array(
             closing + self._paths(self.ends[0, links]) - self._paths(self.ends[1, links])
         )
-        drops = loops.T @ sparse.diags_array(self.series_pu)
+        drops = loops.T @ scipy.sparse.diags_array(self.series_pu)
         circulating = Factorised.of(drops @ loops).solve((drops @ paths).toarray())
         circulating[np.abs(circulating) < NEGLIGIBLE] = 0
-        factors = sparse.csc_array(paths - loops @ sparse.csr_array(circulating))
+        factors = scipy.sparse.csc_array(paths - loops @ scipy.sparse.csr_array(circulating))
         factors.data[np.abs(factors.data) < NEGLIGIBLE] = 0
         factors.eliminate_zeros()
         return factors

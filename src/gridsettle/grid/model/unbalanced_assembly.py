@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from gridsettle.grid.arrays import NO_NODE, Complexes, Flags, Indices, Sparse
 from gridsettle.grid.linear import components, selection
@@ -80,7 +80,7 @@ class UnbalancedAssembly:
             free=self._free,
             node_of_terminal=self._node_of_terminal,
             energised_terminals=np.pad(self._energised, (0, len(self.rows.source_terminals))),
-            ybus=sparse.csr_array(ynetwork + ysources),
+            ybus=scipy.sparse.csr_array(ynetwork + ysources),
             ynetwork=ynetwork,
             ports=self._ports(),
             ends=ends,
@@ -213,7 +213,7 @@ class UnbalancedAssembly:
         """Add up the conductors' currents at their nodes."""
         admittance = self._at_nodes.T @ to_conductors
         leak = np.maximum(LEAK * np.abs(admittance.diagonal()), LEAST_LEAK_PU)
-        return sparse.csr_array(admittance + sparse.diags_array(leak * leaking))
+        return scipy.sparse.csr_array(admittance + scipy.sparse.diags_array(leak * leaking))
 
     @cached_property
     def _base_kv(self) -> dict[str, float]:
@@ -222,14 +222,14 @@ class UnbalancedAssembly:
 
     def _source_admittance(self) -> Sparse:
         """Return the admittances between the sources' held nodes and their buses."""
-        total = sparse.csr_array((self._nodes, self._nodes), dtype=complex)
+        total = scipy.sparse.csr_array((self._nodes, self._nodes), dtype=complex)
         for source in self.network.sources:
             admittance_pu = source.admittance_s * self._base_kv[source.bus_id] ** 2
             if source.bus_id in self.stiff_buses:
                 admittance_pu = np.diag(np.full(len(source.nodes), STIFF_PU, complex))
             at_bus = selection(self._node_of_terminal[self._source_terminals(source)], self._nodes)
             held = selection(self._node_of_terminal[self._held_terminals(source)], self._nodes)
-            total += (at_bus - held).T @ sparse.csr_array(admittance_pu) @ (at_bus - held)
+            total += (at_bus - held).T @ scipy.sparse.csr_array(admittance_pu) @ (at_bus - held)
         return total
 
     def _supplies(self, ysources: Sparse) -> Supplies:
@@ -276,14 +276,14 @@ class UnbalancedAssembly:
         first_end, conductor_of_end = np.unique(
             np.minimum(np.arange(own.size), partner_end), return_inverse=True
         )
-        ybus = sparse.csr_array(ynetwork + ysources)
+        ybus = scipy.sparse.csr_array(ynetwork + ysources)
         return SeriesConductors(ybus, to_conductors[own], first_end, conductor_of_end)
 
     def _shuntless(self, ysources: Sparse) -> Shuntless:
         bare = self.conductors.without_shunts
         ynetwork = self._node_admittance(self._to_conductors(bare), self._node_flags(self._solved))
         by_row = {row: self._placed(bare, place) for row, place in self._device_places.items()}
-        return Shuntless(sparse.csr_array(ynetwork + ysources), ynetwork, Devices(by_row))
+        return Shuntless(scipy.sparse.csr_array(ynetwork + ysources), ynetwork, Devices(by_row))
 
     def _ports(self) -> Ports:
         port_of_pair: dict[tuple[int, int], int] = {}
@@ -297,7 +297,7 @@ class UnbalancedAssembly:
         shape = (len(port_of_pair), len(self.rows.points))
         terminals = np.array(list(port_of_pair), np.int64).reshape(-1, 2).T
         nodes = np.where(terminals == NO_NODE, NO_NODE, self._node_of_terminal[terminals])
-        shares = sparse.csr_array((share, (port.astype(int), point.astype(int))), shape)
+        shares = scipy.sparse.csr_array((share, (port.astype(int), point.astype(int))), shape)
         return Ports(nodes[0], nodes[1], shares, self._nodes)
 
     def _energised_pairs(self, bus_id: str, phases: str) -> list[tuple[int, int]]:

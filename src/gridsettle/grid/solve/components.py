@@ -4,7 +4,7 @@ compiled/components.py does the same faster.
 """
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from gridsettle.grid.arrays import Complexes, Floats, Indices
 from gridsettle.grid.linear import selection
@@ -30,7 +30,7 @@ class Components:
         self._branch = reach.branch[self._pair].astype(np.int64)
         self._by_branch = selection(self._branch, branches).T
         entries = reach.factor.size
-        self._by_pair = sparse.csr_array(
+        self._by_pair = scipy.sparse.csr_array(
             (reach.factor, np.arange(entries), reach.entries_of_pair), (reach.branch.size, entries)
         )
         rows = max(self._pair.size, entries, point_of_connection.size, 1)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices, Sparse, divide_or_zero
@@ -83,14 +83,20 @@ class CurrentPaths:
             angle = topology.series.angles(supply_rad, np.zeros((topology.free, 1)))[:, 0]
             turn = np.exp(-1j * angle[ends.node])
             factors = topology.series.distribution_factors(ports)
-            factors = factors @ sparse.diags_array(np.exp(-1j * angle[ports]))
+            factors = factors @ scipy.sparse.diags_array(np.exp(-1j * angle[ports]))
         sign = np.where(first_end[conductor_of_end] == np.arange(ends.node.size), 1, -1)
-        through = selection(conductor_of_end, first_end.size).T @ sparse.diags_array(sign * turn)
+        through = selection(conductor_of_end, first_end.size).T @ scipy.sparse.diags_array(
+            sign * turn
+        )
         rating_pu = np.full(first_end.size, np.inf)
         np.minimum.at(rating_pu, conductor_of_end, ends.rating_pu)
-        shares = topology.ports.shares[ports] @ sparse.diags_array(wanted_points.astype(float))
+        shares = topology.ports.shares[ports] @ scipy.sparse.diags_array(
+            wanted_points.astype(float)
+        )
         reach = _reach(factors, ends.branch[first_end], ports, shares)
-        return cls(reach, ports, factors, sparse.csr_array(through), conductor_of_end, rating_pu)
+        return cls(
+            reach, ports, factors, scipy.sparse.csr_array(through), conductor_of_end, rating_pu
+        )
 
     def leading(self, points: OperatingPoints) -> tuple[Complexes, Floats, Floats]:
         """Describe each branch's most loaded conductor, interval by interval.
@@ -133,10 +139,10 @@ def _direction(current: Complexes, leading_conductor: Indices, use: Floats) -> C
 
 def _reach(factors: Sparse, branch_of_conductor: Indices, ports: Indices, shares: Sparse) -> Reach:
     """`factors` is conductors by `ports`, and `shares` is `ports` by points."""
-    links = sparse.coo_array(shares)
+    links = scipy.sparse.coo_array(shares)
     links.eliminate_zeros()
     linked_port, linked_point = links.coords
-    entries = sparse.coo_array(sparse.csc_array(factors)[:, linked_port])
+    entries = scipy.sparse.coo_array(scipy.sparse.csc_array(factors)[:, linked_port])
     conductor, link = entries.coords
     branches = branch_of_conductor.max(initial=0) + 1
     key = linked_point[link].astype(np.int64) * branches + branch_of_conductor[conductor]
@@ -176,13 +182,13 @@ def _unbalanced_factors(
     else:
         unit_currents = _unit_currents
     to_conductors = series.end_admittance[series.first_end]
-    inject = sparse.csc_array(-topology.ports.incidence[ports].T)
-    parts = [sparse.csc_array((series.first_end.size, 0), dtype=complex)]
+    inject = scipy.sparse.csc_array(-topology.ports.incidence[ports].T)
+    parts = [scipy.sparse.csc_array((series.first_end.size, 0), dtype=complex)]
     count = 0
     for real, imaginary in unit_currents(series_topology(topology, series), to_conductors, inject):
         kept = np.nonzero(real**2 + imaginary**2 > LEAST_FACTOR**2)
         values = real[kept] + 1j * imaginary[kept]
-        parts.append(sparse.csc_array((values, kept), real.shape))
+        parts.append(scipy.sparse.csc_array((values, kept), real.shape))
         count += values.size
         if count > MAX_FACTORS:
             raise SettlementError(
@@ -190,4 +196,4 @@ def _unbalanced_factors(
                 "meter, as they can in a large mesh or along earthed neutrals.",
                 "Use tracing or Amp-mile on this network.",
             )
-    return sparse.hstack(parts, format="csc")
+    return scipy.sparse.hstack(parts, format="csc")

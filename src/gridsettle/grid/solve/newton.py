@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
+import scipy
 
 from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices, Sparse, as_slice
 from gridsettle.grid.linear import PIVOT_THRESHOLD, components
@@ -46,7 +45,9 @@ class Jacobian:
     def at(cls, topology: Topology, voltage: Complexes, control: ControlState) -> "Jacobian":
         """Factorise the Jacobians at some voltages."""
         try:
-            factors = splu(_matrix(topology, voltage, control), "MMD_AT_PLUS_A", PIVOT_THRESHOLD)
+            factors = scipy.sparse.linalg.splu(
+                _matrix(topology, voltage, control), "MMD_AT_PLUS_A", PIVOT_THRESHOLD
+            )
         except RuntimeError:
             factors = None
         return cls(topology, control, factors)
@@ -110,7 +111,7 @@ def _matrix(topology: Topology, voltage: Complexes, control: ControlState) -> Sp
     free = topology.free
     intervals = voltage.shape[1]
     regulators = topology.regulators
-    entries = sparse.coo_array(topology.ytotal[:free, :free])
+    entries = scipy.sparse.coo_array(topology.ytotal[:free, :free])
     entry_row, entry_column = entries.coords
     # The entries of the admittance matrix are followed by one more for each diagonal place.
     row = np.concatenate([entry_row, np.arange(free)])[:, None]
@@ -131,7 +132,9 @@ def _matrix(topology: Topology, voltage: Complexes, control: ControlState) -> Sp
     offset = 2 * free * np.arange(intervals)
     size = 2 * free * intervals
     places = ((rows + offset).ravel(), (columns + offset).ravel())
-    return _under_control(sparse.csr_array((values.ravel(), places), (size, size)), control, free)
+    return _under_control(
+        scipy.sparse.csr_array((values.ravel(), places), (size, size)), control, free
+    )
 
 
 def _under_control(balances: Sparse, control: ControlState, free: int) -> Sparse:
@@ -145,13 +148,13 @@ def _under_control(balances: Sparse, control: ControlState, free: int) -> Sparse
     regulator, interval = np.nonzero(control.leads)
     leading = q_row(regulators.node[regulator], interval)
     held = q_row(regulators.held_node[regulator], interval)
-    voltages = sparse.csr_array((np.ones(leading.size), (leading, held)), shape)
+    voltages = scipy.sparse.csr_array((np.ones(leading.size), (leading, held)), shape)
     kept = np.ones(shape[0])
     kept[leading] = 0
     node, interval, leader_node, ratio = control.followers
     places = (q_row(node, interval), q_row(leader_node, interval))
-    mixing = sparse.diags_array(kept) - sparse.csr_array((ratio, places), shape)
-    return sparse.csc_array(mixing @ balances + voltages)
+    mixing = scipy.sparse.diags_array(kept) - scipy.sparse.csr_array((ratio, places), shape)
+    return scipy.sparse.csc_array(mixing @ balances + voltages)
 
 
 def injected_mva(topology: Topology, voltage: Complexes) -> Complexes:

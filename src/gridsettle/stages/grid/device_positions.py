@@ -11,6 +11,7 @@ from gridsettle.grid.arrays import Complexes, Floats, Indices
 from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.model.unbalanced import Element, UnbalancedNetwork
+from gridsettle.grid.solve.control_run import follow_controls
 from gridsettle.metering.findings import Flag, interval_starts
 from gridsettle.periods import Period
 from gridsettle.stages.metering.outputs import ScadaValues
@@ -81,9 +82,6 @@ def find_positions(
     """Follow the controls wherever SCADA gives no position."""
     if not device_ids:
         return DevicePositions(np.zeros((0, period.count)), pl.DataFrame(), [])
-    # Importing numba takes a second, which `status` is spared.
-    from gridsettle.grid.solve.control_run import follow_controls
-
     unknown = np.full(period.count, np.nan)
     by_scada = np.array([measured.get(device_id, unknown) for device_id in device_ids], float)
     starts = interval_starts(period)
