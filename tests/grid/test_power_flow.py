@@ -8,9 +8,9 @@ import pandapower as pp
 import pandapower.networks as pn
 import pytest
 import simbench
+from scipy.sparse import linalg
 
 from gridsettle.allocation.methods.amp_mile import use_factor
-from gridsettle.grid import linear
 from gridsettle.grid.model.assembly import build_topology
 from gridsettle.grid.model.balanced import Bus, Line, Network, Supply
 from gridsettle.grid.solve import power_flow
@@ -223,7 +223,7 @@ def test_a_wrong_solution_is_not_accepted():
 def test_each_topology_is_factorised_once(monkeypatch):
     calls = []
     monkeypatch.setattr(
-        linear, "splu", lambda *a, real=linear.splu, **k: calls.append(1) or real(*a, **k)
+        linalg, "splu", lambda *a, real=linalg.splu, **k: calls.append(1) or real(*a, **k)
     )
     mva = np.array([np.zeros(500), np.linspace(0, 0.1, 500)], complex)
     grid, _ = solve_series(
