@@ -120,14 +120,16 @@ def pandapower_loop(net, kwh, kvarh):
     net = copy.deepcopy(net)
     loads = len(net.load)
     recycle = {"bus_pq": True, "trafo": False, "gen": False}
+    # pandapower would hand the work to lightsim2grid wherever that is installed.
+    options = {"calculate_voltage_angles": True, "lightsim2grid": False}
     # The first call compiles, and fixes the options that recycling keeps.
-    pandapower.runpp(net, calculate_voltage_angles=True, recycle=recycle, only_v_results=True)
+    pandapower.runpp(net, recycle=recycle, only_v_results=True, **options)
     started = time.perf_counter()
     for hour in range(kwh.shape[1]):
         net.load["p_mw"] = kwh[:loads, hour] / 1000
         net.load["q_mvar"] = kvarh[:loads, hour] / 1000
         net.sgen["p_mw"] = -kwh[loads:, hour] / 1000
-        pandapower.runpp(net, calculate_voltage_angles=True, recycle=recycle, only_v_results=True)
+        pandapower.runpp(net, recycle=recycle, only_v_results=True, **options)
     seconds = time.perf_counter() - started
-    pandapower.runpp(net, calculate_voltage_angles=True)
+    pandapower.runpp(net, **options)
     return seconds, net.res_bus.vm_pu

@@ -96,12 +96,12 @@ def kernel(network, mva):
     theirs = times[method]
     both = fastest(everything)[0]
     name = f"power-grid-model, {method}, {threads} threads: {theirs:.2f} s"
-    report("744 power flows", f"{ours:.3f} s", name, f"{ours / theirs:.2f} of it; target 0.2")
+    report("744 power flows", f"{ours:.3f} s", name, f"{ours / theirs:.2f} of it; target 0.17")
     report(
         "with loss factors and Amp-mile rates",
         f"{both:.2f} s",
         "the same",
-        f"{both / theirs:.2f} of it; target 1",
+        f"{both / theirs:.2f} of it; target 0.6",
     )
 
 
@@ -119,7 +119,7 @@ def whole_run(site, grid, network, kwh, kvarh, mva):
         "the whole run",
         f"{first.seconds:.1f} s, {first.peak_gb:.1f} GB",
         f"pandapower's loop: {theirs:.1f} s",
-        f"{first.seconds / theirs:.2f} of it; target 1, and 3 GB",
+        f"{first.seconds / theirs:.2f} of it; target 0.4, and 4 GB",
     )
     set_methods(site, "reconciled", "amp_mile_hourly")
     rerun = command("run", site, "--month", str(JANUARY))
