@@ -121,7 +121,7 @@ def test_the_order_of_arrival_decides_the_warning_and_never_the_bill(site, settl
     }
     for name, content in losers.items():
         path = site.write(name, content)
-        os.utime(path, (0, path.stat().st_mtime + (60 if late_one_loses else -60)))
+        os.utime(path, (0, path.stat().st_mtime + (3600 if late_one_loses else 1)))
     site.settle()
     assert site.charges() == settled.charges()
     preview = site.ok("issue", *JANUARY, "--dry-run")

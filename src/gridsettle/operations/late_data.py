@@ -29,7 +29,7 @@ def late_losers(store: Store, run: RunRecord) -> list[str]:
         winner_file = _file_of(winner, run)
         loser_arrival = arrivals.get(run.files[loser_file].sha256)
         winner_arrival = arrivals.get(run.files[winner_file].sha256)
-        if loser_arrival and winner_arrival and loser_arrival > winner_arrival:
+        if loser_arrival and winner_arrival and loser_arrival.is_after(winner_arrival):
             warnings.append(
                 f"Not used: {counted(count, 'value')} of {loser}, though it arrived after "
                 f"{winner}, which has others. {_way_to_win(loser_file, winner_file)}"
