@@ -73,9 +73,8 @@ class Workspace:
             raise _store_is_lost(self.site)
         if not database.is_current(self.store, catalog, published):
             database.require_no_rollback(self.store, catalog, published)
-            if (
-                catalog.runs or catalog.studies or published.exists()
-            ) and not self.store.is_stand_in:
+            has_results = catalog.runs or catalog.studies or published.exists()
+            if has_results and not self.store.is_stand_in:
                 self.commit(catalog)
         return catalog
 
