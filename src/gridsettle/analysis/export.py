@@ -83,11 +83,9 @@ def write_database(workspace: Workspace, path: Path, months: Sequence[Month] | N
     """Write every table of some months, or of all, into one file that needs no store."""
     if path.resolve() == workspace.site.database:
         raise SettlementError("That is the site's own database.", "Give the export another name.")
-    whole = workspace.catalog
     for month in months or ():
         workspace.settled(month)
-    if not (whole.runs or whole.studies):
-        raise SettlementError("Nothing has been settled yet.", "Run `gridsettle run` first.")
+    whole = workspace.catalog_with_results()
     wanted = set(map(str, months)) if months else whole.latest.keys()
     catalog = Catalog(
         runs={run_id: entry for run_id, entry in whole.runs.items() if entry.month in wanted},

@@ -1,14 +1,11 @@
 """What a new calculation adds to lines that were already issued."""
 
-from collections.abc import Sequence
-
 import polars as pl
 
 from gridsettle.billing.charges import LINE, worth_listing
 
 KEY = ("month", *LINE, "currency")
 FIGURES = ("quantity", "amount")
-AMOUNT = pl.col("amount")
 
 
 def differences(ledger: pl.DataFrame, latest: pl.DataFrame) -> pl.DataFrame:
@@ -68,10 +65,8 @@ def moved_meters(ledger: pl.DataFrame, latest: pl.DataFrame) -> pl.DataFrame:
 
 def _side_by_side(**frames: pl.DataFrame) -> pl.DataFrame:
     """Stack sets of lines in like decimals, each with its amounts in a column of its name."""
-    marked: Sequence[pl.DataFrame] = [
-        lines.select(*KEY, "amount", side=pl.lit(name)) for name, lines in frames.items()
-    ]
+    marked = [lines.select(*KEY, "amount", side=pl.lit(name)) for name, lines in frames.items()]
     with_lines = [lines for lines in marked if lines.height] or marked
     return pl.concat(with_lines, how="vertical_relaxed").with_columns(
-        pl.when(side=name).then(AMOUNT).alias(name) for name in frames
+        pl.when(side=name).then(pl.col("amount")).alias(name) for name in frames
     )

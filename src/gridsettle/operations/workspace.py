@@ -73,7 +73,7 @@ class Workspace:
             raise _store_is_lost(self.site)
         if not database.is_current(self.store, catalog, published):
             database.require_no_rollback(self.store, catalog, published)
-            has_results = catalog.runs or catalog.studies or published.exists()
+            has_results = not catalog.is_empty or published.exists()
             if has_results and not self.store.is_stand_in:
                 self.commit(catalog)
         return catalog
@@ -89,12 +89,17 @@ class Workspace:
         """Store the record that was added to a catalog while `changing`, and publish it."""
         database.publish(self.store, catalog, self.site.database, record)
 
+    def catalog_with_results(self) -> Catalog:
+        """Return the catalog, or refuse if the site has nothing to query or export yet."""
+        catalog = self.catalog
+        if catalog.is_empty:
+            raise SettlementError("Nothing has been settled yet.", "Run `gridsettle run` first.")
+        return catalog
+
     @contextmanager
     def connection(self) -> Iterator[duckdb.DuckDBPyConnection]:
         """Open the published database read-only. A site that cannot renew it gets one aside."""
-        catalog = self.catalog
-        if not (catalog.runs or catalog.studies):
-            raise SettlementError("Nothing has been settled yet.", "Run `gridsettle run` first.")
+        catalog = self.catalog_with_results()
         path = self.site.database
         if self.store.is_stand_in and not database.is_current(self.store, catalog, path):
             path = self.store.scratch / path.name

@@ -137,14 +137,17 @@ class Builder:
         for run in self._latest:
             hashes = run.tables(table.name)
             paths = [self.store.table_path(sha256) for sha256 in hashes]
+            columns = [_stored_columns(path) for path in paths]
             # Hashing every month's files would make each publication as slow as the site is old.
-            is_suspect = self.stands_alone or not all(map(_stored_columns, paths))
-            if is_suspect and not self._are_intact(hashes, f"{table.name} of {run.month}"):
-                queries.append(_failing_query(table, Month.parse(run.month)))
-                continue
+            if self.stands_alone or not all(columns):
+                if not self._are_intact(hashes, f"{table.name} of {run.month}"):
+                    queries.append(_failing_query(table, Month.parse(run.month)))
+                    continue
+                # The check may have restored a file.
+                columns = [_stored_columns(path) for path in paths]
             self.viewed += hashes
-            for path in paths:
-                by_columns[_stored_columns(path)].append(path)
+            for path, stored in zip(paths, columns, strict=True):
+                by_columns[stored].append(path)
         for stored, alike in by_columns.items():
             files = ", ".join(sql.literal(sql.exact_path(path)) for path in alike)
             source = f"read_parquet([{files}], hive_partitioning = false)"

@@ -267,6 +267,11 @@ class Catalog(BaseModel):
     studies: list[StudyRecord] = []
 
     @property
+    def is_empty(self) -> bool:
+        """Whether there is neither a run nor a study."""
+        return not (self.runs or self.studies)
+
+    @property
     def latest(self) -> dict[str, str]:
         """The id of each month's latest run."""
         return {entry.month: run_id for run_id, entry in self.runs.items()}

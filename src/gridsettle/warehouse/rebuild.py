@@ -52,7 +52,7 @@ def current_catalog(store: Store) -> Catalog:
     catalog = _from_records(store, known)
     path = store.root / CATALOG
     is_unreadable = not sealed and not in_format_1 and path.exists()
-    if is_unreadable and not (catalog.runs or catalog.studies):
+    if is_unreadable and catalog.is_empty:
         problem = "The catalog has been altered, and there are no records to rebuild it from."
         raise DamagedEvidence(problem, RESTORE, store.shown(path))
     if in_format_1 or is_unreadable or catalog.sealed() != known.sealed():
