@@ -66,14 +66,12 @@ def hourly_job(grid, network):
     return kwh, kvarh, mva
 
 
-def kernel(network, mva):
-    """Time the power flows and sensitivities alone, against power-grid-model."""
-    topology = build_topology(network)
-    threads = numba.config.NUMBA_NUM_THREADS
-    cost = np.ones((len(network.branches), mva.shape[1]))
+def timed_work(topology, mva):
+    """Return two functions to time: the power flows alone, and with their sensitivities."""
+    cost = np.ones((topology.ends.branches, mva.shape[1]))
 
     def flows():
-        # A copy has no factors yet, so factorising is timed too, as it is for the peer.
+        # A copy has no factors or order of elimination yet, so finding them is timed too.
         solved, converged = solve_series([replace(topology)], np.zeros(mva.shape[1], int), mva)
         assert converged.all()
         return solved
@@ -82,6 +80,14 @@ def kernel(network, mva):
         solved = flows()
         return solved.loss_factors(), solved.use_rates(cost, use_factor)
 
+    return flows, everything
+
+
+def kernel(network, mva):
+    """Time the power flows and sensitivities alone, against power-grid-model."""
+    topology = build_topology(network)
+    threads = numba.config.NUMBA_NUM_THREADS
+    flows, everything = timed_work(topology, mva)
     ours, solved = fastest(flows)
     peer = peers.power_grid_model(topology, mva)
     times = {}

@@ -8,7 +8,6 @@ model is built beforehand, its tolerance is looser, and it does not test a solut
 
 import tempfile
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +16,9 @@ from lightsim2grid.network import init_from_matpower
 from lightsim2grid.timeSerie import TimeSeriesCPP
 
 from benchmarks.peers import two_ports
-from benchmarks.reference_month import agree, hourly_job, network_of, report
+from benchmarks.reference_month import agree, hourly_job, network_of, report, timed_work
 from benchmarks.sites import load_grid, write_site
-from gridsettle.allocation.methods.amp_mile import use_factor
 from gridsettle.grid.model.assembly import build_topology
-from gridsettle.grid.solve.time_series import solve_series
 
 GRID = "pegase1354"
 BASE_MVA = 100
@@ -104,18 +101,7 @@ def lightsim(topology, mva, algorithm):
 
 def compare(work, topology, mva):
     """Time the power flows against the quicker of the peer's two kinds of Newton's method."""
-    cost = np.ones((topology.ends.branches, mva.shape[1]))
-
-    def flows():
-        # A copy has no order of elimination yet, so finding one is timed too.
-        solved, converged = solve_series([replace(topology)], np.zeros(mva.shape[1], int), mva)
-        assert converged.all()
-        return solved
-
-    def everything():
-        solved = flows()
-        return solved.loss_factors(), solved.use_rates(cost, use_factor)
-
+    flows, everything = timed_work(topology, mva)
     algorithms = AlgorithmType.NR_KLU, AlgorithmType.NRSing_KLU
     peers = [lightsim(topology, mva, algorithm) for algorithm in algorithms]
     (ours, both, *times), (solved, _, *voltages) = fastest(flows, everything, *peers)
