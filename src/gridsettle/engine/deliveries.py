@@ -6,6 +6,7 @@ from pathlib import Path
 
 from gridsettle.digests import digest
 from gridsettle.engine.code_version import code_digest
+from gridsettle.engine.pieces import InProcess, PieceExecutor
 from gridsettle.engine.snapshot import Snapshot
 from gridsettle.engine.tracking import UNTRACKED, Tracker
 from gridsettle.metering.findings import Flag, Piece
@@ -91,8 +92,14 @@ class Inbox:
     snapshot: Snapshot
     progress: Progress = lambda text: None
     tracker: Tracker = UNTRACKED
+    cluster: PieceExecutor | None = None
     _parts: dict[str, list[Part]] = field(default_factory=dict)
     _read_again: dict[str, list[Part]] = field(default_factory=dict)
+
+    @property
+    def executor(self) -> PieceExecutor:
+        """Where pieces of work are done: on the cluster, or else in this process."""
+        return self.cluster or InProcess(self.snapshot.store)
 
     def parts(self, inbox: str) -> list[Part]:
         """Return an inbox's parts by file name, reading any file that is new."""

@@ -17,6 +17,7 @@ import polars as pl
 
 from gridsettle.data_contracts.base import Contract
 from gridsettle.digests import digest
+from gridsettle.engine.table_parts import TableKey, WrittenParts
 from gridsettle.periods import Month, Period
 from gridsettle.warehouse.catalog import Severity, StageResult
 from gridsettle.warehouse.store import Store
@@ -123,14 +124,14 @@ class Computed(Generic[OutputT]):
     """What a stage hands to the runner, to be validated and stored.
 
     tables: those under a contract are published; those under a plain name are for later stages.
-        A large table comes in parts, no two of which share a value of its first key column.
+        A large table comes in parts, no two of which share a key. Pieces write their own.
     checks: whether each check passed, and a sentence that says what was found.
     digest: narrows what later stages depend on, which is otherwise every table and fact.
     output: builds the stage's output around arrays that are still in memory, so that later
         stages need not read them back. They must equal what would be read, bit for bit.
     """
 
-    tables: Mapping[type[Contract] | str, pl.DataFrame | Iterable[pl.DataFrame]]
+    tables: Mapping[TableKey, pl.DataFrame | Iterable[pl.DataFrame] | WrittenParts]
     facts: dict[str, Any] = field(default_factory=dict)
     checks: Mapping[Check, tuple[bool, str]] = field(default_factory=dict)
     digest: str | None = None
