@@ -130,6 +130,14 @@ class IntervalsOutput(StageOutput):
         kvarh[held] = rows["kvarh"].to_numpy()
         return ConnectionEnergy(self.connections, self.period, kwh, kvarh)
 
+    @property
+    def interval_files(self) -> list[str]:
+        """The hashes of the files of metering.intervals, in order of connection and then time.
+
+        They have a row for each interval in which a connection holds, and each has whole meters.
+        """
+        return list(self._stored.result.tables["metering.intervals"])
+
     def scan_intervals(self) -> pl.LazyFrame:
         """Open the month's rows of metering.intervals, to be filtered before they are read."""
         rows = pl.scan_parquet(self._stored.paths("metering.intervals"), glob=False)
