@@ -11,7 +11,6 @@ from gridsettle.grid.arrays import Floats, Indices
 from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 from gridsettle.metering.findings import Flag
-from gridsettle.periods import Period
 from gridsettle.stages.metering.outputs import (
     ScadaValues,
 )
@@ -118,8 +117,9 @@ def in_no_network(
     return sorted(left)
 
 
-def check_tags(inputs: MonthInputs, networks: Sequence[AnyNetwork]) -> None:
+def check_tags(inputs: MonthInputs) -> None:
     """Refuse a SCADA point whose element is in no network model."""
+    networks = networks_of(inputs)
     for measures, (kind, listing) in ELEMENTS.items():
         tags = {tag.element_id: tag.tag for tag in inputs.tags if tag.measures == measures}
         for element_id in in_no_network(inputs, networks, tags, listing):
@@ -138,9 +138,11 @@ def check_tags(inputs: MonthInputs, networks: Sequence[AnyNetwork]) -> None:
 
 
 def supply_voltages(
-    period: Period, scada: ScadaValues, networks: Sequence[AnyNetwork]
+    inputs: MonthInputs, scada: ScadaValues
 ) -> tuple[dict[str, Floats], list[Flag]]:
     """Per unit, by bus. A dead or absurd value leaves the model's set point, and is flagged."""
+    period = inputs.period
+    networks = networks_of(inputs)
     nominal_kv = {bus.bus_id: bus.nominal_kv for network in networks for bus in network.buses}
     voltages: dict[str, Floats] = {}
     flags: list[Flag] = []

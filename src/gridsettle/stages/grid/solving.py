@@ -64,7 +64,7 @@ def solve_month(inputs: MonthInputs, scada: ScadaValues, energy: ConnectionEnerg
     period = inputs.period
     networks = networks_of(inputs)
     network_index = dated_networks(inputs).index(period.count)
-    check_tags(inputs, networks)
+    check_tags(inputs)
     require_tap_changers(period, scada, networks, network_index)
     measured = measured_positions(period, scada, networks)
     points = points_of(energy.connections, networks)
@@ -75,7 +75,7 @@ def solve_month(inputs: MonthInputs, scada: ScadaValues, energy: ConnectionEnerg
             flags += meters.check_phases(network, network_index == index)
 
     table = StateTable(networks, meters.rows)
-    supply_vm_pu, absurd_voltages = supply_voltages(period, scada, networks)
+    supply_vm_pu, absurd_voltages = supply_voltages(inputs, scada)
     states, state_index, outages = _states(scada, meters, table, network_index, supply_vm_pu)
     topologies = [table.topology(state) for state in states]
     for index, state in enumerate(states):

@@ -1,0 +1,112 @@
+"""A balanced network as a table for each kind of element, with no object for any element."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from operator import attrgetter
+from typing import Any
+
+import polars as pl
+
+from gridsettle.grid.model.balanced import ELEMENT_TYPES, Network
+from gridsettle.grid.model.rows import AnyNetwork
+from gridsettle.grid.model.unbalanced import UnbalancedNetwork
+from gridsettle.grid.model.unbalanced_records import from_bytes, to_bytes
+
+BRANCH_KINDS = ("lines", "transformers", "impedances")
+_DTYPES: Mapping[object, Any] = {float: pl.Float64, float | None: pl.Float64, bool: pl.Boolean}
+# A column for each field of an element, in the fields' order. Its id comes first.
+SCHEMAS = {
+    kind: pl.Schema({field.name: _DTYPES.get(field.type, pl.String) for field in fields(element)})
+    for kind, element in ELEMENT_TYPES.items()
+}
+
+
+def element_table(kind: str, elements: Sequence[Any]) -> pl.DataFrame:
+    """Return a row for each of some elements of one kind."""
+    return pl.DataFrame(
+        pl.Series(name, _values(map(attrgetter(name), elements), dtype), dtype)
+        for name, dtype in SCHEMAS[kind].items()
+    )
+
+
+def _values(values: Iterable[Any], dtype: pl.DataType) -> list[Any]:
+    """Return a field's values as a list. A reader may have left a flag as NumPy's."""
+    return list(map(bool, values) if dtype == pl.Boolean else values)
+
+
+def elements_in(kind: str, table: pl.DataFrame) -> tuple[Any, ...]:
+    """Return the element of each row of a table. Other columns than its fields are left aside."""
+    return tuple(map(ELEMENT_TYPES[kind], *(table[name].to_list() for name in SCHEMAS[kind])))
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkColumns:
+    """The tables of a `Network`, by kind, with rows in its order.
+
+    They are lazy, so that those of a large network can stay on disk.
+    """
+
+    tables: Mapping[str, pl.LazyFrame]
+
+    @classmethod
+    def of(cls, network: Network) -> "NetworkColumns":
+        return cls.of_frames(
+            {kind: element_table(kind, getattr(network, kind)) for kind in SCHEMAS}
+        )
+
+    @classmethod
+    def of_frames(cls, frames: Mapping[str, pl.DataFrame]) -> "NetworkColumns":
+        """Take tables that are in memory. A kind that is left out has no elements."""
+        return cls({kind: frames.get(kind, SCHEMAS[kind].to_frame()).lazy() for kind in SCHEMAS})
+
+    def read(self, kind: str, *names: str) -> pl.DataFrame:
+        """Return some columns of one kind of element, or by default all."""
+        return self.tables[kind].select(names or SCHEMAS[kind].names()).collect()
+
+    def branches(self, *names: str) -> pl.DataFrame:
+        """Return columns that all branches have, in the order of `Network.branches`."""
+        return pl.concat(self.read(kind, *names) for kind in BRANCH_KINDS)
+
+    def tap_changer_ids(self) -> pl.Series:
+        """Return the ids of `Network.tap_changers`."""
+        tabulated = pl.col("branch_id").is_in(self.read("tap_steps")["branch_id"].implode())
+        has_taps = tabulated | (pl.col("tap_step_percent") != 0)
+        changers = (
+            self.tables["transformers"].filter(has_taps | (pl.col("tap_step_degree") != 0)),
+            self.tables["impedances"].filter(has_taps),
+        )
+        return pl.concat(table.select("branch_id") for table in changers).collect().to_series()
+
+    def network(self) -> Network:
+        """Return the same network with an object for each element."""
+        return Network(**{kind: elements_in(kind, self.read(kind)) for kind in SCHEMAS})
+
+
+def model_tables(networks: Sequence[AnyNetwork]) -> dict[str, pl.DataFrame]:
+    """Return the tables in which models are stored. A kind that none of them has gets none."""
+    unbalanced = [network for network in networks if isinstance(network, UnbalancedNetwork)]
+    if unbalanced:
+        return {"unbalanced": pl.DataFrame({"content": list(map(to_bytes, unbalanced))})}
+    return {
+        kind: pl.concat(
+            element_table(kind, getattr(network, kind)).with_columns(model=pl.lit(index, pl.UInt32))
+            for index, network in enumerate(networks)
+        )
+        for kind in SCHEMAS
+        if any(getattr(network, kind) for network in networks)
+    }
+
+
+def models_from(tables: Mapping[str, pl.DataFrame]) -> list[AnyNetwork]:
+    """Return the models that `model_tables` was given."""
+    if "unbalanced" in tables:
+        return list(map(from_bytes, tables["unbalanced"]["content"]))
+    return [
+        Network(
+            **{
+                kind: elements_in(kind, tables[kind].filter(model=index)) if kind in tables else ()
+                for kind in SCHEMAS
+            }
+        )
+        for index in range(tables["buses"]["model"].n_unique())
+    ]
