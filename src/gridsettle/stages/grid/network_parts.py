@@ -7,11 +7,11 @@ import polars as pl
 
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.grid.model.balanced import Network
-from gridsettle.grid.model.columns import SCHEMAS, NetworkColumns, model_tables, models_from
-from gridsettle.grid.model.parts import find_parts
 from gridsettle.grid.model.rows import AnyNetwork, GridRows
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
+from gridsettle.readers.network.columns import SCHEMAS, NetworkColumns, model_tables, models_from
 from gridsettle.stages.grid.network_model import networks_of, tap_changer_ids
+from gridsettle.stages.grid.partition import find_parts
 
 __all__ = ["NetworkParts", "model_tables", "models_from", "month_parts"]
 

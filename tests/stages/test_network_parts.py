@@ -15,8 +15,8 @@ from gridsettle.grid.model.balanced import (
     Transformer,
     Ward,
 )
-from gridsettle.grid.model.columns import NetworkColumns, model_tables, models_from
-from gridsettle.grid.model.parts import find_parts
+from gridsettle.readers.network.columns import NetworkColumns, model_tables, models_from
+from gridsettle.stages.grid.partition import find_parts
 
 
 def line(branch_id, ends, **fields):

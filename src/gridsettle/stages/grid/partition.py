@@ -8,7 +8,7 @@ import polars as pl
 
 from gridsettle.grid.arrays import Indices
 from gridsettle.grid.linear import components
-from gridsettle.grid.model.columns import BRANCH_KINDS, NetworkColumns
+from gridsettle.readers.network.columns import BRANCH_KINDS, NetworkColumns
 
 
 @dataclass(frozen=True, eq=False)
