@@ -6,8 +6,9 @@ Importing pandera takes longer than most commands do, so only validation imports
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, reduce
 from inspect import get_annotations
+from operator import or_
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import polars as pl
@@ -205,13 +206,30 @@ def _column(attribute: str, annotation: type, declared: _Declared) -> Column:
     )
 
 
+def is_coded(dtype: pl.DataType | None) -> bool:
+    """Say whether a type holds text as codes, which is cheap where values repeat."""
+    return isinstance(dtype, pl.Enum | pl.Categorical)
+
+
+def with_plain_text(frame: pl.DataFrame) -> pl.DataFrame:
+    """Return a frame with its Enum and Categorical columns as text."""
+    return frame.with_columns(series.cast(pl.String) for series in frame if is_coded(series.dtype))
+
+
 def conform(contract: type[Contract], frame: pl.DataFrame) -> pl.DataFrame:
-    """Return the contract's columns of a frame, in its order and types. Money is not rounded."""
+    """Return the contract's columns of a frame, in its order and types.
+
+    Money is not rounded, and text that comes as an Enum or a Categorical stays so.
+    """
     table = describe(contract)
     dtypes = table.with_decimals(table.decimals_in(frame)).dtypes
     if frame.is_empty():
         return pl.DataFrame(schema=dtypes)
-    return frame.select(pl.col(name).cast(dtype) for name, dtype in dtypes.items())
+    coded = {name for name, dtype in frame.schema.items() if is_coded(dtype)}
+    return frame.select(
+        pl.col(name) if name in coded and dtype == pl.String else pl.col(name).cast(dtype)
+        for name, dtype in dtypes.items()
+    )
 
 
 @dataclass(frozen=True)
@@ -246,43 +264,82 @@ def _schema(contract: type[Contract], decimals: int, checks_key: bool) -> "DataF
     return pa.DataFrameSchema(columns, unique=key, name=table.name)
 
 
-def _in_key_order(contract: type[Contract], frame: pl.DataFrame) -> bool:
+def _key_is_unique(table: Description, frame: pl.DataFrame) -> bool:
+    """Say whether no two rows share a key."""
+    if not table.key:
+        return True
+    key = pl.DataFrame(frame[name].to_physical() for name in table.key)
+    return _in_key_order(key) or key.n_unique() == key.height
+
+
+def _in_key_order(key: pl.DataFrame) -> bool:
     """Say whether time rises within each element's only run of rows.
 
     That proves the key without hashing it.
     """
-    key = describe(contract).key
-    if len(key) < 2 or key[-1] != "interval_start" or frame.is_empty():
+    *element, time = key
+    if not element or time.name != "interval_start" or time.has_nulls():
         return False
-    element = pl.col(key[:-1])
-    starts_run = frame.select(pl.any_horizontal(element.ne_missing(element.shift()))).to_series()
-    rises = (frame["interval_start"].to_physical().diff() > 0).fill_null(False)
-    return (starts_run | rises).all() and frame.select(element).filter(starts_run).is_unique().all()
+    # Whether each row but the first is of another element than the row before.
+    starts_run = reduce(or_, (ids[1:].ne_missing(ids[:-1]) for ids in element))
+    if not (starts_run | (time[1:] > time[:-1])).all():
+        return False
+    elements = pl.DataFrame(element)
+    runs = pl.concat([elements[:1], elements[1:].filter(starts_run)])
+    return runs.n_unique() == runs.height
+
+
+def _deciding_rows(column: Column, values: pl.Series) -> list[int]:
+    """Return a few rows, of which one breaks a rule of the column if any row does."""
+    rows: list[int | None] = []
+    if values.has_nulls() and not column.nullable:
+        rows.append(values.is_null().arg_max())
+    if column.rules.keys() & {"gt", "ge"}:
+        rows.append(values.arg_min())
+    if column.rules.keys() & {"lt", "le"}:
+        rows.append(values.arg_max())
+    if "ne" in column.rules:
+        rows.append((values == column.rules["ne"]).arg_max())
+    if "isin" in column.rules:
+        rows += values.to_physical().arg_unique().to_list()
+    return [row for row in rows if row is not None]
+
+
+def _failures(schema: "DataFrameSchema", frame: pl.DataFrame) -> list[Violation]:
+    """Return the first few failures that pandera finds in a frame."""
+    from pandera.errors import SchemaErrors
+
+    try:
+        schema.validate(with_plain_text(frame), lazy=True)
+    except SchemaErrors as errors:
+        cases = errors.failure_cases.select("column", "check", "failure_case", "index")
+        return [Violation(*case) for case in cases.head(MOST_VIOLATIONS).iter_rows()]
+    return []
 
 
 def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]:
     """Return the first few ways in which a frame breaks a contract.
 
-    It takes a DataFrame, because pandera skips value checks on a LazyFrame.
+    One pass over the values finds the rows that decide each rule, such as a column's least, and
+    pandera judges those. It is given the whole frame only to say where that is at fault. It takes
+    a DataFrame, because pandera skips value checks on a LazyFrame.
     """
-    table = describe(contract)
-    decimals = table.decimals_in(frame)
-    if frame.is_empty() and frame.schema == pl.Schema(table.with_decimals(decimals).dtypes):
+    decimals = describe(contract).decimals_in(frame)
+    table = describe(contract).with_decimals(decimals)
+    is_typed = with_plain_text(frame.clear()).schema == pl.Schema(table.dtypes)
+    if is_typed and frame.is_empty():
         return []  # pandera takes as long over no rows as over a few
-    from pandera.errors import SchemaErrors
-
     broken = [
         Violation(series.name, "finite", str(series[index]), index)
-        for series in frame.select(pl.col(pl.Float64))
+        for series in frame
+        if series.dtype.is_float()
         for index in (~series.is_finite()).arg_true().head(MOST_VIOLATIONS)
     ]
-    schema = _schema(contract, decimals, checks_key=not _in_key_order(contract, frame))
-    try:
-        schema.validate(frame, lazy=True)
-    except SchemaErrors as errors:
-        cases = errors.failure_cases.select("column", "check", "failure_case", "index")
-        broken += [Violation(*case) for case in cases.head(MOST_VIOLATIONS).iter_rows()]
-    return broken
+    if is_typed and not broken and _key_is_unique(table, frame):
+        rows = [row for col in table.columns for row in _deciding_rows(col, frame[col.name])]
+        if not _failures(_schema(contract, decimals, checks_key=False), frame[[0, *rows]]):
+            return []
+    return broken + _failures(_schema(contract, decimals, checks_key=True), frame)
 
 
 def require_valid(contract: type[Contract], frame: pl.DataFrame) -> None:
