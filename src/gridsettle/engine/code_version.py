@@ -26,6 +26,7 @@ LIBRARIES = (
     "numpy",
     "pandera",
     "polars",
+    "pyarrow",
     "scipy",
     "tzdata",
 )

@@ -35,11 +35,11 @@ from filelock import FileLock, Timeout
 
 from gridsettle.digests import file_digest
 from gridsettle.errors import SettlementError
+from gridsettle.warehouse.parquet import write_parquet
 from gridsettle.warehouse.sealed import Sealed
 
 KEPT_FOLDERS = ("ledger", "closings", "runs", "studies", "inputs", "tables", "memos", "attempts")
 COPY_BLOCK_BYTES = 2**20
-ROW_GROUP_ROWS = 500_000
 RESTORE = "Restore it from a backup. `gridsettle audit` names all that is damaged."
 
 # What was repaired is told here. Without a handler, Python prints it on standard error.
@@ -176,10 +176,10 @@ class Store:
         return hasher.hexdigest()
 
     def put(self, frame: pl.DataFrame) -> str:
-        """Store a table, and return its hash."""
+        """Store a table, and return its hash. Enum and Categorical columns read back as text."""
         path = self.temporary()
         with path.open("wb") as stream:
-            frame.write_parquet(stream, compression="snappy", row_group_size=ROW_GROUP_ROWS)
+            write_parquet(frame, stream)
         sha256 = file_digest(path)
         self._keep(path, self.table_path(sha256))
         return sha256

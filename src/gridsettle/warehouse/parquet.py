@@ -1,0 +1,81 @@
+"""Write a frame as a compact Parquet file, whose bytes follow from its values and types alone."""
+
+from base64 import b64encode
+from typing import TYPE_CHECKING, BinaryIO
+
+import polars as pl
+
+from gridsettle.data_contracts.base import is_coded, with_plain_text
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+ROW_GROUP_ROWS = 250_000
+# Higher levels take twice the time, for a few percent.
+ZSTD_LEVEL = 1
+# A row group's column is one page, so that zstd sees what neighbouring elements have in common.
+PAGE_BYTES = 2**23
+
+
+def write_parquet(frame: pl.DataFrame, stream: BinaryIO) -> None:
+    """Write a frame with zstd and statistics. Enum and Categorical columns read back as text."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    plain = with_plain_text(frame.clear()).to_arrow().schema
+    schema = pa.schema(
+        pa.field(
+            field.name,
+            pa.dictionary(pa.int32(), field.type) if is_coded(series.dtype) else field.type,
+            # Marking each value as present costs a third of the time.
+            nullable=series.has_nulls() or pa.types.is_null(field.type),
+        )
+        for field, series in zip(plain, frame, strict=True)
+    )
+    encodings = {series.name: _encoding(series.dtype) for series in frame}
+    with pq.ParquetWriter(
+        stream,
+        schema,
+        compression="zstd",
+        compression_level=ZSTD_LEVEL,
+        use_dictionary=[field.name for field in plain if pa.types.is_large_string(field.type)],
+        column_encoding={name: encoding for name, encoding in encodings.items() if encoding},
+        data_page_size=PAGE_BYTES,
+        max_rows_per_page=ROW_GROUP_ROWS,
+        write_batch_size=ROW_GROUP_ROWS,
+        store_schema=False,
+    ) as writer:
+        for group in frame.iter_slices(ROW_GROUP_ROWS):
+            columns = [_arrow_column(series) for series in group]
+            writer.write_table(pa.Table.from_arrays(columns, schema=schema))
+        # Readers take the types from here, so they never learn which text came as codes.
+        writer.add_key_value_metadata({"ARROW:schema": b64encode(plain.serialize())})
+
+
+def _encoding(dtype: pl.DataType) -> str | None:
+    """Return the encoding that suits a type, or None for a dictionary of text or plain values."""
+    if dtype.is_integer() or isinstance(dtype, pl.Date | pl.Datetime):
+        return "DELTA_BINARY_PACKED"
+    # Computed values share their leading bytes. Readings, which are doubles, repeat as a whole.
+    return "BYTE_STREAM_SPLIT" if dtype == pl.Float32 else None
+
+
+def _arrow_column(series: pl.Series) -> "pa.Array":
+    """Return a row group's column. Codes are numbered anew, in the order in which they appear.
+
+    A Categorical's own codes depend on all the text that the process has seen.
+    """
+    import numpy as np
+    import pyarrow as pa
+
+    series = series.rechunk()
+    if not is_coded(series.dtype):
+        return series.to_arrow()
+    used = series.rle().struct.field("value").drop_nulls().unique(maintain_order=True)
+    used_codes = used.to_physical().to_numpy()
+    new_codes = np.zeros(int(used_codes.max(initial=0)) + 1, np.int32)
+    new_codes[used_codes] = np.arange(used.len())
+    codes = pl.Series(new_codes).gather(series.to_physical())
+    return pa.DictionaryArray.from_arrays(
+        codes.to_arrow(), used.cast(pl.String).to_arrow(), safe=False
+    )
