@@ -3,7 +3,6 @@
 python -m benchmarks.reference_month [kernel] [run] [scale] [history]
 """
 
-import shutil
 import sys
 import tempfile
 import time
@@ -15,12 +14,15 @@ import numpy as np
 import polars as pl
 
 from benchmarks import peers
+from benchmarks.copies import copy_of, copy_site
 from benchmarks.sites import (
     JANUARY,
     REFERENCE_GRID,
     command,
     first_run,
+    hourly_energy,
     load_grid,
+    network_of,
     set_methods,
     write_site,
 )
@@ -52,14 +54,9 @@ def agree(ours, theirs, peer):
         raise SystemExit(f"{peer} differs by {gap} pu, so the times cannot be compared.")
 
 
-def network_of(site):
-    with open_workspace(Site.at(site)) as workspace:
-        return workspace.inbox().snapshot.network("network/2016-01-01.json")
-
-
 def hourly_job(grid, network):
     """Return each meter's hourly kWh and kvarh, and each bus's MVA."""
-    kwh, kvarh = (energy.reshape(len(energy), -1, 4).sum(axis=2) for energy in grid.energy(JANUARY))
+    kwh, kvarh = hourly_energy(grid)
     row = {bus.bus_id: at for at, bus in enumerate(network.buses)}
     mva = np.zeros((len(row), kwh.shape[1]), complex)
     np.add.at(mva, [row[bus] for bus in grid.meters["bus_id"]], (kwh + 1j * kvarh) / 1000)
@@ -139,30 +136,13 @@ def whole_run(site, grid, network, kwh, kvarh, mva):
     return first
 
 
-def tenfold(site, network, first):
+def tenfold(site, first):
     """Ten copies of the grid, each with its own supply point and file of readings."""
     large = site.with_name("large")
-    shutil.copytree(
-        site,
-        large,
-        ignore=shutil.ignore_patterns("store", ".dagster", "*.duckdb", "*.json", "*.parquet"),
-    )
-    ids = pl.col(r"^(.*_id|.*_bus)$")
-
-    def copies(frame):
-        text = ids.cast(pl.String).str
-        return [frame.with_columns(text.replace("^", f"{copy}/")) for copy in range(COPIES)]
-
-    (large / "network/2016-01-01").mkdir()
-    for kind, rows in network.to_records().items():
-        if rows:
-            table = pl.concat(copies(pl.DataFrame(rows, infer_schema_length=None)))
-            table.write_csv(large / f"network/2016-01-01/{kind}.csv")
-    for name in ("meters.csv", "costs.csv"):
-        pl.concat(copies(pl.read_csv(site / name, infer_schema=False))).write_csv(large / name)
+    copy_site(site, large, COPIES)
     readings = pl.scan_parquet(site / "inbox/meter/2016-01.parquet")
-    for copy, frame in enumerate(copies(readings)):
-        frame.sink_parquet(large / f"inbox/meter/{copy}.parquet")
+    for copy in range(COPIES):
+        copy_of(readings, copy).sink_parquet(large / f"inbox/meter/{copy}.parquet")
     cost = first_run(large)
     report(
         "ten times the meters and buses",
@@ -214,7 +194,7 @@ def main(parts):
         if "history" in parts:
             history(site)
         if "scale" in parts:
-            tenfold(site, network, first)
+            tenfold(site, first)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Sites to measure on, and the cost of a command."""
 
 import os
+import resource
 import shutil
 import subprocess
 import sys
@@ -11,15 +12,19 @@ import numpy as np
 import pandas as pd
 
 from gridsettle.demo.simbench_grid import SimBench
+from gridsettle.operations.workspace import open_workspace
 from gridsettle.periods import Month
+from gridsettle.site.folder import Site
 
 JANUARY = Month(2016, 1)
+JANUARY_HOURS = 744
 REFERENCE_GRID = "1-MVLV-rural-all-0-sw"
 
 
 @dataclass(frozen=True)
 class Cost:
     seconds: float
+    cpu_seconds: float
     peak_gb: float
 
 
@@ -49,9 +54,30 @@ def write_site(root, name, grid=None):
     return root
 
 
+def network_of(site):
+    with open_workspace(Site.at(site)) as workspace:
+        return workspace.inbox().snapshot.network("network/2016-01-01.json")
+
+
+def hourly_energy(grid):
+    """Return January's kWh and kvarh, meters by hours."""
+    return [energy.reshape(len(energy), -1, 4).sum(axis=2) for energy in grid.energy(JANUARY)]
+
+
+def size_bytes(*paths):
+    """Return the size of some files, and of all that is in some folders."""
+    files = (file for path in paths for file in (path, *path.rglob("*")) if file.is_file())
+    return sum(file.stat().st_size for file in files)
+
+
 def set_methods(site, losses, network):
     text = f'id = "2016"\nedition = 2\neffective_from = 2016-01-01\n[losses]\nmethod = "{losses}"\n'
     (site / "tariffs/2016.toml").write_text(f'{text}[network]\nmethod = "{network}"\n')
+
+
+def children_cpu_seconds():
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 def command(*arguments):
@@ -62,6 +88,7 @@ def command(*arguments):
         "open('/proc/self/status').read())[0])); "
         "main()"
     )
+    cpu_before = children_cpu_seconds()
     started = time.perf_counter()
     result = subprocess.run(
         [sys.executable, "-c", script, *map(os.fspath, arguments)],
@@ -71,7 +98,9 @@ def command(*arguments):
     )
     if result.returncode:
         raise SystemExit(result.stderr)
-    return Cost(time.perf_counter() - started, int(result.stdout.split()[-1]) * 1024 / 1e9)
+    seconds = time.perf_counter() - started
+    peak_gb = int(result.stdout.split()[-1]) * 1024 / 1e9
+    return Cost(seconds, children_cpu_seconds() - cpu_before, peak_gb)
 
 
 def first_run(site, *options):

@@ -16,8 +16,8 @@ from lightsim2grid.network import init_from_matpower
 from lightsim2grid.timeSerie import TimeSeriesCPP
 
 from benchmarks.peers import two_ports
-from benchmarks.reference_month import agree, hourly_job, network_of, report, timed_work
-from benchmarks.sites import load_grid, write_site
+from benchmarks.reference_month import agree, hourly_job, report, timed_work
+from benchmarks.sites import load_grid, network_of, write_site
 from gridsettle.grid.model.assembly import build_topology
 
 GRID = "pegase1354"
