@@ -61,6 +61,7 @@ class _Declared:
     dtype: pl.DataType | None = None
     lenient: bool = False
     is_money: bool = False
+    is_derived: bool = False
 
 
 def column(meaning: str, **options: Any) -> Any:
@@ -80,6 +81,11 @@ def lenient(meaning: str, **rules: Any) -> Any:
     Nothing in it refuses the file: a number that cannot be read is NaN, for whoever needs it.
     """
     return optional(meaning, lenient=True, **rules)
+
+
+def derived(meaning: str) -> Any:
+    """Declare a column that is not stored. The table's statement in sql/views works it out."""
+    return optional(meaning, is_derived=True)
 
 
 def instant(meaning: str, **rules: Any) -> Any:
@@ -129,6 +135,7 @@ class Column:
     rules: Mapping[str, Any]
     lenient: bool = False
     is_money: bool = False
+    is_derived: bool = False
 
     @property
     def choices(self) -> tuple[str, ...]:
@@ -156,6 +163,16 @@ class Description:
     def dtypes(self) -> dict[str, pl.DataType]:
         """Each column's polars type, in order."""
         return {column.name: column.dtype for column in self.columns}
+
+    @property
+    def has_derived_columns(self) -> bool:
+        return any(column.is_derived for column in self.columns)
+
+    @property
+    def stored(self) -> "Description":
+        """The table as its files have it: without the derived columns."""
+        columns = tuple(column for column in self.columns if not column.is_derived)
+        return replace(self, columns=columns)
 
     def with_decimals(self, decimals: int) -> "Description":
         """Return the table as it is for a currency with so many decimals."""
@@ -203,6 +220,7 @@ def _column(attribute: str, annotation: type, declared: _Declared) -> Column:
         declared.rules,
         declared.lenient,
         declared.is_money,
+        declared.is_derived,
     )
 
 
@@ -217,11 +235,11 @@ def with_plain_text(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def conform(contract: type[Contract], frame: pl.DataFrame) -> pl.DataFrame:
-    """Return the contract's columns of a frame, in its order and types.
+    """Return the contract's stored columns of a frame, in its order and types.
 
     Money is not rounded, and text that comes as an Enum or a Categorical stays so.
     """
-    table = describe(contract)
+    table = describe(contract).stored
     dtypes = table.with_decimals(table.decimals_in(frame)).dtypes
     if frame.is_empty():
         return pl.DataFrame(schema=dtypes)
@@ -250,7 +268,7 @@ def _schema(contract: type[Contract], decimals: int, checks_key: bool) -> "DataF
     """Return the contract's schema for a currency, with or without its check of uniqueness."""
     import pandera.polars as pa
 
-    table = describe(contract).with_decimals(decimals)
+    table = describe(contract).stored.with_decimals(decimals)
     columns = {
         column.name: pa.Column(
             column.dtype,
@@ -265,11 +283,11 @@ def _schema(contract: type[Contract], decimals: int, checks_key: bool) -> "DataF
 
 
 def _key_is_unique(table: Description, frame: pl.DataFrame) -> bool:
-    """Say whether no two rows share a key."""
+    """Say whether no two rows share a key. If two only share its hash, pandera finds that out."""
     if not table.key:
         return True
     key = pl.DataFrame(frame[name].to_physical() for name in table.key)
-    return _in_key_order(key) or key.n_unique() == key.height
+    return _in_key_order(key) or key.hash_rows().n_unique() == key.height
 
 
 def _in_key_order(key: pl.DataFrame) -> bool:
@@ -325,7 +343,7 @@ def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]
     a DataFrame, because pandera skips value checks on a LazyFrame.
     """
     decimals = describe(contract).decimals_in(frame)
-    table = describe(contract).with_decimals(decimals)
+    table = describe(contract).stored.with_decimals(decimals)
     is_typed = with_plain_text(frame.clear()).schema == pl.Schema(table.dtypes)
     if is_typed and frame.is_empty():
         return []  # pandera takes as long over no rows as over a few

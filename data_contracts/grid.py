@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from gridsettle.data_contracts.base import Monthly, column, instant, one_of, optional
+from gridsettle.data_contracts.base import Monthly, column, derived, instant, one_of, optional
 from gridsettle.data_contracts.metering import INTERVAL_START
 
 DEAD = "Null while the bus is de-energised."
@@ -24,8 +24,8 @@ class BusIntervals(Monthly):
     va_degree: float = optional(f"Voltage angle. {DEAD}")
     loss_factor_p: float = optional(f"MW of extra loss per MW withdrawn here. {DEAD}")
     loss_factor_q: float = optional(f"MW of extra loss per Mvar withdrawn here. {DEAD}")
-    price_p: float = optional(f"Per MWh: the supply price x (1 + loss_factor_p). {DEAD}")
-    price_q: float = optional(f"Per Mvarh: the supply price x loss_factor_q. {DEAD}")
+    price_p: float = derived(f"Per MWh: the supply price x (1 + loss_factor_p). {DEAD}")
+    price_q: float = derived(f"Per Mvarh: the supply price x loss_factor_q. {DEAD}")
 
     class Config:
         name = "grid.bus_intervals"

@@ -18,7 +18,7 @@ from gridsettle.warehouse.catalog import CATALOG, Catalog, read_run, run_name
 from gridsettle.warehouse.chain import head_of
 from gridsettle.warehouse.connections import connect_to
 from gridsettle.warehouse.database import STAMP, require_no_rollback
-from gridsettle.warehouse.ledger import ledger_of, lines_of
+from gridsettle.warehouse.ledger import file_of, ledger_of
 from gridsettle.warehouse.rebuild import current_catalog, require_known_format
 from gridsettle.warehouse.stand_in import open_stand_in
 from gridsettle.warehouse.store import DamagedEvidence, DamagedTable, Store
@@ -131,7 +131,7 @@ def _check_sums(store: Store, catalog: Catalog, audit: Audit) -> None:
         if store.fault_of(store.table_path(issue.lines)):  # which has been reported
             continue
         try:
-            lines_of(store, issue)
+            file_of(store, issue)
         except DamagedEvidence as damage:
             audit.faults.append(_one_line(damage))
         with suppress(DamagedEvidence, DamagedTable):  # likewise

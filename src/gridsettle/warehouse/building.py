@@ -22,12 +22,33 @@ from gridsettle.data_contracts.billing import (
 )
 from gridsettle.data_contracts.lineage import Columns
 from gridsettle.data_contracts.planning import OF_THE_LATEST, Studies
-from gridsettle.data_contracts.published import DERIVED, VIEWED
+from gridsettle.data_contracts.published import COPIED, DERIVED, VIEWED
 from gridsettle.periods import Month
 from gridsettle.warehouse.catalog import Catalog, Link, RunRecord
-from gridsettle.warehouse.ledger import ledger_of
+from gridsettle.warehouse.ledger import file_of
 from gridsettle.warehouse.lineage import column_rows, run_tables, study_tables
+from gridsettle.warehouse.parquet import is_whole
 from gridsettle.warehouse.store import DamagedTable, Store, notes
+from gridsettle.warehouse.views import (
+    FileSchema,
+    derived_query,
+    failing_query,
+    from_files,
+    query_of_files,
+    schema_of,
+)
+
+
+@dataclass(frozen=True)
+class _Change:
+    """A change to a table that is too large to fill anew.
+
+    added: queries of the new rows, which DuckDB reads from the store's files.
+    superseded_runs: the runs whose rows go.
+    """
+
+    added: Sequence[str]
+    superseded_runs: Sequence[str] = ()
 
 
 @dataclass
@@ -49,22 +70,19 @@ class Builder:
     def build(self, path: Path, held: Catalog | None = None) -> None:
         """Bring the database at `path` up to date. It shows `held` now, or does not exist."""
         queries = {contract: self._query_of_files(describe(contract)) for contract in VIEWED}
-        queries |= {contract: _derived_query(self._described(contract)) for contract in DERIVED}
+        queries |= {contract: derived_query(self._described(contract)) for contract in DERIVED}
         if held and held.latest == self.catalog.latest and not self.lacking:
             queries = {}
-        held_runs = set(held.latest.values() if held else ())
-        new_runs = [run for run in self._latest if run.run_id not in held_runs]
-        frames = self._new_rows(new_runs, held)
+        new_rows = self._new_rows(held)
         with _attached(self.store, path) as connection:
-            for contract, frame in frames.items():
+            for contract, rows in new_rows.items():
                 table = self._described(contract)
-                if not held or contract not in (Charges, Reconciliation, Ledger):
+                if not held or isinstance(rows, pl.DataFrame):
                     _table(connection, table)
-                elif contract is not Ledger:
-                    for run_id in held_runs - set(self.catalog.latest.values()):
-                        connection.execute(f"DELETE FROM {table.name} WHERE run_id = ?", [run_id])
-                if frame.height:
-                    _insert(connection, table, conform(contract, frame))
+                if not isinstance(rows, pl.DataFrame):
+                    _change(connection, table, rows)
+                elif rows.height:
+                    _insert(connection, table, conform(contract, rows))
             kind = "TABLE" if self.stands_alone else "VIEW"
             for contract, query in queries.items():
                 _create(connection, describe(contract), kind, f"AS {query}")
@@ -76,10 +94,22 @@ class Builder:
     def _described(self, contract: type[Contract]) -> Description:
         return describe(contract).with_decimals(self.catalog.decimals)
 
-    def _new_rows(
-        self, new_runs: Sequence[RunRecord], held: Catalog | None
-    ) -> dict[type[Contract], pl.DataFrame]:
-        """Return the rows to insert, for each table that may differ from what `held` gave."""
+    def _new_rows(self, held: Catalog | None) -> dict[type[Contract], pl.DataFrame | _Change]:
+        """Return all the rows, or a change, of each copied table that may differ from `held`'s."""
+        catalog = self.catalog
+        rows: dict[type[Contract], pl.DataFrame | _Change] = {**self._lineage_rows(held)}
+        if Studies in rows:
+            rows |= {contract: self._study_rows(contract) for contract in OF_THE_LATEST}
+        for contract in (Charges, Reconciliation):
+            rows[contract] = self._change_of_runs(describe(contract).name, held)
+        new_issues = catalog.issues[len(held.issues) if held else 0 :]
+        rows[Ledger] = _Change([from_files([file_of(self.store, issue)]) for issue in new_issues])
+        rows[Issues] = _record_rows(catalog.issues)
+        rows[Closings] = _record_rows(catalog.closings)
+        return {contract: rows[contract] for contract in COPIED if not held or contract in rows}
+
+    def _lineage_rows(self, held: Catalog | None) -> dict[type[Contract], pl.DataFrame]:
+        """Return the validated tables that describe the release, the runs and the studies."""
         catalog = self.catalog
         frames: dict[type[Contract], pl.DataFrame] = {}
         if not held:
@@ -90,32 +120,26 @@ class Builder:
             frames |= study_tables(catalog)
         for contract, frame in frames.items():
             require_valid(contract, frame)
-        if Studies in frames:
-            for contract in OF_THE_LATEST:
-                name = describe(contract).name
-                hashes = [study.tables[name] for study in catalog.studies[-1:]]
-                frames[contract] = self._rows(hashes, name)
-        for contract in (Charges, Reconciliation):
-            frames[contract] = self._rows_of_runs(describe(contract).name, new_runs)
-        frames[Ledger] = ledger_of(self.store, catalog.issues[len(held.issues) if held else 0 :])
-        frames[Issues] = _record_rows(catalog.issues)
-        frames[Closings] = _record_rows(catalog.closings)
         return frames
 
-    def _rows_of_runs(self, name: str, runs: Sequence[RunRecord]) -> pl.DataFrame:
-        """Return a table's rows from several runs, each marked with its run_id."""
-        frames = [
-            rows.with_columns(run_id=pl.lit(run.run_id))
-            for run in runs
-            if (rows := self._rows(run.tables(name), f"{name} of {run.month}")).height
-        ]
-        return pl.concat(frames, how="vertical_relaxed") if frames else pl.DataFrame()
-
-    def _rows(self, hashes: Sequence[str], what: str) -> pl.DataFrame:
-        """Read a table, or return no rows if the database must go without it."""
-        if hashes and self._are_intact(hashes, what):
+    def _study_rows(self, contract: type[Contract]) -> pl.DataFrame:
+        """Read a table of the latest study, or no rows if the database must go without it."""
+        name = describe(contract).name
+        hashes = [study.tables[name] for study in self.catalog.studies[-1:]]
+        if hashes and self._are_intact(hashes, name):
             return self.store.get(hashes)
         return pl.DataFrame()
+
+    def _change_of_runs(self, name: str, held: Catalog | None) -> _Change:
+        """Return the change that gives a table the latest runs' rows, each with its run_id."""
+        held_runs = set(held.latest.values() if held else ())
+        added = []
+        for run in self._latest:
+            hashes = run.tables(name)
+            if run.run_id not in held_runs and self._are_intact(hashes, f"{name} of {run.month}"):
+                source = from_files(map(self.store.table_path, hashes))
+                added.append(f"SELECT *, {sql.literal(run.run_id)} AS run_id {source}")
+        return _Change(added, sorted(held_runs - set(self.catalog.latest.values())))
 
     def _are_intact(self, hashes: Sequence[str], what: str) -> bool:
         """Say whether a table's files are intact, or could be recomputed. Note it if not."""
@@ -131,28 +155,28 @@ class Builder:
         return True
 
     def _query_of_files(self, table: Description) -> str:
-        """Return a query of a table's stored files. An older run's may lack a column."""
-        by_columns: dict[frozenset[str], list[Path]] = defaultdict(list)
-        queries = []
+        """Return a query of a table's stored files."""
+        by_schema: dict[FileSchema, list[Path]] = defaultdict(list)
+        failing = []
         for run in self._latest:
-            hashes = run.tables(table.name)
-            paths = [self.store.table_path(sha256) for sha256 in hashes]
-            columns = [_stored_columns(path) for path in paths]
-            # Hashing every month's files would make each publication as slow as the site is old.
-            if self.stands_alone or not all(columns):
-                if not self._are_intact(hashes, f"{table.name} of {run.month}"):
-                    queries.append(_failing_query(table, Month.parse(run.month)))
+            for stage in run.stages.values():
+                hashes = stage.tables.get(table.name, [])
+                if not hashes:
                     continue
-                # The check may have restored a file.
-                columns = [_stored_columns(path) for path in paths]
-            self.viewed += hashes
-            for path, stored in zip(paths, columns, strict=True):
-                by_columns[stored].append(path)
-        for stored, alike in by_columns.items():
-            files = ", ".join(sql.literal(sql.exact_path(path)) for path in alike)
-            source = f"read_parquet([{files}], hive_partitioning = false)"
-            queries.append(f"{_select(table, stored)} FROM {source}")
-        return " UNION ALL ".join(queries) or f"{_select(table, frozenset())} WHERE false"
+                if schema := self._schema_of(hashes, f"{table.name} of {run.month}"):
+                    self.viewed += hashes
+                    by_schema[schema] += map(self.store.table_path, hashes)
+                else:
+                    failing.append(failing_query(table, Month.parse(run.month)))
+        return query_of_files(table, by_schema, failing)
+
+    def _schema_of(self, hashes: Sequence[str], what: str) -> FileSchema:
+        """Return the schema that a stage's files of one table share, or none if one is damaged."""
+        paths = [self.store.table_path(sha256) for sha256 in hashes]
+        # Hashing every month's files would make each publication as slow as the site is old.
+        if not self.stands_alone and all(map(is_whole, paths)) and (schema := schema_of(paths[0])):
+            return schema
+        return schema_of(paths[0]) if self._are_intact(hashes, what) else frozenset()
 
 
 @contextmanager
@@ -174,46 +198,6 @@ def _attached(store: Store, path: Path) -> Iterator[duckdb.DuckDBPyConnection]:
             raise
 
 
-def _stored_columns(path: Path) -> frozenset[str]:
-    """Return the names of a Parquet file's columns, or none if it cannot be opened."""
-    try:
-        return frozenset(pl.scan_parquet(path, glob=False).collect_schema())
-    except (OSError, pl.exceptions.PolarsError):
-        return frozenset()
-
-
-def _select(table: Description, stored: frozenset[str]) -> str:
-    """Select a table's columns, with nulls for those that are not stored."""
-    return "SELECT " + ", ".join(
-        f'"{column.name}"'
-        if column.name in stored
-        else f'NULL::{column.sql_type} AS "{column.name}"'
-        for column in table.columns
-    )
-
-
-def _failing_query(table: Description, month: Month) -> str:
-    """Return a month's part of a view that fails when it is read, so no sum misses it unseen."""
-    # It names the row's month, or DuckDB would raise it for queries of other months too.
-    words = sql.literal(f"See gridsettle audit: {table.name} is damaged in the month from ")
-    failure = f"error({words} || month)"
-    columns = ", ".join(
-        "month" if column.name == "month" else f'{failure}::{column.sql_type} AS "{column.name}"'
-        for column in table.columns
-    )
-    source = f"(VALUES (DATE '{month.first_day}')) AS lacking(month)"
-    return f"SELECT {columns} FROM {source} WHERE {failure}"
-
-
-def _derived_query(table: Description) -> str:
-    """Return the query of a view over other tables, in its contract's types."""
-    typed = ", ".join(
-        f'"{column.name}"::{column.sql_type} AS "{column.name}"' for column in table.columns
-    )
-    query = sql.statement(f"views/{table.name.partition('.')[2]}")
-    return f"SELECT {typed} FROM ({query})"
-
-
 def _record_rows(records: Sequence[Link]) -> pl.DataFrame:
     """Return a row for each record of a chain."""
     rows = [
@@ -231,6 +215,13 @@ def _table(connection: duckdb.DuckDBPyConnection, table: Description) -> None:
         for column in table.columns
     )
     _create(connection, table, "TABLE", f"({columns})")
+
+
+def _change(connection: duckdb.DuckDBPyConnection, table: Description, change: _Change) -> None:
+    for run_id in change.superseded_runs:
+        connection.execute(f"DELETE FROM {table.name} WHERE run_id = ?", [run_id])
+    for query in change.added:
+        connection.execute(f"INSERT INTO {table.name} BY NAME {query}")
 
 
 def _insert(connection: duckdb.DuckDBPyConnection, table: Description, frame: pl.DataFrame) -> None:

@@ -11,7 +11,6 @@ from pathlib import Path
 import duckdb
 from pydantic import BaseModel
 
-from gridsettle import sql
 from gridsettle.data_contracts.base import describe
 from gridsettle.data_contracts.billing import component_rows
 from gridsettle.data_contracts.published import DERIVED, PUBLISHED
@@ -23,6 +22,7 @@ from gridsettle.warehouse.connections import connect_to, keep_track_of, tables_i
 from gridsettle.warehouse.lineage import column_rows
 from gridsettle.warehouse.sealed import Sealed
 from gridsettle.warehouse.store import DamagedEvidence, Store, move_into_place
+from gridsettle.warehouse.views import view_statement
 
 STAMP = "published.json"
 
@@ -48,7 +48,8 @@ class _Stamp(BaseModel):
 def _definitions_digest() -> str:
     """Hash what this release puts into every database, whatever the site."""
     shapes = [describe(contract) for contract in PUBLISHED]
-    views = [sql.statement(f"views/{describe(view).name.partition('.')[2]}") for view in DERIVED]
+    deriving = [*map(describe, DERIVED), *(table for table in shapes if table.has_derived_columns)]
+    views = [view_statement(table) for table in deriving]
     return digest(shapes, views, component_rows().rows(), column_rows().rows())
 
 

@@ -24,7 +24,7 @@ from gridsettle.warehouse.catalog import (
     runs_behind,
 )
 from gridsettle.warehouse.chain import append, read_chain
-from gridsettle.warehouse.ledger import lines_of
+from gridsettle.warehouse.ledger import file_of
 from gridsettle.warehouse.store import RESTORE, DamagedEvidence, Store, notes
 
 
@@ -52,7 +52,7 @@ def migrate_format_1(store: Store, plain_catalog: dict[str, Any]) -> None:
     new_issues = old.issues[len(chain) :]
     # Nothing is sealed until the figures that will be vouched for are found right.
     for issue in new_issues:
-        lines_of(store, issue)
+        file_of(store, issue)
 
     catalog = Catalog(runs=_seal_runs(store, old.runs))
     for sequence, study in enumerate(old.studies, start=1):

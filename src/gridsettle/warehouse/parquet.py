@@ -1,6 +1,8 @@
 """Write a frame as a compact Parquet file, whose bytes follow from its values and types alone."""
 
+import os
 from base64 import b64encode
+from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 import polars as pl
@@ -15,6 +17,7 @@ ROW_GROUP_ROWS = 250_000
 ZSTD_LEVEL = 1
 # A row group's column is one page, so that zstd sees what neighbouring elements have in common.
 PAGE_BYTES = 2**23
+LAST_BYTES = b"PAR1"
 
 
 def write_parquet(frame: pl.DataFrame, stream: BinaryIO) -> None:
@@ -50,6 +53,16 @@ def write_parquet(frame: pl.DataFrame, stream: BinaryIO) -> None:
             writer.write_table(pa.Table.from_arrays(columns, schema=schema))
         # Readers take the types from here, so they never learn which text came as codes.
         writer.add_key_value_metadata({"ARROW:schema": b64encode(plain.serialize())})
+
+
+def is_whole(path: Path) -> bool:
+    """Say whether a file is there and ends as Parquet does, which takes far less than a hash."""
+    try:
+        with path.open("rb", buffering=0) as stream:
+            stream.seek(-len(LAST_BYTES), os.SEEK_END)
+            return stream.read() == LAST_BYTES
+    except OSError:
+        return False
 
 
 def _encoding(dtype: pl.DataType) -> str | None:
