@@ -25,6 +25,7 @@ DECIMAL_DIGITS = 18
 USUAL_DECIMALS = 2
 SQL_TYPES = {
     pl.String: "VARCHAR",
+    pl.Float32: "DOUBLE",
     pl.Float64: "DOUBLE",
     pl.Int64: "BIGINT",
     pl.Boolean: "BOOLEAN",
@@ -81,6 +82,11 @@ def lenient(meaning: str, **rules: Any) -> Any:
     Nothing in it refuses the file: a number that cannot be read is NaN, for whoever needs it.
     """
     return optional(meaning, lenient=True, **rules)
+
+
+def single(meaning: str, **rules: Any) -> Any:
+    """Declare a column that is stored in single precision. No bill may be computed from it."""
+    return column(meaning, dtype=pl.Float32(), **rules)
 
 
 def derived(meaning: str) -> Any:

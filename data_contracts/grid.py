@@ -2,7 +2,16 @@
 
 from datetime import datetime
 
-from gridsettle.data_contracts.base import Monthly, column, derived, instant, one_of, optional
+from gridsettle.data_contracts.base import (
+    Monthly,
+    column,
+    derived,
+    describe,
+    instant,
+    one_of,
+    optional,
+    single,
+)
 from gridsettle.data_contracts.metering import INTERVAL_START
 
 DEAD = "Null while the bus is de-energised."
@@ -16,14 +25,16 @@ class BusIntervals(Monthly):
 
     bus_id: str = column("The bus.")
     interval_start: datetime = instant(INTERVAL_START)
-    vm_pu: float = column(
+    vm_pu: float = single(
         "Voltage over nominal voltage: on an unbalanced network the positive sequence, or with "
         "fewer than three phases their mean against the neutral. Zero while de-energised.",
         ge=0,
     )
-    va_degree: float = optional(f"Voltage angle. {DEAD}")
-    loss_factor_p: float = optional(f"MW of extra loss per MW withdrawn here. {DEAD}")
-    loss_factor_q: float = optional(f"MW of extra loss per Mvar withdrawn here. {DEAD}")
+    va_degree: float = single(f"Voltage angle. {DEAD}", nullable=True)
+    loss_factor_p: float = single(f"MW of extra loss per MW withdrawn here. {DEAD}", nullable=True)
+    loss_factor_q: float = single(
+        f"MW of extra loss per Mvar withdrawn here. {DEAD}", nullable=True
+    )
     price_p: float = derived(f"Per MWh: the supply price x (1 + loss_factor_p). {DEAD}")
     price_q: float = derived(f"Per Mvarh: the supply price x loss_factor_q. {DEAD}")
 
@@ -38,7 +49,7 @@ class NodeIntervals(Monthly):
     bus_id: str = column("The bus.")
     phase: str = column("a, b, c and n for the nodes 1 to 4, or else the node's number.")
     interval_start: datetime = instant(INTERVAL_START)
-    vm_pu: float = column("Voltage to ground, over the nominal voltage to ground.", ge=0)
+    vm_pu: float = single("Voltage to ground, over the nominal voltage to ground.", ge=0)
 
     class Config:
         name = "grid.node_intervals"
@@ -50,8 +61,12 @@ class MeterIntervals(Monthly):
 
     meter_id: str = column("The meter.")
     interval_start: datetime = instant(INTERVAL_START)
-    loss_factor_p: float = optional(f"MW of extra loss per MW that it withdraws. {DEAD}")
-    loss_factor_q: float = optional(f"MW of extra loss per Mvar that it withdraws. {DEAD}")
+    loss_factor_p: float = single(
+        f"MW of extra loss per MW that it withdraws. {DEAD}", nullable=True
+    )
+    loss_factor_q: float = single(
+        f"MW of extra loss per Mvar that it withdraws. {DEAD}", nullable=True
+    )
 
     class Config:
         name = "grid.meter_intervals"
@@ -86,17 +101,22 @@ class BranchIntervals(Monthly):
 
     branch_id: str = column("The line or transformer.")
     interval_start: datetime = instant(INTERVAL_START)
-    p_from_mw: float = column("Active power into its from end.")
-    q_from_mvar: float = column("Reactive power into its from end.")
-    current_from_a: float = column("Current at its from end, in the most loaded conductor.", ge=0)
-    loss_mw: float = column("Active loss, iron loss included.")
-    loading_percent: float = column(
+    p_from_mw: float = single("Active power into its from end.")
+    q_from_mvar: float = single("Reactive power into its from end.")
+    current_from_a: float = single("Current at its from end, in the most loaded conductor.", ge=0)
+    loss_mw: float = single("Active loss, iron loss included.")
+    loading_percent: float = single(
         "Current over rating, in its most loaded conductor and end.", ge=0
     )
 
     class Config:
         name = "grid.branch_intervals"
         unique = ["branch_id", "interval_start"]
+
+
+# Most of a store. They are stored in single precision, and no bill is computed from them.
+BULK_TABLES = (BusIntervals, NodeIntervals, MeterIntervals, BranchIntervals)
+BULK_NAMES = frozenset(describe(contract).name for contract in BULK_TABLES)
 
 
 class SystemIntervals(Monthly):

@@ -1,5 +1,7 @@
 """Print the table reference, docs/tables.md."""
 
+import polars as pl
+
 from gridsettle.data_contracts.base import Contract, describe
 from gridsettle.data_contracts.components import COMPONENTS
 from gridsettle.data_contracts.published import PUBLISHED, SITE_FILES
@@ -14,6 +16,10 @@ of `SET TimeZone`.
 `billing`, `lineage` and `planning` are tables inside `settlement.duckdb`. `metering`, `grid` and
 `allocation` are views of Parquet files in the site's `store` folder, for the latest run of each
 month. `analysis` holds views over the others.
+
+A column in single precision is stored to about seven digits, and shown as DOUBLE. The nodal prices
+are worked out from such loss factors. Bills are computed in double precision and never from these
+columns, so a sum over them can differ from a bill in its last digits.
 """
 
 
@@ -25,6 +31,8 @@ def _section(contract: type[Contract], if_nullable: str) -> str:
     lines = [f"### {table.name}", "", summary, "", "| Column | Type | Meaning |", "|---|---|---|"]
     for column in table.columns:
         note = if_nullable if column.nullable else ""
+        if column.dtype == pl.Float32:
+            note += ", single precision"
         lines.append(f"| `{column.name}` | {column.sql_type}{note} | {column.meaning} |")
     return "\n".join([*lines, ""])
 

@@ -48,7 +48,7 @@ def files_of(folder, *frames):
 
 
 def test_older_files_keep_their_digits_beside_newer_ones_without_prices(connection, tmp_path):
-    newer = conform(BusIntervals, bus_rows(2)).cast({pl.Float64: pl.Float32})
+    newer = conform(BusIntervals, bus_rows(2))
     assert "price_p" not in newer.columns
     query = views.query_of_files(TABLE, files_of(tmp_path, newer, bus_rows(1)), [])
     shown = connection.sql(query).pl().sort("month", "bus_id", descending=[False, True])

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 import polars as pl
 
 from gridsettle.data_contracts.base import Contract
+from gridsettle.data_contracts.grid import BULK_NAMES
 from gridsettle.digests import digest
 from gridsettle.engine.table_parts import TableKey, WrittenParts
 from gridsettle.periods import Month, Period
@@ -68,11 +69,13 @@ class Stored:
 
     def table(self, name: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
         """Read one of the result's tables."""
-        return self.store.get(self.result.tables[name], columns)
+        return pl.concat(self.parts(name, columns))
 
     def parts(self, name: str, columns: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
-        """Read a large table one stored file at a time."""
-        return (self.store.get([part], columns) for part in self.result.tables[name])
+        """Read a large table one stored file at a time, in the types that its view shows."""
+        for sha256 in self.result.tables[name]:
+            part = self.store.get([sha256], columns)
+            yield part.cast({pl.Float32: pl.Float64}) if name in BULK_NAMES else part
 
     def paths(self, name: str) -> list[Path]:
         """Return the files of one of the result's tables, once they are found intact."""
