@@ -3,9 +3,12 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import NO_NODE, Complexes, Floats, Indices, Sparse
@@ -24,6 +27,8 @@ from gridsettle.grid.model.two_ports import (
     line_two_port,
     transformer_two_port,
 )
+
+Kilovolts = TypeVar("Kilovolts", float, Floats)
 
 
 @dataclass(frozen=True)
@@ -146,6 +151,29 @@ def _branches(
         for switch in network.switches
         if switch.to_bus is None and not switching.is_closed(switch)
     }
+    branches = network.branches
+    rows = np.array([row_of_branch[branch.branch_id] for branch in branches], np.int64)
+    ends_kv = [(nominal_kv[branch.from_bus], nominal_kv[branch.to_bus]) for branch in branches]
+    ratings_a = _columns([_ratings_a(branch, nominal_kv) for branch in branches], 2, float)
+
+    live_rows = []
+    buses = []
+    two_ports = []
+    for branch in branches:
+        at_from = branch.from_bus in in_service
+        at_to = branch.to_bus in in_service
+        # As in pandapower, a line to a bus out of service stays charged; a transformer does not.
+        if not branch.in_service or not (isinstance(branch, Line) or (at_from and at_to)):
+            continue
+        at_from = at_from and (branch.branch_id, branch.from_bus) not in open_ends
+        at_to = at_to and (branch.branch_id, branch.to_bus) not in open_ends
+        from_row = row_of_bus[branch.from_bus] if at_from else NO_NODE
+        to_row = row_of_bus[branch.to_bus] if at_to else NO_NODE
+        position = switching.tap_position.get(branch.branch_id)
+        live_rows.append(row_of_branch[branch.branch_id])
+        buses.append((from_row, to_row))
+        two_ports.append(_two_port(network, branch, nominal_kv, position).connected(at_from, at_to))
+
     count = len(branch_ids)
     table = _Branches(
         bus_of_end=np.full((2, count), NO_NODE),
@@ -153,24 +181,17 @@ def _branches(
         base_a=np.ones((2, count)),
         rating_a=np.ones((2, count)),
     )
-    for branch in network.branches:
-        row = row_of_branch[branch.branch_id]
-        ends = (branch.from_bus, branch.to_bus)
-        table.base_a[:, row] = [_amperes(1, nominal_kv[end]) for end in ends]
-        if min(ratings_a := _ratings_a(branch, nominal_kv)) > 0:  # one out of service needs none
-            table.rating_a[:, row] = ratings_a
-        # As in pandapower, a line to a bus out of service stays charged; a transformer does not.
-        if not branch.in_service or not (isinstance(branch, Line) or set(ends) <= in_service):
-            continue
-        joined = [end in in_service and (branch.branch_id, end) not in open_ends for end in ends]
-        table.bus_of_end[:, row] = [
-            row_of_bus[end] if is_joined else NO_NODE
-            for end, is_joined in zip(ends, joined, strict=True)
-        ]
-        position = switching.tap_position.get(branch.branch_id)
-        two_port = _two_port(network, branch, nominal_kv, position)
-        table.two_ports[:, row] = two_port.connected(*joined)
+    table.base_a[:, rows] = _amperes(1, _columns(ends_kv, 2, float))
+    is_rated = ratings_a.min(axis=0) > 0  # one out of service needs no rating
+    table.rating_a[:, rows[is_rated]] = ratings_a[:, is_rated]
+    table.bus_of_end[:, live_rows] = _columns(buses, 2, int)
+    table.two_ports[:, live_rows] = _columns(two_ports, len(OPEN), complex)
     return table
+
+
+def _columns(tuples: Sequence[tuple[Any, ...]], size: int, dtype: type) -> NDArray[Any]:
+    """Return an array with a column for each tuple of `size` values."""
+    return np.fromiter(chain.from_iterable(tuples), dtype).reshape(-1, size).T
 
 
 def _set_point_pu(supply: Supply) -> complex:
@@ -221,7 +242,7 @@ def _shuntless(graph: ImpedanceGraph, ratio: Floats, unmetered: Unmetered | None
     return Shuntless(ybus, ynetwork)
 
 
-def _amperes(mva: float, kv: float) -> float:
+def _amperes(mva: float, kv: Kilovolts) -> Kilovolts:
     """Return the line current of a three-phase power."""
     return 1000 * mva / (math.sqrt(3) * kv)
 
