@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 
 
@@ -14,6 +16,20 @@ def file_digest(path: Path) -> str:
 def buffer_digest(buffer: bytes | memoryview) -> str:
     """Return the SHA-256 of bytes in memory, such as an array's `data`, in hexadecimal."""
     return hashlib.sha256(buffer).hexdigest()
+
+
+def joined_digest(texts: Iterable[str]) -> str:
+    """Return the SHA-256 of texts end to end, with only one of them in memory."""
+    hasher = hashlib.sha256()
+    for text in texts:
+        hasher.update(text.encode())
+    return hasher.hexdigest()
+
+
+def text_digest(texts: Iterable[str]) -> str:
+    """Return `digest("".join(texts))`, with only one of them in memory."""
+    escaped = (json.dumps(text)[1:-1] for text in texts)
+    return joined_digest(chain(['["'], escaped, ['"]']))
 
 
 def digest(*values: object) -> str:

@@ -37,46 +37,47 @@ class Register:
 
 def register_from_costs(costs: pl.DataFrame, name: str) -> Register:
     """Build a register from costs.csv. Each cost holds until its branch's next one starts."""
-    repeated = costs.filter(pl.struct("branch_id", "valid_from").is_duplicated())
-    if repeated.height:
+    ordered = costs.sort("branch_id", "valid_from")
+    is_followed = pl.col("branch_id").eq_missing(pl.col("branch_id").shift(-1))
+    next_start = pl.col("valid_from").shift(-1)
+    if ordered.select((is_followed & pl.col("valid_from").eq_missing(next_start)).any()).item():
+        repeated = costs.filter(pl.struct("branch_id", "valid_from").is_duplicated())
         branch_id = repeated["branch_id"][0]
         raise SettlementError(
             f"Branch {branch_id} has more than one cost from the same date.",
             "Keep one, or give each its own valid_from.",
             f"{name}, rows {first_few(repeated.filter(branch_id=branch_id)['source_row'])}",
         )
-    assets = costs.sort("branch_id", "valid_from").with_columns(
+    assets = ordered.with_columns(
         asset_id="branch_id",
         pool=pl.lit("network"),
         kind=pl.lit(None, pl.String),
         replacement_value=pl.lit(None, pl.Float64),
         meter_id=pl.lit(None, pl.String),
-        valid_to=pl.col("valid_from").shift(-1).over("branch_id"),
+        valid_to=pl.when(is_followed).then(next_start),
     )
-    branches = assets.select("asset_id", "branch_id", length_km=pl.lit(None, pl.Float64)).unique(
-        maintain_order=True
-    )
+    branches = assets.select("asset_id", "branch_id", length_km=pl.lit(None, pl.Float64))
+    branches = branches.filter(~is_followed)
     return Register(assets.select(COLUMNS), branches, name, follows_model=True)
 
 
 def register_from_assets(assets: pl.DataFrame, branches: pl.DataFrame) -> Register:
     """Build a register from assets.csv and asset_branches.csv, deriving blank annual costs."""
-    assets = assets.sort("asset_id", "valid_from").with_columns(
-        pl.col("pool").fill_null("network"),
-        branch_count=pl.col("asset_id").replace_strict(
-            dict(branches["asset_id"].value_counts().iter_rows()), default=0, return_dtype=pl.Int64
-        ),
+    counts = branches.group_by("asset_id").len("branch_count")
+    assets = (
+        assets.sort("asset_id", "valid_from")
+        .join(counts, on="asset_id", how="left", maintain_order="left")
+        .with_columns(pl.col("pool").fill_null("network"), pl.col("branch_count").fill_null(0))
     )
     _check_assets(assets)
     _check_branches(branches, assets)
 
-    terms = assets.select("discount_rate_percent", "lifetime_years").iter_rows()
-    recovery = pl.Series(
-        [capital_recovery_factor(rate, years) if years else None for rate, years in terms],
-        dtype=pl.Float64,
-    )
+    terms = assets.select("discount_rate_percent", "lifetime_years").drop_nulls().unique()
+    recovery = [capital_recovery_factor(rate, years) for rate, years in terms.iter_rows()]
+    factors = terms.with_columns(recovery=pl.Series(recovery, dtype=pl.Float64))
+    assets = assets.join(factors, on=terms.columns, how="left", maintain_order="left")
     derived = pl.col("replacement_value") * (
-        pl.lit(recovery) + pl.col("maintenance_percent").fill_null(0) / 100
+        pl.col("recovery") + pl.col("maintenance_percent").fill_null(0) / 100
     )
     assets = assets.with_columns(pl.col("annual_cost").fill_null(derived))
     branches = branches.drop("source_row").sort("asset_id", "branch_id")

@@ -17,7 +17,7 @@ import polars as pl
 
 from gridsettle.data_contracts.base import Contract
 from gridsettle.data_contracts.grid import BULK_NAMES
-from gridsettle.digests import digest
+from gridsettle.digests import text_digest
 from gridsettle.engine.table_parts import TableKey, WrittenParts
 from gridsettle.periods import Month, Period
 from gridsettle.warehouse.catalog import Severity, StageResult
@@ -202,6 +202,9 @@ class Stage(Generic[OutputT]):
         return (CONTRACTS, *self.own_checks) if self.contracts else self.own_checks
 
 
-def frame_digest(frame: pl.DataFrame) -> str:
+def frame_digest(frame: pl.DataFrame, rows_at_once: int = 50_000) -> str:
     """Hash a frame by its content, whatever the library's memory layout."""
-    return digest(frame.write_csv())
+    firsts = range(0, max(frame.height, 1), rows_at_once)
+    return text_digest(
+        frame.slice(first, rows_at_once).write_csv(include_header=first == 0) for first in firsts
+    )

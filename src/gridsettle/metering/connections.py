@@ -7,7 +7,7 @@ import polars as pl
 
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Flags
-from gridsettle.periods import Period
+from gridsettle.periods import MINUTE_US, Period
 
 END_IS_EXCLUDED = "valid_to is excluded: make it equal to the next row's valid_from."
 
@@ -17,8 +17,11 @@ def check_registry(meters: pl.DataFrame, name: str) -> None:
 
     A meter is in one account at a time. `name` is the file of `meters`.
     """
-    ordered = meters.sort("meter_id", "valid_from", "source_row").with_columns(
-        pl.col("valid_to", "source_row").shift().over("meter_id").name.prefix("last_")
+    rows = meters.select("meter_id", "valid_from", "valid_to", "source_row")
+    is_same_meter = pl.col("meter_id") == pl.col("meter_id").shift()
+    ordered = rows.sort("meter_id", "valid_from", "source_row").with_columns(
+        pl.when(is_same_meter).then(pl.col(column).shift()).alias(f"last_{column}")
+        for column in ("valid_to", "source_row")
     )
     start = pl.col("valid_from")
     last_end = pl.col("last_valid_to")
@@ -47,11 +50,13 @@ def valid_in(records: pl.DataFrame, period: Period) -> pl.DataFrame:
 
     An interval belongs to the row that holds at its start.
     """
+    start_us = int(period.start.timestamp()) * 1_000_000
 
     def index(column: str, default: int) -> pl.Series:
         """Return the interval at each time in a column, and `default` for a blank."""
-        edges = [default if edge is None else period.index(edge) for edge in records[column]]
-        return pl.Series(edges, dtype=pl.Int32)
+        until_start_us = start_us - records[column].dt.epoch("us")
+        rounded_up = -(until_start_us // (period.minutes * MINUTE_US))
+        return rounded_up.clip(0, period.count).fill_null(default).cast(pl.Int32)
 
     return (
         records.with_columns(first=index("valid_from", 0), stop=index("valid_to", period.count))

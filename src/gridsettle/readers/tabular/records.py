@@ -15,6 +15,8 @@ from gridsettle.readers.tabular.stamps import read_stamps
 from gridsettle.readers.tabular.tables import ROW, Table, normalise, read_table
 
 NEAR_MISS = 0.85
+# Only a formula, or text beyond ASCII, can differ from what it stands for.
+MAY_BE_DRESSED = r"^=|[^\x00-\x7f]"
 TRUTH = {
     **dict.fromkeys(["true", "yes", "y", "1", "closed", "wahr", "vrai", "verdadero"], True),
     **dict.fromkeys(["false", "no", "n", "0", "open", "falsch", "faux", "falso"], False),
@@ -46,7 +48,7 @@ def read_records(
     dated = [column.name for column in present if column.dtype == pl.Datetime]
     stamps = read_stamps(table, [table.column(position[name]) for name in dated])
     values |= dict(zip(dated, stamps, strict=True))
-    groups = table.text(position[series]).rank("dense") if series else table.rows
+    groups = column_text(table, position[series]).rank("dense") if series else table.rows
     for column in present:
         parsed = values.get(column.name)
         values[column.name] = _cells(table, position[column.name], column, parsed, groups)
@@ -74,6 +76,17 @@ def _require_contract(
         if broken.rule == "not_nullable":
             remedy = f"Fill it in: {column.meaning}"
         raise _bad_cell(table, position[column.name], broken.index or 0, remedy)
+
+
+def column_text(table: Table, position: int) -> pl.Series:
+    """Return `table.text(position)`, without looking at each of a million plain ids in Python."""
+    cells = table.column(position)
+    is_plain = (
+        cells.dtype == pl.String
+        and table.file.format != "excel"
+        and not cells.str.contains(MAY_BE_DRESSED).any()
+    )
+    return cells if is_plain else table.text(position)
 
 
 def has_column(file: InputFile, contract: type[Contract], name: str) -> bool:
@@ -119,7 +132,7 @@ def _lenient_cells(table: Table, column: Column, number_columns: list[int]) -> p
     if normalise(column.name) not in headers:
         return blank
     position = headers.index(normalise(column.name))
-    text = table.text(position)
+    text = column_text(table, position)
     if column.dtype != pl.Float64:
         return pl.lit(text).alias(column.name)
     try:
@@ -167,8 +180,6 @@ def _cells(
 
     `parsed` holds the numbers or stamps of a column of those, read with the table's others.
     """
-    text = table.text(position)
-    filled = text.is_not_null() & ~text.str.to_lowercase().is_in(MISSING)
     if parsed is not None and column.dtype == pl.Float64:
         cells = parsed
         bad = parsed.is_nan()
@@ -177,25 +188,34 @@ def _cells(
         cells = to_instants(parsed, series, table.file.timezone)
         # Registries often write "no end" as the year 9999.
         endless = (parsed.struct["wall"].dt.year() > LAST_YEAR) & (column.name == "valid_to")
-        bad = filled & cells.is_null() & ~endless.fill_null(False)
+        bad = _is_filled(_words(table, position)) & cells.is_null() & ~endless.fill_null(False)
         remedy = "Write a date as YYYY-MM-DD, with a time if you need one that exists on that day."
     elif column.dtype == pl.Boolean:
-        cells = text.str.to_lowercase().replace_strict(TRUTH, default=None, return_dtype=pl.Boolean)
-        bad = filled & cells.is_null()
+        words = _words(table, position)
+        cells = words.replace_strict(TRUTH, default=None, return_dtype=pl.Boolean)
+        bad = _is_filled(words) & cells.is_null()
         remedy = "Write true or false."
     elif column.choices:
-        return text.str.to_lowercase().str.replace_all(r"[\s-]+", "_")
+        return _words(table, position).str.replace_all(r"[\s-]+", "_")
     else:
-        return text
+        return column_text(table, position)
     if (index := bad.index_of(True)) is not None:
         raise _bad_cell(table, position, index, remedy)
     return cells
 
 
+def _words(table: Table, position: int) -> pl.Series:
+    return column_text(table, position).str.to_lowercase()
+
+
+def _is_filled(words: pl.Series) -> pl.Series:
+    return words.is_not_null() & ~words.is_in(MISSING)
+
+
 def _bad_cell(table: Table, position: int, index: int, remedy: str) -> SettlementError:
     """Return the refusal of a cell, naming its row by the id in the first column."""
-    cell = table.text(position)[index]
-    owner = table.text(0)[index]
+    cell = column_text(table, position)[index]
+    owner = column_text(table, 0)[index]
     subject = table.headers[position] + (f" of {owner}" if position and owner else "")
     problem = f"{subject} is blank." if cell is None else f"{subject} cannot be '{cell}'."
     return table.file.error(problem, remedy, table.rows[index])
