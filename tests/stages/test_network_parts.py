@@ -1,4 +1,4 @@
-"""A network as columns, and its electrically separate parts."""
+"""The electrically separate parts of a month's network."""
 
 from dataclasses import replace
 
@@ -12,11 +12,18 @@ from gridsettle.grid.model.balanced import (
     Supply,
     Switch,
     TapStep,
-    Transformer,
     Ward,
 )
-from gridsettle.readers.network.columns import NetworkColumns, model_tables, models_from
+from gridsettle.periods import Month
+from gridsettle.readers.network.columns import (
+    SCHEMAS,
+    NetworkColumns,
+    element_table,
+)
+from gridsettle.stages.grid import network_parts
+from gridsettle.stages.grid.network_parts import month_parts
 from gridsettle.stages.grid.partition import find_parts
+from tests.sites import NETWORK
 
 
 def line(branch_id, ends, **fields):
@@ -29,17 +36,6 @@ FEEDERS = Network(
     supplies=tuple(map(Supply, "abc")),
     lines=(line("1", "af"), line("2", "be"), line("3", "cd")),
 )
-EVERY_KIND = replace(
-    FEEDERS,
-    buses=(*FEEDERS.buses, Bus("é", 0.4, in_service=False, x=1e-7, y=-0.0)),
-    transformers=(Transformer("t", "f", "é", 0.4, 20.0, 0.4, 4.0, 1.0, tap_step_degree=1.0),),
-    impedances=(Impedance("i", "b", "e", 0.1, 0.2, 5.0), Impedance("j", "b", "e", 0.1, 0.2, 5.0)),
-    tap_steps=(TapStep("j", -1.0, ratio=0.9), TapStep("j", 1.0, ratio=1.1)),
-    switches=(Switch("s", "a", False, branch_id="1"),),
-    regulators=(Regulator("g", "d", 1.01, max_q_mvar=2.0),),
-    shunts=(Shunt("k", "d", -0.1),),
-    wards=(Ward("w", "e", 0.1),),
-)
 
 
 def parts_of(*networks):
@@ -48,20 +44,10 @@ def parts_of(*networks):
     return ["".join(buses.filter(part=part)["bus_id"]) for part in range(buses["part"].max() + 1)]
 
 
-def test_stored_models_come_back_equal():
-    assert models_from(model_tables([FEEDERS, EVERY_KIND])) == [FEEDERS, EVERY_KIND]
-
-
-def test_columns_give_the_same_network_and_its_tap_changers():
-    columns = NetworkColumns.of(EVERY_KIND)
-    assert columns.network() == EVERY_KIND
-    assert columns.tap_changer_ids().to_list() == ["t", "j"]
-
-
 def test_parts_are_numbered_by_their_least_bus():
     assert parts_of(FEEDERS) == ["af", "be", "cd"]
-    branches = find_parts([NetworkColumns.of(EVERY_KIND)]).branches
-    assert dict(branches.rows()) == {"1": 0, "2": 1, "3": 2, "i": 1, "j": 1, "t": 0}
+    branches = find_parts([NetworkColumns.of(FEEDERS)]).branches
+    assert branches.rows() == [("1", 0), ("2", 1), ("3", 2)]
 
 
 def test_whatever_could_join_two_parts_makes_them_one():
@@ -86,3 +72,40 @@ def test_a_part_that_ever_lacks_a_live_supply_joins_the_first_that_does_not():
     assert parts_of(FEEDERS, without_a) == ["abef", "cd"]
     assert parts_of(dead_a) == ["abef", "cd"]
     assert parts_of(only_a, without_a) == ["abcdef"]
+
+
+def test_a_months_models_are_cut_down_with_every_kind_of_element(site, monkeypatch):
+    later = replace(
+        FEEDERS,
+        impedances=(Impedance("i", "c", "d", 0.1, 0.2, 5.0),),
+        tap_steps=(TapStep("i", 1.0, ratio=1.1),),
+        switches=(Switch("s", "a", False, branch_id="1"),),
+        regulators=(Regulator("g", "d", 1.01),),
+        shunts=(Shunt("k", "d", -0.1),),
+        wards=(Ward("w", "d", 0.1),),
+    )
+    site.remove(f"{NETWORK}/switches.csv")
+    for folder, network in ((NETWORK, FEEDERS), ("network/2016-01-20", later)):
+        for kind in SCHEMAS:
+            if elements := getattr(network, kind):
+                site.write(f"{folder}/{kind}.csv", element_table(kind, elements))
+    monkeypatch.setattr(network_parts, "ROW_GROUP_ROWS", 1)
+    third = {"buses": FEEDERS.buses[2:4], "supplies": (Supply("c"),), "lines": FEEDERS.lines[2:]}
+    with site.open() as workspace:
+        parts = month_parts(workspace.begin(Month(2016, 1)).inputs)
+        assert parts.models([2, 0, 1]) == [FEEDERS, later]
+        assert parts.models([2]) == [Network(**third), replace(later, switches=(), **third)]
+        assert [bus.bus_id for bus in parts.models([0, 2])[0].buses] == list("acdf")
+    assert parts.is_balanced
+    assert parts.supply_buses == [list("abc")] * 2
+    assert parts.tap_changer_ids == [[], ["i"]]
+
+
+def test_an_unbalanced_network_is_one_part_with_a_terminal_for_each_node(village_site):
+    with village_site.open() as workspace:
+        parts = month_parts(workspace.begin(Month(2016, 1)).inputs)
+        (network,) = parts.models([0])
+    assert not parts.is_balanced
+    assert {*parts.buses["part"], *parts.branches["part"]} == {0}
+    nodes = {bus_id: len(nodes) for bus_id, nodes in network.nodes_of_bus.items()}
+    assert dict(parts.buses.select("bus_id", "terminals").rows()) == nodes

@@ -1,6 +1,5 @@
 """From assets to the cost of each pool, branch and connection (Rodriguez 2000, chapters 5, 6)."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +8,6 @@ import polars as pl
 from gridsettle.billing.asset_register import BRANCH_POOLS, Register
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.arrays import Floats, Indices
-from gridsettle.grid.model.balanced import Line
-from gridsettle.grid.model.rows import AnyNetwork
-from gridsettle.grid.model.unbalanced import Element
 
 # `element_id` is a branch, the meter of a connection, or null. `cost` is for one interval.
 STEPS = {
@@ -21,15 +17,22 @@ STEPS = {
     "first": pl.Int64,
     "stop": pl.Int64,
 }
+# What a cost may name as its `branch_id`, and the `share` of it that falls on a branch, `leg`. Each
+# branch is its own leg, and a three-winding unit has three.
+LEGS = {"branch_id": pl.String, "leg": pl.String, "share": pl.Float64, "model_km": pl.Float64}
 
 
 @dataclass(frozen=True)
 class Moment:
-    """A time at which the assets in force and the network model are both fixed."""
+    """A time at which the assets in force and the network model are both fixed.
+
+    legs: the `LEGS` of that model.
+    flows: branch_id and mean_flow_mw, by which station equipment is split.
+    """
 
     label: str
-    network: AnyNetwork
-    flow_mw: Mapping[str, float]
+    legs: pl.DataFrame
+    flows: pl.DataFrame
     allowed_revenue: float | None
 
 
@@ -73,37 +76,21 @@ def annual_costs(register: Register, assets: pl.DataFrame, moment: Moment) -> pl
     )
 
 
-def _length_km(branch: object) -> float | None:
-    return branch.length_km if isinstance(branch, Line | Element) else None
-
-
 def _on_branches(register: Register, assets: pl.DataFrame, moment: Moment) -> pl.DataFrame:
     """Return each asset's branches in the model, with weights. A three-winding unit is its legs."""
-    network = moment.network
-    legs = [
-        (branch.branch_id, branch.branch_id, 1.0, _length_km(branch)) for branch in network.branches
-    ]
-    legs += [
-        (whole, leg, share, None)
-        for whole, shares in network.windings.items()
-        for leg, share in shares.items()
-    ]
-    schema = {"branch_id": pl.String, "leg": pl.String, "share": pl.Float64, "model_km": pl.Float64}
-    flow = pl.col("branch_id").replace_strict(
-        dict(moment.flow_mw), default=0, return_dtype=pl.Float64
-    )
     several = pl.col("branch_id").n_unique().over("asset_id") > 1
     parts = (
         register.branches.join(
             assets.select("asset_id", "kind", "pool"), on="asset_id", maintain_order="left"
         )
-        .join(pl.DataFrame(legs, schema, orient="row"), on="branch_id", maintain_order="left_right")
+        .join(moment.legs, on="branch_id", maintain_order="left_right")
         .with_columns(by_length=several & (pl.col("kind") == "line"), branch_id="leg")
+        .join(moment.flows, on="branch_id", how="left", maintain_order="left")
         .with_columns(
             weight=pl.when("by_length")
             .then(pl.coalesce("length_km", "model_km") * pl.col("share"))
             .when(kind="station")
-            .then(flow)
+            .then(pl.col("mean_flow_mw").fill_null(0))
             .otherwise("share")
         )
     )
@@ -113,8 +100,9 @@ def _on_branches(register: Register, assets: pl.DataFrame, moment: Moment) -> pl
 
 def _require_complete(register: Register, parts: pl.DataFrame, moment: Moment) -> None:
     """Refuse a branch without a cost, and one without the length by which its asset is split."""
-    in_model = {branch.branch_id for branch in moment.network.branches}
-    if lacking := sorted(in_model - set(parts["branch_id"])):
+    in_model = moment.legs["leg"]
+    lacking = in_model.filter(~in_model.is_in(parts["branch_id"].implode())).unique().sort()
+    if not lacking.is_empty():
         raise SettlementError(
             f"There is no cost for branch {first_few(lacking)} at {moment.label}.",
             "Add a row for each. Write 0 for a branch that costs nothing."

@@ -15,16 +15,17 @@ from gridsettle.billing.money import Money, iso_decimals
 from gridsettle.data_contracts.base import Contract
 from gridsettle.data_contracts.deliveries import SHAPE_STEPS
 from gridsettle.data_contracts.registry import AssetBranches, Assets, Costs, Meters, ScadaTags
-from gridsettle.digests import buffer_digest, digest
+from gridsettle.digests import digest
 from gridsettle.engine.closed_files import closed_files
 from gridsettle.engine.code_version import code_digest, library_version
+from gridsettle.engine.memory import release_memory
+from gridsettle.engine.stored_models import StoredModel, read_and_store, reader_digest
 from gridsettle.errors import SettlementError, first_few
-from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.model.rows import AnyNetwork
-from gridsettle.grid.model.unbalanced_records import to_bytes
 from gridsettle.metering.connections import check_registry
 from gridsettle.metering.shapes import ShapeTables
 from gridsettle.readers.files import MEGABYTE, InputFile, unpacked
+from gridsettle.readers.network.columns import Model, NetworkColumns
 from gridsettle.readers.profiles import listed_profiles, read_profiles
 from gridsettle.readers.tabular.records import read_records, unread_header
 from gridsettle.site.documents import parse_document
@@ -44,6 +45,8 @@ from gridsettle.warehouse.store import Store
 KNOWN_HASHES = "memos/known-hashes.json"
 # A file changed this recently could change again within the same tick of its clock.
 SETTLED_NS = 2 * 10**9
+# From this size on, a table's checked rows are stored, since reading them back is far quicker.
+LARGE_TABLE_BYTES = 2 * MEGABYTE
 
 
 @dataclass
@@ -62,7 +65,7 @@ class Snapshot:
     issued_decimals: dict[str, int] = field(default_factory=dict)
     notes: dict[str, list[str]] = field(default_factory=dict)
     _settings: dict[str, Settings] = field(default_factory=dict)
-    _networks: dict[str, AnyNetwork] = field(default_factory=dict)
+    _models: dict[str, Model] = field(default_factory=dict)
 
     @classmethod
     def of_run(cls, store: Store, run: RunRecord) -> "Snapshot":
@@ -125,11 +128,13 @@ class Snapshot:
 
     def table_name(self, stem: str, folder: str = ".") -> str | None:
         """Return the name of a table such as "meters", in whatever format, or None."""
-        names = []
-        for name in self.files:
-            path = PurePosixPath(name)
-            if path.parent == PurePosixPath(folder) and path.stem.lower() == stem:
-                names.append(name)
+        # Most of a site's files are deliveries, and making a path of each would be slow.
+        paths = {name: PurePosixPath(name) for name in self.files if stem in name.lower()}
+        names = [
+            name
+            for name, path in paths.items()
+            if path.parent == PurePosixPath(folder) and path.stem.lower() == stem
+        ]
         if len(names) > 1:
             raise SettlementError(f"The site has {first_few(names)}.", "Keep one of them.")
         return names[0] if names else None
@@ -141,12 +146,18 @@ class Snapshot:
         file = self.open(name)
         # Importing pandera takes longer than all the rest of `status`, so a pass is remembered.
         content = (name, self.files[name].sha256, self.files[SETTINGS].sha256, file.as_issued)
-        code = (code_digest(__name__), library_version("pandera"), pl.__version__)
+        code = (code_digest(__name__), *map(library_version, ("pandera", "tzdata")), pl.__version__)
         memo = f"memos/{digest(content, contract.__name__, code)}.json"
-        passed = bool(self.store.recall(memo))
-        records = read_records(file, contract, passed=passed)
-        if not passed:
-            self.store.remember(memo, True)
+        known = self.store.recall(memo)
+        if known and known["tables"] and self.store.can_reuse(known["tables"], name):
+            self.notes[name] = known["notes"]
+            return self.store.get(known["tables"]), name
+        records = read_records(file, contract, passed=bool(known))
+        if self.files[name].size_bytes >= LARGE_TABLE_BYTES:
+            self.store.remember(memo, {"tables": [self.store.put(records)], "notes": file.notes})
+            release_memory()
+        elif not known:
+            self.store.remember(memo, {"tables": []})
         return records, name
 
     @cached_property
@@ -224,41 +235,51 @@ class Snapshot:
                 raise SettlementError(f"{models[day]} holds from the same day.", "Keep one.", name)
         return models
 
-    def network(self, name: str) -> AnyNetwork:
-        """Return the model in a file or folder, parsing it only once."""
-        if name not in self._networks:
-            from gridsettle.readers.network.formats import read_any_network  # and every reader
+    def model(self, name: str) -> Model:
+        """Return the model in a file or folder. A balanced one is parsed once, and then stored."""
+        if name not in self._models:
+            # Nothing is computed from a model whose evidence is damaged.
+            for file in self._files_of(name):
+                self.store.input(self.files[file].sha256, file)
+            stored = self._recall_model(name)
+            if stored and (columns := stored.columns(self.store, name)):
+                self._models[name] = columns
+            else:
+                self._read_model(name)
+        return self._models[name]
 
-            files = [self.open(file) for file in self.under(name) or [name]]
-            self._networks[name] = read_any_network(name, files)
-        return self._networks[name]
+    def network(self, name: str) -> AnyNetwork:
+        """Return a model with an object for each element, which is too much for a large one."""
+        model = self.model(name)
+        return model.network() if isinstance(model, NetworkColumns) else model
 
     def network_digest(self, name: str) -> str:
-        """Hash a model's content, so that reformatting it changes nothing.
+        """Hash a model's content, so that reformatting it changes nothing."""
+        return (self._recall_model(name) or self._read_model(name)).content_digest
 
-        The hash is remembered, because parsing is slow.
-        """
-        files = self.under(name) or [name]
-        hashes = {file: self.files[file].sha256 for file in files}
-        layouts = self.settings.model_dump(include={"sources"})
-        code = code_digest(__name__, "gridsettle.readers.network.formats")
-        memo = f"memos/{digest(hashes, layouts, code)}.json"
-        known = self.store.recall(memo)
-        if not known:
-            known = [
-                _content_digest(self.network(name)),
-                {file: self.notes[file] for file in files},
-            ]
-            self.store.remember(memo, known)
-        content_digest, notes = known
-        self.notes |= notes
-        return content_digest
+    def model_memo(self, name: str) -> str:
+        """Return the name of the memo of what reading a model gave."""
+        hashes = {file: self.files[file].sha256 for file in self._files_of(name)}
+        declared = self.settings.model_dump(include={"sources", "limits"})
+        return f"memos/{digest(hashes, declared, self.as_issued, reader_digest())}.json"
 
+    def _files_of(self, model: str) -> list[str]:
+        return self.under(model) or [model]
 
-def _content_digest(network: AnyNetwork) -> str:
-    if isinstance(network, Network):
-        return digest(network.to_records())
-    return buffer_digest(to_bytes(network))
+    def _recall_model(self, name: str) -> StoredModel | None:
+        if not (known := self.store.recall(self.model_memo(name))):
+            return None
+        stored = StoredModel(**known)
+        self.notes |= stored.notes
+        return stored
+
+    def _read_model(self, name: str) -> StoredModel:
+        files = self._files_of(name)
+        self.notes |= {file: [] for file in files}
+        stored, self._models[name] = read_and_store(self.store, name, list(map(self.open, files)))
+        self.store.remember(self.model_memo(name), vars(stored))
+        release_memory()
+        return stored
 
 
 def take_snapshot(site: Site, store: Store, catalog: Catalog | None = None) -> Snapshot:

@@ -273,7 +273,7 @@ class Network:
     def to_records(self) -> dict[str, list[dict[str, Any]]]:
         """Return the elements as plain values, by their kind."""
         return {
-            kind: [_record(element) for element in getattr(self, kind)]
+            kind: [to_record(kind, vars(element)) for element in getattr(self, kind)]
             for kind in ELEMENT_TYPES
             if getattr(self, kind) or kind not in OPTIONAL_KINDS
         }
@@ -290,11 +290,12 @@ class Network:
         return cls(**{kind: elements(kind) for kind in ELEMENT_TYPES})
 
 
-def _record(element: Any) -> dict[str, Any]:
+def to_record(kind: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """Return an element's fields, without the optional ones that have their defaults."""
-    record = dict(vars(element))
-    for name in OPTIONAL_FIELDS.get(type(element), ()):
-        if record[name] == getattr(type(element), name):
+    element_type = ELEMENT_TYPES[kind]
+    record = dict(values)
+    for name in OPTIONAL_FIELDS.get(element_type, ()):
+        if record[name] == getattr(element_type, name):
             del record[name]
     return record
 

@@ -1,4 +1,8 @@
-"""Refuse a network that cannot be solved or billed, naming the element."""
+"""Refuse a network that cannot be solved or billed, naming the element.
+
+Of a network's tables, only the buses, lines and switches that `readers.network.notable` picks out
+come here. A new rule for those kinds needs its counterpart there.
+"""
 
 import math
 from collections import Counter

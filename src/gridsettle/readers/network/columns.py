@@ -1,18 +1,21 @@
 """A balanced network as a table for each kind of element, with no object for any element."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from operator import attrgetter
 from typing import Any
 
 import polars as pl
 
-from gridsettle.grid.model.balanced import ELEMENT_TYPES, Network
+from gridsettle.digests import joined_digest
+from gridsettle.grid.model.balanced import ELEMENT_TYPES, OPTIONAL_KINDS, Network, to_record
 from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 from gridsettle.grid.model.unbalanced_records import from_bytes, to_bytes
 
 BRANCH_KINDS = ("lines", "transformers", "impedances")
+ROWS_HASHED_AT_ONCE = 20_000
 _DTYPES: Mapping[object, Any] = {float: pl.Float64, float | None: pl.Float64, bool: pl.Boolean}
 # A column for each field of an element, in the fields' order. Its id comes first.
 SCHEMAS = {
@@ -37,6 +40,12 @@ def _values(values: Iterable[Any], dtype: pl.DataType) -> list[Any]:
 def elements_in(kind: str, table: pl.DataFrame) -> tuple[Any, ...]:
     """Return the element of each row of a table. Other columns than its fields are left aside."""
     return tuple(map(ELEMENT_TYPES[kind], *(table[name].to_list() for name in SCHEMAS[kind])))
+
+
+def looked_up(ids: pl.Series, table: pl.DataFrame) -> pl.Series:
+    """Return, for each id, the second column of the row of `table` that has it in the first."""
+    key, value = table.columns
+    return ids.to_frame(key).join(table, on=key, how="left", maintain_order="left")[value]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +86,39 @@ class NetworkColumns:
         )
         return pl.concat(table.select("branch_id") for table in changers).collect().to_series()
 
+    def windings(self) -> dict[str, dict[str, float]]:
+        """Return `Network.windings`."""
+        legs = {
+            kind: self.tables[kind].drop_nulls("part_of").collect()
+            for kind in ("transformers", "impedances")
+        }
+        return NetworkColumns.of_frames(legs).network().windings
+
+    def digest(self) -> str:
+        """Return the `digest` of the network's records, with only a few of them in memory."""
+        return joined_digest(self._records_as_json())
+
+    def _records_as_json(self) -> Iterator[str]:
+        opening = "[{"
+        for kind in sorted(SCHEMAS):
+            table = self.read(kind)
+            if table.is_empty() and kind in OPTIONAL_KINDS:
+                continue
+            yield f'{opening}"{kind}": ['
+            for index, rows in enumerate(table.iter_slices(ROWS_HASHED_AT_ONCE)):
+                records = [to_record(kind, row) for row in rows.to_dicts()]
+                yield (", " if index else "") + json.dumps(records, sort_keys=True)[1:-1]
+            yield "]"
+            opening = ", "
+        yield "}]"
+
     def network(self) -> Network:
         """Return the same network with an object for each element."""
         return Network(**{kind: elements_in(kind, self.read(kind)) for kind in SCHEMAS})
+
+
+# A model as a site keeps it.
+Model = NetworkColumns | UnbalancedNetwork
 
 
 def model_tables(networks: Sequence[AnyNetwork]) -> dict[str, pl.DataFrame]:

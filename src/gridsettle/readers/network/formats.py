@@ -11,9 +11,10 @@ from gridsettle.grid.model.validation import validate
 from gridsettle.readers.accounts import FileAccount
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.network.cgmes import cgmes_injections, read_cgmes
+from gridsettle.readers.network.columns import Model, NetworkColumns
 from gridsettle.readers.network.injections import Injections
 from gridsettle.readers.network.matpower import is_matpower, matpower_injections, read_matpower
-from gridsettle.readers.network.network_tables import read_network_tables
+from gridsettle.readers.network.network_tables import TabledNetwork, read_network_tables
 from gridsettle.readers.network.opendss import is_opendss, read_model, read_opendss
 from gridsettle.readers.network.pandapower_json import pandapower_injections, read_pandapower
 from gridsettle.readers.network.raw import is_raw, is_rawx, raw_injections, read_raw
@@ -26,16 +27,28 @@ def read_any_network(name: str, files: Sequence[InputFile]) -> Network | Unbalan
     return read_network(name, files)
 
 
+def read_compactly(name: str, files: Sequence[InputFile]) -> Network | Model:
+    """Read any model, but leave one that is given as tables in columns."""
+    if is_opendss(name, files):
+        return read_opendss(name, files)
+    return _validated(name, files)
+
+
 def read_network(name: str, files: Sequence[InputFile]) -> Network:
     """Read and validate a balanced model. `name` is a file, or a folder that holds `files`."""
+    model = _validated(name, files)
+    return model if isinstance(model, Network) else model.network()
+
+
+def _validated(name: str, files: Sequence[InputFile]) -> Network | NetworkColumns:
     try:
-        network = _read(name, files)
+        model = _read(name, files)
         for file in files:
             file.require_answers()
-        validate(network)
+        validate(model if isinstance(model, Network) else model.notable)
     except SettlementError as error:
         raise error.within(name) from None
-    return network
+    return model if isinstance(model, Network) else model.take_columns()
 
 
 def read_with_injections(
@@ -64,7 +77,7 @@ def read_with_injections(
         raise error.within(name) from None
 
 
-def _read(name: str, files: Sequence[InputFile]) -> Network:
+def _read(name: str, files: Sequence[InputFile]) -> Network | TabledNetwork:
     file = files[0]
     match _format(name, file):
         case "cgmes":

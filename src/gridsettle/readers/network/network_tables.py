@@ -1,7 +1,7 @@
 """A network from a folder of the product's own tables."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import PurePosixPath
 
 import polars as pl
@@ -9,11 +9,13 @@ import polars as pl
 from gridsettle.data_contracts.base import Contract, describe
 from gridsettle.data_contracts.network_files import NETWORK_TABLES, UNRATED_TABLES
 from gridsettle.errors import SettlementError, suggest
-from gridsettle.grid.model.balanced import Network
+from gridsettle.grid.model.balanced import ELEMENT_TYPES, Network
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.network.columns import SCHEMAS, NetworkColumns, element_table
 from gridsettle.readers.network.declarations import Record, declared_network
+from gridsettle.readers.network.notable import NUMEROUS_KINDS, notable_rows
 from gridsettle.readers.network.ratings import fill_ratings
-from gridsettle.readers.tabular.records import TRUTH, read_records
+from gridsettle.readers.tabular.records import TRUTH, column_text, read_records
 from gridsettle.readers.tabular.tables import ROW, normalise, read_table
 from gridsettle.readers.tabular.words import says
 
@@ -30,7 +32,27 @@ ELECTRICAL = (
 STATES = [*TRUTH, "on", "off", "in", "out"]
 
 
-def read_network_tables(folder: str, files: Sequence[InputFile]) -> Network:
+@dataclass(frozen=True, eq=False)
+class TabledNetwork:
+    """A network of which only the `notable` elements are objects. It is valid if they are.
+
+    `tables` has all rows of the `NUMEROUS_KINDS` as they were read, and `is_notable` marks some.
+    """
+
+    notable: Network
+    tables: dict[str, pl.DataFrame]
+    is_notable: Mapping[str, pl.Series]
+
+    def take_columns(self) -> NetworkColumns:
+        """Return the whole network, with its elements in order of id. It empties `tables`."""
+        frames = {kind: element_table(kind, getattr(self.notable, kind)) for kind in SCHEMAS}
+        for kind in NUMEROUS_KINDS:
+            plain = _with_defaults(kind, self.tables.pop(kind).filter(~self.is_notable[kind]))
+            frames[kind] = pl.concat([plain, frames[kind]]).sort(pl.first())
+        return NetworkColumns.of_frames(frames)
+
+
+def read_network_tables(folder: str, files: Sequence[InputFile]) -> TabledNetwork:
     """Read a folder in which each file is named for the kind of element that it lists."""
     tables = _by_kind(files)
     if "buses" not in tables:
@@ -43,7 +65,13 @@ def read_network_tables(folder: str, files: Sequence[InputFile]) -> Network:
 
     rated = declaring("default_rating_mva")
     contracts = NETWORK_TABLES | (UNRATED_TABLES if rated.layout.default_rating_mva else {})
-    records = {kind: _records(file, contracts[kind]) for kind, file in tables.items()}
+    rows = {kind: schema.to_frame() for kind, schema in SCHEMAS.items()}
+    rows |= {kind: _rows(file, contracts[kind]) for kind, file in tables.items()}
+    supplied = declaring("supply_buses")
+    is_notable = notable_rows(rows, supplied.layout.supply_buses or ())
+    records = {
+        kind: _records(table.filter(is_notable.get(kind, True))) for kind, table in rows.items()
+    }
     for transformer in records.get("transformers", ()):
         transformer.setdefault("tap_position", transformer.get("tap_neutral", 0.0))
     for shunt in records.get("shunts", ()):
@@ -56,7 +84,8 @@ def read_network_tables(folder: str, files: Sequence[InputFile]) -> Network:
         for regulator in records.get("regulators", ()):
             regulator.update(min_q_mvar=None, max_q_mvar=None)
     fill_ratings(rated, records)
-    return declared_network(declaring("supply_buses"), records)
+    numerous = {kind: rows[kind] for kind in NUMEROUS_KINDS}
+    return TabledNetwork(declared_network(supplied, records), numerous, is_notable)
 
 
 def _by_kind(files: Sequence[InputFile]) -> dict[str, InputFile]:
@@ -74,12 +103,29 @@ def _by_kind(files: Sequence[InputFile]) -> dict[str, InputFile]:
     return tables
 
 
-def _records(file: InputFile, contract: type[Contract]) -> list[Record]:
-    """Return a table's rows without their blank cells."""
+def _rows(file: InputFile, contract: type[Contract]) -> pl.DataFrame:
+    """Return a table's rows, with nulls for its blank cells."""
     file = replace(file, parsed={})  # its cells are read twice
-    rows = read_records(file, contract).drop(ROW).iter_rows(named=True)
+    rows = read_records(file, contract).drop(ROW)
     _account_for_columns(file, contract)
-    return [{name: cell for name, cell in row.items() if cell is not None} for row in rows]
+    return rows
+
+
+def _records(rows: pl.DataFrame) -> list[Record]:
+    """Return rows without their blank cells."""
+    return [
+        {name: cell for name, cell in row.items() if cell is not None} for row in rows.to_dicts()
+    ]
+
+
+def _with_defaults(kind: str, rows: pl.DataFrame) -> pl.DataFrame:
+    """Return rows as the table of their kind, with each field's default in its blank cells."""
+    return rows.select(
+        field.name
+        if field.default in (MISSING, None)
+        else pl.col(field.name).fill_null(field.default)
+        for field in fields(ELEMENT_TYPES[kind])
+    )
 
 
 def _account_for_columns(file: InputFile, contract: type[Contract]) -> None:
@@ -90,10 +136,11 @@ def _account_for_columns(file: InputFile, contract: type[Contract]) -> None:
     table = read_table(unnoted, lambda cells: len(meanings.keys() & set(map(normalise, cells))))
     for index, header in enumerate(table.headers):
         name = header or f"column {index + 1}"
-        cells = table.text(index).drop_nulls()
         if normalise(header) in meanings:
             file.used(name, meanings[normalise(header)])
-        elif cells.is_empty():
+            continue
+        cells = column_text(table, index).drop_nulls()
+        if cells.is_empty():
             if header:
                 file.harmless(name, "it is empty")
         elif normalise(header) in LABELS or not _holds_values(cells):

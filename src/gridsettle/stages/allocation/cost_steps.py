@@ -5,16 +5,17 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from gridsettle.billing.costs import STEPS, Moment, annual_costs
+from gridsettle.billing.costs import LEGS, STEPS, Moment, annual_costs
 from gridsettle.digests import digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import frame_digest
 from gridsettle.errors import SettlementError, first_few
-from gridsettle.grid.model.rows import AnyNetwork
+from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 from gridsettle.metering.connections import valid_in
 from gridsettle.periods import Period
+from gridsettle.readers.network.columns import Model
 from gridsettle.site.tariffs import TariffPart
-from gridsettle.stages.grid.network_model import in_no_network
+from gridsettle.stages.grid.network_model import dated_networks, in_no_network, models_of
 from gridsettle.stages.grid.outputs import (
     PowerFlowOutput,
 )
@@ -32,26 +33,50 @@ def costs_digest(inputs: MonthInputs) -> str:
     return digest([frame_digest(frame) for frame in inputs.once(_in_force)])
 
 
-def _costed_ids(network: AnyNetwork) -> list[str]:
-    """Return the ids that a cost may name: branches, and three-winding units as a whole."""
-    return [*(branch.branch_id for branch in network.branches), *network.windings]
+def _legs(model: Model) -> pl.DataFrame:
+    """Return the `LEGS` of a model: its branches, and then its three-winding units."""
+    if isinstance(model, UnbalancedNetwork):
+        rows = [(line.branch_id, line.branch_id, 1.0, line.length_km) for line in model.branches]
+        return pl.DataFrame(rows, LEGS, orient="row")
+    lengths = pl.concat(
+        [
+            model.read("lines", "branch_id", "length_km"),
+            model.read("transformers", "branch_id"),
+            model.read("impedances", "branch_id"),
+        ],
+        how="diagonal",
+    )
+    windings = [
+        (whole, leg, share, None)
+        for whole, shares in model.windings().items()
+        for leg, share in shares.items()
+    ]
+    branches = lengths.select("branch_id", leg="branch_id", share=1.0, model_km="length_km")
+    return pl.concat([branches, pl.DataFrame(windings, LEGS, orient="row")])
 
 
-def _flows_mw(inputs: MonthInputs, power_flow: PowerFlowOutput) -> dict[str, float]:
-    """Return each branch's mean active flow in the month, which splits station equipment."""
+def _require_known_branches(inputs: MonthInputs) -> None:
+    """Refuse a cost for a branch that no model has."""
     assets, branches = inputs.once(_in_force)
-    costed = branches.join(assets.filter(pl.col("annual_cost").ne_missing(0)), on="asset_id")
-    if unknown := in_no_network(inputs, power_flow.networks, costed["branch_id"], _costed_ids):
+    costly = assets.filter(pl.col("annual_cost").ne_missing(0)).select("asset_id")
+    costed = branches.join(costly, on="asset_id", how="semi")["branch_id"]
+    if unknown := in_no_network(inputs, costed, lambda model: _legs(model)["branch_id"]):
         raise SettlementError(
             f"Branch {first_few(unknown)} has a cost, but is in no network model.",
             "Correct its id, or remove the row. From a pandapower file, ids look like line:3; from "
             "OpenDSS, like line.650632, in lower case.",
             inputs.snapshot.register.name,
         )
+
+
+def _flows(inputs: MonthInputs, power_flow: PowerFlowOutput) -> pl.DataFrame:
+    """Return each branch's mean active flow, if there is station equipment to split by it."""
+    assets, _ = inputs.once(_in_force)
     if not (assets["kind"] == "station").any():
-        return {}
-    flows = np.abs(power_flow.branch_matrix("p_from_mw")).mean(axis=1)
-    return dict(zip(power_flow.branch_ids, flows.round(9), strict=True))
+        return pl.DataFrame(schema={"branch_id": pl.String, "mean_flow_mw": pl.Float64})
+    flows_mw = np.abs(power_flow.branch_matrix("p_from_mw")).mean(axis=1)
+    flows = pl.DataFrame({"branch_id": power_flow.branch_ids, "mean_flow_mw": flows_mw})
+    return flows.select("branch_id", mean_flow_mw=flows["mean_flow_mw"].to_numpy().round(9))
 
 
 def tariff_year(inputs: MonthInputs, part: TariffPart) -> Period:
@@ -64,8 +89,10 @@ def cost_steps(inputs: MonthInputs, power_flow: PowerFlowOutput, part: TariffPar
     assets, _ = inputs.once(_in_force)
     period = inputs.period
     revenue = part.tariff.revenue
-    model = power_flow.network_index
-    changes = {*assets["first"], *assets["stop"], *(np.flatnonzero(np.diff(model)) + 1)}
+    dated = dated_networks(inputs)
+    model_index = dated.index(period.count)
+    inputs.once(_require_known_branches)
+    changes = {*assets["first"].unique(), *assets["stop"].unique(), *dated.first}
     edges = sorted(
         {part.first, part.stop, *(int(edge) for edge in changes if part.first < edge < part.stop)}
     )
@@ -73,8 +100,8 @@ def cost_steps(inputs: MonthInputs, power_flow: PowerFlowOutput, part: TariffPar
     for first, stop in pairwise(edges):
         moment = Moment(
             period.label(first),
-            power_flow.networks[model[first]],
-            inputs.once(_flows_mw, power_flow),
+            _legs(models_of(inputs)[model_index[first]]),
+            inputs.once(_flows, power_flow),
             revenue.allowed,
         )
         in_force = assets.filter(pl.col("first") <= first, pl.col("stop") > first)

@@ -1,9 +1,10 @@
 """The network models of a month, and the SCADA points that act on them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.errors import SettlementError, first_few
@@ -11,18 +12,47 @@ from gridsettle.grid.arrays import Floats, Indices
 from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 from gridsettle.metering.findings import Flag
-from gridsettle.stages.metering.outputs import (
-    ScadaValues,
-)
+from gridsettle.readers.network.columns import Model, NetworkColumns, element_table
+from gridsettle.stages.metering.outputs import ScadaValues
 
-Listing = Callable[[AnyNetwork], Iterable[str]]
+Listing = Callable[[Model], pl.Series]
 
 
-def _switch_ids(network: AnyNetwork) -> Iterable[str]:
+def _ids(ids: Iterable[str]) -> pl.Series:
+    return pl.Series(values=list(ids), dtype=pl.String)
+
+
+def nominal_kv_in(model: Model) -> pl.DataFrame:
+    """Return the bus_id and nominal_kv of a model's buses."""
+    if isinstance(model, UnbalancedNetwork):
+        return element_table("buses", model.buses).select("bus_id", "nominal_kv")
+    return model.read("buses", "bus_id", "nominal_kv")
+
+
+def branch_ids_in(model: Model) -> pl.Series:
+    if isinstance(model, UnbalancedNetwork):
+        return _ids(branch.branch_id for branch in model.branches)
+    return model.branches("branch_id").to_series()
+
+
+def supply_buses_in(model: Model) -> pl.Series:
+    """Return the buses that have a supply, each once and in order."""
+    if isinstance(model, UnbalancedNetwork):
+        return _ids(supply.bus_id for supply in model.supplies)
+    return model.read("supplies")["bus_id"].unique().sort()
+
+
+def tap_changers_in(model: Model) -> pl.Series:
+    if isinstance(model, UnbalancedNetwork):
+        return _ids(tap_changer_ids(model))
+    return model.tap_changer_ids()
+
+
+def _switches_in(model: Model) -> pl.Series:
     """In an OpenDSS model any element can be opened."""
-    if isinstance(network, UnbalancedNetwork):
-        return network.element_of
-    return (switch.switch_id for switch in network.switches)
+    if isinstance(model, UnbalancedNetwork):
+        return _ids(model.element_of)
+    return model.read("switches", "switch_id").to_series()
 
 
 def tap_changer_ids(network: AnyNetwork) -> Iterable[str]:
@@ -32,23 +62,24 @@ def tap_changer_ids(network: AnyNetwork) -> Iterable[str]:
     return network.tap_changers
 
 
-def tap_changer_hint(network: AnyNetwork) -> str:
+def tap_changer_hint(network: AnyNetwork | NetworkColumns) -> str:
     """Say which of a model's elements have a tap changer, and how another gets one."""
-    ids = first_few(tap_changer_ids(network)) or "none"
-    return f"The model's tap changers: {ids}. Any other needs its tap steps in the model."
+    ids = tap_changers_in(network) if isinstance(network, Model) else tap_changer_ids(network)
+    listed = first_few(ids) or "none"
+    return f"The model's tap changers: {listed}. Any other needs its tap steps in the model."
 
 
-BRANCHES = ("a branch", lambda network: (branch.branch_id for branch in network.branches))
-SUPPLIES = ("a supply bus", lambda network: (supply.bus_id for supply in network.supplies))
+BRANCHES = ("a branch", branch_ids_in)
+SUPPLIES = ("a supply bus", supply_buses_in)
 ELEMENTS: dict[str, tuple[str, Listing]] = {
     "supply_power": SUPPLIES,
     "supply_voltage": SUPPLIES,
-    "switch_state": ("a switch", _switch_ids),
-    "tap_position": ("a transformer with a tap changer", tap_changer_ids),
+    "switch_state": ("a switch", _switches_in),
+    "tap_position": ("a transformer with a tap changer", tap_changers_in),
     "branch_power": BRANCHES,
     "branch_reactive_power": BRANCHES,
     "branch_current": BRANCHES,
-    "bus_voltage": ("a bus", lambda network: (bus.bus_id for bus in network.buses)),
+    "bus_voltage": ("a bus", lambda model: nominal_kv_in(model)["bus_id"]),
 }
 
 
@@ -78,18 +109,22 @@ def dated_networks(inputs: MonthInputs) -> DatedNetworks:
     return DatedNetworks(list(by_first.values()), list(by_first))
 
 
-def networks_of(inputs: MonthInputs) -> list[AnyNetwork]:
+def models_of(inputs: MonthInputs) -> list[Model]:
     """Read the models that hold in the month, in order of time."""
+    return inputs.once(_models_of)
+
+
+def _models_of(inputs: MonthInputs) -> list[Model]:
     names = dated_networks(inputs).names
-    networks = [inputs.snapshot.network(name) for name in names]
-    for name, network in zip(names, networks, strict=True):
-        if type(network) is not type(networks[0]):
+    models = [inputs.snapshot.model(name) for name in names]
+    for name, model in zip(names, models, strict=True):
+        if type(model) is not type(models[0]):
             raise SettlementError(
                 f"It follows {names[0]} within {inputs.month}, and only one of them is unbalanced.",
                 "Change between a balanced and an OpenDSS model on the first of a month.",
                 name,
             )
-    if isinstance(networks[0], UnbalancedNetwork) and (
+    if isinstance(models[0], UnbalancedNetwork) and (
         header := inputs.snapshot.unread_meters_header("phases")
     ):
         raise SettlementError(
@@ -98,37 +133,39 @@ def networks_of(inputs: MonthInputs) -> list[AnyNetwork]:
             "Have one column headed phases. If this one is something else, rename it.",
             "meters.csv",
         )
-    return networks
+    return models
 
 
-def in_no_network(
-    inputs: MonthInputs,
-    networks: Sequence[AnyNetwork],
-    ids: Iterable[str],
-    listing: Listing,
-) -> list[str]:
-    """Return the ids that no model lists. Others than the month's `networks` are read last."""
-    left = set(ids)
-    for network in networks:
-        left -= set(listing(network))
-    for name in inputs.snapshot.network_names.values():
-        if left:
-            left -= set(listing(inputs.snapshot.network(name)))
-    return sorted(left)
+def networks_of(inputs: MonthInputs) -> list[AnyNetwork]:
+    """Return the month's models with an object for each element."""
+    return [
+        model.network() if isinstance(model, NetworkColumns) else model
+        for model in models_of(inputs)
+    ]
+
+
+def in_no_network(inputs: MonthInputs, ids: pl.Series, listing: Listing) -> list[str]:
+    """Return the ids that no model lists. Others than the month's own are read last."""
+    snapshot = inputs.snapshot
+    left = ids
+    for name in dict.fromkeys([*dated_networks(inputs).names, *snapshot.network_names.values()]):
+        if not left.is_empty():
+            left = left.filter(~left.is_in(listing(snapshot.model(name)).implode()))
+    return left.unique().sort().to_list()
 
 
 def check_tags(inputs: MonthInputs) -> None:
     """Refuse a SCADA point whose element is in no network model."""
-    networks = networks_of(inputs)
+    models = models_of(inputs)
     for measures, (kind, listing) in ELEMENTS.items():
         tags = {tag.element_id: tag.tag for tag in inputs.tags if tag.measures == measures}
-        for element_id in in_no_network(inputs, networks, tags, listing):
+        for element_id in in_no_network(inputs, _ids(tags), listing):
             remedy = (
                 "Correct its element_id. From a pandapower file, ids look like 3, line:3 "
                 "and switch:3; from OpenDSS, like 650 and line.sw1, in lower case."
             )
             if measures == "tap_position":
-                remedy += f" {tap_changer_hint(networks[0])}"
+                remedy += f" {tap_changer_hint(models[0])}"
             raise SettlementError(
                 f"The point {tags[element_id]} is on '{element_id}', which is not {kind} in any "
                 "network model.",
@@ -142,11 +179,14 @@ def supply_voltages(
 ) -> tuple[dict[str, Floats], list[Flag]]:
     """Per unit, by bus. A dead or absurd value leaves the model's set point, and is flagged."""
     period = inputs.period
-    networks = networks_of(inputs)
-    nominal_kv = {bus.bus_id: bus.nominal_kv for network in networks for bus in network.buses}
+    points = scada.points("supply_voltage")
+    is_measured = pl.col("bus_id").is_in(_ids(points).implode())
+    nominal_kv: dict[str, float] = {}
+    for model in models_of(inputs) if points else ():
+        nominal_kv.update(nominal_kv_in(model).filter(is_measured).iter_rows())
     voltages: dict[str, Floats] = {}
     flags: list[Flag] = []
-    for bus_id, rows in scada.points("supply_voltage").items():
+    for bus_id, rows in points.items():
         if bus_id not in nominal_kv:
             continue
         tag = rows["tag"][0]

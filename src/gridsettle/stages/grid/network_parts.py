@@ -1,6 +1,6 @@
 """A month's network models, cut into their electrically separate parts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -10,10 +10,44 @@ from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.model.rows import AnyNetwork, GridRows
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 from gridsettle.readers.network.columns import SCHEMAS, NetworkColumns, model_tables, models_from
-from gridsettle.stages.grid.network_model import networks_of, tap_changer_ids
-from gridsettle.stages.grid.partition import find_parts
+from gridsettle.stages.grid.network_model import models_of, supply_buses_in, tap_changers_in
+from gridsettle.stages.grid.partition import Partition, find_parts
+from gridsettle.warehouse.store import Store
 
 __all__ = ["NetworkParts", "model_tables", "models_from", "month_parts"]
+
+# Few enough that cutting out some parts reads little of the others.
+ROW_GROUP_ROWS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class _ModelByPart:
+    """A balanced model on disk, in order of `part`. `row` is an element's place in the model."""
+
+    tables: Mapping[str, pl.LazyFrame]
+
+    @classmethod
+    def write(cls, store: Store, model: NetworkColumns, partition: Partition) -> "_ModelByPart":
+        """Write the model into the command's scratch folder."""
+        tables = {}
+        for kind in SCHEMAS:
+            if (table := model.read(kind)).height:
+                path = store.temporary()
+                placed = partition.with_part(kind, table).with_row_index("row").sort("part", "row")
+                placed.write_parquet(path, compression="lz4", row_group_size=ROW_GROUP_ROWS)
+                tables[kind] = pl.scan_parquet(path, glob=False)
+        return cls(tables)
+
+    def cut_down(self, parts: Sequence[int]) -> Network:
+        """Return the network of some parts."""
+        part = pl.col("part")
+        # A range is what lets the reader skip row groups.
+        is_wanted = part.is_between(min(parts), max(parts)) & part.is_in(list(parts))
+        frames = {
+            kind: table.filter(is_wanted).sort("row").collect()
+            for kind, table in self.tables.items()
+        }
+        return NetworkColumns.of_frames(frames).network()
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +63,16 @@ class NetworkParts:
     branches: pl.DataFrame
     supply_buses: list[list[str]]
     tap_changer_ids: list[list[str]]
-    _models: Sequence[NetworkColumns | UnbalancedNetwork]
+    _models: Sequence[_ModelByPart | UnbalancedNetwork]
 
     @property
     def is_balanced(self) -> bool:
-        return isinstance(self._models[0], NetworkColumns)
+        return isinstance(self._models[0], _ModelByPart)
 
     def models(self, parts: Sequence[int]) -> list[AnyNetwork]:
         """Return each of the month's models in order of time, cut down to some parts."""
         return [
-            _cut_down(model, parts) if isinstance(model, NetworkColumns) else model
+            model.cut_down(parts) if isinstance(model, _ModelByPart) else model
             for model in self._models
         ]
 
@@ -49,19 +83,14 @@ def month_parts(inputs: MonthInputs) -> NetworkParts:
 
 
 def _month_parts(inputs: MonthInputs) -> NetworkParts:
-    networks = networks_of(inputs)
-    supply_buses = [sorted({supply.bus_id for supply in model.supplies}) for model in networks]
-    tap_changers = [sorted(tap_changer_ids(model)) for model in networks]
-    if unbalanced := [model for model in networks if isinstance(model, UnbalancedNetwork)]:
+    models = models_of(inputs)
+    supply_buses = [supply_buses_in(model).to_list() for model in models]
+    tap_changers = [tap_changers_in(model).sort().to_list() for model in models]
+    if unbalanced := [model for model in models if isinstance(model, UnbalancedNetwork)]:
         return NetworkParts(*_as_one_part(unbalanced), supply_buses, tap_changers, unbalanced)
-    models = [NetworkColumns.of(model) for model in networks if isinstance(model, Network)]
-    partition = find_parts(models)
-    placed = [
-        NetworkColumns(
-            {kind: partition.with_part(kind, model.read(kind)).lazy() for kind in SCHEMAS}
-        )
-        for model in models
-    ]
+    balanced = [model for model in models if isinstance(model, NetworkColumns)]
+    partition = find_parts(balanced)
+    placed = [_ModelByPart.write(inputs.snapshot.store, model, partition) for model in balanced]
     buses = partition.buses.with_columns(terminals=pl.lit(1, pl.UInt32))
     return NetworkParts(buses, partition.branches, supply_buses, tap_changers, placed)
 
@@ -78,9 +107,3 @@ def _as_one_part(networks: Sequence[UnbalancedNetwork]) -> tuple[pl.DataFrame, p
     )
     branches = pl.DataFrame({"branch_id": rows.branch_ids}, {"branch_id": pl.String})
     return buses, branches.with_columns(part)
-
-
-def _cut_down(model: NetworkColumns, parts: Sequence[int]) -> Network:
-    is_wanted = pl.col("part").is_in(list(parts))
-    tables = {kind: table.filter(is_wanted) for kind, table in model.tables.items()}
-    return NetworkColumns(tables).network()

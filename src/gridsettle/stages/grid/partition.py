@@ -8,7 +8,7 @@ import polars as pl
 
 from gridsettle.grid.arrays import Indices
 from gridsettle.grid.linear import components
-from gridsettle.readers.network.columns import BRANCH_KINDS, NetworkColumns
+from gridsettle.readers.network.columns import BRANCH_KINDS, NetworkColumns, looked_up
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +21,8 @@ class Partition:
     def with_part(self, kind: str, table: pl.DataFrame) -> pl.DataFrame:
         """Add each element's `part` to the table of its kind."""
         if kind in (*BRANCH_KINDS, "tap_steps"):
-            return table.with_columns(_looked_up(table["branch_id"], self.branches))
-        return table.with_columns(_looked_up(table["bus_id"], self.buses))
+            return table.with_columns(looked_up(table["branch_id"], self.branches))
+        return table.with_columns(looked_up(table["bus_id"], self.buses))
 
 
 def find_parts(models: Sequence[NetworkColumns]) -> Partition:
@@ -34,7 +34,7 @@ def find_parts(models: Sequence[NetworkColumns]) -> Partition:
     bus_ids = pl.concat(model.read("buses", "bus_id") for model in models).unique()
     rows = bus_ids.sort("bus_id").with_columns(row=pl.int_range(pl.len(), dtype=pl.Int32))
     placed = pl.concat(model.branches("branch_id", "from_bus") for model in models)
-    placed = placed.select("branch_id", _looked_up(placed["from_bus"], rows)).sort("branch_id")
+    placed = placed.select("branch_id", looked_up(placed["from_bus"], rows)).sort("branch_id")
     is_repeat = placed["branch_id"].eq_missing(placed["branch_id"].shift())
     places = placed["row"].to_numpy()
     repeats = np.flatnonzero(is_repeat.to_numpy())
@@ -44,7 +44,7 @@ def find_parts(models: Sequence[NetworkColumns]) -> Partition:
 
     is_supplied = np.ones(island.max() + 1, bool)
     for model in models:
-        supplied = island[_looked_up(_live_supplies(model), rows).to_numpy()]
+        supplied = island[looked_up(_live_supplies(model), rows).to_numpy()]
         is_supplied &= np.bincount(supplied, minlength=is_supplied.size) > 0
     part = _in_order(np.where(is_supplied[island], island, is_supplied.argmax()))
     part_of_row = pl.Series("part", part, pl.UInt32)
@@ -63,7 +63,7 @@ def _joined_rows(model: NetworkColumns, rows: pl.DataFrame) -> Iterator[Indices]
         ("regulators", ("bus_id", "held_bus")),
     ):
         joined = model.tables[kind].select(ends).drop_nulls().collect()
-        yield np.array([_looked_up(joined[end], rows).to_numpy() for end in ends])
+        yield np.array([looked_up(joined[end], rows).to_numpy() for end in ends])
 
 
 def _live_supplies(model: NetworkColumns) -> pl.Series:
@@ -71,12 +71,6 @@ def _live_supplies(model: NetworkColumns) -> pl.Series:
     in_service = model.tables["buses"].filter("in_service")
     supplies = model.read("supplies")["bus_id"].implode()
     return in_service.select("bus_id").filter(pl.col("bus_id").is_in(supplies)).collect()["bus_id"]
-
-
-def _looked_up(ids: pl.Series, table: pl.DataFrame) -> pl.Series:
-    """Return, for each id, the second column of the row of `table` that has it in the first."""
-    key, value = table.columns
-    return ids.to_frame(key).join(table, on=key, how="left", maintain_order="left")[value]
 
 
 def _in_order(labels: Indices) -> Indices:
