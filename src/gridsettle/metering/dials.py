@@ -11,6 +11,8 @@ from gridsettle.metering.suspects import (
     as_suspects,
 )
 from gridsettle.metering.totals import SERIES, THROUGHPUT_KWH
+from gridsettle.periods import Period
+from gridsettle.site.settings import Validation
 
 # Use rises for seven months in a row at most, from the lowest season to the highest.
 MORE_THAN_A_SEASON = 8
@@ -44,18 +46,19 @@ def rising_intervals(evidence: MonthEvidence) -> pl.DataFrame:
     return as_suspects(channels, excused=False, detail=detail)
 
 
-def rising_long_readings(evidence: MonthEvidence, with_later: bool) -> pl.DataFrame:
+def rising_long_readings(
+    readings: pl.DataFrame, meters: pl.DataFrame, period: Period, rules: Validation
+) -> pl.DataFrame:
     """Return `SUSPECTS` for the month's long readings that are part of a series that only rises.
 
-    `with_later` also takes the readings of later months as evidence.
+    `readings` and `meters` are as in `MonthEvidence`, but of the whole site, to show crowds.
     """
-    if evidence.long_readings.is_empty():
+    if readings.is_empty():
         return NO_SUSPECTS
-    rules = evidence.rules
-    first, stop = bounds(evidence.period)
-    readings = evidence.long_readings
-    runs = _runs(readings if with_later else readings.filter(stop > START), rules.jump_factor)
-    runs = runs.join(evidence.meters, on="meter_id", maintain_order="left")
+    first, stop = bounds(period)
+    runs = _runs(readings, rules.jump_factor).join(
+        meters.select("meter_id", "annual_kwh"), on="meter_id", maintain_order="left"
+    )
 
     count = pl.col("readings")
     is_all = pl.col("is_all")
@@ -83,7 +86,7 @@ def rising_long_readings(evidence: MonthEvidence, with_later: bool) -> pl.DataFr
     )
     hours_in_month = (STOP.clip(first, stop) - START.clip(first, stop)) / 60
     dials = (
-        runs.filter(touches(evidence.period))
+        runs.filter(touches(period))
         .filter(is_dial)
         .group_by(SERIES, maintain_order=True)
         .agg(pl.col("source_file", "value").last(), stake_kwh=(pl.col("kw") * hours_in_month).sum())

@@ -28,13 +28,14 @@ def withdrawing_generators(evidence: MonthEvidence) -> pl.DataFrame:
     is_small_for_it = withdrawn * evidence.rules.jump_factor <= injected_before
     was_idle = (injected_before <= pl.col("withdrawn_kw_before")).fill_null(True)
     is_as_before = ~was_idle & (withdrawn > MAX_STATION_SHARE * injected_before)
-    is_steady_trickle = (pl.col("swing") < MAX_STATION_SWING) & evidence.is_standby(withdrawn)
+    is_steady = pl.col("swing") < MAX_STATION_SWING
     withdrawn_kwh = withdrawn * pl.min_horizontal("hours", "held_hours")
     return as_suspects(
         generators.filter(withdrawn > 0, pl.col("injected_kw") <= MAX_INJECTED_SHARE * withdrawn),
         # It is billed for what it should be paid for.
         stake_kwh=2 * withdrawn_kwh,
-        excused=(is_small_for_it | (is_steady_trickle & ~is_as_before)).fill_null(False),
+        excused=is_small_for_it.fill_null(False),
+        idle_kwh=pl.when(is_steady & ~is_as_before).then(withdrawn * pl.col("held_hours")),
         detail=pl.format("it withdraws {} kWh in {}", about(withdrawn_kwh), "source_file"),
     )
 

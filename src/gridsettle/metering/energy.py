@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,7 @@ from gridsettle.data_contracts.metering import REACTIVE_METHODS, Method
 from gridsettle.grid.arrays import Flags, Floats
 from gridsettle.metering.connections import active
 from gridsettle.metering.findings import NO_FILE, interval_starts
+from gridsettle.metering.interval_values import held_cells
 from gridsettle.metering.spreading import Cells
 from gridsettle.periods import Period
 
@@ -20,10 +22,11 @@ METERED, REGISTERED, OBSERVED, DEFAULT = range(len(REACTIVE_METHODS))
 
 @dataclass(frozen=True)
 class Energy:
-    """A month's energy and its origin. Every array is connections by intervals.
+    """A month's energy of some whole meters, and its origin.
 
-    Outside a connection's `active` intervals the energy is zero. `method` is a `Method`,
-    `reactive_method` a place in `REACTIVE_METHODS`, and `file_rank` the value's file or `NO_FILE`.
+    Every array is connections by intervals. Outside a connection's `active` intervals the energy is
+    zero. `method` is a `Method`, `reactive_method` a place in `REACTIVE_METHODS`, and `file_rank`
+    the value's file or `NO_FILE`.
 
     `profile` is the place in `profiles` of the shape that gave a value, or `NO_PROFILE`.
     """
@@ -40,7 +43,9 @@ class Energy:
 
     def has_quality(self, quality: str) -> Flags:
         """Return where a value has this quality, such as "estimated"."""
-        return np.array([method.quality == quality for method in Method])[self.method] & self.active
+        # The methods are in order of quality.
+        methods = [method.value for method in Method if method.quality == quality]
+        return (self.method >= methods[0]) & (self.method <= methods[-1]) & self.active
 
     def has_profile(self, name: str) -> Flags:
         """Return where a value was spread by this shape."""
@@ -49,25 +54,8 @@ class Energy:
         return is_named[self.profile]
 
 
-def unmeasured(measured: Iterable[pl.DataFrame], connections: pl.DataFrame, count: int) -> Flags:
-    """Return, connections by intervals, where one holds and interval readings give no kWh."""
-    missing = active(connections, count)
-    for part in measured:
-        known = part.select("user_index", "slot", "kwh").drop_nulls()
-        missing[known["user_index"].to_numpy(), known["slot"].to_numpy()] = False
-    return missing
-
-
-def gap_rows(missing: Flags, connections: pl.DataFrame) -> pl.DataFrame:
-    """Return user_index, meter_id and slot for each cell of `missing` that is set."""
-    connection, slot = np.nonzero(missing)
-    return connections.select("user_index", "meter_id")[connection].with_columns(
-        slot=pl.Series(slot)
-    )
-
-
 def assemble(
-    measured: Iterable[pl.DataFrame],
+    measured: pl.DataFrame,
     spread: Iterable[Cells],
     estimates: pl.DataFrame,
     connections: pl.DataFrame,
@@ -76,27 +64,32 @@ def assemble(
 ) -> Energy:
     """Put together interval readings, energy that is spread by shapes, and estimates for gaps.
 
-    `measured` has rows of user_index, slot, kwh, kvarh, method and file_rank, and `estimates` has
-    `ESTIMATES`. `count` is the number of intervals. Missing kvarh comes from a power factor.
+    `measured` has the kwh, kvarh, method and file_rank of each interval in which a connection
+    holds, with NaN where it is not known. `estimates` has `ESTIMATES`, whose user_index is a row of
+    `connections`. `count` is the number of intervals. Missing kvarh comes from a power factor.
     """
     held = active(connections, count)
+
+    def matrix(column: str, blank: int) -> NDArray[Any]:
+        """Return a column of `measured` as connections by intervals."""
+        values = measured[column].to_numpy(writable=True)
+        if values.size == held.size:
+            return values.reshape(held.shape)
+        cells = np.full(held.shape, blank, values.dtype)
+        cells[held] = values
+        return cells
+
     energy = Energy(
         connections,
         held,
-        kwh=np.where(held, np.nan, 0),
-        kvarh=np.where(held, np.nan, 0),
-        method=np.zeros(held.shape, np.int8),
+        kwh=matrix("kwh", 0),
+        kvarh=matrix("kvarh", 0),
+        method=matrix("method", 0),
         reactive_method=np.zeros(held.shape, np.int8),
-        file_rank=np.full(held.shape, NO_FILE, np.int32),
+        file_rank=matrix("file_rank", NO_FILE),
         profile=np.full(held.shape, NO_PROFILE, np.int32),
         profiles=[],
     )
-    for part in measured:
-        cells = part["user_index"].to_numpy(), part["slot"].to_numpy()
-        energy.kwh[cells] = part["kwh"].to_numpy()
-        energy.kvarh[cells] = part["kvarh"].to_numpy()
-        energy.method[cells] = part["method"].fill_null(0).to_numpy()
-        energy.file_rank[cells] = part["file_rank"].fill_null(NO_FILE).to_numpy()
     _add_spread(energy, spread)
 
     registered = connections["power_factor"].to_numpy()
@@ -155,30 +148,43 @@ def _reactive_ratios(
     return ratio, np.select(choices, [REGISTERED, OBSERVED], DEFAULT).astype(np.int8)
 
 
-def interval_rows(
-    energy: Energy, names: list[str], period: Period, connections: slice
-) -> pl.DataFrame:
-    """Return the rows of metering.intervals for a slice of the connections.
+def interval_rows(energy: Energy, names: list[str], period: Period) -> pl.DataFrame:
+    """Return the rows of metering.intervals, with their text as codes.
 
     They are in order of connection and time, so that `active` puts a column back into its matrix.
     `names` has the files by rank.
     """
-    held = energy.active[connections]
-    connection, slot = np.nonzero(held)
-
-    def labels(texts: Sequence[str | None], codes: NDArray[np.integer]) -> pl.Series:
-        """Return the text for each row's code, from a matrix of connections by intervals."""
-        return pl.Series(texts, dtype=pl.String).gather(codes[connections][held])
-
-    holders = energy.connections[connections].select("meter_id", "account_id", "bus_id")
-    return holders[connection].with_columns(
-        interval_start=interval_starts(period).gather(slot),
-        kwh=energy.kwh[connections][held],
-        kvarh=energy.kvarh[connections][held],
-        quality=labels([method.quality for method in Method], energy.method),
-        method=labels([method.name for method in Method], energy.method),
-        reactive_method=labels(list(REACTIVE_METHODS), energy.reactive_method),
-        # NO_FILE and NO_PROFILE count from the end.
-        source_file=labels([*names, None], energy.file_rank),
-        profile=labels([*energy.profiles, None], energy.profile),
+    held = energy.active
+    connection = np.repeat(np.arange(len(held), dtype=np.uint32), held.sum(axis=1))
+    starts = interval_starts(period)
+    starts_us = np.broadcast_to(starts.to_physical().to_numpy(), held.shape)
+    method = held_cells(energy.method, held)
+    holders = energy.connections.select("meter_id", "account_id", "bus_id")
+    return pl.DataFrame(
+        {
+            **{texts.name: _coded(texts).gather(connection) for texts in holders},
+            "interval_start": pl.Series(held_cells(starts_us, held)).cast(starts.dtype),
+            "kwh": held_cells(energy.kwh, held),
+            "kvarh": held_cells(energy.kvarh, held),
+            "quality": _labels([method.quality for method in Method], method),
+            "method": _labels([method.name for method in Method], method),
+            "reactive_method": _labels(
+                list(REACTIVE_METHODS), held_cells(energy.reactive_method, held)
+            ),
+            # NO_FILE and NO_PROFILE count from the end.
+            "source_file": _labels([*names, None], held_cells(energy.file_rank, held)),
+            "profile": _labels([*energy.profiles, None], held_cells(energy.profile, held)),
+        }
     )
+
+
+def _coded(texts: pl.Series) -> pl.Series:
+    return texts.cast(pl.Enum(texts.drop_nulls().unique(maintain_order=True)))
+
+
+def _labels(texts: Sequence[str | None], places: NDArray[np.integer]) -> pl.Series:
+    """Return the text at each of these places."""
+    choices = _coded(pl.Series(texts, dtype=pl.String))
+    if places.min() == places.max():
+        return choices.gather([int(places[0])]).new_from_index(0, places.size)
+    return choices.gather(places)

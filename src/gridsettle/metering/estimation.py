@@ -17,6 +17,13 @@ from gridsettle.site.settings import Validation
 ESTIMATES = {"user_index": pl.UInt32, "slot": pl.Int32, "kwh": pl.Float64, "method": pl.Int8}
 
 
+def gap_rows(runs: pl.DataFrame) -> pl.DataFrame:
+    """Return user_index, meter_id and slot for each interval of runs from `first` to `stop`."""
+    return runs.select("user_index", "meter_id", slot=pl.int_ranges("first", "stop")).explode(
+        "slot"
+    )
+
+
 @dataclass
 class _Series:
     """Energy in equal cells; NaN where it is not known. Only `sound` cells stand in for others."""

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from gridsettle.data_contracts.base import INSTANT, Contract, describe
-from gridsettle.data_contracts.deliveries import SCHEMAS
+from gridsettle.data_contracts.deliveries import SCHEMAS, Schema
 from gridsettle.data_contracts.metering import MonthFlags, Quarantine
 from gridsettle.errors import first_few
 from gridsettle.periods import MINUTE_US, Period
@@ -21,22 +21,43 @@ NO_FILE = -1
 
 @dataclass(frozen=True)
 class Piece:
-    """One file's rows of one kind for one month. A higher rank is a later file name."""
+    """Rows of one kind from one file, for one month. A higher rank is a later file name."""
 
     file_rank: int
     path: Path
 
+    def scan(self) -> pl.LazyFrame:
+        """Open its rows, each with the file_rank."""
+        rows = pl.scan_parquet(self.path, glob=False)
+        return rows.with_columns(file_rank=pl.lit(self.file_rank, pl.Int32))
 
-def read_pieces(pieces: Sequence[Piece], kind: str) -> pl.LazyFrame:
+
+@dataclass(frozen=True)
+class MixedPiece:
+    """Rows from several files. `ranks` gives the rank for each file_rank that is stored."""
+
+    ranks: Sequence[int | None]
+    path: Path
+
+    def scan(self) -> pl.LazyFrame:
+        """Open its rows, each with the file_rank."""
+        ranks = pl.lit(pl.Series(self.ranks, dtype=pl.Int32))
+        rows = pl.scan_parquet(self.path, glob=False)
+        return rows.with_columns(file_rank=ranks.gather(pl.col("file_rank")))
+
+
+AnyPiece = Piece | MixedPiece
+
+
+def read_pieces(pieces: Sequence[AnyPiece], kind: str) -> pl.LazyFrame:
     """Scan pieces of one kind of `SCHEMAS` as one frame, with each row's file_rank."""
-    nothing = pl.LazyFrame(schema={**SCHEMAS[kind], "file_rank": pl.Int32})
-    scans = (
-        pl.scan_parquet(piece.path, glob=False).with_columns(
-            file_rank=pl.lit(piece.file_rank, pl.Int32)
-        )
-        for piece in pieces
-    )
-    return pl.concat([nothing, *scans])
+    return scan_pieces(pieces, SCHEMAS[kind])
+
+
+def scan_pieces(pieces: Sequence[AnyPiece], schema: Schema) -> pl.LazyFrame:
+    """Scan pieces that have these columns as one frame, with each row's file_rank."""
+    nothing = pl.LazyFrame(schema={**schema, "file_rank": pl.Int32})
+    return pl.concat([nothing, *(piece.scan() for piece in pieces)])
 
 
 def file_name(rank: str, names: Sequence[str]) -> pl.Expr:
@@ -60,13 +81,14 @@ def interval_starts(period: Period) -> pl.Series:
     return pl.Series(first_us + np.arange(period.count) * period.minutes * MINUTE_US).cast(INSTANT)
 
 
-def _without_month(contract: type[Contract]) -> dict[str, pl.DataType]:
+def without_month(contract: type[Contract]) -> dict[str, pl.DataType]:
+    """Return a contract's columns and types, but for the month, which storing adds."""
     return {name: dtype for name, dtype in describe(contract).dtypes.items() if name != "month"}
 
 
 def flag_rows(flags: Iterable[Flag]) -> pl.DataFrame:
     """Return the flags as rows of metering.flags, each once."""
-    return pl.DataFrame(list(dict.fromkeys(flags)), _without_month(MonthFlags), orient="row")
+    return pl.DataFrame(list(dict.fromkeys(flags)), without_month(MonthFlags), orient="row")
 
 
 def quarantine_rows(frames: Iterable[pl.DataFrame], names: Sequence[str]) -> pl.DataFrame:
@@ -74,7 +96,7 @@ def quarantine_rows(frames: Iterable[pl.DataFrame], names: Sequence[str]) -> pl.
 
     Each frame has the columns of a reader's rejects, a file_rank and perhaps `resolved`.
     """
-    schema = _without_month(Quarantine)
+    schema = without_month(Quarantine)
     rows = [
         frame.with_columns(source_file=file_name("file_rank", names))
         .with_columns(resolved=pl.col("resolved") if "resolved" in frame.columns else False)

@@ -92,10 +92,8 @@ def _jumps(rows: pl.DataFrame, evidence: MonthEvidence) -> pl.DataFrame:
     has_past = (KW_BEFORE > 0) & (pl.col("hours_before") >= DAY_HOURS)
     jumps = rows.filter(has_past, ~is_idle, up | (down & ~can_be_empty))
 
-    is_at_rest = (
-        evidence.is_standby(_of_lower("kw"))
-        & (_of_higher("swing") >= MIN_SWING_IN_USE)
-        & (_of_lower("swing") < MAX_RESTING_SWING * _of_higher("swing"))
+    swings_as_at_rest = (_of_higher("swing") >= MIN_SWING_IN_USE) & (
+        _of_lower("swing") < MAX_RESTING_SWING * _of_higher("swing")
     )
     is_vacated = (KW == 0) | (pl.col("changed_hands") & ~RISES)
     source_file = pl.when(RISES).then("largest_file").otherwise("main_file")
@@ -103,7 +101,8 @@ def _jumps(rows: pl.DataFrame, evidence: MonthEvidence) -> pl.DataFrame:
         jumps,
         source_file=source_file,
         stake_kwh=(KW - KW_BEFORE).abs() * pl.min_horizontal("hours", "held_hours"),
-        excused=is_vacated | is_at_rest.fill_null(False),
+        excused=is_vacated,
+        idle_kwh=pl.when(swings_as_at_rest).then(_of_lower("kw") * pl.col("held_hours")),
         detail=pl.format(
             "{} kWh a day in {}, after {}",
             about(KW * DAY_HOURS),

@@ -1,6 +1,7 @@
 """Which files lose to which, with other values."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
@@ -15,6 +16,14 @@ def outrankings(pairs: pl.DataFrame) -> list[Outranking]:
     between_files = pairs.filter(pl.col("source_file") != pl.col("superseded_by_file"))
     counts = between_files.group_by("source_file", "superseded_by_file").len()
     return counts.sort(pl.all()).rows()
+
+
+def added_up(counts: Iterable[Outranking]) -> list[Outranking]:
+    """Add up the counts of each pair of files, in the order of `outrankings`."""
+    totals: Counter[tuple[str, str]] = Counter()
+    for loser, winner, count in counts:
+        totals[loser, winner] += count
+    return [(loser, winner, count) for (loser, winner), count in sorted(totals.items())]
 
 
 def outranked_rows(

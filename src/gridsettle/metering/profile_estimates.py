@@ -4,12 +4,10 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Literal
 
-import numpy as np
 import polars as pl
 
 from gridsettle.data_contracts.metering import Method
 from gridsettle.errors import SettlementError, first_few
-from gridsettle.grid.arrays import Flags
 from gridsettle.metering.findings import NO_FILE
 from gridsettle.metering.placement import WHOLE
 from gridsettle.metering.shapes import FLAT, RESIDUAL, Shapes
@@ -31,15 +29,6 @@ MAX_ANNUAL_KWH = 1e12
 LENGTH = pl.col("reading_stop") - pl.col("reading_start")
 # The next reading is due one cycle after the last. Months differ in length by up to three days.
 NEXT_DUE = pl.col("reading_stop") + LENGTH - pl.min_horizontal(3 * DAY_MINUTES, LENGTH // 10)
-
-
-def as_spans(missing: Flags, connections: pl.DataFrame, period: Period) -> pl.DataFrame:
-    """Return the runs of `missing`, connections by intervals, for these connection spans."""
-    of_connections = missing[connections["user_index"].to_numpy()]
-    row, edge = np.nonzero(np.diff(of_connections, axis=1, prepend=False, append=False))
-    # Each run has two edges, so starts and stops alternate.
-    minute = bounds(period)[0] + edge * period.minutes
-    return connections[row[::2]].with_columns(start=minute[::2], stop=minute[1::2])
 
 
 def gaps_for_shapes(

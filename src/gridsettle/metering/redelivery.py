@@ -1,33 +1,25 @@
 """Which quarantined rows a later file has made good, where a long reading is on either side."""
 
-from collections.abc import Sequence
-
 import polars as pl
 
+from gridsettle.metering.interval_values import IntervalValues
 from gridsettle.metering.placement import WHOLE
 from gridsettle.metering.spans import START, STOP, bounds, intersect, merged, to_minute, within
 from gridsettle.periods import Period
 
 
 def mark_by_intervals(
-    rejects: pl.DataFrame,
-    measured: Sequence[pl.DataFrame],
-    holders: pl.DataFrame,
-    ranks: list[int],
-    period: Period,
+    rejects: pl.DataFrame, values: IntervalValues, ranks: list[int], period: Period
 ) -> pl.DataFrame:
     """Add `resolved` to long readings: later files give intervals for all their time in the month.
 
-    `ranks` turns the file ranks of `measured` into those of `rejects`.
+    `ranks` turns the file ranks of `values` into those of `rejects`.
     """
     if rejects.is_empty():
         return rejects
     rejects = rejects.with_row_index("reject")
-    connections = holders.join(rejects, on="meter_id", how="semi").select("user_index", "meter_id")
     start = bounds(period)[0] + pl.col("slot").cast(pl.Int64) * period.minutes
-    slots = pl.concat(
-        part.drop_nulls("kwh").join(connections, on="user_index") for part in measured
-    ).select(
+    slots = values.complete(rejects["meter_id"]).select(
         "meter_id",
         given_by=pl.lit(pl.Series(ranks, dtype=pl.Int32)).gather(pl.col("file_rank")),
         start=start,

@@ -1,6 +1,6 @@
 """Choose among overlapping deliveries, in DuckDB."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -8,49 +8,31 @@ import duckdb
 import polars as pl
 
 from gridsettle import sql
-from gridsettle.data_contracts.deliveries import READINGS
 from gridsettle.data_contracts.metering import Method
-from gridsettle.metering.findings import Piece, interval_starts
+from gridsettle.metering.findings import interval_starts
 from gridsettle.metering.spans import epoch_minute
 from gridsettle.periods import Period
-
-EVERY_METER = ("", "\U0010ffff")
 
 
 @contextmanager
 def usable_readings(
-    pieces: Sequence[Piece],
-    register_energy: pl.DataFrame,
-    period: Period,
-    scratch: Path,
-    meters: Sequence[str] | None = None,
-    between: tuple[str, str] = EVERY_METER,
+    readings: pl.DataFrame, period: Period, scratch: Path
 ) -> Iterator[duckdb.DuckDBPyConnection]:
     """Yield a database in which `usable` holds readings that do not overlap, each in one slot.
 
-    `channel_sums` adds them up, and `verdicts` says what became of those that overlapped. Only the
-    `meters` are read, if given, and only ids from the first of `between` up to the second.
+    `readings` are `READINGS` with a file_rank, and all that their meters have. `channel_sums` adds
+    up the usable ones, and `verdicts` says what became of those that overlapped.
     """
-    if not pieces:
-        pieces = [Piece(0, scratch / "no_readings.parquet")]
-        pl.DataFrame(schema=READINGS).write_parquet(pieces[0].path)
     variables = {
-        "paths": [sql.exact_path(piece.path) for piece in pieces],
-        "ranks": [piece.file_rank for piece in pieces],
         "origin_minute": epoch_minute(period.start),
         "step": period.minutes,
         "slots": period.count,
         "midnights": _midnights(period),
-        "first_meter": between[0],
-        "stop_meter": between[1],
-        "all_meters": meters is None,
     }
     with sql.connect(scratch) as database:
         for name, value in variables.items():
             database.execute(f"SET VARIABLE {name} = ?", [value])
-        wanted = pl.DataFrame({"meter_id": meters or []}, {"meter_id": pl.String})
-        database.register("wanted_meters", wanted.to_arrow())
-        database.register("register_energy", register_energy.to_arrow())
+        database.register("readings", readings.to_arrow())
         sql.run(database, "ingest/delivered_readings")
         sql.run(database, "ingest/borrow_lengths")
         sql.run(

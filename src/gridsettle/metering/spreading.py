@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gridsettle.data_contracts.deliveries import Schema
 from gridsettle.data_contracts.metering import Method
 from gridsettle.errors import SettlementError
-from gridsettle.grid.arrays import Flags, Floats, Indices
+from gridsettle.grid.arrays import Floats, Indices
 from gridsettle.metering.placement import WHOLE, Remainders
 from gridsettle.metering.shapes import FLAT, RESIDUAL, Shapes
 from gridsettle.metering.spans import START, STOP, bounds, describe_span, subtract
@@ -30,7 +30,6 @@ RATES: Schema = {
     "method": pl.Int8,
     "file_rank": pl.Int32,
 }
-CELLS_AT_A_TIME = 500_000
 
 
 def as_rates(rows: pl.DataFrame) -> pl.DataFrame:
@@ -102,13 +101,13 @@ def require_weights(readings: pl.DataFrame, shapes: Shapes, names: list[str]) ->
         )
 
 
-def covered(spans: pl.DataFrame, connections: int, period: Period) -> Flags:
-    """Return, connections by intervals, whether any span touches the interval."""
+def covered(spans: pl.DataFrame, period: Period) -> pl.DataFrame:
+    """Return user_index and the span of all the intervals that each of these spans touches."""
     first, stop = _slots(spans, period)
-    changes = np.zeros((connections, period.count + 1), np.int16)
-    np.add.at(changes, (spans["user_index"].to_numpy(), first), 1)
-    np.add.at(changes, (spans["user_index"].to_numpy(), stop), -1)
-    return changes.cumsum(axis=1, dtype=np.int16)[:, :-1] > 0
+    origin = bounds(period)[0]
+    return spans.select("user_index").with_columns(
+        start=origin + first * period.minutes, stop=origin + stop * period.minutes
+    )
 
 
 def _slots(spans: pl.DataFrame, period: Period) -> tuple[Indices, Indices]:
@@ -130,20 +129,27 @@ class Cells:
     file_rank: NDArray[np.int32]
 
 
+def in_turns(rates: pl.DataFrame) -> pl.DataFrame:
+    """Sort a month's `RATES` by connection and time, and give each kind of them its `turn`.
+
+    Where two shapes share an interval, the later turn names it, however the month is cut.
+    """
+    ordered = rates.sort("user_index", "start", maintain_order=True).with_row_index("turn")
+    return ordered.with_columns(pl.col("turn").min().over("method", "profile", "unit"))
+
+
 def spread(rates: pl.DataFrame, weights: Mapping[str, Floats], period: Period) -> Iterator[Cells]:
     """Yield the energy of rates that lie within the period, worst method last.
 
-    `weights` has each shape's weight in each minute of the period. A cell that several rows
-    touch, such as one in which a reading ends and the next begins, comes once for each.
+    `rates` are rows of `in_turns`. `weights` has each shape's weight in each minute of the period.
+    A cell that several rows touch, such as one in which a reading ends and the next begins, comes
+    once for each.
     """
     origin = bounds(period)[0]
-    batched = rates.sort("user_index", "start").with_columns(
-        batch=((STOP - START) // period.minutes).cum_sum().over("profile") // CELLS_AT_A_TIME
+    groups = rates.sort("method", "turn", maintain_order=True).group_by(
+        "method", "profile", "unit", maintain_order=True
     )
-    groups = batched.sort("method", maintain_order=True).group_by(
-        "method", "profile", "unit", "batch", maintain_order=True
-    )
-    for (method, name, unit, _), rows in groups:
+    for (method, name, unit), rows in groups:
         by_minute = np.nan_to_num(weights[name])
         by_slot = by_minute.reshape(period.count, -1).sum(axis=1)
         before = np.concatenate([[0], by_minute.cumsum()])

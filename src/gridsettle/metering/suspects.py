@@ -6,6 +6,7 @@ from functools import cached_property
 import polars as pl
 
 from gridsettle.data_contracts.deliveries import Schema
+from gridsettle.grid.arrays import Floats
 from gridsettle.metering.totals import levels
 from gridsettle.periods import Period
 from gridsettle.site.settings import Validation
@@ -13,11 +14,13 @@ from gridsettle.site.settings import Validation
 HOURS_IN_YEAR = 8766
 # stake_kwh: by how much the month's energy is wrong, if the suspicion is right.
 # excused: it has an ordinary explanation, unless much of its file is like it.
+# idle_kwh: if not null, it is also excused if so much in a month is as little as standby.
 SUSPECTS: Schema = {
     "meter_id": pl.String,
     "source_file": pl.String,
     "stake_kwh": pl.Float64,
     "excused": pl.Boolean,
+    "idle_kwh": pl.Float64,
     "detail": pl.String,
 }
 NO_SUSPECTS = pl.DataFrame(schema=SUSPECTS)
@@ -28,7 +31,7 @@ MIN_FILE_SHARE = 1 / 3
 
 @dataclass(frozen=True, eq=False)
 class MonthEvidence:
-    """What a month's meters are judged by. It holds only meters that are billed by readings.
+    """What some of a month's meters are judged by. They are all billed by readings.
 
     meters: for each, its kind, annual_kwh, held_hours in the month, and `changed_hands`, which is
         true if it began, ended or went to another account in this month or the one before.
@@ -52,20 +55,29 @@ class MonthEvidence:
         with_levels = self.meters.join(levels(self.totals), on="meter_id", how="left")
         return with_levels.join(before, on="meter_id", how="left").sort("meter_id")
 
-    @cached_property
-    def month_kwh(self) -> float:
-        """About what all meters withdraw and inject in the month, read yet or not."""
+    @property
+    def expected_kwh(self) -> Floats:
+        """About what each meter withdraws and injects in the month, read yet or not."""
         kw = pl.coalesce("kw", "kw_before", pl.col("annual_kwh").abs() / HOURS_IN_YEAR)
-        return float(self.compared.select((kw * pl.col("held_hours")).sum()).item())
+        return self.compared.select((kw * pl.col("held_hours")).fill_null(0)).to_series().to_numpy()
 
-    def is_standby(self, kw: pl.Expr) -> pl.Expr:
-        """Return whether a meter's mean power is as small as that of an idle connection."""
-        return kw * pl.col("held_hours") <= self.month_kwh * self.rules.standby_percent / 100
+    @property
+    def file_sizes(self) -> pl.DataFrame:
+        """How many of the `meters` each source_file gives."""
+        return self.totals.group_by("source_file").agg(meters=pl.col("meter_id").n_unique())
+
+
+@dataclass(frozen=True, eq=False)
+class MonthScale:
+    """What a suspect is held against: the `expected_kwh` and `file_sizes` of all meters."""
+
+    kwh: float
+    file_sizes: pl.DataFrame
 
 
 def as_suspects(frame: pl.DataFrame, **columns: pl.Expr | str | bool) -> pl.DataFrame:
-    """Return `SUSPECTS` from a frame, given the columns that it lacks."""
-    rows = frame.with_columns(**columns)
+    """Return `SUSPECTS` from a frame, given the columns that it lacks. idle_kwh may be left out."""
+    rows = frame.with_columns(idle_kwh=None).with_columns(**columns)
     return rows.select(pl.col(name).cast(dtype) for name, dtype in SUSPECTS.items())
 
 
@@ -74,20 +86,19 @@ def about(number: pl.Expr) -> pl.Expr:
     return number.round_sig_figs(3).map_elements("{:,.12g}".format, pl.String)
 
 
-def with_materiality(suspects: pl.DataFrame, evidence: MonthEvidence) -> pl.DataFrame:
+def with_materiality(suspects: pl.DataFrame, scale: MonthScale, rules: Validation) -> pl.DataFrame:
     """Add `blocks` to one check's suspects, and put those first, from the highest stake down.
 
     A suspect is material alone, with the many others of its file, or with all the others.
     """
     if suspects.is_empty():
         return suspects.with_columns(blocks=False)
-    rules = evidence.rules
-    material_kwh = max(evidence.month_kwh * rules.material_percent / 100, rules.material_kwh)
-    material_total_kwh = evidence.month_kwh * rules.material_total_percent / 100
+    material_kwh = max(scale.kwh * rules.material_percent / 100, rules.material_kwh)
+    material_total_kwh = scale.kwh * rules.material_total_percent / 100
     stake = pl.col("stake_kwh")
-    counts = ~pl.col("excused")
+    is_standby = pl.col("idle_kwh") <= scale.kwh * rules.standby_percent / 100
+    counts = ~(pl.col("excused") | is_standby.fill_null(False))
 
-    file_sizes = evidence.totals.group_by("source_file").agg(meters=pl.col("meter_id").n_unique())
     in_file = pl.col("meter_id").n_unique().over("source_file")
     is_much_of_file = in_file >= (MIN_FILE_SHARE * pl.col("meters")).clip(MIN_FILE_SUSPECTS)
 
@@ -97,7 +108,8 @@ def with_materiality(suspects: pl.DataFrame, evidence: MonthEvidence) -> pl.Data
     rest_kwh = stake.filter(counts, ~pl.col("blocks")).sum()
     return (
         suspects.filter(stake > 0)
-        .join(file_sizes, on="source_file", how="left", maintain_order="left")
+        .sort(pl.all())  # so that the sums do not depend on how the meters were cut
+        .join(scale.file_sizes, on="source_file", how="left", maintain_order="left")
         .with_columns(blocks=alone | with_file)
         .with_columns(blocks=pl.col("blocks") | (counts & (rest_kwh >= material_total_kwh)))
         .drop("meters")

@@ -3,15 +3,10 @@
 import polars as pl
 
 from gridsettle.data_contracts.deliveries import Schema
-from gridsettle.metering.findings import file_name
 from gridsettle.metering.spans import START, STOP, within
 from gridsettle.periods import Period
 
 SERIES = ("meter_id", "channel")
-# Daily totals that were divided evenly are stairs, and by chance go up for some days. So a day
-# with few distinct values counts as rising only in a long run.
-MIN_CLIMB_VALUES = 4
-MIN_STAIR_DAYS = 14
 # A row for each meter, channel and file. The last three are null for long readings.
 # hours: the time that has kWh. kvarh: reactive energy both ways, and null if none is delivered.
 # squares: the sum of kW squared times hours.
@@ -34,43 +29,6 @@ KVARH_SUM = pl.when(pl.col("kvarh").count() > 0).then(pl.col("kvarh").sum())
 HAS_KWH = pl.col("hours") > 0
 
 
-def interval_totals(days: pl.DataFrame, names: list[str]) -> pl.DataFrame:
-    """Return `TOTALS` from the rows of daily_totals.sql. `names` has the files by rank."""
-    days = days.sort(*SERIES, "first_slot")
-    totals = (
-        days.group_by(*SERIES, "file_rank", maintain_order=True)
-        .agg(SUMS.sum(), KVARH_SUM, pl.col("squares").sum(), pl.col("peak_kw").max())
-        .with_columns(source_file=file_name("file_rank", names or [""]))
-        .join(_rising_days(days.filter(HAS_KWH)), on=SERIES, how="left", maintain_order="left")
-    )
-    return _as_totals(totals)
-
-
-def _rising_days(days: pl.DataFrame) -> pl.DataFrame:
-    """Count each channel's longest run of days that start at their lowest and end at their highest.
-
-    Each starts no lower than the day before it ended. A day without a rise does not end the run,
-    and does not count.
-    """
-    first = pl.col("first_kw")
-    last = pl.col("last_kw")
-    climbs = (first == pl.col("lowest_kw")) & (last == pl.col("peak_kw"))
-    ended_at = last.shift().over(SERIES)
-    goes_on = (climbs & (first >= ended_at)).fill_null(False)
-    rises = climbs & ((last > first) | (first > ended_at))
-    days_up = pl.col("day").filter("rises").n_unique()
-    days_climbed = (
-        pl.col("day").filter("rises", pl.col("distinct_values") >= MIN_CLIMB_VALUES).n_unique()
-    )
-    return (
-        days.with_columns(run=(~goes_on).cum_sum(), rises=rises)
-        .group_by(*SERIES, "run")
-        .agg(rising_days=pl.when(days_up >= MIN_STAIR_DAYS).then(days_up).otherwise(days_climbed))
-        .group_by(SERIES)
-        .agg(pl.col("rising_days").max())
-    )
-
-
 def long_totals(readings: pl.DataFrame, period: Period) -> pl.DataFrame:
     """Return `TOTALS` of long readings with a source_file. The period has its share by time."""
     share = (STOP - START) / (pl.col("reading_stop") - pl.col("reading_start"))
@@ -88,10 +46,11 @@ def long_totals(readings: pl.DataFrame, period: Period) -> pl.DataFrame:
         .agg(SUMS.sum(), KVARH_SUM)
         .with_columns(squares=None, peak_kw=None, rising_days=None)
     )
-    return _as_totals(totals)
+    return as_totals(totals)
 
 
-def _as_totals(frame: pl.DataFrame) -> pl.DataFrame:
+def as_totals(frame: pl.DataFrame) -> pl.DataFrame:
+    """Return only the columns of `TOTALS`, in their types."""
     return frame.select(pl.col(name).cast(dtype) for name, dtype in TOTALS.items())
 
 

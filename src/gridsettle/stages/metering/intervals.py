@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import polars as pl
 
 from gridsettle.data_contracts.metering import (
@@ -15,31 +14,31 @@ from gridsettle.data_contracts.metering import (
 from gridsettle.digests import buffer_digest, digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Check, Computed, Stage, frame_digest
+from gridsettle.engine.table_parts import WrittenParts, write_parts
 from gridsettle.errors import first_few
 from gridsettle.grid.arrays import Floats
-from gridsettle.metering.energy import DEFAULT, NO_PROFILE, Energy, interval_rows
+from gridsettle.metering.energy import interval_rows
 from gridsettle.metering.findings import Flag, at_minute, flag_rows
 from gridsettle.metering.quality import (
     data_quality,
     estimation_verdict,
+    meter_sums,
     overdue_verdict,
     spikes,
+    total,
 )
 from gridsettle.metering.residual import negative_residual
 from gridsettle.periods import Month
+from gridsettle.site.settings import Validation
 from gridsettle.stages.grid.solving import network_sources
-from gridsettle.stages.long_tables import by_meter
-from gridsettle.stages.metering.filling import Delivered, Filling, fill, plan_filling
+from gridsettle.stages.metering.fill_batches import FillBatch, fill_batches
+from gridsettle.stages.metering.filling import Delivered, Filling, plan_filling
 from gridsettle.stages.metering.long_readings import site_shapes
 from gridsettle.stages.metering.month_checks import FLAG_OF_CHECK, judge_meters
 from gridsettle.stages.metering.other_months import shapes_with_residual, supply_readings
-from gridsettle.stages.metering.outputs import (
-    ConnectionEnergy,
-    IntervalsOutput,
-    ReadingsOutput,
-    ScadaOutput,
-)
+from gridsettle.stages.metering.outputs import IntervalsOutput, ReadingsOutput, ScadaOutput
 from gridsettle.warehouse.catalog import Severity
+from gridsettle.warehouse.store import Store
 
 ESTIMATION = Check(
     "estimation_within_limit",
@@ -85,7 +84,7 @@ def _plan(inputs: MonthInputs, readings: ReadingsOutput, scada: ScadaOutput) -> 
     """Work out how the month is filled, without filling it yet."""
     lines = readings.quarantine_summary
     hint = f" Quarantined: {first_few(lines, 3)}." if lines else ""
-    delivered = Delivered(readings.measured, readings.files, scada.values, hint)
+    delivered = Delivered(readings.measured, readings.gaps, readings.files, scada.values, hint)
     residuals: dict[Month, Floats] = {}
     filling = plan_filling(inputs, delivered, shapes_with_residual(inputs, residuals))
     residual = residuals.get(inputs.month)
@@ -99,13 +98,14 @@ def _sources(inputs: MonthInputs, readings: ReadingsOutput, scada: ScadaOutput) 
     filling = plan.filling
     sources = {
         "estimates": digest(
-            [frame_digest(rows) for rows in (filling.by_series, filling.by_shape, filling.overdue)]
+            [file.sha256 for file in filling.by_series],
+            [frame_digest(rows) for rows in (filling.by_shape, filling.overdue)],
         ),
         **{
             f"profile: {name}": buffer_digest(weights.data)
             for name, weights in filling.weights.items()
         },
-        "registry": frame_digest(inputs.connections),
+        "registry": inputs.once(_registry_digest),
         "validation rules": digest(inputs.settings.validation.model_dump(include=RULES)),
     }
     if filling.readings.height:
@@ -123,6 +123,45 @@ def _sources(inputs: MonthInputs, readings: ReadingsOutput, scada: ScadaOutput) 
     return sources
 
 
+def _registry_digest(inputs: MonthInputs) -> str:
+    return frame_digest(inputs.connections)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """A batch of meters to fill and write. `files` has the delivered files by rank."""
+
+    batch: FillBatch
+    month: Month
+    files: list[str]
+    rules: Validation
+    switched_off: str | None
+
+
+@dataclass(frozen=True)
+class _Filled:
+    """A batch's file of metering.intervals, a hash of its energy alone, and its `meter_sums`."""
+
+    written: WrittenParts
+    digest: str
+    sums: pl.DataFrame
+    spikes: list[Flag]
+
+
+def _fill(store: Store, piece: _Piece) -> _Filled:
+    """Give a batch of meters their energy in every interval, and write it."""
+    period = piece.batch.period
+    energy = piece.batch.energy(store)
+    off = energy.connections["meter_id"].eq_missing(piece.switched_off).to_numpy()
+    energy.kwh[off] = energy.kvarh[off] = 0
+    return _Filled(
+        write_parts(store, piece.month, Intervals, [interval_rows(energy, piece.files, period)]),
+        digest([buffer_digest(matrix.data) for matrix in (energy.kwh, energy.kvarh)]),
+        meter_sums(energy),
+        spikes(energy, period, piece.rules),
+    )
+
+
 def compute_intervals(
     inputs: MonthInputs, readings: ReadingsOutput, scada: ScadaOutput
 ) -> Computed[IntervalsOutput]:
@@ -131,24 +170,23 @@ def compute_intervals(
     period = inputs.period
     rules = inputs.settings.validation
     plan = inputs.once(_plan, readings, scada)
-    energy = fill(inputs, plan.delivered, plan.filling)
-    off = connections["meter_id"].eq_missing(inputs.switched_off).to_numpy()
-    energy.kwh[off] = energy.kvarh[off] = 0
+    pieces = (
+        _Piece(batch, inputs.month, plan.filling.files, rules, inputs.switched_off)
+        for batch in fill_batches(inputs, plan.delivered, plan.filling)
+    )
+    filled = list(inputs.inbox.executor.map(_fill, pieces))
+    sums = pl.concat(batch.sums for batch in filled)
+    spike_flags = [flag for batch in filled for flag in batch.spikes]
     negative = negative_residual(plan.residual_kwh, period)
     judgement = inputs.once(judge_meters)
-    flags = flag_rows([*spikes(energy, period, rules), *judgement.flags, *plan.flags, *negative])
-    quality = data_quality(energy, readings.quarantine, pl.concat([flags, readings.flags]))
-    within_limit, detail = estimation_verdict(energy, rules)
+    flags = flag_rows([*spike_flags, *judgement.flags, *plan.flags, *negative])
+    quality = data_quality(sums, readings.quarantine, pl.concat([flags, readings.flags]))
+    within_limit, detail = estimation_verdict(sums, rules)
     if not within_limit:
         detail += plan.delivered.hint + _unknown_profiles(inputs)
-    in_memory = ConnectionEnergy(connections, period, energy.kwh, energy.kvarh)
-    values = [buffer_digest(matrix.data) for matrix in (energy.kwh, energy.kvarh)]
     return Computed(
         {
-            Intervals: (
-                interval_rows(energy, plan.filling.files, period, part)
-                for part in by_meter(connections, period)
-            ),
+            Intervals: WrittenParts.joined(batch.written for batch in filled),
             DataQuality: quality,
             MonthFlags: flags,
             "users": connections,
@@ -158,36 +196,30 @@ def compute_intervals(
             ),
             SupplyReadings: plan.supply,
         },
-        _facts(energy, quality) | {"overdue_meters": plan.filling.overdue["meter_id"].n_unique()},
+        _facts(sums) | {"overdue_meters": plan.filling.overdue["meter_id"].n_unique()},
         {
             ESTIMATION: (within_limit, detail),
             OVERDUE: overdue_verdict(plan.filling.overdue, connections, period, rules),
             RESIDUAL_SIGN: (not negative, negative[0][3] if negative else "It is never negative."),
             **{check: judgement.verdict(check) for check in FLAG_OF_CHECK},
         },
-        digest(values, frame_digest(connections)),
-        output=lambda stored: IntervalsOutput(stored, in_memory),
+        digest([batch.digest for batch in filled], inputs.once(_registry_digest)),
     )
 
 
-def _facts(energy: Energy, quality: pl.DataFrame) -> dict[str, float]:
-    """Return the month's totals and counts, which `IntervalsOutput` reads."""
-    awaited = energy.has_quality("estimated") & (energy.profile != NO_PROFILE)
+def _facts(sums: pl.DataFrame) -> dict[str, float]:
+    """Return the month's totals and counts, which `IntervalsOutput` reads, from `meter_sums`."""
     return {
-        "meters": quality.height,
-        "demand_mwh": float(energy.kwh.sum(where=energy.kwh > 0)) / 1000,
-        "generation_mwh": abs(float(energy.kwh.sum(where=energy.kwh < 0))) / 1000,
-        "estimated_intervals": int(quality["estimated_intervals"].sum()),
-        "substituted_intervals": int(quality["substituted_intervals"].sum()),
-        "meters_at_default_power_factor": int(
-            np.any(energy.reactive_method == DEFAULT, axis=1).sum()
-        ),
-        "profiled_meters": int((quality["profiled_intervals"] > 0).sum()),
-        "profiled_mwh": float(quality["profiled_kwh"].sum()) / 1000,
-        "meters_estimated_by_profile": energy.connections["meter_id"]
-        .filter(np.asarray(awaited.any(axis=1)))
-        .n_unique(),
-        "estimated_by_profile_mwh": float(np.abs(energy.kwh[awaited]).sum()) / 1000,
+        "meters": sums.height,
+        "demand_mwh": total(sums, "demand_kwh") / 1000,
+        "generation_mwh": total(sums, "generation_kwh") / 1000,
+        "estimated_intervals": int(total(sums, "estimated_intervals")),
+        "substituted_intervals": int(total(sums, "substituted_intervals")),
+        "meters_at_default_power_factor": int(total(sums, "at_default")),
+        "profiled_meters": int((sums["profiled_intervals"] > 0).sum()),
+        "profiled_mwh": total(sums, "profiled_kwh") / 1000,
+        "meters_estimated_by_profile": int((sums["awaited_intervals"] > 0).sum()),
+        "estimated_by_profile_mwh": total(sums, "awaited_kwh") / 1000,
     }
 
 

@@ -6,16 +6,16 @@ of them: a reading that changes nothing in the month leaves it fresh.
 """
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import polars as pl
 
-from gridsettle.data_contracts.deliveries import MAX_INTERVAL_MINUTES
 from gridsettle.data_contracts.metering import Method
 from gridsettle.engine.deliveries import Selection
 from gridsettle.engine.month_inputs import MonthInputs
-from gridsettle.engine.snapshot import Snapshot
-from gridsettle.metering.cumulative_reads import long_steps, register_energy
-from gridsettle.metering.findings import Flag, read_pieces
+from gridsettle.engine.stage import frame_digest
+from gridsettle.metering.cumulative_reads import long_steps
+from gridsettle.metering.findings import AnyPiece, Flag, MixedPiece, Piece, read_pieces
 from gridsettle.metering.long_readings import History, require_plain_end_dates, resolve_revisions
 from gridsettle.metering.measured import complete_slots, conflict_rows
 from gridsettle.metering.placement import (
@@ -30,8 +30,9 @@ from gridsettle.metering.placement import (
 from gridsettle.metering.shapes import Shapes
 from gridsettle.metering.spans import START, describe_span, months_of, to_instant, touches
 from gridsettle.periods import Month
-
-READ_AT_ANY_LENGTH = pl.col("profile").is_not_null() | pl.col("kind").is_in(["supply", "unmetered"])
+from gridsettle.stages.metering.interval_readings import look_up
+from gridsettle.stages.metering.registers import READ_AT_ANY_LENGTH, long_step_meters
+from gridsettle.stages.metering.remembered import Kept, contents, memo_name, remembered
 
 
 def site_shapes(inputs: MonthInputs) -> Shapes:
@@ -39,38 +40,49 @@ def site_shapes(inputs: MonthInputs) -> Shapes:
     return Shapes(inputs.settings, lambda: inputs.snapshot.profiles)
 
 
-def meters_with_long_steps(snapshot: Snapshot) -> list[str]:
-    """Return the meters whose register steps of over an hour are long readings.
-
-    A profile that names no shape may be the site's own remark, so that meter is not among them.
-    """
-    shapes = Shapes(snapshot.settings, lambda: snapshot.profiles)
-    meters = snapshot.meters.filter(READ_AT_ANY_LENGTH)
-    profile = pl.col("profile").str.to_lowercase()
-    names = meters.select(profile.drop_nulls().unique()).to_series()
-    known = profile.is_in([name for name in names if shapes.knows(name)])
-    chosen = meters.filter(known | pl.col("kind").is_in(["supply", "unmetered"]))
-    return chosen["meter_id"].unique().sort().to_list()
-
-
-def interval_steps(inputs: MonthInputs, steps: pl.DataFrame) -> pl.DataFrame:
-    """Keep the register steps that count as interval readings."""
-    is_long = pl.col("minutes") > MAX_INTERVAL_MINUTES
-    if not steps.select(is_long.any()).item():
-        return steps
-    meters = meters_with_long_steps(inputs.snapshot)
-    return steps.filter(~(is_long & pl.col("meter_id").is_in(meters)))
-
-
 def file_order(inputs: MonthInputs) -> list[str]:
     """Return all delivered files by rank. Never hash a rank: other files move it."""
     return [part.name for part in inputs.inbox.parts("meter")]
 
 
-def _delivered(inputs: MonthInputs, months: list[Month], kind: str) -> pl.LazyFrame:
-    """Scan these months' rows of one kind, with the ranks of `file_order`."""
-    selection: Selection = inputs.deliveries("meter", months, kind)
-    return read_pieces(selection.ranked_among(file_order(inputs)).pieces(kind), kind)
+def _of_all_months(
+    inputs: MonthInputs, months: list[Month], kind: str, meters: pl.Series | None = None
+) -> pl.DataFrame:
+    """Return these months' rows of one kind, perhaps of some meters, ranked by `file_order`."""
+    rank_of = {name: rank for rank, name in enumerate(file_order(inputs))}
+    of_meters = None if meters is None else frame_digest(meters.to_frame())
+    pieces: list[AnyPiece] = []
+    for month in months:
+        selection = inputs.deliveries("meter", [month], kind)
+        ranks = [rank_of[name] for name in selection.names]
+        if len(ranks) > 1:
+            pieces.append(MixedPiece(ranks, _gathered(inputs, selection, kind, meters, of_meters)))
+        else:
+            pieces += [Piece(ranks[0], piece.path) for piece in selection.pieces(kind)]
+    return _only(read_pieces(pieces, kind), meters).collect()
+
+
+def _gathered(
+    inputs: MonthInputs, selection: Selection, kind: str, meters: pl.Series | None, key: str | None
+) -> Path:
+    """Return one file with a month's rows, so that later months need not open all its deliveries.
+
+    `key` is a hash of the `meters`.
+    """
+    store = inputs.snapshot.store
+    (month,) = selection.months
+
+    def gather() -> Kept:
+        rows = _only(read_pieces(selection.pieces(kind), kind), meters).collect()
+        return Kept({kind: [store.put(rows)]})
+
+    name = memo_name(inputs.of_month(month), __name__, kind, contents(selection), key)
+    kept = remembered(inputs, name, f"the list of {month}'s long readings", gather)
+    return store.table(kept.tables[kind][0])
+
+
+def _only(rows: pl.LazyFrame, meters: pl.Series | None) -> pl.LazyFrame:
+    return rows if meters is None else rows.filter(pl.col("meter_id").is_in(meters.implode()))
 
 
 @dataclass(frozen=True)
@@ -87,12 +99,12 @@ def long_history(inputs: MonthInputs) -> LongHistory:
     has_profiles = inputs.snapshot.meters.select(READ_AT_ANY_LENGTH.any()).item()
     months = inputs.inbox.months("meter") if has_profiles else [inputs.month]
     # A reading is stored with every month that it touches.
-    readings = _delivered(inputs, months, "long_readings").unique().collect()
+    readings = _of_all_months(inputs, months, "long_readings").unique()
     flags: list[Flag] = []
     has_registers = has_profiles and inputs.inbox.select("meter", months, "registers").parts
-    if has_registers and (meters := meters_with_long_steps(inputs.snapshot)):
-        dials = _delivered(inputs, months, "registers").filter(pl.col("meter_id").is_in(meters))
-        steps = long_steps(dials.collect(), inputs.period, scratch)
+    if has_registers and (meters := inputs.once(long_step_meters)).len():
+        dials = _of_all_months(inputs, months, "registers", meters)
+        steps = long_steps(dials, inputs.period, scratch)
         flags = steps.flags
         readings = pl.concat(
             [readings, steps.readings.with_columns(doubtful_end=False)], how="diagonal"
@@ -100,33 +112,12 @@ def long_history(inputs: MonthInputs) -> LongHistory:
     return LongHistory(resolve_revisions(readings, scratch), flags)
 
 
-def short_readings(
-    inputs: MonthInputs, month: Month, meters: pl.Series
-) -> tuple[Selection, pl.DataFrame]:
-    """Return a month's files of interval readings, and these meters' register steps in it."""
-    delivered = inputs.deliveries("meter", [month], "readings")
-    dials = pl.DataFrame()
-    if inputs.inbox.select("meter", [month], "registers").parts:
-        around = _delivered(inputs, [month.plus(step) for step in (-1, 0, 1)], "registers")
-        dials = around.filter(pl.col("meter_id").is_in(meters.implode())).collect()
-    steps = register_energy(dials, inputs.settings.period(month), inputs.snapshot.store.scratch)
-    return delivered.ranked_among(file_order(inputs)), interval_steps(inputs, steps.readings)
-
-
 def _slots(inputs: MonthInputs, readings: pl.DataFrame) -> pl.DataFrame:
     """Return the complete intervals of these readings' meters, in all the months that they span."""
-    meters = readings["meter_id"].unique()
+    meters = readings["meter_id"].unique().sort()
     slots = [pl.DataFrame(schema=SLOTS)]
-    for month in months_of(readings.with_columns(**WHOLE), inputs.settings.zone):
-        selection, steps = short_readings(inputs, month, meters)
-        pieces = selection.pieces("readings")
-        delivered = read_pieces(pieces, "readings").select("meter_id").unique().collect()
-        having = pl.concat([delivered, steps.select("meter_id")]).unique()
-        if (having := having.filter(pl.col("meter_id").is_in(meters.implode()))).height:
-            period = inputs.settings.period(month)
-            slots.append(
-                complete_slots(pieces, steps, having, period, inputs.snapshot.store.scratch)
-            )
+    for month in months_of(readings.select(**WHOLE), inputs.settings.zone):
+        slots += look_up(inputs, month, meters, complete_slots)
     return pl.concat(slots)
 
 

@@ -6,19 +6,20 @@ another month's files make this one stale only by changing a finding.
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import polars as pl
 
 from gridsettle.engine.month_inputs import MonthInputs
-from gridsettle.engine.stage import Check
+from gridsettle.engine.stage import Check, frame_digest
 from gridsettle.errors import first_few
 from gridsettle.metering.connections import valid_in
-from gridsettle.metering.dials import rising_intervals, rising_long_readings
-from gridsettle.metering.directions import missing_channels, withdrawing_generators
+from gridsettle.metering.dials import rising_long_readings
 from gridsettle.metering.findings import Flag, file_name
-from gridsettle.metering.jumps import meter_jumps
-from gridsettle.metering.suspects import MonthEvidence, with_materiality
-from gridsettle.metering.totals import long_totals
+from gridsettle.metering.spans import START, bounds
+from gridsettle.metering.suspects import MonthScale, with_materiality
 from gridsettle.stages.metering.long_readings import file_order, long_history
+from gridsettle.stages.metering.remembered import Kept, memo_name, remembered
+from gridsettle.stages.metering.suspects import Found, find_suspects
 from gridsettle.stages.metering.totals import month_totals
 from gridsettle.warehouse.catalog import Severity
 
@@ -81,15 +82,50 @@ def month_before(inputs: MonthInputs) -> MonthInputs:
     return replace(inputs, month=inputs.month.plus(-1), consulted=set())
 
 
+@dataclass(frozen=True)
+class _Month:
+    """All that the checks go by: as `MonthEvidence`, but with the hashes of the totals' files."""
+
+    meters: pl.DataFrame
+    long_readings: pl.DataFrame
+    totals: list[str]
+    totals_before: list[str]
+
+
 def judge_meters(inputs: MonthInputs) -> Judgement:
-    """Run the checks of the month's meters."""
+    """Run the checks of the month's meters, unless they were run on the same evidence before."""
     before = month_before(inputs)
-    evidence = _evidence(inputs, before)
+    meters = _meters(inputs, before)
+    month = _Month(
+        meters, _long_readings(inputs, meters), month_totals(inputs), month_totals(before)
+    )
+    name = memo_name(
+        inputs,
+        __name__,
+        [frame_digest(meters), frame_digest(month.long_readings)],
+        [month.totals, month.totals_before],
+        inputs.settings.validation.model_dump(),
+    )
+    what = f"the check of {inputs.month}'s meters"
+    known = remembered(inputs, name, what, lambda: Kept(facts=vars(_judge(inputs, month)))).facts
+    flags: list[Flag] = [(flag, meter, None, detail) for flag, meter, _, detail in known["flags"]]
+    if flags:
+        inputs.consulted |= before.consulted
+    return Judgement(flags, known["failures"])
+
+
+def _judge(inputs: MonthInputs, month: _Month) -> Judgement:
+    """Find the suspects batch by batch, and then which of them are material in the whole month."""
+    batches = find_suspects(
+        inputs, month.meters, month.long_readings, month.totals, month.totals_before
+    )
+    scale = _scale(batches)
+    rules = inputs.settings.validation
     found = {
-        RISING: _rising(evidence),
-        JUMP: with_materiality(meter_jumps(evidence), evidence),
-        INJECTION: with_materiality(withdrawing_generators(evidence), evidence),
-        CHANNELS: with_materiality(missing_channels(evidence), evidence),
+        RISING: _rising(inputs, month, pl.concat(batch.rising for batch in batches), scale),
+        JUMP: with_materiality(pl.concat(batch.jumps for batch in batches), scale, rules),
+        INJECTION: with_materiality(pl.concat(batch.reversed for batch in batches), scale, rules),
+        CHANNELS: with_materiality(pl.concat(batch.missing for batch in batches), scale, rules),
     }
     flags: list[Flag] = []
     failures = {}
@@ -101,9 +137,14 @@ def judge_meters(inputs: MonthInputs) -> Judgement:
         ]
         if by_meter["blocks"].any():
             failures[check.name] = _failure(by_meter.filter("blocks"))
-    if flags:
-        inputs.consulted |= before.consulted
     return Judgement(flags, failures)
+
+
+def _scale(batches: list[Found]) -> MonthScale:
+    """Add up the batches' energy, and their meters in each file."""
+    kwh = np.concatenate([batch.expected_kwh for batch in batches]).sum()
+    file_sizes = pl.concat(batch.file_sizes for batch in batches).group_by("source_file").sum()
+    return MonthScale(float(kwh), file_sizes)
 
 
 def as_sentence(detail: str) -> str:
@@ -120,48 +161,41 @@ def _failure(blocking: pl.DataFrame) -> str:
     return " ".join(named)
 
 
-def _rising(evidence: MonthEvidence) -> pl.DataFrame:
-    """Return the suspects whose values only rise.
+def _rising(
+    inputs: MonthInputs, month: _Month, by_intervals: pl.DataFrame, scale: MonthScale
+) -> pl.DataFrame:
+    """Return the suspects whose values only rise: those `by_intervals`, and by long readings.
 
     Later readings count where they block. For lesser findings they would make each new delivery
     a reason to rerun the months before it.
     """
-    intervals = rising_intervals(evidence)
+    rules = inputs.settings.validation
 
-    def judged(with_later: bool) -> pl.DataFrame:
-        suspects = pl.concat([intervals, rising_long_readings(evidence, with_later)])
-        return with_materiality(suspects, evidence)
+    def judged(readings: pl.DataFrame) -> pl.DataFrame:
+        by_long_readings = rising_long_readings(readings, month.meters, inputs.period, rules)
+        return with_materiality(pl.concat([by_intervals, by_long_readings]), scale, rules)
 
-    so_far = judged(with_later=False)
-    in_hindsight = judged(with_later=True)
+    every = month.long_readings.filter(unit="kWh")
+    until_now = every.filter(bounds(inputs.period)[1] > START)
+    so_far = judged(until_now)
+    in_hindsight = so_far if until_now.height == every.height else judged(every)
     if so_far["blocks"].any() or in_hindsight["blocks"].any():
         return in_hindsight
     return so_far
 
 
-def _evidence(inputs: MonthInputs, before: MonthInputs) -> MonthEvidence:
-    """Gather what the meters that are billed by readings have in this month and the one before."""
-    meters = _meters(inputs, before)
+def _long_readings(inputs: MonthInputs, meters: pl.DataFrame) -> pl.DataFrame:
+    """Return all months' long readings of those of these meters that have a profile, in order."""
     is_billed = pl.col("meter_id").is_in(meters["meter_id"].implode())
     profiled = inputs.snapshot.meters.drop_nulls("profile")["meter_id"]
-    long_readings = (
+    return (
         inputs.once(long_history)
         .history.readings.filter(is_billed, pl.col("meter_id").is_in(profiled.implode()))
-        .with_columns(source_file=file_name("file_rank", file_order(inputs) or [""]))
-    )
-
-    def totals(month: MonthInputs) -> pl.DataFrame:
-        intervals = month_totals(month).filter(is_billed)
-        return pl.concat([intervals, long_totals(long_readings, month.period)])
-
-    rules = inputs.settings.validation
-    return MonthEvidence(
-        inputs.period,
-        rules,
-        meters,
-        totals(inputs),
-        totals(before),
-        long_readings.filter(unit="kWh"),
+        .select(
+            *("reading", "meter_id", "channel", "unit", "value"),
+            *("start", "stop", "reading_start", "reading_stop"),
+            source_file=file_name("file_rank", file_order(inputs) or [""]),
+        )
     )
 
 

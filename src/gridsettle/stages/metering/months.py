@@ -6,7 +6,7 @@ from gridsettle.engine.deliveries import Inbox
 from gridsettle.metering.findings import read_pieces
 from gridsettle.metering.spans import START, STOP, bounds, months_of, to_minute, within
 from gridsettle.periods import Month
-from gridsettle.stages.metering.long_readings import meters_with_long_steps
+from gridsettle.stages.metering.registers import meters_with_long_steps
 
 # Files in another time zone spill a few hours into the months around.
 SPILL_HOURS = 25
@@ -40,9 +40,9 @@ def hours_with_readings(inbox: Inbox, month: Month) -> float | None:
 
 def _only_closes(inbox: Inbox, month: Month) -> bool:
     """Return whether all that a month has is register reads at its very start."""
-    delivered = inbox.select("meter", [month])
-    if delivered.pieces("readings") or delivered.pieces("long_readings"):
+    if any(inbox.select("meter", [month], kind).parts for kind in ("readings", "long_readings")):
         return False
+    delivered = inbox.select("meter", [month])
     last = (
         read_pieces(delivered.pieces("registers"), "registers")
         .select(MINUTE.max())
@@ -54,11 +54,11 @@ def _only_closes(inbox: Inbox, month: Month) -> bool:
 
 def _between_reads(inbox: Inbox) -> pl.DataFrame:
     """Return the span from the first register read to the last, of each meter with a profile."""
-    pieces = inbox.select("meter", inbox.months("meter"), "registers").pieces("registers")
-    meters = meters_with_long_steps(inbox.snapshot) if pieces else []
+    dials = inbox.select("meter", inbox.months("meter"), "registers")
+    meters = meters_with_long_steps(inbox.snapshot) if dials.parts else pl.Series(dtype=pl.String)
     return (
-        read_pieces(pieces if meters else [], "registers")
-        .filter(pl.col("meter_id").is_in(meters))
+        read_pieces(dials.pieces("registers") if meters.len() else [], "registers")
+        .filter(pl.col("meter_id").is_in(meters.implode()))
         .group_by("meter_id")
         .agg(start=MINUTE.min(), stop=MINUTE.max())
         .filter(START < STOP)

@@ -3,6 +3,7 @@
 That is the residual load, and how a supply meter's reading divides among the months.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -23,24 +24,25 @@ from gridsettle.metering.supply import measure_supply, on_grid, supply_rows
 from gridsettle.periods import Month
 from gridsettle.stages.grid.network_model import dated_networks
 from gridsettle.stages.grid.solving import network_sources, solve_month
-from gridsettle.stages.metering.filling import Delivered, fill, plan_filling
+from gridsettle.stages.metering.fill_batches import fill_batches
+from gridsettle.stages.metering.filling import Delivered, plan_filling
 from gridsettle.stages.metering.long_readings import file_order, long_month, site_shapes
 from gridsettle.stages.metering.outputs import ConnectionEnergy
 from gridsettle.stages.metering.readings import month_of_readings, supply_meters
 from gridsettle.stages.metering.scada import month_of_scada
 
 
-def _first_guess(inputs: MonthInputs) -> Energy:
-    """Return the month's energy with the residual load taken as flat, which needs no network."""
+def _first_guess(inputs: MonthInputs) -> Iterator[Energy]:
+    """Yield the month's energy by batches, with a flat residual load, which needs no network."""
     readings = inputs.once(month_of_readings)
-    delivered = Delivered(
-        lambda: readings.measured, readings.files, inputs.once(month_of_scada).values
-    )
+    scada = inputs.once(month_of_scada).values
+    delivered = Delivered(readings.measured, readings.gaps, readings.files, scada)
     shapes = replace(
         inputs.once(site_shapes),
         residual=lambda month: np.ones(inputs.settings.period(month).count),
     )
-    return fill(inputs, delivered, plan_filling(inputs, delivered, shapes))
+    for batch in fill_batches(inputs, delivered, plan_filling(inputs, delivered, shapes)):
+        yield batch.energy(inputs.snapshot.store)
 
 
 def residual_kwh(inputs: MonthInputs) -> Floats:
@@ -63,7 +65,11 @@ def residual_kwh(inputs: MonthInputs) -> Floats:
         for index, name in enumerate(dated.names)
     ]
     supply_mw = measure_supply(supply_meters(inputs), readings, scada_mw, in_force, period).mw
-    energy = _first_guess(inputs)
+    batches = list(_first_guess(inputs))
+    guessed_kwh = np.concatenate([batch.kwh for batch in batches])
+    guessed_kvarh = np.concatenate([batch.kvarh for batch in batches])
+    residual = np.concatenate([batch.has_profile(RESIDUAL) for batch in batches])
+    del batches
 
     def computed_kwh(kwh: Floats, kvarh: Floats) -> Floats:
         """Return the supply in each interval that a power flow finds for these energies."""
@@ -73,8 +79,7 @@ def residual_kwh(inputs: MonthInputs) -> Floats:
         return solved.grid.system_flows().supply_mw * 1000 * period.interval_hours
 
     # It takes several power flows of the month, and `status` asks for it too.
-    residual = energy.has_profile(RESIDUAL)
-    arrays = (energy.kwh, energy.kvarh, residual, supply_mw)
+    arrays = (guessed_kwh, guessed_kvarh, residual, supply_mw)
     key = digest(
         RESIDUAL,
         str(inputs.month),
@@ -86,7 +91,7 @@ def residual_kwh(inputs: MonthInputs) -> Floats:
     store = inputs.snapshot.store
     if (known := store.recall(f"memos/{key}.json")) is None:
         supply_kwh = supply_mw * 1000 * period.interval_hours
-        load = residual_load(energy.kwh, energy.kvarh, residual, supply_kwh, computed_kwh)
+        load = residual_load(guessed_kwh, guessed_kvarh, residual, supply_kwh, computed_kwh)
         known = pl.Series(load).fill_nan(None).to_list()
         store.remember(f"memos/{key}.json", known)
     return np.array(known, float)
@@ -166,4 +171,8 @@ def _share_by_energy(
 
 
 def _net_kwh(inputs: MonthInputs) -> Floats:
-    return _first_guess(inputs).kwh.sum(axis=0)
+    """Return all meters' net energy in each interval, added up row by row across the batches."""
+    net_kwh = np.zeros(inputs.period.count)
+    for batch in _first_guess(inputs):
+        net_kwh = np.vstack([net_kwh, batch.kwh]).sum(axis=0)
+    return net_kwh

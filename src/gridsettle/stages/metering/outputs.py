@@ -1,13 +1,13 @@
 """What the metering stages give to later ones."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 import polars as pl
 
-from gridsettle.engine.stage import StageOutput, Stored
+from gridsettle.engine.stage import StageOutput
 from gridsettle.grid.arrays import Floats
 from gridsettle.metering.connections import active
 from gridsettle.periods import Period
@@ -46,14 +46,42 @@ class ScadaValues:
         return {bus_id: rows["value"].to_numpy() for bus_id, rows in points.items()}
 
 
+@dataclass(frozen=True)
+class MeasuredFiles:
+    """The hashes of the files with a month's interval readings, and the number of rows of each.
+
+    As in metering.intervals, there is a row for each interval in which a connection holds. It has
+    kwh and kvarh, which are NaN unless readings cover the interval, method and file_rank.
+    """
+
+    hashes: list[str]
+    rows: list[int]
+
+    def between(self, first_row: int, stop_row: int) -> list[tuple[str, slice]]:
+        """Return the files that have these rows of the whole, each with its own rows among them."""
+        edges = pairwise(accumulate(self.rows, initial=0))
+        return [
+            (sha256, slice(max(first_row, first) - first, min(stop_row, stop) - first))
+            for sha256, (first, stop) in zip(self.hashes, edges, strict=True)
+            if first < stop_row and first_row < stop
+        ]
+
+
 class ReadingsOutput(StageOutput):
     """A month's interval readings after revisions, and what was set aside."""
 
     stage_name = "readings"
 
-    def measured(self, columns: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
-        """Read, part by part, a row for each connection and interval that has a reading."""
-        return self._stored.parts("measured", columns)
+    @property
+    def measured(self) -> MeasuredFiles:
+        """The files with the connections' interval readings."""
+        rows = self._stored.table("measured_rows")["rows"].to_list()
+        return MeasuredFiles(self._stored.result.tables["measured"], rows)
+
+    @property
+    def gaps(self) -> pl.DataFrame:
+        """The user_index, `first` and `stop` of each run of intervals without a reading of kWh."""
+        return self._stored.table("gaps")
 
     @property
     def supply(self) -> pl.DataFrame:
@@ -108,10 +136,6 @@ class IntervalsOutput(StageOutput):
 
     stage_name = "intervals"
 
-    def __init__(self, stored: Stored, energy: ConnectionEnergy | None = None) -> None:
-        super().__init__(stored)
-        self._fresh_energy = energy
-
     @cached_property
     def connections(self) -> pl.DataFrame:
         """The month's connections, in the order of the rows of `energy`."""
@@ -119,9 +143,7 @@ class IntervalsOutput(StageOutput):
 
     @cached_property
     def energy(self) -> ConnectionEnergy:
-        """The kWh and kvarh, from memory if the stage has just run, and else from the store."""
-        if self._fresh_energy:
-            return self._fresh_energy
+        """The kWh and kvarh of all connections at once, which only a small site has room for."""
         held = active(self.connections, self.period.count)
         rows = self._stored.table("metering.intervals", ["kwh", "kvarh"])
         kwh = np.zeros(held.shape)

@@ -1,33 +1,32 @@
 """Stage: delivered meter readings, revised and summed to settlement intervals."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import polars as pl
 
-from gridsettle.data_contracts.base import describe
 from gridsettle.data_contracts.metering import MonthFlags, Quarantine, Superseded
 from gridsettle.digests import digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage, frame_digest
+from gridsettle.engine.table_parts import WrittenParts, write_parts
 from gridsettle.errors import SettlementError
 from gridsettle.metering.connections import valid_in
 from gridsettle.metering.findings import (
-    at_minute,
     file_name,
     flag_rows,
     quarantine_rows,
     quarantine_summary,
     read_pieces,
 )
-from gridsettle.metering.measured import measure, superseded_rows
-from gridsettle.metering.outranked import outrankings
-from gridsettle.metering.redelivery import mark_by_intervals, mark_by_long_readings
-from gridsettle.periods import Period
-from gridsettle.stages.metering.long_readings import (
-    file_order,
-    long_month,
-)
-from gridsettle.stages.metering.outputs import ReadingsOutput
+from gridsettle.metering.measured import superseded_rows
+from gridsettle.metering.outranked import Outranking, added_up, outrankings
+from gridsettle.metering.redelivery import mark_by_long_readings
+from gridsettle.metering.strays import change_overlaps, meter_changes, unregistered_rows
+from gridsettle.stages.metering.interval_readings import stored_ranges
+from gridsettle.stages.metering.long_readings import file_order, long_month
+from gridsettle.stages.metering.outputs import MeasuredFiles, ReadingsOutput
+from gridsettle.stages.metering.reading_batches import BatchResult, ReadingBatch, sum_batch
 from gridsettle.stages.metering.registers import month_registers
 from gridsettle.stages.metering.totals import remember_totals
 
@@ -51,14 +50,11 @@ def _holders(inputs: MonthInputs) -> pl.DataFrame:
 
 
 def _sources(inputs: MonthInputs) -> dict[str, str]:
-    registers, names = inputs.once(month_registers)
+    registers = inputs.once(month_registers)
     sources = inputs.deliveries("meter").sources("readings", inputs.month)
-    if registers.readings.height:
-        at_edge = (pl.col("interval_start") <= inputs.period.start) | (
-            pl.col("interval_start") + pl.duration(minutes=pl.col("minutes")) >= inputs.period.end
-        )
-        edges = frame_digest(registers.readings.filter(at_edge))
-        sources["register readings at the month's edges"] = digest(edges, names, registers.flags)
+    if registers.steps:
+        at_edges = digest(registers.edges_digest, registers.names, registers.flags)
+        sources["register readings at the month's edges"] = at_edges
     if registers.leaps.height:
         sources["register leaps"] = frame_digest(registers.leaps)
 
@@ -87,21 +83,22 @@ def _long_readings(inputs: MonthInputs) -> pl.DataFrame:
 
 def _long_superseded(inputs: MonthInputs) -> pl.DataFrame:
     """Return the long readings' rows of metering.superseded."""
-    rows = superseded_rows(inputs.once(long_month).losers, file_order(inputs))
-    return rows.select(name for name in describe(Superseded).dtypes if name != "month")
+    return superseded_rows(inputs.once(long_month).losers, file_order(inputs))
 
 
 @dataclass(frozen=True)
 class MonthOfReadings:
     """A month's interval readings, their files by rank, and what was set aside.
 
-    `measured` has the connections' interval readings, and `supply` the supply meters'.
+    `measured` and `gaps` are the connections', as `ReadingsOutput` gives them.
     """
 
-    measured: list[pl.DataFrame]
+    measured: MeasuredFiles
+    gaps: pl.DataFrame
     supply: pl.DataFrame
     files: list[str]
-    superseded: pl.DataFrame
+    superseded: WrittenParts
+    outranked: list[Outranking]
     quarantine: pl.DataFrame
     flags: pl.DataFrame
 
@@ -109,76 +106,92 @@ class MonthOfReadings:
 def month_of_readings(inputs: MonthInputs) -> MonthOfReadings:
     """Resolve revisions among the delivered readings, and sum them to settlement intervals."""
     delivered = inputs.deliveries("meter")
-    period = inputs.period
-    connections = inputs.connections
     needs_readings = pl.col("profile").is_null() & (pl.col("kind") != "unmetered")
-    if not delivered.parts and connections.filter(needs_readings).height:
+    if not delivered.parts and inputs.connections.select(needs_readings.any()).item():
         raise SettlementError(
             f"There are no readings for {inputs.month}.", "Deliver them.", "inbox/meter"
         )
-    registers, names = inputs.once(month_registers)
-    ranked = delivered.ranked_among(names)
+    registers = inputs.once(month_registers)
     holders = _holders(inputs)
-    delivered_rejects = read_pieces(ranked.pieces("rejects"), "rejects").collect()
-    measured = measure(
-        ranked.pieces("readings"),
-        registers,
-        pl.concat([delivered_rejects, registers.leaps.select(delivered_rejects.columns)]),
-        holders,
-        names,
-        period,
-        inputs.snapshot.store.scratch,
-    )
+    changes = meter_changes(holders, inputs.period)
+    results = list(inputs.inbox.executor.map(sum_batch, _batches(inputs, holders, changes)))
     # The checks of this month and the next would otherwise go through the readings again.
-    remember_totals(inputs, measured.days, names)
-    is_supply = pl.col("user_index") >= connections.height
-    of_supply = pl.concat(part.filter(is_supply) for part in measured.intervals)
-    of_connections = measured.intervals
-    if supply_meters(inputs).height:
-        of_connections = [part.filter(~is_supply) for part in measured.intervals]
+    remember_totals(inputs, [sha256 for result in results for sha256 in result.totals])
 
-    long = inputs.once(long_month)
-    order = file_order(inputs)
-    ranks = [order.index(name) for name in names]
-    rejects = mark_by_intervals(long.rejects, measured.intervals, holders, ranks, period)
-    quarantine = pl.concat([measured.quarantine, quarantine_rows([rejects], order)])
-    quarantine = mark_by_long_readings(quarantine, _long_readings(inputs), order, period)
     long_superseded = _long_superseded(inputs)
-    short_superseded = measured.superseded.select(long_superseded.columns)
+    long_written = write_parts(inputs.snapshot.store, inputs.month, Superseded, [long_superseded])
+    outranked = [pair for result in results for pair in result.outranked]
+    reporting = pl.concat(result.reporting for result in results)
+    flags = [
+        *delivered.notes(inputs.month),
+        *registers.flags,
+        *change_overlaps(changes, reporting, inputs.period),
+        *inputs.once(long_month).flags,
+    ]
+    measured = [result.measured for result in results if result.measured.rows]
     return MonthOfReadings(
-        measured=of_connections,
-        supply=_supply_intervals(of_supply, holders, names, period),
-        files=names,
-        superseded=pl.concat([short_superseded, long_superseded], how="vertical_relaxed"),
-        quarantine=quarantine.sort(pl.all()),
-        flags=flag_rows([*delivered.notes(inputs.month), *measured.flags, *long.flags]),
+        measured=MeasuredFiles(
+            list(WrittenParts.joined(measured).hashes), [file.rows for file in measured]
+        ),
+        gaps=pl.concat(result.gaps for result in results),
+        supply=pl.concat(result.supply for result in results),
+        files=registers.names,
+        superseded=WrittenParts.joined([*(result.superseded for result in results), long_written]),
+        outranked=added_up([*outranked, *outrankings(long_superseded)]),
+        quarantine=_quarantine(inputs, results, holders),
+        flags=flag_rows(flags),
     )
 
 
-def _supply_intervals(
-    measured: pl.DataFrame, holders: pl.DataFrame, names: list[str], period: Period
-) -> pl.DataFrame:
-    """Return the supply meters' complete intervals, as rows of metering.supply_readings."""
-    return (
-        measured.drop_nulls("kwh")
-        .join(holders, on="user_index", maintain_order="left")
-        .select(
-            "meter_id",
-            "bus_id",
-            interval_start=at_minute(period, pl.col("slot") * period.minutes),
-            interval_end=at_minute(period, (pl.col("slot") + 1) * period.minutes),
-            kwh="kwh",
-            source_file=file_name("file_rank", names),
+def _batches(
+    inputs: MonthInputs, holders: pl.DataFrame, changes: pl.DataFrame
+) -> Iterator[ReadingBatch]:
+    """Yield the month's meters in batches, each with its share of what is already set aside."""
+    registers = inputs.once(month_registers)
+    ranked = inputs.deliveries("meter").ranked_among(registers.names)
+    rejects = read_pieces(ranked.pieces("rejects"), "rejects").collect()
+    rejects = pl.concat([rejects, registers.leaps.select(rejects.columns)]).sort("meter_id")
+    long_rejects = inputs.once(long_month).rejects.sort("meter_id")
+    changing = pl.concat([changes["old"], changes["new"]]).sort()
+    order = file_order(inputs)
+    for readings in stored_ranges(inputs):
+        meters = readings.meters
+        yield ReadingBatch(
+            month=inputs.month,
+            period=inputs.period,
+            readings=readings,
+            holders=meters.rows_of(holders),
+            rejects=meters.rows_of(rejects),
+            register_losers=meters.rows_of(registers.losers),
+            long_rejects=meters.rows_of(long_rejects),
+            changing=meters.among(changing),
+            names=registers.names,
+            all_names=order,
         )
-    )
+
+
+def _quarantine(
+    inputs: MonthInputs, results: list[BatchResult], holders: pl.DataFrame
+) -> pl.DataFrame:
+    """Return the month's rows of metering.quarantine, in order."""
+    frames = [result.quarantine for result in results]
+    if strays := [rows for result in results for rows in result.strays]:
+        names = inputs.once(month_registers).names
+        frames.append(quarantine_rows([unregistered_rows(pl.concat(strays), holders)], names))
+    rows = pl.concat(frames)
+    marked = mark_by_long_readings(rows, _long_readings(inputs), file_order(inputs), inputs.period)
+    return marked.sort(pl.all())
 
 
 def compute_readings(inputs: MonthInputs) -> Computed[ReadingsOutput]:
     """Store the month's interval readings, and publish all that was set aside."""
     readings = month_of_readings(inputs)
+    measured = readings.measured
     return Computed(
         {
-            "measured": readings.measured,
+            "measured": WrittenParts(tuple(measured.hashes), sum(measured.rows)),
+            "measured_rows": pl.DataFrame({"rows": measured.rows}),
+            "gaps": readings.gaps,
             "supply": readings.supply,
             Superseded: readings.superseded,
             Quarantine: readings.quarantine,
@@ -187,7 +200,7 @@ def compute_readings(inputs: MonthInputs) -> Computed[ReadingsOutput]:
         {
             "files": readings.files,
             "quarantine": quarantine_summary(readings.quarantine),
-            "outranked": outrankings(readings.superseded),
+            "outranked": readings.outranked,
         },
     )
 

@@ -1,48 +1,60 @@
 """The totals of a month's interval readings, remembered for as long as its deliveries stay."""
 
-import polars as pl
+from dataclasses import dataclass
 
-from gridsettle.digests import digest
-from gridsettle.engine.code_version import stage_code_digest
 from gridsettle.engine.month_inputs import MonthInputs
-from gridsettle.metering.measured import daily_totals
-from gridsettle.metering.totals import TOTALS, interval_totals
-from gridsettle.stages.metering.long_readings import meters_with_long_steps
+from gridsettle.metering.batches import StoredRange
+from gridsettle.metering.channel_sums import ChannelSums
+from gridsettle.metering.daily_totals import interval_totals
+from gridsettle.metering.measured import channel_sums
+from gridsettle.periods import Period
+from gridsettle.stages.metering.interval_readings import (
+    has_interval_readings,
+    readings_sources,
+    stored_ranges,
+)
 from gridsettle.stages.metering.registers import month_registers
+from gridsettle.stages.metering.remembered import Kept, keep, memo_name, remembered
+from gridsettle.warehouse.store import Store
 
 
-def month_totals(inputs: MonthInputs) -> pl.DataFrame:
-    """Return `TOTALS` of the month's interval readings. It need not be fit to settle."""
-    delivered = inputs.deliveries("meter")
-    if not delivered.pieces("readings") and not delivered.pieces("registers"):
-        return pl.DataFrame(schema=TOTALS)
-    store = inputs.snapshot.store
-    known = store.recall(_memo_name(inputs))
-    if known and store.can_reuse([known], f"the sum of {inputs.month}'s readings"):
-        return store.get([known])
-    registers, names = inputs.once(month_registers)
-    pieces = delivered.ranked_among(names).pieces("readings")
-    meters = inputs.snapshot.meters["meter_id"].unique().sort()
-    days = daily_totals(pieces, registers.readings, meters, inputs.period, store.scratch)
-    return remember_totals(inputs, days, names)
+@dataclass(frozen=True)
+class _Batch:
+    readings: StoredRange
+    names: list[str]
+    period: Period
 
 
-def remember_totals(inputs: MonthInputs, days: pl.DataFrame, names: list[str]) -> pl.DataFrame:
-    """Store and return `TOTALS`, from the rows of daily_totals.sql and their files by rank."""
-    totals = interval_totals(days, names)
-    store = inputs.snapshot.store
-    store.remember(_memo_name(inputs), store.put(totals))
-    return totals
+def month_totals(inputs: MonthInputs) -> list[str]:
+    """Return the hashes of the files with the month's `TOTALS`. It need not be fit to settle."""
+    if not has_interval_readings(inputs):
+        return []
+
+    def add_up() -> Kept:
+        names = inputs.once(month_registers).names
+        batches = (_Batch(readings, names, inputs.period) for readings in stored_ranges(inputs))
+        parts = inputs.inbox.executor.map(_add_up, batches)
+        return Kept({"totals": [sha256 for files in parts for sha256 in files]})
+
+    what = f"the sum of {inputs.month}'s readings"
+    return remembered(inputs, _memo_name(inputs), what, add_up).tables["totals"]
+
+
+def _add_up(store: Store, batch: _Batch) -> list[str]:
+    sums = channel_sums(batch.readings.scan(), batch.period, store.scratch)
+    return store_totals(store, sums, batch.names, batch.period)
+
+
+def store_totals(store: Store, sums: ChannelSums, names: list[str], period: Period) -> list[str]:
+    """Store a batch's `TOTALS`, and return their file's hash if there are any."""
+    totals = interval_totals(sums, names, period)
+    return [store.put(totals)] if totals.height else []
+
+
+def remember_totals(inputs: MonthInputs, files: list[str]) -> None:
+    """Keep what `store_totals` gave for each of the month's batches, for `month_totals`."""
+    keep(inputs, _memo_name(inputs), Kept({"totals": files}))
 
 
 def _memo_name(inputs: MonthInputs) -> str:
-    """Return where the totals are remembered, by all that decides which readings count."""
-    month = inputs.month
-    delivered = inputs.deliveries("meter")
-    sources: list[object] = [list(delivered.sources("readings", month).items())]
-    if delivered.pieces("registers"):
-        around = inputs.deliveries("meter", [month.plus(-1), month, month.plus(1)], "registers")
-        sources += [around.names, [piece.path.name for piece in around.pieces("registers")]]
-        sources.append(meters_with_long_steps(inputs.snapshot))
-    clock = [str(month), inputs.settings.timezone, inputs.settings.interval_minutes]
-    return f"memos/{digest(sources, clock, stage_code_digest(__name__))}.json"
+    return memo_name(inputs, __name__, readings_sources(inputs))
