@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import polars as pl
 
 from gridsettle.errors import SettlementError
-from gridsettle.readers.dispatch import by_month, read_delivery
+from gridsettle.readers.dispatch import read_delivery
 from gridsettle.readers.files import InputFile
+from gridsettle.readers.months import by_month
 from gridsettle.site.settings import Settings
 
 MIDNIGHT_S = 1705273200  # 15 January 2024 in Berlin

@@ -9,8 +9,9 @@ import polars as pl
 import pytest
 
 from gridsettle.errors import SettlementError
-from gridsettle.readers.dispatch import by_month, read_delivery
+from gridsettle.readers.dispatch import read_delivery
 from gridsettle.readers.files import InputFile, unpacked
+from gridsettle.readers.months import by_month
 from gridsettle.site.settings import Settings
 
 

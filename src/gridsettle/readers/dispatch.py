@@ -1,19 +1,17 @@
 """Choose the reader for a delivered file, and sort what it yields into months."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-
-import polars as pl
 
 from gridsettle.data_contracts.deliveries import Delivery
 from gridsettle.errors import SettlementError
-from gridsettle.periods import MINUTE_US, Month
 from gridsettle.readers.edifact import is_edifact
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.meter.green_button import read_green_button
 from gridsettle.readers.meter.meter_tables import read_meter_table
 from gridsettle.readers.meter.mscons import read_mscons, refuse_edifact
 from gridsettle.readers.meter.nem12 import is_nem12, read_nem12
+from gridsettle.readers.months import by_month as by_month
 from gridsettle.readers.other_formats import (
     is_unread_format,
     misplaced,
@@ -121,55 +119,3 @@ def read_delivery(file: InputFile, inbox: str) -> Delivery:
             raise refusal(file.layout, with_outcomes(file, read)) from None
         raise
     return delivered
-
-
-def by_month(file: InputFile, delivered: Delivery) -> dict[Month, Delivery]:
-    """Sort a file's rows into the site's local months.
-
-    A row goes to every month that it touches, and a reject without a time to all of the file's.
-    """
-    months: dict[Month, Delivery] = {}
-    for kind, frame in delivered.items():
-        for month, rows in _monthly_rows(file, kind, frame):
-            months.setdefault(month, {})[kind] = rows
-    if "rejects" not in delivered:
-        return months
-
-    timeless = delivered["rejects"].filter(pl.col("interval_start").is_null())
-    if timeless.is_empty():
-        return months
-    if not months:
-        raise file.error(
-            f"No row has a time that can be read. {timeless['detail'][0]}",
-            "Write times like 2016-01-31 23:45, with a UTC offset or in local time.",
-            timeless["source_row"][0],
-        )
-    for pieces in months.values():
-        pieces["rejects"] = pl.concat([pieces.get("rejects", timeless.clear()), timeless])
-    return months
-
-
-def _monthly_rows(
-    file: InputFile, kind: str, frame: pl.DataFrame
-) -> Iterator[tuple[Month, pl.DataFrame]]:
-    """Yield each month that any row touches, with those rows."""
-    start = pl.col("interval_start")
-    last_minute = start
-    if kind in ("readings", "long_readings", "prices"):
-        lasts_us = (pl.col("minutes").fill_null(1) - 1).cast(pl.Int64) * MINUTE_US
-        last_minute = start + lasts_us.cast(pl.Duration("us"))
-    earliest, latest, has_untimed = frame.select(
-        first=start.min(), last=last_minute.max(), untimed=start.has_nulls()
-    ).row(0)
-    if earliest is None:
-        return
-    zone = file.settings.zone
-    months = Month.of(earliest.astimezone(zone)).through(Month.of(latest.astimezone(zone)))
-    if len(months) == 1 and not has_untimed:
-        yield months[0], frame
-        return
-    for month in months:
-        period = file.settings.period(month)
-        rows = frame.filter(start < period.end, last_minute >= period.start)
-        if rows.height:
-            yield month, rows

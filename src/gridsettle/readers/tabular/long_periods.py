@@ -4,7 +4,8 @@ import polars as pl
 
 from gridsettle.data_contracts.deliveries import MAX_INTERVAL_MINUTES
 from gridsettle.periods import DAY_MINUTES
-from gridsettle.readers.tabular.clock import TELLING_STEPS, to_instants
+from gridsettle.readers.tabular.clock import to_instants
+from gridsettle.readers.tabular.lengths import TELLING_STEPS
 from gridsettle.readers.tabular.tables import Table
 from gridsettle.site.questions import choices_of
 

@@ -6,8 +6,9 @@ import polars as pl
 
 from gridsettle.data_contracts.base import INSTANT
 from gridsettle.periods import DAY_MINUTES
-from gridsettle.readers.tabular.clock import LENGTHS, infer_lengths, minutes, to_instants
+from gridsettle.readers.tabular.clock import minutes, to_instants
 from gridsettle.readers.tabular.headers import Roles
+from gridsettle.readers.tabular.lengths import LENGTHS, infer_lengths
 from gridsettle.readers.tabular.long_periods import are_dates, row_minutes, span_minutes
 from gridsettle.readers.tabular.midnights import with_closing_midnights
 from gridsettle.readers.tabular.numbers import read_numbers
