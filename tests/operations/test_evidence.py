@@ -92,7 +92,7 @@ def test_an_emptied_file_does_not_stop_another_months_run(issued, caplog):
 def test_a_damaged_piece_or_memo_is_read_again(issued, _corrected, caplog):
     with issued.open() as workspace:
         (part,) = workspace.inbox().read("inbox/meter/2016-01.parquet")
-        piece = workspace.store.table_path(part.months["2016-01"]["readings"])
+        piece = workspace.store.table_path(part.months["2016-01"]["readings"][0])
         fingerprint = workspace.latest("2016-01").stages["prices"].fingerprint
     rewrite(piece, pl.col("kwh") * 2)
     january, february = (stored_table(issued, "metering.prices", m) for m in ("2016-01", "2016-02"))

@@ -23,17 +23,18 @@ def rank_key(name: str) -> tuple[str, str]:
 
 @dataclass(frozen=True)
 class Part:
-    """A delivered file, or a member of one. `months` maps month, then kind, to a stored table."""
+    """A delivered file, or a member of one. `months` maps month, then kind, to stored tables."""
 
     file: str
     name: str
     notes: list[str]
-    months: dict[str, dict[str, str]]
+    months: dict[str, dict[str, list[str]]]
 
     @property
     def tables(self) -> list[str]:
         """The hashes of all its stored pieces."""
-        return [sha256 for kinds in self.months.values() for sha256 in kinds.values()]
+        all_kinds = (hashes for kinds in self.months.values() for hashes in kinds.values())
+        return [sha256 for hashes in all_kinds for sha256 in hashes]
 
     def digest_of(self, month: str) -> str:
         """Hash all that it holds for a month."""
@@ -54,13 +55,17 @@ class Selection:
         return [part.name for part in self.parts]
 
     def pieces(self, kind: str, months: Iterable[Month] | None = None) -> list[Piece]:
-        """Return the stored tables of one kind, by default for the selection's months."""
+        """Return the stored tables of one kind, by default for the selection's months.
+
+        A part may have several for a month. In each, meter data is in order of meter.
+        """
         wanted = [str(month) for month in months or self.months]
         pieces = (
-            Piece(rank, self.inbox.intact_piece(part, month, kind))
+            Piece(rank, path)
             for rank, part in enumerate(self.parts)
             for month in wanted
             if kind in part.months.get(month, {})
+            for path in self.inbox.intact_piece(part, month, kind)
         )
         return list(dict.fromkeys(pieces))
 
@@ -94,7 +99,9 @@ class Inbox:
     tracker: Tracker = UNTRACKED
     cluster: PieceExecutor | None = None
     _parts: dict[str, list[Part]] = field(default_factory=dict)
+    _ranks_by_month: dict[str, dict[str, list[int]]] = field(default_factory=dict)
     _read_again: dict[str, list[Part]] = field(default_factory=dict)
+    _settings_digests: dict[str | None, str] = field(default_factory=dict)
 
     @property
     def executor(self) -> PieceExecutor:
@@ -116,27 +123,39 @@ class Inbox:
 
     def months(self, inbox: str) -> list[Month]:
         """Return the months that an inbox has anything for, in order."""
-        return sorted({Month.parse(month) for part in self.parts(inbox) for month in part.months})
+        return sorted(map(Month.parse, self._ranks(inbox)))
+
+    def _ranks(self, inbox: str) -> dict[str, list[int]]:
+        """Return, by month, the places in `parts` of those that hold anything for it."""
+        if inbox not in self._ranks_by_month:
+            ranks: dict[str, list[int]] = {}
+            for rank, part in enumerate(self.parts(inbox)):
+                for month in part.months:
+                    ranks.setdefault(month, []).append(rank)
+            self._ranks_by_month[inbox] = ranks
+        return self._ranks_by_month[inbox]
 
     def select(self, inbox: str, months: list[Month], kind: str | None = None) -> Selection:
         """Select the parts that hold anything for these months, or anything of one kind."""
+        parts = self.parts(inbox)
+        ranks = {
+            rank
+            for month in map(str, months)
+            for rank in self._ranks(inbox).get(month, [])
+            if not kind or kind in parts[rank].months[month]
+        }
+        return Selection(self, [parts[rank] for rank in sorted(ranks)], months)
 
-        def wanted(part: Part) -> bool:
-            pieces = (part.months.get(str(month), {}) for month in months)
-            return any(kind in kinds if kind else kinds for kinds in pieces)
-
-        return Selection(self, list(filter(wanted, self.parts(inbox))), months)
-
-    def intact_piece(self, part: Part, month: str, kind: str) -> Path:
-        """Return the stored file of one piece. If it is damaged, its delivery is read again."""
+    def intact_piece(self, part: Part, month: str, kind: str) -> list[Path]:
+        """Return the stored files of one kind. If any is damaged, its delivery is read again."""
         store = self.snapshot.store
         if part.file not in self._read_again:
-            sha256 = part.months[month][kind]
-            if store.can_reuse([sha256], f"what {part.name} holds"):
-                return store.table_path(sha256)
+            hashes = part.months[month][kind]
+            if store.can_reuse(hashes, f"what {part.name} holds"):
+                return list(map(store.table_path, hashes))
             self._read_again[part.file] = self._read_anew(part.file)
         again = next(other for other in self._read_again[part.file] if other.name == part.name)
-        return store.table(again.months[month][kind])
+        return list(map(store.table, again.months[month][kind]))
 
     def memo_names(self, name: str) -> list[str]:
         """Return where a file's parts may be remembered. It follows content, settings and code.
@@ -145,13 +164,22 @@ class Inbox:
         no ordinary reading.
         """
         file = self.snapshot.files[name]
-        settings = self.snapshot.settings_for(name).model_dump(
-            mode="json", include={"timezone", "currency", "interval_minutes", "sources"}
-        )
+        settings = self._settings_digest(name)
         code = code_digest(__name__, "gridsettle.readers.dispatch")
         key = digest(file.closed.name if file.closed else name, file.sha256, settings, code)
         as_issued = self.snapshot.as_issued or file.closed
         return [f"memos/{key}.json", *([f"memos/{key}-as-issued.json"] if as_issued else [])]
+
+    def _settings_digest(self, name: str) -> str:
+        """Hash the settings that bear on reading a file. Most files share them."""
+        closed = self.snapshot.files[name].closed
+        key = closed.settings_sha256 if closed else None
+        if key not in self._settings_digests:
+            settings = self.snapshot.settings_for(name).model_dump(
+                mode="json", include={"timezone", "currency", "interval_minutes", "sources"}
+            )
+            self._settings_digests[key] = digest(settings)
+        return self._settings_digests[key]
 
     def remembered(self, name: str) -> list[Part] | None:
         """Return all of a file's parts as they were stored, if it was read before."""
@@ -166,7 +194,7 @@ class Inbox:
         return self._read_anew(name) if parts is None else self._that_count(name, parts)
 
     def _read_anew(self, name: str) -> list[Part]:
-        from gridsettle.readers.dispatch import by_month, read_delivery  # it imports every reader
+        from gridsettle.readers.dispatch import store_delivery  # it imports every reader
 
         store = self.snapshot.store
         self.progress(f"reading {name}")
@@ -174,10 +202,7 @@ class Inbox:
         delivery = self.snapshot.open(name)
         parts = []
         for file in unpacked(delivery):
-            months = {
-                str(month): {kind: store.put(frame) for kind, frame in pieces.items()}
-                for month, pieces in by_month(file, read_delivery(file, inbox)).items()
-            }
+            months = store_delivery(file, inbox, store, self.executor.map)
             parts.append(Part(delivery.name, file.name, list(dict.fromkeys(file.notes)), months))
         store.remember(self.memo_names(name)[-1], [vars(part) for part in parts])
         return self._that_count(name, parts)

@@ -1,16 +1,23 @@
-"""Choose the reader for a delivered file, and sort what it yields into months."""
+"""Choose the reader for a delivered file, and store what it yields."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 
 from gridsettle.data_contracts.deliveries import Delivery
 from gridsettle.errors import SettlementError
+from gridsettle.readers.accounts import FileAccount
 from gridsettle.readers.edifact import is_edifact
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.meter.green_button import read_green_button
+from gridsettle.readers.meter.large_tables import Keeper, Kept, is_large, read_in_batches
 from gridsettle.readers.meter.meter_tables import read_meter_table
 from gridsettle.readers.meter.mscons import read_mscons, refuse_edifact
 from gridsettle.readers.meter.nem12 import is_nem12, read_nem12
+from gridsettle.readers.meter.survey import Mapper
 from gridsettle.readers.months import by_month as by_month
 from gridsettle.readers.other_formats import (
     is_unread_format,
@@ -18,6 +25,7 @@ from gridsettle.readers.other_formats import (
     refuse_unread_format,
     refuse_xml,
 )
+from gridsettle.readers.pieces import Stored, TableStore, keep_batch, store_batches, store_whole
 from gridsettle.readers.previews import with_outcomes
 from gridsettle.readers.prices.aemo import read_aemo
 from gridsettle.readers.prices.aemo_tables import is_aemo
@@ -25,6 +33,8 @@ from gridsettle.readers.prices.entsoe_xml import read_entsoe_xml
 from gridsettle.readers.prices.price_tables import read_price_table
 from gridsettle.readers.prose import is_prose
 from gridsettle.readers.scada.scada_tables import read_scada_table
+from gridsettle.readers.tabular.scope import NeedsWholeFile
+from gridsettle.readers.tabular.tables import fits_in_memory
 from gridsettle.site.questions import refusal
 
 
@@ -61,6 +71,7 @@ def _read_elsewhere(known: DeliveryFormat, inbox: str) -> DeliveryFormat:
 
 NEM12 = DeliveryFormat("NEM12", is_nem12, read_nem12)
 MSCONS = DeliveryFormat("MSCONS", is_edifact, read_mscons)
+METER_TABLE = DeliveryFormat("meter table", _is_anything, read_meter_table)
 AEMO_PRICES = DeliveryFormat("AEMO's price file", is_aemo, read_aemo)
 UNREAD = DeliveryFormat("a format that is not read", is_unread_format, refuse_unread_format)
 METER_TEXTS = [
@@ -77,7 +88,7 @@ FORMATS: dict[str, list[DeliveryFormat]] = {
         _read_elsewhere(AEMO_PRICES, "prices"),
         UNREAD,
         DeliveryFormat("Green Button", _is_xml, read_green_button),
-        DeliveryFormat("meter table", _is_anything, read_meter_table),
+        METER_TABLE,
     ],
     "prices": [
         AEMO_PRICES,
@@ -119,3 +130,49 @@ def read_delivery(file: InputFile, inbox: str) -> Delivery:
             raise refusal(file.layout, with_outcomes(file, read)) from None
         raise
     return delivered
+
+
+def is_large_table(file: InputFile, inbox: str) -> bool:
+    """Return whether a file is a meter table that is worth reading in batches."""
+    return not is_prose(file) and format_of(file, inbox) is METER_TABLE and is_large(file)
+
+
+def read_large(file: InputFile, mapper: Mapper, keep: Keeper[Kept]) -> list[Kept]:
+    """Read a large meter table in batches, and return what `keep` makes of each.
+
+    Return nothing for a file that is to be read whole. That includes one in which a batch finds a
+    fault or a question, since only all rows together give the full refusal. If such a file is too
+    large for that, the batch's own refusal stands.
+    """
+    trial = replace(file, notes=[], account=FileAccount())
+    try:
+        kept = read_in_batches(trial, mapper, keep)
+    except (NeedsWholeFile, SettlementError) as obstacle:
+        if fits_in_memory(file):
+            return []
+        if isinstance(obstacle, NeedsWholeFile):
+            raise file.too_large(str(obstacle)) from None
+        raise
+    if trial.account.is_open and fits_in_memory(file):
+        return []
+    file.notes.extend(trial.notes)
+    file.account.entries += trial.account.entries
+    if trial.account.is_open:
+        raise refusal(file.layout, with_outcomes(trial, read_meter_table))
+    return kept
+
+
+def store_delivery(file: InputFile, inbox: str, store: TableStore, mapper: Mapper) -> Stored:
+    """Read an unpacked file, store it as monthly pieces, and return their hashes."""
+    if is_large_table(file, inbox):
+        with _with_own_scratch(file) as large:
+            if kept := read_large(large, mapper, partial(keep_batch, large)):
+                return store_batches(file, store, kept)
+    return store_whole(file, store, read_delivery(file, inbox), by_meter=inbox == "meter")
+
+
+@contextmanager
+def _with_own_scratch(file: InputFile) -> Iterator[InputFile]:
+    """Yield the file with a folder of its own for what it spills, which may be as large as it."""
+    with tempfile.TemporaryDirectory(dir=file.scratch, ignore_cleanup_errors=True) as folder:
+        yield replace(file, scratch=Path(folder))

@@ -22,6 +22,8 @@ from gridsettle.site.settings import Settings
 from gridsettle.text import decode, marked_encoding
 
 MEGABYTE = 2**20
+# What is held in memory whole may be this large, unless site.toml sets a limit of its own.
+MAX_WHOLE_MB = 2048
 MAX_MEMBERS = 20_000
 MAX_ARCHIVE_DEPTH = 3
 HEAD_BYTES = 4096
@@ -100,15 +102,41 @@ class InputFile:
         if len(members) > MAX_MEMBERS:
             raise self.error(f"It holds more than {MAX_MEMBERS:,} files.", "Split it.")
         # zipfile reads no more than a member declares, so the declared sizes are a true bound.
-        _Budget(self).spend(sum(member.file_size for member in members))
+        unpacked_bytes = sum(member.file_size for member in members)
+        _Budget(self).spend(unpacked_bytes)
         names = {member.filename for member in members}
         if "xl/workbook.bin" in names:
             raise self.error("This is an .xlsb workbook, which is not read.", "Save it as .xlsx.")
         is_workbook = "xl/workbook.xml" in names or {"mimetype", "content.xml"} <= names
+        if is_workbook:
+            _Budget(self, held_whole=True).spend(unpacked_bytes)
         return "excel" if is_workbook else "zip"
+
+    @property
+    def has_own_limit(self) -> bool:
+        """Whether the site answers for the memory that the file takes, or has been issued on it."""
+        own_mb = self.settings.limits.model_dump(exclude_unset=True).values()
+        return self.as_issued or self.path.stat().st_size <= max(own_mb, default=0) * MEGABYTE
+
+    @property
+    def is_small_enough(self) -> bool:
+        """Whether its size lets the file be held in memory whole."""
+        return self.has_own_limit or self.path.stat().st_size <= MAX_WHOLE_MB * MEGABYTE
+
+    def too_large(
+        self, why: str = "it is no meter table with a row for each reading"
+    ) -> SettlementError:
+        """Return the refusal of a file that is too large to hold, and `why` it cannot stream."""
+        return self.error(
+            f"It is too large to be read whole, and cannot be read in batches: {why}.",
+            "Change that, or split it. On a machine with the memory for it, setting max_file_mb "
+            "under [limits] in site.toml has it read whole.",
+        )
 
     def text(self) -> str:
         """Return the whole text with Unix line ends, and note if its encoding was assumed."""
+        if not self.is_small_enough:
+            raise self.too_large()
         text, assumed = decode(self.path.read_bytes(), self.name, self.layout.encoding)
         if assumed:
             self.notes.append(
@@ -172,11 +200,18 @@ class InputFile:
 
 
 class _Budget:
-    """What one delivered file may still unpack to, over all its levels."""
+    """What one delivered file may still unpack to, over all its levels.
 
-    def __init__(self, file: InputFile) -> None:
+    One that is `held_whole` in memory, such as a workbook, has the lower default limit.
+    """
+
+    def __init__(self, file: InputFile, held_whole: bool = False) -> None:
+        limits = file.settings.limits
         self.file = file
-        self.left = file.settings.limits.max_unpacked_mb * MEGABYTE
+        self.limit_mb = limits.max_unpacked_mb
+        if held_whole and "max_unpacked_mb" not in limits.model_fields_set:
+            self.limit_mb = MAX_WHOLE_MB
+        self.left = self.limit_mb * MEGABYTE
         self.members = 0
 
     def spend(self, size: int) -> None:
@@ -184,7 +219,7 @@ class _Budget:
         self.left -= size
         if self.left < 0:
             raise self.file.error(
-                f"It unpacks to more than {self.file.settings.limits.max_unpacked_mb:,} MB.",
+                f"It unpacks to more than {self.limit_mb:,} MB.",
                 "Split it, or raise max_unpacked_mb under [limits] in site.toml.",
             )
 
@@ -204,14 +239,15 @@ class _Budget:
 
 def unpacked(file: InputFile) -> Iterator[InputFile]:
     """Yield the file itself, or each file inside it, in order of name."""
-    return _unpack(file, _Budget(file), 0)
+    may_stream = file.name.startswith("inbox/meter/")
+    return _unpack(file, _Budget(file, held_whole=not may_stream), 0)
 
 
 def zip_members(file: InputFile) -> Iterator[InputFile]:
     """Yield each file in a zip as it is, even if empty or an archive. The caller removes them."""
     if file.format != "zip":
         raise file.error("This is not a zip archive.", DAMAGED)
-    return _members(file, _Budget(file))
+    return _members(file, _Budget(file, held_whole=True))
 
 
 def _unpack(file: InputFile, budget: _Budget, depth: int) -> Iterator[InputFile]:

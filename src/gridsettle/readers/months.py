@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from gridsettle.data_contracts.deliveries import Delivery
+from gridsettle.data_contracts.deliveries import REJECTS, Delivery
+from gridsettle.errors import SettlementError
 from gridsettle.periods import MINUTE_US, Month
 from gridsettle.readers.files import InputFile
 
@@ -14,25 +15,40 @@ def by_month(file: InputFile, delivered: Delivery) -> dict[Month, Delivery]:
 
     A row goes to every month that it touches, and a reject without a time to all of the file's.
     """
+    months = timed_by_month(file, delivered)
+    timeless = timeless_rejects(delivered)
+    if timeless.is_empty():
+        return months
+    if not months:
+        raise no_times(file, timeless)
+    for pieces in months.values():
+        pieces["rejects"] = pl.concat([pieces.get("rejects", timeless.clear()), timeless])
+    return months
+
+
+def timed_by_month(file: InputFile, delivered: Delivery) -> dict[Month, Delivery]:
+    """Sort the rows that have a time into months."""
     months: dict[Month, Delivery] = {}
     for kind, frame in delivered.items():
         for month, rows in _monthly_rows(file, kind, frame):
             months.setdefault(month, {})[kind] = rows
-    if "rejects" not in delivered:
-        return months
-
-    timeless = delivered["rejects"].filter(pl.col("interval_start").is_null())
-    if timeless.is_empty():
-        return months
-    if not months:
-        raise file.error(
-            f"No row has a time that can be read. {timeless['detail'][0]}",
-            "Write times like 2016-01-31 23:45, with a UTC offset or in local time.",
-            timeless["source_row"][0],
-        )
-    for pieces in months.values():
-        pieces["rejects"] = pl.concat([pieces.get("rejects", timeless.clear()), timeless])
     return months
+
+
+def timeless_rejects(delivered: Delivery) -> pl.DataFrame:
+    """Return the rejects that have no time."""
+    if "rejects" not in delivered:
+        return pl.DataFrame(schema=REJECTS)
+    return delivered["rejects"].filter(pl.col("interval_start").is_null())
+
+
+def no_times(file: InputFile, timeless: pl.DataFrame) -> SettlementError:
+    """Return the refusal of a file that holds nothing but these rejects without a time."""
+    return file.error(
+        f"No row has a time that can be read. {timeless['detail'][0]}",
+        "Write times like 2016-01-31 23:45, with a UTC offset or in local time.",
+        timeless["source_row"][0],
+    )
 
 
 def _monthly_rows(

@@ -49,8 +49,8 @@ class Validation(Section):
 class Limits(Section):
     """[limits]: the largest input that is read."""
 
-    max_file_mb: int = Field(default=2048, ge=1)
-    max_unpacked_mb: int = Field(default=2048, ge=1)
+    max_file_mb: int = Field(default=131_072, ge=1)
+    max_unpacked_mb: int = Field(default=131_072, ge=1)
 
 
 class Schedule(Section):

@@ -2,9 +2,12 @@
 
 import re
 
+import numpy as np
 import polars as pl
 
 from gridsettle.errors import first_few
+from gridsettle.readers.files import InputFile
+from gridsettle.readers.meter.table_values import COLUMN_RANK
 from gridsettle.readers.tabular.contents import Content, content_of, distinct_cells
 from gridsettle.readers.tabular.headers import MAX_CHOICES, Roles, column_choices, without_role
 from gridsettle.readers.tabular.leftovers import MIN_REPEATED_SHARE, NAMES, REMARKS
@@ -27,7 +30,20 @@ OF_THE_FILE = re.compile(r"(?i)export(ed)?|generat(ed|ion)|produced|produ[ck]tio
 TITLE_FACTOR = re.compile(r"(?i)(multiplier|ct ratio|meter constant|wandlerfaktor)\W+([\d.,/]+)")
 
 
-def question_rising(table: Table, readings: pl.DataFrame) -> None:
+def opening_readings(readings: pl.DataFrame) -> pl.DataFrame:
+    """Return what `question_rising` would look at, of readings that are not in the file's order."""
+    order = [name for name in (COLUMN_RANK, ROW) if name in readings.columns]
+    readings = readings.select(*order, "meter_id", "channel", "interval_start", "kwh")
+    if readings.height <= RISING_SAMPLE_ROWS:
+        return readings.sort(order)
+    places = readings[ROW].to_numpy()
+    if COLUMN_RANK in order:
+        places = readings[COLUMN_RANK].to_numpy().astype(np.int64) << 32 | places
+    last_place = np.partition(places, RISING_SAMPLE_ROWS - 1)[RISING_SAMPLE_ROWS - 1]
+    return readings.filter(places <= last_place).sort(order)
+
+
+def question_rising(file: InputFile, readings: pl.DataFrame) -> None:
     """Ask whether interval energy that looks like a register is one."""
     first = readings.head(RISING_SAMPLE_ROWS).filter(pl.col("kwh").is_finite())
     kwh = pl.col("kwh").abs()
@@ -56,7 +72,7 @@ def question_rising(table: Table, readings: pl.DataFrame) -> None:
         (rises & (pl.col("rows") >= RISING_ROWS)) | (like_dial & (rises.mean() > 0.5))
     )
     if rising.height:
-        table.file.ask(
+        file.ask(
             f"The values of meter {rising['meter_id'][0]} hardly ever fall, as a register's would.",
             "cumulative = true",
             "cumulative = false",
@@ -115,7 +131,8 @@ def question_shared_channels(table: Table, column: int, readings: pl.DataFrame) 
     Those are tariff registers that add up, or one series that is given twice.
     """
     codes = pl.DataFrame({ROW: table.rows, "code": table.text(column)})
-    if codes["code"].n_unique() <= readings["channel"].n_unique():
+    has_blanks = table.sample(column).has_nulls()
+    if len(table.labels(column)) + has_blanks <= readings["channel"].n_unique():
         return
     moment = ("meter_id", "channel", "interval_start", pl.col("kwh").is_null())
     rows = readings.join(codes, on=ROW, maintain_order="left").drop_nulls("interval_start")

@@ -11,6 +11,7 @@ from gridsettle.data_contracts.deliveries import (
 )
 from gridsettle.periods import MINUTE_US
 from gridsettle.readers.tabular.rejects import NO_TIME, Rule, accepted, judged, rejected
+from gridsettle.readers.tabular.scope import Scope
 from gridsettle.readers.tabular.tables import Table
 
 MAX_KWH = 1e8
@@ -46,7 +47,7 @@ def meter_delivery(
     exports = pl.col("channel").str.starts_with("export")
     has_exports = frame.select(exports.any()).item()
     if has_exports:
-        frame = _exports_as_magnitudes(frame, exports)
+        frame = _exports_as_magnitudes(frame, exports, table.scope if table else Scope())
 
     is_long = (pl.col("minutes") > MAX_INTERVAL_MINUTES).fill_null(False)
     if cumulative:
@@ -69,11 +70,11 @@ def meter_delivery(
     )
 
 
-def _exports_as_magnitudes(frame: pl.DataFrame, exports: pl.Expr) -> pl.DataFrame:
+def _exports_as_magnitudes(frame: pl.DataFrame, exports: pl.Expr, scope: Scope) -> pl.DataFrame:
     """Turn the export channels round if none is ever positive: some systems sign them already."""
     for name in ("kwh", "kvarh"):
-        is_signed = pl.col(name).filter(exports).max() <= 0
-        if frame.select(is_signed).item():
+        largest = frame.select(pl.col(name).filter(exports).max()).item()
+        if largest is not None and not scope.anywhere(f"exported {name} above zero", largest > 0):
             frame = frame.with_columns(pl.when(exports).then(-pl.col(name)).otherwise(name))
     return frame
 

@@ -138,15 +138,15 @@ def _mapped(
     declared: Mapping[str, str] = getattr(table.file.layout, key)
     stated = {word.casefold(): meaning for word, meaning in declared.items()}
     meanings = {
-        cell: stated.get(cell.casefold()) or recognise(cell)
-        for cell in cells.unique(maintain_order=True).drop_nulls()
+        cell: stated.get(cell.casefold()) or recognise(cell) for cell in table.labels(column)
     }
     unknown = [cell for cell, meaning in meanings.items() if meaning is None]
     for cell in unknown[: MAX_QUESTIONS + 1]:
+        index = cells.index_of(cell)  # None if it is in another batch
         table.file.ask(
             f"The meaning of the {role} '{cell}' is not known.",
             *choices_of(f"{key}.{quoted(cell)}", *choices),
-            row=table.rows[cells.index_of(cell) or 0],
+            row=None if index is None else table.rows[index],
         )
     told = ", ".join(f"{cell} is {meanings[cell] or '?'}" for cell in list(meanings)[:8])
     table.use(column, f"the {role}: {told}")

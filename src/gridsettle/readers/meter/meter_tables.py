@@ -27,6 +27,7 @@ from gridsettle.readers.tabular.headers import TIME_ROLES, Roles, find_roles, he
 from gridsettle.readers.tabular.leftovers import account_for_rest, why_harmless
 from gridsettle.readers.tabular.numbers import read_numbers
 from gridsettle.readers.tabular.rejects import BAD_UPDATE, Rule, accepted, judged
+from gridsettle.readers.tabular.scope import Tally
 from gridsettle.readers.tabular.series import read_series_table
 from gridsettle.readers.tabular.tables import Table, normalise
 from gridsettle.readers.tabular.time_columns import find_days, find_time_cells
@@ -53,7 +54,11 @@ RULES = [
 
 def read_meter_table(file: InputFile) -> Delivery:
     """Read a table with a row for each reading, or with a row for each day."""
-    table = read_series_table(file, partial(header_score, file))
+    return read_meter_rows(read_series_table(file, partial(header_score, file)))
+
+
+def read_meter_rows(table: Table) -> Delivery:
+    """Read all rows of a meter table, or a batch of them."""
     roles = find_roles(table)
     table = _without_ignored_units(table, roles)
     if table.cells.is_empty() and "meter_id" in roles.columns:
@@ -82,7 +87,7 @@ def read_meter_table(file: InputFile) -> Delivery:
         frame, keys = day_frames(table, times, labels, runs, quantities)
     else:
         frame, keys = long_frames(table, roles, times, labels, quantities)
-    frame = judged(_without_ignored_channels(file, frame), RULES)
+    frame = judged(_without_ignored_channels(table, frame), RULES)
 
     cumulative = quantities[0].cumulative
     _question_what_was_read(table, roles, accepted(frame), cumulative)
@@ -99,6 +104,7 @@ def _without_ignored_units(table: Table, roles: Roles) -> Table:
     units = table.text(roles.columns["unit"])
     ignored = [unit for unit in units.unique().drop_nulls() if table.file.ignores(unit)]
     for unit in sorted(ignored):
+        table.scope.require_whole(f"site.toml ignores its rows in {unit}")
         rows = counted(int((units == unit).sum()), "row")
         table.file.harmless(f"{rows} in {unit}", "site.toml ignores that unit")
     return replace(table, cells=table.cells.filter(~units.is_in(ignored).fill_null(False)))
@@ -171,22 +177,25 @@ def _is_only_use(table: Table, quantity: Quantity, runs: Sequence[DayColumns]) -
         return False
     in_run = (run.columns for run in runs if run.columns[0] == quantity.column)
     numbers = read_numbers(table, next(in_run, [quantity.column]))
-    return not any((column < 0).any() for column in numbers)
+    has_negatives = any((column < 0).any() for column in numbers)
+    return not table.scope.anywhere(f"a negative value in column {quantity.column}", has_negatives)
 
 
-def _without_ignored_channels(file: InputFile, frame: pl.DataFrame) -> pl.DataFrame:
+def _without_ignored_channels(table: Table, frame: pl.DataFrame) -> pl.DataFrame:
     ignored = frame["channel"].eq_missing("ignore")
-    if not ignored.any():
-        return frame
-    file.notes.append(f"{ignored.sum():,} values are on channels that site.toml ignores.")
-    return frame.filter(~ignored)
+    if times := table.scope.tally("ignored values", Tally(int(ignored.sum()))).times:
+        table.file.notes.append(f"{times:,} values are on channels that site.toml ignores.")
+    return frame.filter(~ignored) if ignored.any() else frame
 
 
 def _question_what_was_read(
     table: Table, roles: Roles, readings: pl.DataFrame, cumulative: bool
 ) -> None:
     if table.file.layout.cumulative is None and not cumulative:
-        doubts.question_rising(table, readings)
+        if table.scope.is_batch:
+            table.scope.opening = doubts.opening_readings(readings)
+        else:
+            doubts.question_rising(table.file, readings)
     doubts.question_export_labels(table, roles, readings)
     doubts.question_titles(table, readings)
     if "channel" in roles.columns:

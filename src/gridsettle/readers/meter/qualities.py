@@ -42,7 +42,8 @@ def marked_qualities(table: Table, roles: Roles) -> list[pl.Series]:
         header = table.headers[column]
         if says(header, NAMES):
             continue
-        if verdicts := _verdicts(table, column):
+        verdicts = _verdicts(table, column)
+        if table.scope.anywhere(f"a quality in column {column}", verdicts):
             table.use(column, "the value's quality")
             cells = table.text(column)
             marks.append(cells.replace_strict(verdicts, default=None, return_dtype=pl.String))
@@ -64,7 +65,7 @@ def _verdicts(table: Table, column: int) -> dict[str, str]:
     if len(named) == len(cells) and (not has_letters or says(header, QUALITY_HEADER)):
         # "N" under such a header may as well mean "no" or "normal".
         return {} if "n" in map(normalise, cells) else named
-    texts = table.text(column).unique().drop_nulls()
+    texts = pl.Series(table.labels(column), dtype=pl.String)
     likely = texts.filter(texts.str.contains("(?i)stim|sch[aä]t|ersatz|interpol|substit"))
     return {text: "estimated" for text in likely if says(text, ESTIMATE) and not says(text, DENIAL)}
 

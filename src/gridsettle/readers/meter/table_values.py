@@ -19,6 +19,8 @@ from gridsettle.readers.tabular.words import Quantity, words_of
 from gridsettle.site.questions import choices_of
 
 SERIES = ("meter_id", "channel", "unit")
+# Where a row gives values to several channels, this column has the order of those.
+COLUMN_RANK = "column_rank"
 
 
 def long_frames(
@@ -36,7 +38,8 @@ def long_frames(
         timing = read_timing(table, roles, times, series, long_periods=True)
         units = {quantity.unit for quantity in quantities} | set(labels["unit"].unique())
         length = timing.minutes
-        if any(unit and unit != NOT_ENERGY and not unit.endswith("h") for unit in units):
+        has_power = any(unit and unit != NOT_ENERGY and not unit.endswith("h") for unit in units)
+        if table.scope.anywhere("a unit of power", has_power, matters=length.has_nulls()):
             length = with_lengths(table, timing.start, length)
         rows = labels.with_columns(
             interval_start=timing.start, minutes=length, doubtful_end=timing.doubtful_end
@@ -50,7 +53,8 @@ def long_frames(
         channel = _own_channel(table, quantity, quantities)
         by_channel.setdefault(channel, []).append(_with_energy(table, rows, values, quantity))
     frames = [
-        _on_channel(table, _added(parts), name, quantities) for name, parts in by_channel.items()
+        _on_channel(table, _added(table, name, parts), name, quantities)
+        for name, parts in by_channel.items()
     ]
     if len(frames) == 1:
         return frames[0], keys
@@ -58,7 +62,10 @@ def long_frames(
     blank = [frame["kwh"].is_null() & frame["kvarh"].is_null() for frame in frames]
     all_blank = pl.select(pl.all_horizontal(blank)).to_series()
     kept = [frame.filter(~empty | all_blank) for frame, empty in zip(frames, blank, strict=True)]
-    return pl.concat(kept), keys
+    ranked = (
+        frame.with_columns(pl.lit(rank).alias(COLUMN_RANK)) for rank, frame in enumerate(kept)
+    )
+    return pl.concat(ranked), keys
 
 
 def day_frames(
@@ -141,7 +148,7 @@ def _with_energy(
     )
 
 
-def _added(parts: list[pl.DataFrame]) -> pl.DataFrame:
+def _added(table: Table, channel: str | None, parts: list[pl.DataFrame]) -> pl.DataFrame:
     """Add up the columns of one channel, such as its tariffs, and join active and reactive energy.
 
     Where only one tariff runs at a time, the others are blank. Otherwise a blank is a gap.
@@ -149,11 +156,13 @@ def _added(parts: list[pl.DataFrame]) -> pl.DataFrame:
     total = parts[0]
     for name in ("kwh", "kvarh"):
         columns = [pl.lit(part[name]) for part in parts if part[name].count()]
+        most_filled = 1
         if len(columns) > 1:
             filled = pl.sum_horizontal(column.is_not_null() for column in columns)
-            is_complete = (filled == filled.max()) & (filled > 0)
-            columns = [pl.when(is_complete).then(pl.sum_horizontal(columns))]
+            most_filled = pl.select(filled.max()).item()
+            columns = [pl.when(filled == most_filled).then(pl.sum_horizontal(columns))]
         if columns:
+            table.scope.agree(f"how many columns add up to the {name} of {channel}", most_filled)
             total = total.with_columns(columns[0].alias(name))
     return total
 

@@ -40,7 +40,7 @@ def row_units(table: Table, roles: Roles, quantities: Sequence[Quantity]) -> pl.
             return None
     if (column := roles.columns.get("unit")) is not None:
         cells = table.text(column)
-        units = {cell: _unit_of_cell(cell) for cell in cells.unique().drop_nulls()}
+        units = {cell: _unit_of_cell(cell) for cell in table.labels(column)}
         is_other = any(re.fullmatch(OTHER_UNITS, normalise(cell)) for cell in units)
         if any(units.values()) or is_other or "unit" in roles.declared:
             table.use(column, "the value's unit")

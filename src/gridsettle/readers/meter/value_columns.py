@@ -256,7 +256,10 @@ def _repeats(table: Table, spare: Quantity, kept: list[Quantity]) -> bool:
     else:
         candidates = [net, -net, np.sum(parts, axis=0)]
     tolerance = ROUNDING_SHARE * np.abs(values).max(initial=0)
-    return any(np.allclose(values, candidate, rtol=0, atol=tolerance) for candidate in candidates)
+    fits = [np.allclose(values, candidate, rtol=0, atol=tolerance) for candidate in candidates]
+    if any(fits):
+        table.scope.agree(f"how '{table.name(spare.column)}' is worked out", fits.index(True))
+    return any(fits)
 
 
 def _of_one_kind(table: Table, kept: list[Quantity]) -> list[Quantity]:

@@ -5,6 +5,7 @@ import polars as pl
 from gridsettle.errors import counted
 from gridsettle.readers.tabular.contents import NUMBER
 from gridsettle.readers.tabular.headers import TIME_ROLES, meaning_of
+from gridsettle.readers.tabular.scope import Tally
 from gridsettle.readers.tabular.tables import ROW, Table
 
 MAX_ROWS_SEARCHED = 1000
@@ -21,7 +22,7 @@ def shifted_rows(table: Table) -> pl.Series:
     beyond = [
         column
         for column, _ in table.open_columns()
-        if column in table.beyond_headers and table.column(column).count()
+        if column in table.beyond_headers and table.sample(column).count()
     ]
     if not beyond:
         return pl.repeat(False, table.cells.height, eager=True)
@@ -31,16 +32,24 @@ def shifted_rows(table: Table) -> pl.Series:
         cells = table.column(column).cast(pl.String)
         is_number = cells.str.contains(f"^(?:{NUMBER.pattern})$").fill_null(False)
         if is_number.sum() >= OWN_COLUMN_SHARE * cells.len():
+            table.scope.require_whole("it has a column of numbers without a header")
             continue
         pushed = is_number | (cells.is_not_null() & cut)
         shifted |= pushed
         table.leave(column, "stray cells to the right of the header")
-        if remarks := cells.filter(~pushed).drop_nulls().to_list():
-            table.file.notes.append(
-                f"To the right of the header it has {counted(len(remarks), 'remark')}, such as "
-                f"'{remarks[0][:40]}'. Those rows are read as usual."
-            )
+        _note_remarks(table, column, cells.is_not_null() & ~pushed)
     return shifted
+
+
+def _note_remarks(table: Table, column: int, is_remark: pl.Series) -> None:
+    remarks = table.cells.select(ROW, pl.col(str(column)).cast(pl.String)).filter(is_remark)
+    here = Tally(remarks.height, remarks.sort(ROW).row(0)) if remarks.height else Tally(0)
+    times, (_, first) = table.scope.tally(f"remarks in column {column}", here)
+    if times:
+        table.file.notes.append(
+            f"To the right of the header it has {counted(times, 'remark')}, such as "
+            f"'{first[:40]}'. Those rows are read as usual."
+        )
 
 
 def _has_cut_number(table: Table) -> pl.Series:
@@ -62,11 +71,14 @@ def refuse_second_header(table: Table, rejects: pl.DataFrame | None) -> None:
     """
     if rejects is None or table.file.as_issued:
         return
-    untimed = rejects.filter(pl.col("interval_start").is_null())[ROW].head(MAX_ROWS_SEARCHED)
+    untimed = rejects.filter(pl.col("interval_start").is_null())[ROW]
+    # A batch is in order of meter, and must search at least the rows that the whole file would.
+    untimed = (untimed.unique().sort() if table.scope.is_batch else untimed).head(MAX_ROWS_SEARCHED)
+    last_row = table.scope.last_row or table.rows[-1]
     text = table.cells.filter(pl.col(ROW).is_in(untimed.implode())).select(ROW, pl.col(pl.String))
     for row, *cells in text.rows():
         roles = {meaning.role for cell in cells if cell and (meaning := meaning_of(cell))}
-        if roles & set(TIME_ROLES) and sum(map(bool, cells)) > 1 and row < table.rows[-1]:
+        if roles & set(TIME_ROLES) and sum(map(bool, cells)) > 1 and row < last_row:
             raise table.file.error(
                 f"Another table starts here, under {', '.join(filter(None, cells))[:200]}.",
                 "Deliver one table to a file.",

@@ -2,6 +2,7 @@
 
 import re
 from enum import Enum, auto
+from functools import lru_cache
 
 import polars as pl
 
@@ -35,7 +36,7 @@ TIMES = (Content.MOMENT, Content.DATE, Content.CLOCK, Content.RANGE)
 
 def distinct_cells(table: Table, column: int, most: int = SAMPLE_CELLS) -> list[str]:
     """Return a column's first distinct cells as text, without those that say "no value"."""
-    return _distinct(table.column(column), most)
+    return _distinct(table.sample(column), most)
 
 
 def _distinct(cells: pl.Series, most: int) -> list[str]:
@@ -46,7 +47,7 @@ def _distinct(cells: pl.Series, most: int) -> list[str]:
 def content_of(table: Table, column: int) -> Content:
     """Return what most of a column's distinct cells are. Numbers win a tie."""
     # The first rows settle it for nearly every column, which may be very long.
-    cells = _distinct(table.column(column).head(SAMPLE_ROWS), SAMPLE_CELLS)
+    cells = _distinct(table.sample(column).head(SAMPLE_ROWS), SAMPLE_CELLS)
     kinds = [_content(cell) for cell in cells or distinct_cells(table, column)]
     if not kinds:
         return Content.BLANK
@@ -56,6 +57,8 @@ def content_of(table: Table, column: int) -> Content:
     return max(Content, key=kinds.count)
 
 
+# Each batch of a file, and each step of its reading, asks about the same cells.
+@lru_cache(maxsize=4096)
 def _content(cell: str) -> Content:
     cell = cell[:100].removeprefix('="').removesuffix('"')
     halves = re.split(RANGE_SEPARATOR, cell)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from gridsettle.errors import first_few
@@ -63,14 +64,21 @@ def header_score(file: InputFile, cells: Sequence[str]) -> float:
 
     A header names a time, which sets it above title rows such as 'Meter, 123'.
     """
-    declared = {normalise(name) for name in file.layout.columns.model_dump().values() if name}
-    roles = [meaning.role for cell in cells if (meaning := meaning_of(cell))]
-    others = sum(
-        normalise(cell) in declared or bool(not meaning_of(cell) and quantity_of(cell))
-        for cell in cells
-    )
+    declared = {normalise(name) for name in vars(file.layout.columns).values() if name}
+    named = [_named_by(cell) for cell in cells]
+    roles = [role for _, role, _ in named if role]
+    others = sum(word in declared or is_quantity for word, _, is_quantity in named)
     timed = any(role in TIME_ROLES for role in roles) and sum(map(bool, cells)) > 1
     return (len(roles) + others) * (1 if timed or declared else UNTIMED_SHARE)
+
+
+# The first rows are scored under each delimiter, and daily files repeat most of their cells.
+@lru_cache(maxsize=1024)
+def _named_by(cell: str) -> tuple[str, str | None, bool]:
+    """Return a cell's letters and digits, its role, and whether it names a quantity instead."""
+    meaning = meaning_of(cell)
+    role = meaning.role if meaning else None
+    return normalise(cell), role, bool(not role and quantity_of(cell))
 
 
 @dataclass(frozen=True)

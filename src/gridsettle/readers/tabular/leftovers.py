@@ -217,15 +217,22 @@ def _counts_rows(table: Table, column: int) -> bool:
     words = "".join(words_of(table.headers[column]))
     if not re.fullmatch(r"|unnamed\d*|index(level\d)?|idx|n", words):
         return False
-    numbers = table.column(column).cast(pl.Int64, strict=False)
-    return not numbers.has_nulls() and bool((numbers.diff() > 0).all())
+    sample = table.sample(column).cast(pl.Int64, strict=False)
+    if sample.has_nulls() or not (sample.diff() > 0).all():
+        return False
+    if table.scope.is_batch:
+        # Only numbers that keep step with the rows are known to rise from batch to batch.
+        ahead = table.column(column).cast(pl.Int64, strict=False) - table.rows
+        for answer in ahead.unique().head(2):
+            table.scope.agree(f"how '{table.name(column)}' counts the rows", answer)
+    return True
 
 
 def _question_hidden_series(
     table: Table, keys: pl.DataFrame, columns: list[int], offer: Offer
 ) -> None:
     """Ask about a column that alone tells apart many rows of one series and time."""
-    varying = [column for column in columns if 1 < table.column(column).n_unique() <= MAX_SERIES]
+    varying = [column for column in columns if 1 < table.sample(column).n_unique() <= MAX_SERIES]
     if not varying:
         return
     timed = keys["interval_start"].is_not_null()
@@ -233,6 +240,7 @@ def _question_hidden_series(
     repeated = keys.height - keys.n_unique()
     if not repeated or repeated < MIN_REPEATED_SHARE * keys.height:
         return
+    table.scope.require_whole("many of its rows repeat the meter and time of another")
 
     def still_repeated(column: int) -> int:
         """Count the rows that repeat another's series and time, and its cell in this column."""

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from gridsettle.periods import MINUTE_US
+from gridsettle.readers.tabular.tables import Table
 
 LENGTHS = [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60]
 # Fewer equal steps than this could as well be scattered corrections to a finer series.
@@ -15,7 +16,7 @@ WHOLE_DAY_MINUTES = 22 * 60
 
 
 def infer_lengths(
-    instants: pl.Series, series: pl.Series, zone: str, daily_rows: bool = False
+    table: Table, instants: pl.Series, series: pl.Series, zone: str, daily_rows: bool = False
 ) -> pl.Series:
     """Return each row's interval length in minutes; null where its series does not show one.
 
@@ -23,11 +24,60 @@ def infer_lengths(
     the day is complete at it: otherwise the longer steps are gaps. With `daily_rows`, days in a row
     that have one row each do not take the series' step, since those may be the days' totals.
     """
-    frame = pl.DataFrame({"series": series, "instant": instants})
-    step = pl.col("step")
-    if only_step := _only_step(instants, series):
-        return pl.repeat(only_step, frame.height, dtype=pl.Int32, eager=True)
+    # A series in several runs is judged run by run only if every run of the file is regular.
+    by_runs = not table.scope.is_batch or series.is_sorted()
+    if by_runs and (only_step := _only_step(instants, series)):
+        return pl.repeat(only_step, instants.len(), dtype=pl.Int32, eager=True)
 
+    frame = pl.DataFrame({"series": series, "instant": instants})
+    lengths = _steady_steps(frame)
+    if not lengths.has_nulls():
+        return lengths
+    unsteady = lengths.is_null().arg_true()
+    lengths = lengths.scatter(unsteady, _steps_by_day(frame[unsteady], zone, daily_rows))
+    if table.scope.is_batch:
+        only_step = _only_step(instants, _runs_in_file(series, table.rows))
+        if only_step and not lengths.eq_missing(only_step).all():
+            table.scope.require_whole("its rows do not show the length of an interval")
+    return lengths
+
+
+def _runs_in_file(series: pl.Series, rows: pl.Series) -> pl.Series:
+    """Number a batch's runs of rows that no telling run of another series parts in the file."""
+    is_parted = rows.cast(pl.Int64).diff() > TELLING_STEPS + 1
+    return (is_parted | (series != series.shift())).fill_null(False).cum_sum()
+
+
+def _steady_steps(frame: pl.DataFrame) -> pl.Series:
+    """Return the step of each row's series, where that rises evenly but for a few short gaps.
+
+    `_steps_by_day` would give the same, and takes many times as long. Other rows get null.
+    """
+    step = pl.col("instant").diff().dt.total_minutes()
+    by_series = frame.group_by("series").agg(
+        step=step.min(),
+        longest=step.max(),
+        even=(step == step.min()).sum(),
+        gaps=(step != step.min()).sum(),
+        untimed=pl.col("instant").null_count(),
+    )
+    steady = by_series.filter(
+        pl.col("step").is_in(LENGTHS),
+        pl.col("even") >= TELLING_STEPS,
+        pl.col("even") > pl.col("gaps"),
+        pl.col("untimed") == 0,
+        # So few gaps cannot fill a day, and such short ones cannot leave two days a row each.
+        pl.col("gaps") < WHOLE_DAY_MINUTES // max(LENGTHS),
+        pl.col("longest") < WHOLE_DAY_MINUTES // 2,
+    )
+    return frame["series"].replace_strict(
+        steady["series"], steady["step"], default=None, return_dtype=pl.Int32
+    )
+
+
+def _steps_by_day(frame: pl.DataFrame, zone: str, daily_rows: bool) -> pl.Series:
+    """Return the lengths of `infer_lengths` for rows with a series and an instant."""
+    step = pl.col("step")
     day = pl.col("instant").dt.convert_time_zone(zone).dt.date().alias("day")
     gaps = (
         frame.drop_nulls()

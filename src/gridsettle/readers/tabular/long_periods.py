@@ -6,6 +6,7 @@ from gridsettle.data_contracts.deliveries import MAX_INTERVAL_MINUTES
 from gridsettle.periods import DAY_MINUTES
 from gridsettle.readers.tabular.clock import to_instants
 from gridsettle.readers.tabular.lengths import TELLING_STEPS
+from gridsettle.readers.tabular.scope import Scope
 from gridsettle.readers.tabular.tables import Table
 from gridsettle.site.questions import choices_of
 
@@ -22,6 +23,7 @@ CALENDAR_LENGTHS = {
 PARTS_OF_A_DAY = [120, 180, 240, 360, 480, 720]
 # A row with this length is quarantined, where one without a length would borrow an interval's.
 NO_LENGTH = 0
+ONLY_DATES = "its rows have dates without a time of day"
 
 
 def are_dates(cells: pl.Series, or_midnights: bool = False) -> bool:
@@ -55,7 +57,15 @@ def span_minutes(
     is doubtful if it may name the last day of the reading, and site.toml does not say.
     """
     declared = table.file.layout.end_date
-    if not (ends_are_dates or declared or (rows["minutes"] > MAX_INTERVAL_MINUTES).any()):
+    if ends_are_dates:
+        table.scope.require_whole(ONLY_DATES)
+    are_intervals = rows["minutes"].is_between(1, MAX_INTERVAL_MINUTES) | rows["start"].is_null()
+    any_long = table.scope.anywhere(
+        "a long reading",
+        (rows["minutes"] > MAX_INTERVAL_MINUTES).any(),
+        matters=not are_intervals.fill_null(False).all(),
+    )
+    if not (ends_are_dates or declared or any_long):
         return rows.select("minutes", doubtful_end=False)
     first = pl.col("first")
     last = pl.col("last")
@@ -136,6 +146,9 @@ def row_minutes(
     """
     length = pl.col("minutes")
     declared = table.file.layout.length
+    if stamps_are_dates:
+        table.scope.require_whole(ONLY_DATES)
+    has_lengths = table.scope.anywhere("a row with a length", rows["minutes"].count())
     if not declared and not rows.select((length.is_null() | (length == DAY_MINUTES)).any()).item():
         return rows["minutes"]
     local = pl.col("instant").dt.convert_time_zone(zone).dt.replace_time_zone(None)
@@ -143,7 +156,7 @@ def row_minutes(
     if declared:
         rows = rows.with_columns(offset=pl.lit(CALENDAR_LENGTHS[declared][0]), minutes=None)
     else:
-        rows = _with_usual_steps(rows, stamps_are_dates)
+        rows = _with_usual_steps(table.scope, rows, stamps_are_dates or not has_lengths)
     offset = pl.lit("-" if stamps_end else "") + pl.col("offset")
     # Stamps that are midnights only by their own offset, as in a file in UTC, keep that offset.
     keeps_offset = _is_midnight(pl.col("wall")) & ~_is_midnight(pl.col("local"))
@@ -162,7 +175,7 @@ def row_minutes(
     ).to_series()
 
 
-def _with_usual_steps(rows: pl.DataFrame, stamps_are_dates: bool) -> pl.DataFrame:
+def _with_usual_steps(scope: Scope, rows: pl.DataFrame, all_are_long: bool) -> pl.DataFrame:
     """Add `offset` to rows that are a calendar step apart, and `minutes` to those hours apart."""
     step = pl.col("step")
     steps = (
@@ -197,7 +210,9 @@ def _with_usual_steps(rows: pl.DataFrame, stamps_are_dates: bool) -> pl.DataFram
     )
     # A meter with a single row follows the rest of the file, where that is of one mind.
     usual = by_series["offset"].drop_nulls().unique()
-    if usual.len() == 1 and (stamps_are_dates or not rows["minutes"].count()):
+    if all_are_long:
+        scope.agree("the length of a reading", frozenset(usual))
+    if usual.len() == 1 and all_are_long:
         by_series = by_series.with_columns(
             offset=pl.when("alone").then(pl.lit(usual[0])).otherwise("offset")
         )

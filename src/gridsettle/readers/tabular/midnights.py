@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from gridsettle.readers.tabular.scope import Scope
 from gridsettle.readers.tabular.tables import Table
 from gridsettle.site.questions import choices_of
 
@@ -21,11 +22,15 @@ def with_closing_midnights(
     """
     declared = table.file.layout.midnight
     rows = stamps.struct.unnest().with_columns(series=series)
-    if declared == "starts_date" or not rows.select(AT_MIDNIGHT.any()).item():
+    if declared == "starts_date":
         return stamps
-    closes = AT_MIDNIGHT if declared else _follows_its_evening()
+    are_whole_days = ask and _are_whole_days(table.scope, rows)
+    has_midnights = rows.select(AT_MIDNIGHT.any()).item()
+    if not has_midnights:
+        return stamps
+    closes = AT_MIDNIGHT & (bool(declared) or _follow_their_evenings(table.scope, rows))
     rows = rows.with_columns(closes=closes.fill_null(False))
-    if ask and not rows["closes"].any() and _are_whole_days(rows):
+    if are_whole_days and not rows["closes"].any():
         table.file.ask(
             "Its end times run from 00:00 on each date, so that 00:00 may end that date or the one "
             "before.",
@@ -35,22 +40,32 @@ def with_closing_midnights(
     return rows.select(wall.alias("wall"), "offset_minutes", "at_24").to_struct()
 
 
-def _follows_its_evening() -> pl.Expr:
-    """Mark the midnights, if in their series' order they come after their own date's evening."""
+def _follow_their_evenings(scope: Scope, rows: pl.DataFrame) -> bool:
+    """Return whether midnights come after their own date's evening, in their series' order."""
     newest_first = WALL.diff().dt.total_seconds().sign().sum() < 0
     before = pl.when(newest_first).then(WALL.shift(-1)).otherwise(WALL.shift())
     after = pl.when(newest_first).then(WALL.shift()).otherwise(WALL.shift(-1))
     closes = (before.dt.date() == DAY) & (before.dt.hour() == LAST_HOUR)
     opens = (after.dt.date() == DAY) & (after > WALL)
     # A file writes all its midnights alike, also that of a day with a gap.
-    any_closes = (AT_MIDNIGHT & closes.over("series")).any()
-    any_opens = (AT_MIDNIGHT & opens.over("series")).any()
-    return AT_MIDNIGHT & any_closes & ~any_opens
+    here_closes, here_opens = rows.select(
+        closes=(AT_MIDNIGHT & closes.over("series")).any(),
+        opens=(AT_MIDNIGHT & opens.over("series")).any(),
+    ).row(0)
+    any_opens = scope.anywhere("a midnight that opens its date", here_opens)
+    any_closes = scope.anywhere("a midnight that closes its date", here_closes, not any_opens)
+    return any_closes and not any_opens
 
 
-def _are_whole_days(rows: pl.DataFrame) -> bool:
-    """Return whether the rows start with a midnight and stop within a last hour."""
+def _are_whole_days(scope: Scope, rows: pl.DataFrame) -> bool:
+    """Return whether the rows start with a midnight and stop within a last hour.
+
+    Of a file in batches, it returns whether they may.
+    """
     first = WALL.min()
-    return bool(
-        rows.select((first == first.dt.truncate("1d")) & (WALL.max().dt.hour() == LAST_HOUR)).item()
-    )
+    here_starts, here_stops = rows.select(
+        starts=first == first.dt.truncate("1d"), stops=WALL.max().dt.hour() == LAST_HOUR
+    ).row(0)
+    starts = scope.anywhere("a first time at midnight", here_starts)
+    stops = scope.anywhere("a last time in the last hour", here_stops)
+    return starts and stops

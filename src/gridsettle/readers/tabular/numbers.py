@@ -5,6 +5,7 @@ from typing import Literal
 
 import polars as pl
 
+from gridsettle.readers.tabular.scope import Scope
 from gridsettle.readers.tabular.tables import Table
 from gridsettle.site.questions import choices_of
 
@@ -56,16 +57,29 @@ def _parse(table: Table, cells: pl.Series, columns: Sequence[int]) -> pl.Series:
     point_is_usual = table.delimiter != ";" and table.file.format != "excel"
     mark = table.file.layout.decimal
     plain = cells.cast(pl.Float64, strict=False)
-    if plain.null_count() == cells.null_count() and (mark == "." or (not mark and point_is_usual)):
-        return plain.fill_nan(None)
+    is_plain = plain.null_count() == cells.null_count()
+    not_plain = f"a number that is not plain in columns {columns}"
+    against_point = f"a number that casts doubt on the point in columns {columns}"
+    if is_plain and (mark == "." or (not mark and point_is_usual)):
+        # Beside other spellings, a comma may put the point in doubt, and "-nan" is no blank.
+        beside_comma = not mark and table.scope.anywhere(against_point, False)
+        has_odd_nan = not cells.filter(plain.is_nan()).str.to_lowercase().is_in(MISSING).all()
+        beside_others = table.scope.anywhere(not_plain, False, matters=has_odd_nan)
+        if not beside_comma and not (has_odd_nan and beside_others):
+            return plain.fill_nan(None)
 
     forms = _read_both_ways(cells)
+    table.scope.anywhere(not_plain, not is_plain, matters=False)
     point = pl.col("point")
     comma = pl.col("comma")
+    with_comma = forms.filter(
+        pl.col("text").str.contains(",") | (comma.is_not_null() & point.is_null())
+    )
+    table.scope.anywhere(against_point, with_comma.height, matters=False)
     doubtful = forms.filter(point != comma)
-    if not mark and doubtful.height:
-        mark = _evident_mark(forms, doubtful, point_is_usual)
-        if not mark:
+    if not mark:
+        mark = _evident_mark(table.scope, columns, forms, doubtful, point_is_usual)
+        if not mark and doubtful.height:
             cell, _, as_point, as_comma = doubtful.row(0)
             column, index = divmod(cells.index_of(cell) or 0, table.cells.height)
             table.ask(
@@ -99,15 +113,25 @@ def _read_both_ways(cells: pl.Series) -> pl.DataFrame:
 
 
 def _evident_mark(
-    forms: pl.DataFrame, doubtful: pl.DataFrame, point_is_usual: bool
+    scope: Scope,
+    columns: Sequence[int],
+    forms: pl.DataFrame,
+    doubtful: pl.DataFrame,
+    point_is_usual: bool,
 ) -> Literal[".", ","] | None:
     """Return the decimal mark that the cells with only one reading show; None if they do not."""
     point = pl.col("point")
     comma = pl.col("comma")
     telling = forms.filter(~pl.col("text").str.contains("[eE]"))
-    for_point = telling.filter(point.is_not_null() & comma.is_null()).height
-    for_comma = telling.filter(comma.is_not_null() & point.is_null()).height
-    if bool(for_point) != bool(for_comma):
+
+    def shows(mark: str, only_reading: pl.Expr) -> bool:
+        """Return whether any cell of the file can only be read with this decimal mark."""
+        sign = f"a decimal {mark} in columns {columns}"
+        return scope.anywhere(sign, telling.filter(only_reading).height, doubtful.height > 0)
+
+    for_point = shows("point", point.is_not_null() & comma.is_null())
+    for_comma = shows("comma", comma.is_not_null() & point.is_null())
+    if for_point != for_comma:
         return "." if for_point else ","
     if point_is_usual and not for_comma and not doubtful["text"].str.contains(",").any():
         return "."

@@ -12,11 +12,16 @@ from gridsettle.readers.tabular.tables import HeaderScore, Table, read_table
 def read_series_table(file: InputFile, score: HeaderScore) -> Table:
     """Read a delivery's table. Its reader goes on where it has a question, and asks all at once."""
     table = replace(read_table(file, score), asks_later=True)
-    if table.titles:
-        file.harmless(f"{counted(len(table.titles), 'title row')}", " / ".join(table.titles)[:200])
+    account_for_titles(table)
     for header, wanted in file.layout.where.items():
         table = _selected(table, require_column(table, header, "a column to select by"), wanted)
     return table
+
+
+def account_for_titles(table: Table) -> None:
+    """Enter the rows above the header in the file's account."""
+    if titles := table.titles:
+        table.file.harmless(counted(len(titles), "title row"), " / ".join(titles)[:200])
 
 
 def _selected(table: Table, column: int, wanted: str) -> Table:

@@ -125,7 +125,10 @@ def _date_order(table: Table, distinct: list[str], texts: list[pl.Series]) -> st
         cell = doubtful
         problem = f"'{doubtful}' may have the day or the month first, and no other date settles it."
     else:
-        return "month_first" if month_first else "day_first"
+        order = "month_first" if month_first else "day_first"
+        if day_first or month_first:
+            table.scope.agree(f"the order of day and month in column {texts[0].name}", order)
+        return order
     index = next(position for column in texts if (position := column.index_of(cell)) is not None)
     table.ask(problem, *choices_of("date_order", "day_first", "month_first"), row=table.rows[index])
     return "day_first"

@@ -15,11 +15,15 @@ from gridsettle.errors import SettlementError
 from gridsettle.readers.accounts import Entry
 from gridsettle.readers.files import DAMAGED, InputFile
 from gridsettle.readers.tabular.excel import read_sheets
+from gridsettle.readers.tabular.scope import Scope
 from gridsettle.site.questions import choices_of
 
 ROW = "source_row"
 MAX_COLUMNS = 2_000
 MAX_TITLE_ROWS = 50
+DELIMITER_CHARACTERS = 1_000_000
+# Parquet packs so well that its size does not show how much memory its rows will take.
+MAX_WHOLE_ROWS = 100_000_000
 BLANKS = " \t\n\u00a0\u200b\ufeff"
 
 # How much a row of cells looks like the header that the caller expects; zero if not at all.
@@ -41,6 +45,7 @@ class Table:
     filters: the columns by which site.toml selects rows.
     asks_later: whether a question is only recorded, for a reader that asks all at its end.
     fates: what has become of each column so far.
+    scope: what is known of the file's other rows, if these are only a batch of them.
     """
 
     file: InputFile
@@ -51,6 +56,7 @@ class Table:
     filters: tuple[int, ...] = ()
     asks_later: bool = False
     fates: dict[int, Entry] = field(default_factory=dict)
+    scope: Scope = field(default_factory=Scope)
 
     def name(self, column: int) -> str:
         """Return what people and site.toml call a column: its header, if that is its alone."""
@@ -116,11 +122,27 @@ class Table:
         """Return a column's cells: text, or in a Parquet file their own type."""
         return self.cells[str(index)]
 
+    def sample(self, index: int) -> pl.Series:
+        """Return the cells by which to judge a column. They are the same in every batch."""
+        return self.scope.samples.get(index, self.column(index))
+
     def text(self, index: int) -> pl.Series:
         """Return a column as ids or labels, without what a spreadsheet adds to them."""
+        return self._as_text(index, self.column(index))
+
+    def labels(self, index: int) -> list[str]:
+        """Return the distinct cells of `text` in the order of the file, also of other batches."""
         cells = self.column(index)
-        if cells.dtype.is_float() and (cells == cells.round()).all():
-            cells = cells.cast(pl.Int64, strict=False)
+        if self.scope.is_batch:
+            cells = pl.concat([self.sample(index), cells])
+        distinct = self._as_text(index, cells.unique(maintain_order=True))
+        return distinct.unique(maintain_order=True).drop_nulls().to_list()
+
+    def _as_text(self, index: int, cells: pl.Series) -> pl.Series:
+        if cells.dtype.is_float():
+            has_fractions = (cells != cells.round()).any()
+            if not self.scope.anywhere(f"a fraction in column {index}", has_fractions):
+                cells = cells.cast(pl.Int64, strict=False)
         cells = cells.cast(pl.String)
         changed = {
             text: label
@@ -167,31 +189,50 @@ def read_table(file: InputFile, score: HeaderScore) -> Table:
     if "delimited" not in parsed:
         parsed["delimited"] = read_delimited(file, score)
     cells, delimiter = parsed["delimited"]
-    return _below_header(file, cells, score, delimiter)
+    return below_header(file, cells, score, delimiter)
 
 
 def read_delimited(file: InputFile, score: HeaderScore) -> tuple[pl.DataFrame, str]:
     """Return all rows of a text file that are not blank, with their numbers, and the delimiter."""
     text = file.text().rstrip("\n")
-    if stated := re.match(r'(?i)"?sep=(.)"?[,;\t]*(?=\n)', text):
-        delimiter = stated[1]
-        text = text[stated.end() :]
-    else:
-        delimiter = _delimiter(text, score)
-    width = max(line.count(delimiter) for line in text.split("\n")) + 2
+    delimiter, skipped = find_delimiter(text, score)
+    text = text[skipped:] + "\n"
+    width = cells_needed(text, delimiter)
     if width > MAX_COLUMNS:
         raise file.error(f"It has more than {MAX_COLUMNS:,} columns.", "Deliver a long table.")
+    return tidy(split_cells(file, text, delimiter, width)), delimiter
+
+
+def find_delimiter(text: str, score: HeaderScore) -> tuple[str, int]:
+    """Return a text's delimiter, and the length of an opening such as "sep=;" that states it."""
+    if stated := re.match(r'(?i)"?sep=(.)"?[,;\t]*(?=\n)', text):
+        return stated[1], stated.end()
+    return _likeliest_delimiter(text, score), 0
+
+
+def cells_needed(text: str, delimiter: str) -> int:
+    """Return a number of columns that holds any line, and leaves the last one blank."""
+    return max(line.count(delimiter) for line in text.split("\n")) + 2
+
+
+def split_cells(
+    file: InputFile, text: str, delimiter: str, width: int, most_usual: int = MAX_COLUMNS
+) -> pl.DataFrame:
+    """Return a row of cells for each record of a text that ends with a line break, even if blank.
+
+    The usual row is taken to have no more than `most_usual` cells.
+    """
     # DuckDB skips blank lines, which would shift every row number after them.
     text = re.sub(r"\n(?=\n)", f"\n{delimiter}", delimiter + text if text[:1] == "\n" else text)
     path = file.scratch_path()
-    path.write_bytes(text.encode() + b"\n")
+    path.write_bytes(text.encode())
     parameters = {
         "path": sql.exact_path(path),
         "columns": {str(index): "VARCHAR" for index in range(width)},
         "delimiter": delimiter,
         "parallel": '"' not in text,
     }
-    lines = text.count("\n") + 1
+    lines = text.count("\n")
     del text
     try:
         with sql.connect(file.scratch) as connection:
@@ -202,11 +243,13 @@ def read_delimited(file: InputFile, score: HeaderScore) -> tuple[pl.DataFrame, s
     finally:
         path.unlink()
     if cells.height != lines:
-        _require_every_line(file, cells, lines, delimiter)
-    return _tidy(cells), delimiter
+        _require_every_line(file, cells, lines, delimiter, most_usual)
+    return cells
 
 
-def _require_every_line(file: InputFile, cells: pl.DataFrame, lines: int, delimiter: str) -> None:
+def _require_every_line(
+    file: InputFile, cells: pl.DataFrame, lines: int, delimiter: str, most_usual: int
+) -> None:
     """Refuse a file whose lines are not all accounted for by its rows.
 
     A cell may hold a line break, but a stray quote must not swallow the rows after it.
@@ -216,7 +259,7 @@ def _require_every_line(file: InputFile, cells: pl.DataFrame, lines: int, delimi
     inside = pl.when(text.str.contains("\n")).then(text.str.count_matches(delimiter, literal=True))
     delimiters = cells.select(pl.max_horizontal(inside)).to_series()
     usual = cells.select(pl.sum_horizontal(pl.all().is_not_null()).median()).item() or 0
-    if (index := (delimiters >= max(usual - 1, 1)).index_of(True)) is not None:
+    if (index := (delimiters >= max(min(usual, most_usual) - 1, 1)).index_of(True)) is not None:
         raise _stray_quote(file, index + 1)
     if cells.height + breaks.sum() != lines:
         raise _stray_quote(file, cells.height + 1)
@@ -230,9 +273,9 @@ def _stray_quote(file: InputFile, row: int | None) -> SettlementError:
     )
 
 
-def _delimiter(text: str, score: HeaderScore) -> str:
+def _likeliest_delimiter(text: str, score: HeaderScore) -> str:
     """Return the delimiter that gives the best header, and then the most rows of one width."""
-    lines = text[:1_000_000].split("\n")[: MAX_TITLE_ROWS + 10]
+    lines = text[:DELIMITER_CHARACTERS].split("\n", MAX_TITLE_ROWS + 10)[: MAX_TITLE_ROWS + 10]
 
     def merit(delimiter: str) -> tuple[float, int]:
         """Return the best header's score, and how many rows have the commonest width."""
@@ -244,18 +287,26 @@ def _delimiter(text: str, score: HeaderScore) -> str:
     return max(";\t|,", key=merit)
 
 
-def _tidy(cells: pl.DataFrame) -> pl.DataFrame:
-    """Trim the cells, number the rows from 1, and drop those that are blank."""
+def tidy(cells: pl.DataFrame, first_row: int = 1) -> pl.DataFrame:
+    """Trim the cells, number the rows, and drop those that are blank."""
+    return without_blank_rows(trimmed(cells).with_row_index(ROW, first_row))
+
+
+def trimmed(cells: pl.DataFrame) -> pl.DataFrame:
+    """Strip the blanks around each cell of text, and make it null if nothing is left."""
     # Ids come in long runs, so looking at the first of each run is much the quicker way.
     text = pl.col(pl.String)
     firsts = text.filter(text.ne_missing(text.shift()))
     padded = cells.select(((firsts.str.strip_chars(BLANKS) != firsts) | (firsts == "")).any())
-    trimmed = (
+    return cells.with_columns(
         pl.col(name).str.strip_chars(BLANKS).replace("", None)
         for name in padded.columns
         if padded[name][0]
     )
-    numbered = cells.with_columns(trimmed).with_row_index(ROW, 1)
+
+
+def without_blank_rows(numbered: pl.DataFrame) -> pl.DataFrame:
+    """Drop the rows that have nothing but their number."""
     blank = numbered.select(pl.all_horizontal(pl.exclude(ROW).is_null())).to_series()
     return numbered.filter(~blank) if blank.any() else numbered
 
@@ -270,20 +321,27 @@ def _header(cells: pl.DataFrame, score: HeaderScore) -> tuple[float, int, list[s
     return merits[best][0], best, rows[best]
 
 
-def _below_header(
+def below_header(
     file: InputFile, cells: pl.DataFrame, score: HeaderScore, delimiter: str | None
 ) -> Table:
     """Find the header among the cells, and return the table under it."""
     _, header_position, headers = _header(cells, score)
     if not headers:
         raise file.error("The file holds no table.", f"{DAMAGED} Remove it if it holds nothing.")
-    # Exports that were joined end to end repeat their header.
+    titles = [" ".join(filter(None, row)) for row in cells.drop(ROW).head(header_position).rows()]
+    below = without_headers(cells.slice(header_position + 1), headers)
+    return Table(file, headers, below, delimiter, titles)
+
+
+def without_headers(cells: pl.DataFrame, headers: Sequence[str]) -> pl.DataFrame:
+    """Drop the rows that repeat the header, as exports do that were joined end to end."""
+    first = next((index for index, header in enumerate(headers) if header), 0)
+    if not cells[str(first)].eq_missing(headers[first] or None).any():
+        return cells
     is_header = pl.all_horizontal(
         pl.col(str(index)).eq_missing(header or None) for index, header in enumerate(headers)
     )
-    titles = [" ".join(filter(None, row)) for row in cells.drop(ROW).head(header_position).rows()]
-    below = cells.slice(header_position + 1).filter(~is_header)
-    return Table(file, headers, below, delimiter, titles)
+    return cells.filter(~is_header)
 
 
 def _excel(file: InputFile, score: HeaderScore) -> Table:
@@ -291,7 +349,7 @@ def _excel(file: InputFile, score: HeaderScore) -> Table:
     parsed = {} if file.parsed is None else file.parsed
     if (key := f"sheet {file.layout.sheet}") not in parsed:
         parsed[key] = read_sheets(file, MAX_COLUMNS)
-    sheets = {name: _tidy(cells) for name, cells in parsed[key].items()}
+    sheets = {name: tidy(cells) for name, cells in parsed[key].items()}
     scores = {name: _header(cells, score)[0] for name, cells in sheets.items()}
     if not scores:
         raise file.error("The workbook is empty.", "Remove it.")
@@ -311,7 +369,7 @@ def _excel(file: InputFile, score: HeaderScore) -> Table:
             file.unknown(name, f"The sheet '{name}' holds rows of numbers, and is not read.")
         else:
             file.harmless(f"sheet '{name}'", "it holds no series like the sheet that is read")
-    return _below_header(file, chosen, score, None)
+    return below_header(file, chosen, score, None)
 
 
 def _rows_with_numbers(cells: pl.DataFrame) -> int:
@@ -322,17 +380,30 @@ def _rows_with_numbers(cells: pl.DataFrame) -> int:
     return int(cells.select((has_number & has_date).sum()).item())
 
 
-def _parquet(file: InputFile) -> Table:
+def fits_in_memory(file: InputFile) -> bool:
+    """Return whether a file may be read whole."""
+    if file.format != "parquet" or file.has_own_limit:
+        return file.is_small_enough
+    rows = query_parquet(file, "ingest/count_parquet_rows").item()
+    return file.is_small_enough and rows <= MAX_WHOLE_ROWS
+
+
+def query_parquet(file: InputFile, statement: str, **parameters: object) -> pl.DataFrame:
+    """Run a statement on a Parquet file, and refuse a file that is damaged."""
     try:
         with sql.connect(file.scratch) as connection:
-            frame = sql.fetch(
-                connection, "ingest/read_parquet_table", path=sql.exact_path(file.path)
-            )
+            return sql.fetch(connection, statement, path=sql.exact_path(file.path), **parameters)
     except (duckdb.InvalidInputException, duckdb.IOException):
         raise file.error("The Parquet file is damaged.", DAMAGED) from None
+
+
+def _parquet(file: InputFile) -> Table:
+    if not fits_in_memory(file):
+        raise file.too_large()
+    frame = query_parquet(file, "ingest/read_parquet_table", rows=None)
     for name, dtype in frame.schema.items():
         if dtype.is_nested() or dtype == pl.Binary:
             file.unknown(name, f"The column '{name}' holds lists, records or bytes.")
             frame = frame.drop(name)
     cells = frame.rename({name: str(index) for index, name in enumerate(frame.columns)})
-    return Table(file, frame.columns, _tidy(cells))
+    return Table(file, frame.columns, tidy(cells))

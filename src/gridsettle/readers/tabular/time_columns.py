@@ -52,10 +52,12 @@ def find_time_cells(table: Table, roles: Roles, long_periods: bool = False) -> T
     columns = _with_date_spans(table, roles.columns) if long_periods else roles.columns
 
     if "period" in columns:
+        table.scope.require_whole("it numbers the periods of each day")
         day = _day_column(table, roles)
         used = [columns["period"], day]
         return TimeCells({"date": table.column(day)}, used, zone_of(table, used), columns["period"])
     if "range" in columns:
+        table.scope.require_whole("it has a start and an end in one cell")
         return _of_ranges(table, columns["range"], columns.get("date"))
 
     sides: dict[str, int] = {role: columns[role] for role in ("start", "end") if role in columns}
@@ -68,7 +70,7 @@ def find_time_cells(table: Table, roles: Roles, long_periods: bool = False) -> T
     for role, column in sides.items():
         day_role = "end_date" if role == "end" and "end_date" in columns else "date"
         cells[role] = table.column(column)
-        if day_role in columns and _are_clock_times(cells[role]):
+        if day_role in columns and _are_clock_times(table.sample(column)):
             cells[role] = joined(table.column(columns[day_role]), cells[role])
             used.append(columns[day_role])
     return TimeCells(cells, list(dict.fromkeys(used)), zone_of(table, used))
@@ -135,12 +137,17 @@ def _find_time_of_day(table: Table, roles: Roles) -> None:
     if len(clocks) == 1 and _are_clock_ranges(table, clocks[0]):
         columns["range"] = clocks[0]
         return
-    numbered = [
+    may_number = [
         column
         for column in without_role(table, roles)
-        if says(table.headers[column], PERIOD_HEADER)
-        and holds_periods(table, column)
-        and pl.DataFrame([days, table.column(column)]).n_unique() > days.n_unique()
+        if says(table.headers[column], PERIOD_HEADER) and holds_periods(table, column)
+    ]
+    if may_number and not clocks:
+        table.scope.require_whole("it numbers the periods of each day")
+    numbered = [
+        column
+        for column in may_number
+        if pl.DataFrame([days, table.column(column)]).n_unique() > days.n_unique()
     ]
     if len(numbered) == 1 and not clocks:
         columns["period"] = numbered[0]
@@ -177,7 +184,7 @@ def _are_clock_times(cells: pl.Series) -> bool:
 
 
 def _are_clock_ranges(table: Table, column: int) -> bool:
-    return bool(table.column(column).head(50).cast(pl.String).str.contains(CLOCK_RANGE).any())
+    return bool(table.sample(column).head(50).cast(pl.String).str.contains(CLOCK_RANGE).any())
 
 
 def _of_ranges(table: Table, column: int, date: int | None) -> TimeCells:

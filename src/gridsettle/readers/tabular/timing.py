@@ -41,7 +41,8 @@ def read_time_stamps(table: Table, times: TimeCells, meaning: str) -> dict[str, 
     stamps = read_stamps(table, list(times.cells.values()), "day_first" if is_entsoe else None)
     first = stamps[0].struct
     zone = "with its own offset"
-    if first["offset_minutes"].count() < first["wall"].count():
+    lacks_offsets = first["offset_minutes"].count() < first["wall"].count()
+    if table.scope.anywhere("a time without an offset", lacks_offsets):
         zone = f"in {times.zone}"
         question_zone(table, times.columns, times.zone)
     for column in times.columns:
@@ -148,9 +149,8 @@ def _timing_of_one_stamp(
         length = read_numbers(table, [roles.columns["minutes"]])[0].cast(pl.Int32, strict=False)
         table.use(roles.columns["minutes"], "the interval's length in minutes")
     else:
-        length = infer_lengths(
-            instants.dt.offset_by("-1s") if side == "end" else instants, series, zone, long_periods
-        )
+        within = instants.dt.offset_by("-1s") if side == "end" else instants
+        length = infer_lengths(table, within, series, zone, long_periods)
     if long_periods:
         rows = pl.DataFrame(
             {"series": series, "instant": instants, "wall": stamp.struct["wall"], "minutes": length}
@@ -166,7 +166,7 @@ def _timing_of_one_stamp(
     if side == "start":
         return Timing(instants, length)
     length = with_lengths(table, instants, length)
-    return Timing(_starts(stamp, instants, length, series, zone), length)
+    return Timing(_starts(table, stamp, instants, length, series, zone), length)
 
 
 def _require_declared_length(table: Table, roles: Roles, declared: int) -> None:
@@ -193,7 +193,7 @@ def _side(table: Table, role: str, stamp: pl.Series) -> str:
         return declared
     if role != "timestamp":
         return role
-    if stamp.struct["at_24"].any():
+    if table.scope.anywhere("a time of 24:00", stamp.struct["at_24"].any()):
         return "end"
     table.file.ask(
         "Its header does not say whether a time is the start or the end of an interval.",
@@ -238,7 +238,7 @@ def _span(start: pl.Series, end: pl.Series, instants: pl.Series, zone: str) -> p
 
 
 def _starts(
-    stamp: pl.Series, ends: pl.Series, length: pl.Series, series: pl.Series, zone: str
+    table: Table, stamp: pl.Series, ends: pl.Series, length: pl.Series, series: pl.Series, zone: str
 ) -> pl.Series:
     """Return the starts of intervals that are stamped at their ends.
 
@@ -256,4 +256,6 @@ def _starts(
         """Count the starts that exist and are not repeated within their series."""
         return pl.DataFrame({"series": series, "start": starts}).drop_nulls().n_unique()
 
-    return max(by_new_clock, by_old_clock, key=distinct)
+    is_by_old_clock = distinct(by_old_clock) > distinct(by_new_clock)
+    table.scope.agree("the clock that labels an end when the clocks change", is_by_old_clock)
+    return by_old_clock if is_by_old_clock else by_new_clock

@@ -1,0 +1,1 @@
+SELECT count(*) FROM read_parquet($path, hive_partitioning = false)
