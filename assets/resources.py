@@ -73,8 +73,7 @@ class OpenSite:
             run = self.workspace.begin(month)
             run.inputs.wants_usage = self._wants_usage or context.run.tags.get(USAGE_TAG) == "true"
             if cluster := self._connected_cluster():
-                run.executor = cluster
-                cluster.read(run.inputs.inbox)
+                cluster.join(run)
             self._runs[month] = run
         return self._runs[month]
 

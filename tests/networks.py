@@ -124,7 +124,7 @@ def solved_period(network, point_of_connection, kwh, kvarh, price=None):
         flows.supply_mw,
         flows.loss_mw,
         grid.no_load_loss_mw(),
-        grid.loss_factors(),
+        grid.loss_factors,
     )
 
 

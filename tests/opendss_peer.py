@@ -12,7 +12,7 @@ from gridsettle.grid.linear import selection
 from gridsettle.grid.model.ports import LETTER_OF_NODE, Point, standard_phases
 from gridsettle.grid.model.rows import GridRows
 from gridsettle.grid.model.switching import State, StateTable
-from gridsettle.grid.solve.control_run import follow_controls
+from gridsettle.grid.solve.control_run import ControlWalk
 from gridsettle.grid.solve.time_series import held_voltages, solve_series
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.network.formats import read_any_network
@@ -155,7 +155,8 @@ class Feeder:
             measured = np.full((len(self.rows.device_ids), count), np.nan)
         held = held_voltages([self.topology], index)
         hours = np.arange(count) % 24.0
-        return follow_controls([self.topology], index, withdrawal, held, measured, hours)
+        walk = ControlWalk([self.topology], withdrawal.any(axis=1), index.size)
+        return walk.follow(index, withdrawal, held, measured, hours)
 
     def solve(self, mva, positions=None, **options):
         """`mva` is meters by intervals. Without `positions` the controls set them."""

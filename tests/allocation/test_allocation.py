@@ -113,7 +113,9 @@ def test_iron_loss_at_light_load_is_shared_and_not_scaled_up():
     mva = np.abs(withdrawals(net, network)) * np.array([0.02, 0])
     period = solved_period(network, np.arange(len(mva)), mva * 1000, mva * 0)
     assert period.loss_mw[0] / period.linearised_loss_mw[0] > 10
-    assert reconciliation_factor(period) == pytest.approx([0.5, 0.5], abs=0.1)
+    losses_mw = period.loss_mw, period.no_load_loss_mw, period.linearised_loss_mw
+    factor = reconciliation_factor(*losses_mw)
+    assert factor == pytest.approx([0.5, 0.5], abs=0.1)
     assert (
         recovery.loss_shares(period, LOSS_METHODS["reconciled"])[-1].amount.sum()
         > 0.9 * period.loss_cost

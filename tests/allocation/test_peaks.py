@@ -1,15 +1,13 @@
 """The choice of peaks, and what is shared at them."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 from gridsettle.allocation.peak_shares import (
     NOT_BILLED,
-    Moments,
-    at_branch_peaks,
-    at_system_peaks,
+    BilledMeters,
+    on_mean_energy,
+    peak_weights,
     residual_at_peaks,
 )
 from gridsettle.allocation.peaks import (
@@ -17,11 +15,13 @@ from gridsettle.allocation.peaks import (
     PeakRule,
     daily_highs,
     highest_on_days,
+    may_be_peaks,
     peak_rule,
     system_load_mw,
 )
 from gridsettle.allocation.registry import NETWORK_METHODS
 from gridsettle.allocation.residuals import Sharing, by_energy, by_peak_current, energy_use
+from gridsettle.allocation.sums import Sums
 from tests.networks import random_period, solved_period
 
 AMP_MILE = NETWORK_METHODS["amp_mile_peak"]
@@ -101,13 +101,14 @@ def test_only_an_amount_that_rounds_to_nothing_needs_no_bearer():
     assert Sharing(negligible=0.0005).share("loss_shared", 0.004, idle).amount.tolist() == [0.004]
 
 
-def single_peaks(kwh, meters):
+def single_peaks(kwh, meters, measure=by_energy):
     """Each column of `kwh` as a peak, with every connection at the supply's bus."""
-    network, _, cost = random_period(1, intervals=1)
+    network, _, _ = random_period(1, intervals=1)
     kwh = np.array(kwh, float)
     period = solved_period(network, [0] * len(kwh), kwh, np.zeros_like(kwh))
+    billed = BilledMeters(np.array(meters), max(meters) + 1)
     return [
-        Moments(period.select(np.array([column])), np.array(meters), max(meters) + 1, cost)
+        billed.powers(Sums.of(period.select(np.array([column])), [], measure), 1)
         for column in range(kwh.shape[1])
     ]
 
@@ -133,7 +134,7 @@ def test_a_peak_without_power_falls_back_alone():
 
 @pytest.mark.parametrize(("basis", "amounts"), [(None, [25, 75]), ("demand", [100, 0])])
 def test_pams_residual_includes_generators_unless_the_tariff_says_demand(basis, amounts):
-    peaks = single_peaks([[10], [-30]], [0, 1])
+    peaks = single_peaks([[10], [-30]], [0, 1], by_peak_current)
     share = residual_at_peaks(by_peak_current, peaks, 100, Sharing(basis))
     assert share.amount == pytest.approx(amounts)
 
@@ -145,17 +146,25 @@ def test_branches_at_their_own_peaks_are_each_branch_billed_alone():
     peak_of_branch = period.grid.branch_flows().use.argmax(axis=1)
     assert len(set(peak_of_branch)) > 1
     at_own_peak = whole[:, None] * (peak_of_branch[:, None] == np.arange(cost.shape[1]))
-    together = Moments(period, np.arange(connections), connections, at_own_peak)
-    active, reactive = at_branch_peaks(AMP_MILE, AMP_MILE.options(), [together])
+    (weight,) = peak_weights([at_own_peak.sum(axis=0)])
+    together = AMP_MILE.allocate(period, at_own_peak, AMP_MILE.options())
+    active, reactive = on_mean_energy(together, period, weight)
 
     expected = np.zeros((2, connections))
     for branch, peak in enumerate(peak_of_branch):
-        alone = replace(
-            together,
-            period=period.select(np.array([peak])),
-            branch_cost=(whole * (np.arange(whole.size) == branch))[:, None],
-        )
-        shares = at_system_peaks(AMP_MILE, AMP_MILE.options(), [alone], whole[branch], Sharing())
+        alone = (whole * (np.arange(whole.size) == branch))[:, None]
+        shares = AMP_MILE.allocate(period.select(np.array([peak])), alone, AMP_MILE.options())
         expected += [share.amount for share in shares[:2]]
     assert np.array([active.amount, reactive.amount]) == pytest.approx(expected, abs=1e-5)
     assert active.quantity == pytest.approx(period.kwh[:, peak_of_branch] @ whole / whole.sum())
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_days_that_are_set_aside_in_a_block_are_never_among_the_months_peaks(count):
+    # So few levels, and so close to the tie, that most rows have ties and near misses.
+    highs = np.random.default_rng(count).choice([-np.inf, 0, 0.6, 1.2, 1.8, 9], (2000, 20))
+    days = np.arange(20)
+    possible = np.hstack([may_be_peaks(block, count, 1) for block in np.split(highs, 2, axis=1)])
+    assert possible.mean() < 0.7
+    among_possible = highest_on_days(np.where(possible, highs, -np.inf), days, count, 1)
+    assert (among_possible == highest_on_days(highs, days, count, 1)).all()

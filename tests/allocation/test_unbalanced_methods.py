@@ -36,7 +36,7 @@ def period_of(feeder, mva, positions=None, price=None):
         flows.supply_mw,
         flows.loss_mw,
         grid.no_load_loss_mw(),
-        grid.loss_factors(),
+        grid.loss_factors,
     )
 
 

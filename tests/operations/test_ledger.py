@@ -109,8 +109,8 @@ def test_verify_finds_other_figures_and_altered_files(drafts, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(
             recovery,
-            "loss_shares",
-            lambda study, method, options: method.allocate(study, options)[:1],
+            "with_shared_loss",
+            lambda sums, method, loss_cost: sums.shares[:1],
         )
         code, output = drafts.cli("verify", *JANUARY)
     assert code == 1 and "DIFFERS" in output and "mill 007 loss_reactive: issued" in output

@@ -45,7 +45,8 @@ def solve(site):
     with site.open() as workspace:
         run = workspace.begin(Month(2016, 1))
         checks = {check.name: check for check in run.passed("power_flow").checks}
-        return run.output(PowerFlowOutput).grid, checks
+        (piece,) = run.output(PowerFlowOutput).pieces()
+        return piece.solve(workspace.store).grid, checks
 
 
 def refusal(site):

@@ -1,6 +1,7 @@
 """What every allocation method is given."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,24 @@ KWH_PER_MWH = 1000
 
 
 @dataclass(frozen=True, eq=False)
+class WholeSite:
+    """What a piece cannot tell of the whole site, for each of the piece's intervals.
+
+    `demand_rank` is an interval's place among all `ranked_count` that are assessed.
+    """
+
+    linearised_loss_mw: Floats
+    demand_rank: Indices
+    ranked_count: int
+
+    def select(self, intervals: slice | Indices) -> "WholeSite":
+        """Return the figures of some of the intervals."""
+        return WholeSite(
+            self.linearised_loss_mw[intervals], self.demand_rank[intervals], self.ranked_count
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class SolvedPeriod:
     """Solved intervals and their connections: each a meter, in one account, on one bus.
 
@@ -26,6 +45,9 @@ class SolvedPeriod:
 
     `kvarh` is zero where a generator's voltage control overrules its reading. `metered_kvarh` then
     has the readings as they were.
+
+    With `site` it is a piece: some electrically separate parts, in some of the intervals. Its
+    supply and its losses are still those of the whole site.
     """
 
     grid: GridSeries
@@ -37,8 +59,14 @@ class SolvedPeriod:
     supply_mw: Floats
     loss_mw: Floats
     no_load_loss_mw: Floats
-    loss_factors: Complexes
+    find_loss_factors: Callable[[], Complexes]
     metered_kvarh: Floats | None = None
+    site: WholeSite | None = None
+
+    @cached_property
+    def loss_factors(self) -> Complexes:
+        """They take a solve, which waits until a method needs them."""
+        return self.find_loss_factors()
 
     def select(self, intervals: slice | Indices) -> "SolvedPeriod":
         """Return the period with only some of its intervals."""
@@ -52,18 +80,20 @@ class SolvedPeriod:
             supply_mw=self.supply_mw[intervals],
             loss_mw=self.loss_mw[intervals],
             no_load_loss_mw=self.no_load_loss_mw[intervals],
-            loss_factors=self.loss_factors[:, intervals],
+            find_loss_factors=lambda: self.loss_factors[:, intervals],
             metered_kvarh=None if metered_kvarh is None else metered_kvarh[:, intervals],
+            site=self.site.select(intervals) if self.site else None,
         )
 
     def most_loaded(self, percent: float) -> "SolvedPeriod":
-        """Return the intervals of highest demand, and at least one (Rodriguez 3.4)."""
+        """Return the intervals of highest demand (Rodriguez 3.4). A piece may have none."""
         if percent >= 100:
             return self
-        # Both are rounded so that float noise decides neither a tie nor the count.
-        demand = np.maximum(self.kwh, 0).sum(axis=0).round(6)
-        count = math.ceil(round(demand.size * percent / 100, 9))
-        return self.select(np.sort(np.argsort(-demand, kind="stable")[:count]))
+        site = self.site
+        rank = site.demand_rank if site else demand_ranks(np.maximum(self.kwh, 0).sum(axis=0))
+        # Rounded, so that float noise does not decide the count.
+        count = math.ceil(round((site.ranked_count if site else rank.size) * percent / 100, 9))
+        return self.select(np.flatnonzero(rank < count))
 
     @property
     def mw_per_kwh(self) -> float:
@@ -92,15 +122,32 @@ class SolvedPeriod:
     @property
     def loss_cost(self) -> float:
         """The cost of the losses, at each interval's price."""
-        return float((self.price_per_mwh * self.loss_mw).sum() * self.interval_hours)
+        return cost_of_losses(self.price_per_mwh, self.loss_mw, self.interval_hours)
 
     @cached_property
     def linearised_loss_mw(self) -> Floats:
         """The loss that marginal factors would charge for, by interval (Vignolo 3.1.9)."""
-        mva = self.grid.withdrawal_mva
-        active_mw = np.einsum("bt,bt->t", self.loss_factors.real, mva.real)
-        reactive_mw = np.einsum("bt,bt->t", self.loss_factors.imag, mva.imag)
-        return active_mw + reactive_mw
+        if self.site:
+            return self.site.linearised_loss_mw
+        return linearised_loss_mw(self.loss_factors, self.grid.withdrawal_mva)
+
+
+def linearised_loss_mw(loss_factors: Complexes, withdrawal_mva: Complexes) -> Floats:
+    """Return each interval's sum of loss factor x withdrawal. Both are points by intervals."""
+    active_mw = np.einsum("bt,bt->t", loss_factors.real, withdrawal_mva.real)
+    reactive_mw = np.einsum("bt,bt->t", loss_factors.imag, withdrawal_mva.imag)
+    return active_mw + reactive_mw
+
+
+def cost_of_losses(price_per_mwh: Floats, loss_mw: Floats, interval_hours: float) -> float:
+    """Return the cost of each interval's loss at its price, summed."""
+    return float((price_per_mwh * loss_mw).sum() * interval_hours)
+
+
+def demand_ranks(demand_kwh: Floats) -> Indices:
+    """Return each interval's place by demand, from 0 for the highest. The earlier wins a tie."""
+    # Rounded, so that float noise decides no tie.
+    return np.argsort(np.argsort(-demand_kwh.round(6), kind="stable"))
 
 
 def peak_index(supply_mw: Floats) -> int:

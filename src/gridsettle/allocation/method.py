@@ -47,7 +47,8 @@ class MethodComponent:
 class LossMethod(Generic[OptionsT]):
     """A way to share the cost of losses.
 
-    allocate: returns the method's shares. What they leave of the cost is the residual.
+    allocate: returns the method's shares of a piece, which add up over parts and over intervals.
+        What they leave of the cost is the residual.
     yields_surplus: there is no residual, and what the shares exceed the cost by is kept.
     components: those that it bills and data_contracts/components.py does not declare.
     sharing: the terms of the residual. A tariff sets them, not the method's declaration.
@@ -64,7 +65,7 @@ class LossMethod(Generic[OptionsT]):
 class NetworkMethod(Generic[OptionsT]):
     """A way to share the cost of the network, which it is given as branches by intervals.
 
-    allocate: returns the method's shares.
+    allocate: returns the method's shares of some electrically separate parts.
     by_branch: returns the locational amounts of some connections, as branches by those.
     residual: what the amount that `allocate` leaves is in proportion to.
     at_peak: the method is given the peak intervals alone, with the whole period's cost.
@@ -73,6 +74,9 @@ class NetworkMethod(Generic[OptionsT]):
     together: returns what some connections pay between them for each branch. A method has it
         if the work of `by_branch` grows with each connection.
     components: those that it bills and data_contracts/components.py does not declare.
+    by_interval: its shares add up over the intervals, so it can be given a block of them.
+    weigh: lets any other method work on blocks. It returns each branch's weight in a block, by
+        which that branch's whole cost is divided among the blocks.
     """
 
     allocate: Callable[[SolvedPeriod, Floats, OptionsT], list[Share]]
@@ -84,6 +88,8 @@ class NetworkMethod(Generic[OptionsT]):
     rates: Callable[[SolvedPeriod, Floats], Complexes] | None = None
     together: Callable[[SolvedPeriod, Floats, OptionsT, Indices], Floats] | None = None
     components: tuple[MethodComponent, ...] = ()
+    by_interval: bool = False
+    weigh: Callable[[SolvedPeriod, OptionsT], Floats] | None = None
 
     @property
     def has_peak(self) -> bool:

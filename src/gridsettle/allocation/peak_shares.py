@@ -1,19 +1,18 @@
 """Share a cost at peaks. A charge that is set at a peak belongs to the meter.
 
-Every share here has a value for each of the meters that are billed, and a quantity that is a mean
-power over the peaks.
+Every share that is returned here has a value for each of the meters that are billed, and a quantity
+that is a mean power over the peaks.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridsettle.allocation.inputs import SolvedPeriod
-from gridsettle.allocation.method import NetworkMethod, OptionsT
 from gridsettle.allocation.residuals import Measure, Sharing, Use
 from gridsettle.allocation.shares import Share, total
+from gridsettle.allocation.sums import Sums, by_component
 from gridsettle.grid.arrays import Floats, Indices
 
 POWER_UNITS = {"kWh": "kW", "kvarh": "kvar"}
@@ -22,99 +21,85 @@ NOT_BILLED = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
-    """Some peak intervals of one month, and the cost that is assessed in them.
+class BilledMeters:
+    """`place_of_connection` gives each connection's place among the `count` that are billed."""
 
-    `meter_of_connection` gives each connection's place among the `meter_count` that are billed.
-    `branch_cost` is branches by the intervals.
-    """
+    place_of_connection: Indices
+    count: int
 
-    period: SolvedPeriod
-    meter_of_connection: Indices
-    meter_count: int
-    branch_cost: Floats
+    def powers(self, sums: Sums, interval_hours: float) -> Sums:
+        """Turn the connections' sums of one interval into the meters', with power for energy."""
 
-    def by_meter(self, values: Floats) -> Floats:
-        """Add up a value for each connection to one for each meter."""
-        billed = self.meter_of_connection != NOT_BILLED
-        sums = np.bincount(self.meter_of_connection[billed], values[billed], self.meter_count)
-        return sums.astype(float)
+        def as_power(use: Use) -> Use:
+            hours = interval_hours if use.unit in POWER_UNITS else 1
+            unit = POWER_UNITS.get(use.unit, use.unit)
+            return Use(self._summed(use.demand) / hours, self._summed(use.absolute) / hours, unit)
 
-    def use(self, measure: Measure) -> Use:
-        """Return each meter's use in the only interval, as a power."""
-        use = measure.use(self.period)
-        hours = self.period.interval_hours if use.unit in POWER_UNITS else 1
-        return replace(
-            use,
-            demand=self.by_meter(use.demand) / hours,
-            absolute=self.by_meter(use.absolute) / hours,
-            unit=POWER_UNITS.get(use.unit, use.unit),
-        )
-
-
-def at_system_peaks(
-    method: NetworkMethod[OptionsT],
-    options: OptionsT,
-    peaks: Sequence[Moments],
-    required: float,
-    sharing: Sharing,
-) -> list[Share]:
-    """Have each of the network's peaks, a single interval, bear an equal part of `required`."""
-    located = []
-    left = []
-    for peak in peaks:
-        hours = peak.period.interval_hours
         shares = [
             Share(
                 share.component,
-                peak.by_meter(share.amount),
-                peak.by_meter(share.quantity) / hours / len(peaks),
+                self._summed(share.amount),
+                self._summed(share.quantity) / interval_hours,
                 POWER_UNITS[share.unit],
             )
-            for share in method.allocate(peak.period, peak.branch_cost, options)
+            for share in sums.shares
         ]
-        located += shares
-        left.append(required / len(peaks) - total(shares))
-    return [*_added_up(located), _residual(method.residual, peaks, left, sharing)]
+        return Sums(shares, as_power(sums.bearing), as_power(sums.energy))
+
+    def _summed(self, values: Floats) -> Floats:
+        """Add up a value for each connection to one for each meter."""
+        billed = self.place_of_connection != NOT_BILLED
+        sums = np.bincount(self.place_of_connection[billed], values[billed], self.count)
+        return sums.astype(float)
 
 
-def at_branch_peaks(
-    method: NetworkMethod[OptionsT], options: OptionsT, months: Sequence[Moments]
+def at_system_peaks(
+    measure: Measure, peaks: Sequence[Sums], required: float, sharing: Sharing
 ) -> list[Share]:
-    """Return the locational shares of branches whose costs lie in their own peak intervals.
+    """Have each of the network's peaks, as the meters' powers, bear an equal part of `required`."""
+    located = (
+        replace(share, quantity=share.quantity / len(peaks))
+        for peak in peaks
+        for share in peak.shares
+    )
+    left = [required / len(peaks) - total(peak.shares) for peak in peaks]
+    return [*by_component(located), _residual(measure, peaks, left, sharing)]
 
-    A quantity is the meter's mean power in those intervals, each weighted by the cost in it.
+
+def peak_weights(costs: Sequence[Floats]) -> list[Floats]:
+    """Return each interval's weight among the branches' own peaks, from the cost in it.
+
+    Both have an array for each month. The weights add up to one, also if nothing costs anything.
     """
-    weights = [month.branch_cost.sum(axis=0) for month in months]
-    if not any(weight.any() for weight in weights):
-        weights = [np.ones_like(weight) for weight in weights]
-    total_weight = sum(weight.sum() for weight in weights)
-    located = []
-    for month, weight in zip(months, weights, strict=True):
-        period = month.period
-        for share in method.allocate(period, month.branch_cost, options):
-            energy = period.kvarh if share.unit == "kvarh" else period.kwh
-            power = month.by_meter(energy @ weight) / total_weight / period.interval_hours
-            amount = month.by_meter(share.amount)
-            located.append(Share(share.component, amount, power, POWER_UNITS[share.unit]))
-    return _added_up(located)
+    if not any(cost.any() for cost in costs):
+        costs = [np.ones_like(cost) for cost in costs]
+    whole = sum(cost.sum() for cost in costs)
+    return [cost / whole for cost in costs]
+
+
+def on_mean_energy(shares: list[Share], period: SolvedPeriod, weight: Floats) -> list[Share]:
+    """Give shares at the branches' own peaks, as their quantity, the energy by `peak_weights`."""
+    return [
+        replace(share, quantity=(period.kvarh if share.unit == "kvarh" else period.kwh) @ weight)
+        for share in shares
+    ]
 
 
 def residual_at_peaks(
-    measure: Measure, peaks: Sequence[Moments], amount: float, sharing: Sharing
+    measure: Measure, peaks: Sequence[Sums], amount: float, sharing: Sharing
 ) -> Share:
-    """Share an equal part of an amount at each peak, which is a single interval."""
+    """Share an equal part of an amount at each peak, given as the meters' powers."""
     return _residual(measure, peaks, [amount / len(peaks)] * len(peaks), sharing)
 
 
 def _residual(
-    measure: Measure, peaks: Sequence[Moments], amounts: Sequence[float], sharing: Sharing
+    measure: Measure, peaks: Sequence[Sums], amounts: Sequence[float], sharing: Sharing
 ) -> Share:
     """Share each amount at its own peak, and return the sum."""
     # What is left unshared at all the peaks together must still be negligible.
     sharing = replace(sharing.under(measure), negligible=sharing.negligible / len(peaks))
     parts = [
-        sharing.share("network_residual", amount, peak.use(measure))
+        sharing.share("network_residual", amount, peak.bearing)
         for peak, amount in zip(peaks, amounts, strict=True)
     ]
     # A line has one unit, so hours are its quantity only if no peak has any power.
@@ -126,18 +111,3 @@ def _residual(
         quantity=np.sum([part.quantity for part in measured], axis=0) / len(parts),
         fallback="time" if "time" in fallbacks else next(iter(fallbacks), None),
     )
-
-
-def _added_up(shares: Iterable[Share]) -> list[Share]:
-    """Return one share for each component, with the sums of its amounts and quantities."""
-    by_component = defaultdict(list)
-    for share in shares:
-        by_component[share.component].append(share)
-    return [
-        replace(
-            parts[0],
-            amount=np.sum([part.amount for part in parts], axis=0),
-            quantity=np.sum([part.quantity for part in parts], axis=0),
-        )
-        for parts in by_component.values()
-    ]

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gridsettle.allocation.method import NetworkMethod
-from gridsettle.grid.arrays import Floats, Indices
+from gridsettle.grid.arrays import Flags, Floats, Indices
 
 PeakKind = Literal["net_import", "demand", "flow", "branch"]
 
@@ -88,3 +88,18 @@ def daily_highs(load: Floats, day: Indices, tie: float) -> tuple[Floats, Indices
         values.append(load[:, first:stop].max(axis=1))
         columns.append(first + _earliest_highest(load[:, first:stop], tie))
     return np.column_stack(values), np.column_stack(columns)
+
+
+def may_be_peaks(daily_high: Floats, count: int, tie: float) -> Flags:
+    """Say which days can be among a row's `count` peaks, whatever other days there are.
+
+    A day cannot if so many others would be taken first: earlier ones that are as high, and any
+    that are higher by more than `tie`. Both arrays are rows by days.
+    """
+    possible = np.isfinite(daily_high)
+    for day in range(daily_high.shape[1]):
+        own = daily_high[:, day, None]
+        earlier = (daily_high[:, :day] >= own).sum(axis=1)
+        later = (daily_high[:, day + 1 :] > own + tie).sum(axis=1)
+        possible[:, day] &= earlier + later < count
+    return possible

@@ -4,9 +4,10 @@ import numpy as np
 
 from gridsettle.allocation.inputs import KWH_PER_MWH, SolvedPeriod
 from gridsettle.allocation.method import LossMethod, NetworkMethod, OptionsT
-from gridsettle.allocation.peak_shares import Moments, at_system_peaks, residual_at_peaks
-from gridsettle.allocation.residuals import USUAL_SHARING, Sharing, energy_use
+from gridsettle.allocation.peak_shares import BilledMeters, at_system_peaks, residual_at_peaks
+from gridsettle.allocation.residuals import USUAL_SHARING, Sharing
 from gridsettle.allocation.shares import Share, total
+from gridsettle.allocation.sums import Sums
 from gridsettle.grid.arrays import Floats
 
 
@@ -16,15 +17,29 @@ def energy_shares(period: SolvedPeriod) -> list[Share]:
     return [Share("energy", amount, period.kwh.sum(axis=1), "kWh")]
 
 
+def with_shared_loss(sums: Sums, method: LossMethod[OptionsT], loss_cost: float) -> list[Share]:
+    """Return shares that add up to the loss cost, unless the method yields a surplus."""
+    if method.yields_surplus:
+        return sums.shares
+    left = loss_cost - total(sums.shares)
+    return [*sums.shares, method.sharing.share("loss_shared", left, sums.energy)]
+
+
+def with_residual(
+    sums: Sums, method: NetworkMethod[OptionsT], required: float, sharing: Sharing
+) -> list[Share]:
+    """Return the shares of a method that has no peak, and what they leave of `required`."""
+    left = required - total(sums.shares)
+    residual = sharing.under(method.residual).share("network_residual", left, sums.bearing)
+    return [*sums.shares, residual]
+
+
 def loss_shares(
     period: SolvedPeriod, method: LossMethod[OptionsT], options: OptionsT | None = None
 ) -> list[Share]:
-    """Return shares that add up to the loss cost, unless the method yields a surplus."""
-    shares = method.allocate(period, options or method.options())
-    if method.yields_surplus:
-        return shares
-    left = period.loss_cost - total(shares)
-    return [*shares, method.sharing.share("loss_shared", left, energy_use(period.kwh))]
+    """Share the losses of a period that is in one piece."""
+    sums = Sums.of(period, method.allocate(period, options or method.options()))
+    return with_shared_loss(sums, method, period.loss_cost)
 
 
 def network_shares(
@@ -35,29 +50,23 @@ def network_shares(
     options: OptionsT | None = None,
     sharing: Sharing = USUAL_SHARING,
 ) -> list[Share]:
-    """Return the method's shares, and as a residual what they leave of `required`.
+    """Share `required` in a period that is in one piece.
 
     `branch_cost` is branches by the period's intervals. A method with a peak gets the period's
     highest import, and each connection counts as a meter. peak_shares.py serves any other peaks.
     """
     options = options or method.options()
+    measure = method.residual
+    if not method.has_peak:
+        sums = Sums.of(period, method.allocate(period, branch_cost, options), measure)
+        return with_residual(sums, method, required, sharing)
+
+    peak = period.select(slice(period.peak, period.peak + 1))
+    meters = BilledMeters(np.arange(len(period.kwh)), len(period.kwh))
     if method.at_peak:
-        return at_system_peaks(method, options, [_peak(period, branch_cost)], required, sharing)
+        shares = method.allocate(peak, branch_cost.sum(axis=1, keepdims=True), options)
+        powers = meters.powers(Sums.of(peak, shares, measure), period.interval_hours)
+        return at_system_peaks(measure, [powers], required, sharing)
     shares = method.allocate(period, branch_cost, options)
-    left = required - total(shares)
-    if method.residual.at_peak:
-        peaks = [_peak(period, branch_cost)]
-        return [*shares, residual_at_peaks(method.residual, peaks, left, sharing)]
-    use = method.residual.use(period)
-    return [*shares, sharing.under(method.residual).share("network_residual", left, use)]
-
-
-def _peak(period: SolvedPeriod, branch_cost: Floats) -> Moments:
-    """Return the interval of highest import, with the whole period's cost."""
-    connections = len(period.kwh)
-    return Moments(
-        period.select(slice(period.peak, period.peak + 1)),
-        np.arange(connections),
-        connections,
-        branch_cost.sum(axis=1, keepdims=True),
-    )
+    powers = meters.powers(Sums.of(peak, [], measure), period.interval_hours)
+    return [*shares, residual_at_peaks(measure, [powers], required - total(shares), sharing)]

@@ -31,7 +31,8 @@ class Use:
 class Measure:
     """What a residual is in proportion to.
 
-    With `at_peak`, `use` is given one interval. `basis` holds where the tariff names none.
+    With `at_peak`, `use` is given one interval, and otherwise it must add up over them. `basis`
+    holds where the tariff names none.
     """
 
     use: Callable[[SolvedPeriod], Use]
@@ -55,7 +56,11 @@ def _current_use(peak: SolvedPeriod) -> Use:
     return Use(current * (peak.kwh[:, 0] > 0), current, "kVA")
 
 
-by_energy = Measure(lambda period: energy_use(period.kwh))
+def _energy_use(period: SolvedPeriod) -> Use:
+    return energy_use(period.kwh)
+
+
+by_energy = Measure(_energy_use)
 by_peak_current = Measure(_current_use, at_peak=True, basis="all")
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -21,9 +21,9 @@ from gridsettle.periods import Month
 from gridsettle.site.documents import parse_document
 from gridsettle.site.tariff_rules import LossRule, NetworkRule
 from gridsettle.site.tariffs import Pools, Tariff, TariffFile
+from gridsettle.stages.allocation.portions import Given, Portion, Question, answers
 from gridsettle.stages.graph import STAGES
 from gridsettle.stages.grid.outputs import (
-    BranchQuantity,
     EnergyBalanceOutput,
 )
 from gridsettle.stages.settled_month import SettledMonth
@@ -233,31 +233,40 @@ def _decomposition(
 def _grid_measures(runs: Sequence[SettledMonth]) -> dict[str, float]:
     """Return the losses and the highest flows over some months."""
 
-    def highest(column: BranchQuantity) -> float:
-        return max(run.power_flow.branch_matrix(column).max(initial=0) for run in runs)
+    def highest(column: str) -> float:
+        return max(run.power_flow.branches[column].to_numpy().max(initial=0) for run in runs)
 
     return {
         "losses_mwh": sum(run.power_flow.loss_mwh for run in runs),
         "peak_supply_mw": max(run.power_flow.peak_mw for run in runs),
-        "peak_current_a": highest("current_from_a"),
-        "highest_loading_percent": highest("loading_percent"),
+        "peak_current_a": highest("highest_current_a"),
+        "highest_loading_percent": 100 * highest("highest_use"),
     }
 
 
 def _revenues(runs: Sequence[SettledMonth], meter_id: str) -> tuple[float, float]:
     """Return what a meter's injections earn at the supply's price, and at nodal prices."""
-    at_supply = 0.0
-    at_node = 0.0
+    revenues = np.zeros(2)
     for run in runs:
         # A fresh view of the month, whose arrays are let go before the next is read.
-        arrays = SettledMonth(run.store, run.run).solved.arrays
-        rows = (run.intervals.connections["meter_id"] == meter_id).to_numpy()
-        mvah = (arrays.kwh[rows] + 1j * arrays.kvarh[rows]) / KWH_PER_MWH
-        loss_factors = arrays.loss_factors[arrays.point_of_connection[rows]]
-        mwh_with_losses = np.real(mvah * (1 + loss_factors.conj()))
-        at_supply -= float((mvah.real * arrays.price_per_mwh).sum())
-        at_node -= float((mwh_with_losses * arrays.price_per_mwh).sum())
+        solved = SettledMonth(run.store, run.run).solved
+        sections = solved.power_flow.sections_of(solved.connections.filter(meter_id=meter_id))
+        month = Portion(solved, slice(0, solved.period.count))
+        for answer in answers([Question(month, partial(_earned, meter_id))], sections=sections):
+            revenues += answer.value
+    at_supply, at_node = revenues.tolist()
     return at_supply, at_node
+
+
+def _earned(meter_id: str, given: Given) -> tuple[float, float]:
+    """Return the same for one piece."""
+    period = given.period
+    rows = (given.piece.meters.energy.connections["meter_id"] == meter_id).to_numpy()
+    mvah = (period.kwh[rows] + 1j * period.kvarh[rows]) / KWH_PER_MWH
+    loss_factors = period.loss_factors[period.point_of_connection[rows]]
+    mwh_with_losses = np.real(mvah * (1 + loss_factors.conj()))
+    at_supply = float((mvah.real * period.price_per_mwh).sum())
+    return -at_supply, -float((mwh_with_losses * period.price_per_mwh).sum())
 
 
 def _effects(

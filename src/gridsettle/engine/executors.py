@@ -2,7 +2,6 @@
 
 from typing import Protocol
 
-from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.periods import Month
 from gridsettle.warehouse.catalog import StageResult
 
@@ -12,6 +11,3 @@ class StageExecutor(Protocol):
 
     def finished(self, month: Month) -> list[StageResult]:
         """Wait for the stages that were started ahead of this run, and return their results."""
-
-    def compute(self, inputs: MonthInputs, stage_name: str) -> StageResult | None:
-        """Compute a stage, or return None if it is not worth sending."""

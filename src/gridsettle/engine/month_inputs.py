@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple
+from typing import Any, TypeVar, TypeVarTuple
 
 import polars as pl
 
@@ -17,9 +17,6 @@ from gridsettle.site.settings import Settings
 from gridsettle.site.tariffs import TariffPart, parts_of
 from gridsettle.warehouse.catalog import RunRecord
 
-if TYPE_CHECKING:
-    from gridsettle.grid.solve.time_series import BlockExecutor
-
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
@@ -30,7 +27,6 @@ class MonthInputs:
 
     find_run: gives the run that counts for another month, if there is one.
     switched_off: a meter that counts as zero, to see what difference it made.
-    block_executor: where blocks of intervals are solved, if not in this process.
     uses, consulted: the earlier runs and the delivered files that were looked at, for lineage.
     """
 
@@ -39,7 +35,6 @@ class MonthInputs:
     find_run: Callable[[Month], RunRecord | None]
     wants_usage: bool = False
     switched_off: str | None = None
-    block_executor: "BlockExecutor | None" = None
     uses: dict[Month, RunRecord] = field(default_factory=dict)
     consulted: set[str] = field(default_factory=set)
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)

@@ -174,7 +174,7 @@ class MonthRun:
     def _stored(self, result: StageResult) -> Stored:
         inputs = self.inputs
         store = inputs.snapshot.store
-        return Stored(store, inputs.month, inputs.period, result, inputs.block_executor)
+        return Stored(store, inputs.month, inputs.period, result, inputs.inbox.executor)
 
     def _reusable(self, stage: Stage[StageOutput], fingerprint: str) -> StageResult | None:
         store = self.inputs.snapshot.store
@@ -193,8 +193,6 @@ class MonthRun:
         inputs = self.inputs
         inputs.inbox.tracker.stage_began(len(self.done) / len(self.stages))
         inputs.inbox.progress(f"{inputs.month} {stage.name.replace('_', ' ')}")
-        if self.executor and (result := self.executor.compute(inputs, stage.name)):
-            return result
         computed = self._call(stage.compute, inputs)
         store = inputs.snapshot.store
         result = store_result(store, inputs.month, stage, computed, fingerprint, sources)

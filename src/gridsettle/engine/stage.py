@@ -18,6 +18,7 @@ import polars as pl
 from gridsettle.data_contracts.base import Contract
 from gridsettle.data_contracts.grid import BULK_NAMES
 from gridsettle.digests import text_digest
+from gridsettle.engine.pieces import PieceExecutor
 from gridsettle.engine.table_parts import TableKey, WrittenParts
 from gridsettle.periods import Month, Period
 from gridsettle.warehouse.catalog import Severity, StageResult
@@ -25,7 +26,6 @@ from gridsettle.warehouse.store import Store
 
 if TYPE_CHECKING:
     from gridsettle.grid.arrays import Floats
-    from gridsettle.grid.solve.time_series import BlockExecutor
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,14 @@ class Stored:
     """One stage's result for one month, and the store that holds its tables.
 
     Only the stage's output class reads it, so only that class knows the stored names.
+    `executor` works on its pieces, if not this process.
     """
 
     store: Store
     month: Month
     period: Period
     result: StageResult
-    block_executor: "BlockExecutor | None" = None
+    executor: PieceExecutor | None = None
 
     @property
     def facts(self) -> Mapping[str, Any]:

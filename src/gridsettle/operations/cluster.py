@@ -1,21 +1,19 @@
-"""Run the heavy stages on a dask.distributed cluster that shares the site's folder.
+"""Do a run's heavy work on a dask.distributed cluster that shares the site's folder.
 
-A task is a file, a stage of a month, or a block of that month's intervals. Only names and
-hashes pass through the scheduler: tables and arrays go through the store.
+A task is a delivered file, a piece of a month, or the whole month of a small site. Only names,
+hashes and sums pass through the scheduler: tables go through the store.
 """
 
 import pickle
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
-from functools import partial
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeVar
 
 from gridsettle.engine.code_version import code_version
 from gridsettle.engine.deliveries import Inbox
@@ -23,55 +21,44 @@ from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
 from gridsettle.engine.snapshot import Snapshot
 from gridsettle.errors import SettlementError, missing_extra
-from gridsettle.grid.solve.time_series import GridSeries
 from gridsettle.operations.recompute import Mender
 from gridsettle.operations.workspace import silent
 from gridsettle.periods import Month
 from gridsettle.stages.graph import STAGES
-from gridsettle.warehouse.catalog import ArchivedFile, StageResult, read_run
+from gridsettle.stages.grid.cutting import PIECE_VALUES
+from gridsettle.warehouse.catalog import ArchivedFile, StageResult
 from gridsettle.warehouse.store import Store, open_store
 
-HEAVY = (
-    "readings",
-    "intervals",
-    "power_flow",
-    "sensitivities",
-    "loss_allocation",
-    "network_allocation",
-    "usage",
-)
+PieceT = TypeVar("PieceT")
+ResultT = TypeVar("ResultT")
+
 # The last stage that needs no other month, so that months can go this far side by side.
 INDEPENDENT = "loss_allocation"
-BLOCK_INTERVALS = 192
+# A larger file is left to the run itself, which sends its pieces to all workers.
+MOST_FILE_BYTES = 200_000_000
+# So many pieces wait for each thread, so that none is idle while a result is collected.
+PIECES_PER_THREAD = 3
 CONNECT_SECONDS = 10
 PATIENCE_SECONDS = 60
 POLL_SECONDS = 2
 
 
 @dataclass(frozen=True)
-class _Job:
-    """What a worker needs to see the site as this run saw it."""
+class _SharedStore:
+    """The run's store, a file that shows it to be the same one, and the run's code."""
 
     root: Path
-    files: Mapping[str, ArchivedFile]
-    taken_at: datetime
-    issued_decimals: dict[str, int]
+    settings_sha256: str
     code_version: str
 
     @classmethod
-    def of(cls, snapshot: Snapshot) -> "_Job":
-        return cls(
-            snapshot.store.root,
-            snapshot.files,
-            snapshot.taken_at,
-            snapshot.issued_decimals,
-            code_version(),
-        )
+    def of(cls, snapshot: Snapshot) -> "_SharedStore":
+        return cls(snapshot.store.root, snapshot.files["site.toml"].sha256, code_version())
 
     @contextmanager
-    def inbox(self) -> Iterator[Inbox]:
-        """Open the run's snapshot on a worker, which must see the site and have the same code."""
-        if not (self.root / "inputs" / self.files["site.toml"].sha256).exists():
+    def opened(self) -> Iterator[Store]:
+        """Open it on a worker, which must see the site and have the same code."""
+        if not (self.root / "inputs" / self.settings_sha256).exists():
             raise SettlementError(
                 f"A Dask worker cannot see {self.root}.",
                 "Mount the site at the same path on every worker.",
@@ -84,6 +71,27 @@ class _Job:
             )
         with open_store(self.root) as store:
             store.mend = Mender(store, silent)
+            yield store
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What a worker needs to see the site as this run saw it."""
+
+    store: _SharedStore
+    files: Mapping[str, ArchivedFile]
+    taken_at: datetime
+    issued_decimals: dict[str, int]
+
+    @classmethod
+    def of(cls, snapshot: Snapshot) -> "_Job":
+        shared = _SharedStore.of(snapshot)
+        return cls(shared, snapshot.files, snapshot.taken_at, snapshot.issued_decimals)
+
+    @contextmanager
+    def inbox(self) -> Iterator[Inbox]:
+        """Open the run's snapshot on a worker."""
+        with self.store.opened() as store:
             snapshot = Snapshot(
                 store, dict(self.files), self.taken_at, issued_decimals=self.issued_decimals
             )
@@ -95,57 +103,45 @@ def _read_file(job: _Job, name: str) -> None:
         inbox.read(name)
 
 
-def _run_stage(
-    job: _Job, month: Month, name: str, uses: dict[Month, str], wants_usage: bool
-) -> dict[str, StageResult]:
-    """Run a month as far as one stage, on a worker. `uses` names earlier months' runs."""
+def _run_month(job: _Job, month: Month) -> list[StageResult]:
+    """Run a month on a worker, as far as it needs no other."""
     with job.inbox() as inbox:
-        store = inbox.snapshot.store
-        earlier = {other: read_run(store, run_id) for other, run_id in uses.items()}
-        in_blocks = partial(_in_blocks, store)
-        inputs = MonthInputs(inbox, month, earlier.get, wants_usage, block_executor=in_blocks)
-        run = MonthRun(STAGES, inputs)
-        run.result(name)
-        return run.done
+        run = MonthRun(STAGES, MonthInputs(inbox, month, lambda other: None))
+        run.result(INDEPENDENT)
+        run.release()
+        return list(run.done.values())
 
 
-def _in_blocks(
-    store: Store, work: Callable[..., Any], grid: GridSeries, *matrices: Any
-) -> list[Any]:
-    """Call `work` on each block of intervals as a task of its own, and join the results.
-
-    `matrices`, and the arrays that `work` returns, have the intervals along their last axis.
-    """
-    from distributed import worker_client
-
-    # Copies leave the factors behind, which cannot be pickled.
-    bare = tuple(topology.without_factors() for topology in grid.topologies)
-    paths = []
-    for first in range(0, grid.topology_index.size, BLOCK_INTERVALS):
-        block = slice(first, first + BLOCK_INTERVALS)
-        part = replace(grid.select(block), topologies=bare, executor=None)
-        path = store.temporary()
-        task = (work, part, [matrix[:, block] for matrix in matrices])
-        path.write_bytes(pickle.dumps(task, protocol=5))
-        paths.append(path)
-    with worker_client() as client:
-        results = client.gather(client.map(_run_block, paths))
-    parts = [np.load(path) for path in results]
-    joined = [np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0].files]
-    for path in (*paths, *results):
-        path.unlink()
-    return joined
+def _run_piece(shared: _SharedStore, pickled: bytes) -> bytes:
+    """Work on a piece, which is unpickled only once the worker's code is known to be the run's."""
+    with shared.opened() as store:
+        work, piece = pickle.loads(pickled)
+        return pickle.dumps(work(store, piece), pickle.HIGHEST_PROTOCOL)
 
 
-def _run_block(path: Path) -> Path:
-    """Do one block's work, and return the file of its results.
+@dataclass(frozen=True)
+class _Workers:
+    """A cluster's workers as a `PieceExecutor`."""
 
-    It unpickles only what its parent task has just written, in that task's own scratch folder.
-    """
-    work, grid, matrices = pickle.loads(path.read_bytes())
-    result = path.with_name(f"{path.name}-{time.time_ns()}.npz")
-    np.savez(result, *work(grid, *matrices))
-    return result
+    cluster: "Cluster"
+    shared: _SharedStore
+
+    def map(
+        self, work: Callable[[Store, PieceT], ResultT], pieces: Iterable[PieceT]
+    ) -> Iterator[ResultT]:
+        """Yield `work(store, piece)` for each piece, in order, with only a few under way."""
+        import cloudpickle  # Dask's own, for the functions that a method is made of
+
+        client = self.cluster.client
+        most = PIECES_PER_THREAD * max(sum(client.nthreads().values()), 1)
+        tasks: deque[Any] = deque()
+        for piece in pieces:
+            pickled = cloudpickle.dumps((work, piece))
+            tasks.append(client.submit(_run_piece, self.shared, pickled, pure=False))
+            if len(tasks) >= most:
+                yield pickle.loads(self.cluster.wait(tasks.popleft()))
+        while tasks:
+            yield pickle.loads(self.cluster.wait(tasks.popleft()))
 
 
 @dataclass
@@ -155,46 +151,44 @@ class Cluster:
     client: Any
     _ahead: dict[Month, Any] = field(default_factory=dict)
 
-    def read(self, inbox: Inbox) -> None:
-        """Read all new deliveries, side by side."""
-        job = _Job.of(inbox.snapshot)
-        new = [name for name in inbox.snapshot.under("inbox") if inbox.remembered(name) is None]
-        tasks = {name: self.client.submit(_read_file, job, name, pure=False) for name in new}
-        for name, task in tasks.items():
-            inbox.progress(f"reading {name} on the cluster")
-            self._wait(task)
+    def join(self, run: MonthRun) -> None:
+        """Have the cluster do a month's pieces, and give the run what `start` has computed."""
+        inbox = run.inputs.inbox
+        run.executor = self
+        inbox.cluster = _Workers(self, _SharedStore.of(inbox.snapshot))
+        self._read(inbox)
 
     def start(self, inbox: Inbox, months: Sequence[Month]) -> None:
-        """Set all months going. Each one's own run then collects its results."""
-        self.read(inbox)
+        """Set all the months of a small site going. Each one's own run collects its results."""
+        snapshot = inbox.snapshot
+        if len(months) == 1 or not _is_small(snapshot, months[0]):
+            return
+        self._read(inbox)
         for month in months:
             self._ahead[month] = self.client.submit(
-                _run_stage, _Job.of(inbox.snapshot), month, INDEPENDENT, {}, False, pure=False
+                _run_month, _Job.of(snapshot), month, pure=False
             )
 
     def finished(self, month: Month) -> list[StageResult]:
         """Wait for the stages that `start` began for a month, and return their results."""
         with suppress(SettlementError):  # the month's own run meets it again, at its proper stage
-            return list(self._wait(self._ahead[month]).values()) if month in self._ahead else []
+            return self.wait(self._ahead[month]) if month in self._ahead else []
         return []
 
-    def compute(self, inputs: MonthInputs, stage_name: str) -> StageResult | None:
-        """Compute a heavy stage on a worker. Return None for a light one."""
-        if stage_name not in HEAVY:
-            return None
-        uses = {month: record.run_id for month, record in inputs.uses.items()}
-        task = self.client.submit(
-            _run_stage,
-            _Job.of(inputs.snapshot),
-            inputs.month,
-            stage_name,
-            uses,
-            inputs.wants_usage,
-            pure=False,
-        )
-        return self._wait(task)[stage_name]
+    def _read(self, inbox: Inbox) -> None:
+        """Read the new deliveries, side by side."""
+        snapshot = inbox.snapshot
+        job = _Job.of(snapshot)
+        tasks = {
+            name: self.client.submit(_read_file, job, name, pure=False)
+            for name in snapshot.under("inbox")
+            if snapshot.files[name].size_bytes <= MOST_FILE_BYTES and inbox.remembered(name) is None
+        }
+        for name, task in tasks.items():
+            inbox.progress(f"reading {name} on the cluster")
+            self.wait(task)
 
-    def _wait(self, task: Any) -> Any:
+    def wait(self, task: Any) -> Any:
         """Return a task's result, or refuse if the cluster gives up or stays without workers."""
         from distributed import KilledWorker
 
@@ -214,6 +208,13 @@ class Cluster:
                     f"The Dask cluster gave up on a task: {error}",
                     "Look for a lack of memory in its logs, and run again.",
                 ) from None
+
+
+def _is_small(snapshot: Snapshot, month: Month) -> bool:
+    """Say whether a month's energy fits in one piece."""
+    with suppress(SettlementError):  # the month's own run meets it again, and records it
+        return snapshot.meters.height * snapshot.settings.period(month).count <= PIECE_VALUES
+    return False
 
 
 @contextmanager

@@ -1,13 +1,26 @@
 """Where to draw each bus."""
 
 from collections import defaultdict, deque
+from collections.abc import Sequence
 
+from gridsettle.grid.model.balanced import ELEMENT_TYPES, Network
 from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 
 Point = tuple[float, float]
 # The part of the buses that must have coordinates for a map to be drawn.
 LEAST_PLACED = 0.25
+
+
+def side_by_side(sections: Sequence[AnyNetwork]) -> AnyNetwork:
+    """Return separate parts as one model. An unbalanced network has only one."""
+    if len(sections) == 1:
+        return sections[0]
+    elements = {
+        kind: tuple(element for section in sections for element in getattr(section, kind))
+        for kind in ELEMENT_TYPES
+    }
+    return Network(**elements)
 
 
 def links(network: AnyNetwork) -> list[tuple[str | None, str, str, bool]]:

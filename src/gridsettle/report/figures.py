@@ -1,17 +1,24 @@
 """The data behind the report's charts, as plain lists."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from gridsettle.analysis.calculation import Calculation
+from gridsettle.grid.arrays import Floats
 from gridsettle.metering.findings import interval_starts
-from gridsettle.report.diagram import links, map_layout, tree_layout
+from gridsettle.report.diagram import links, map_layout, side_by_side, tree_layout
 from gridsettle.stages.allocation.peak_search import Peak
+from gridsettle.stages.allocation.portions import Given, Portion, Question, answers
 from gridsettle.stages.grid.outputs import PowerFlowOutput
+from gridsettle.stages.grid.sections import GridPiece
 from gridsettle.stages.long_tables import in_parts
+from gridsettle.warehouse.store import Store
 
+# A browser draws so many in a few seconds.
+MOST_BUSES = 30_000
 HEATMAP_BUSES = 40
 HOURS_PER_DAY = 24
 KW_PER_MW = 1000
@@ -22,31 +29,52 @@ def _rounded(values: Any, digits: int = 4) -> list[Any]:
     return pl.Series(values, dtype=pl.Float64).fill_nan(None).round(digits).to_list()
 
 
-def _highest_unbalance(power_flow: PowerFlowOutput, bus_ids: list[str]) -> list[Any] | None:
-    """Return each bus's highest voltage unbalance in percent, or None on a balanced network."""
-    rows = power_flow.rows
-    if rows.is_balanced:
-        return None
-    highest = np.concatenate(
+def drawn_sections(power_flow: PowerFlowOutput) -> list[int]:
+    """Choose the sections to draw: all, or else the most loaded, as far as `MOST_BUSES` allows."""
+    highest = power_flow.branches.group_by("section").agg(pl.col("highest_use").max())
+    ranked = (
+        power_flow.buses.group_by("section")
+        .len("buses")
+        .join(highest, on="section", how="left")
+        .sort("highest_use", "section", descending=[True, False], nulls_last=True)
+    )
+    fitting = ranked.filter(pl.col("buses").cum_sum() <= MOST_BUSES).height
+    return sorted(ranked["section"].head(max(fitting, 1)))
+
+
+def _unbalance_in_piece(store: Store, piece: GridPiece) -> Floats:
+    solved = piece.solve(store)
+    return np.concatenate(
         [
-            np.fmax.reduce(power_flow.bus_voltages.unbalance_percent(part), axis=1)
-            for part in in_parts(len(rows.bus_ids), power_flow.period)
+            np.fmax.reduce(solved.bus_voltages.unbalance_percent(part), axis=1)
+            for part in in_parts(len(solved.rows.bus_ids), solved.period)
         ]
     )
-    return _rounded(highest[[rows.row_of_bus[bus_id] for bus_id in bus_ids]], 3)
 
 
-def network_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any]:
+def _highest_unbalance(power_flow: PowerFlowOutput, bus_ids: list[str]) -> list[Any] | None:
+    """Return each bus's highest voltage unbalance in percent, or None on a balanced network."""
+    if not power_flow.terminal_count:
+        return None
+    highest = np.fmax.reduce(list(power_flow.map(_unbalance_in_piece, power_flow.pieces())))
+    row_of_bus = {bus_id: row for row, bus_id in enumerate(power_flow.buses["bus_id"])}
+    return _rounded(highest[[row_of_bus[bus_id] for bus_id in bus_ids]], 3)
+
+
+def network_figure(
+    calculation: Calculation, rates: pl.DataFrame, sections: list[int]
+) -> dict[str, Any]:
     """Return the diagram: buses with their places, prices and rates, and links with loadings."""
     power_flow = calculation.settled.power_flow
-    network = power_flow.networks[-1]
+    network = side_by_side([power_flow.networks(section)[-1] for section in sections])
     ids = [bus.bus_id for bus in network.buses]
     place = {bus_id: index for index, bus_id in enumerate(ids)}
     rates = pl.DataFrame({"bus_id": ids}).join(
         rates, on="bus_id", how="left", maintain_order="left"
     )
-    loading = power_flow.branch_matrix("loading_percent").max(axis=1)
-    highest = dict(zip(power_flow.branch_ids, _rounded(loading, 1), strict=True))
+    branches = power_flow.branches.filter(pl.col("section").is_in(sections))
+    loading = _rounded(100 * branches["highest_use"], 1)
+    highest = dict(zip(branches["branch_id"], loading, strict=True))
     layouts = {"Map": map_layout(network), "Tree": tree_layout(network)}
     return {
         "buses": ids,
@@ -68,17 +96,33 @@ def network_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, A
     }
 
 
-def price_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any]:
+def _extra_prices(bus_ids: list[str], given: Given) -> list[tuple[int, Floats]]:
+    """Return what losses add to the price at those of the buses that a piece has, by place."""
+    row_of_bus = given.piece.rows.row_of_bus
+    period = given.period
+    return [
+        (place, period.price_per_mwh * period.loss_factors[row_of_bus[bus_id]].real)
+        for place, bus_id in enumerate(bus_ids)
+        if bus_id in row_of_bus
+    ]
+
+
+def price_figure(
+    calculation: Calculation, rates: pl.DataFrame, sections: list[int]
+) -> dict[str, Any]:
     """Return mean nodal prices by hour of day, for buses spread from cheapest to dearest."""
     solved = calculation.settled.solved
-    ranked = (
-        rates.with_row_index()
-        .drop_nulls("price_per_mwh_time_weighted")
-        .sort("price_per_mwh_time_weighted", "bus_id")
+    ranked = rates.drop_nulls("price_per_mwh_time_weighted").sort(
+        "price_per_mwh_time_weighted", "bus_id"
     )
     shown = ranked[np.unique(np.linspace(0, ranked.height - 1, HEATMAP_BUSES).round().astype(int))]
-    arrays = solved.arrays
-    rows = shown["index"].to_numpy()
+    month = Portion(solved, slice(0, solved.period.count))
+    question = Question(month, partial(_extra_prices, shown["bus_id"].to_list()))
+    extra = np.zeros((shown.height, solved.period.count))
+    for answer in answers([question], sections=sections):
+        for place, added in answer.value:
+            extra[place, answer.piece.intervals] = added
+    price_per_mwh = solved.prices.price_per_mwh
     hour = (
         interval_starts(solved.period)
         .dt.convert_time_zone(solved.period.zone.key)
@@ -86,11 +130,10 @@ def price_figure(calculation: Calculation, rates: pl.DataFrame) -> dict[str, Any
         .to_numpy()
     )
     by_hour = [hour == hour_of_day for hour_of_day in range(HOURS_PER_DAY)]
-    extra = arrays.price_per_mwh * arrays.loss_factors.real[rows]
     return {
         "buses": shown["bus_id"].to_list(),
         "of": ranked.height,
-        "supply": [round(float(arrays.price_per_mwh[during].mean()), 3) for during in by_hour],
+        "supply": [round(float(price_per_mwh[during].mean()), 3) for during in by_hour],
         "extra": np.column_stack([extra[:, during].mean(axis=1) for during in by_hour])
         .round(4)
         .tolist(),

@@ -22,6 +22,8 @@ from gridsettle.stages.allocation.assessments import Assessment
 
 LARGEST_CHANGES = 10
 MOST_BRANCH_PEAKS = 15
+# With more, the page would be tens of megabytes.
+MOST_ACCOUNTS = 50_000
 
 
 @cache
@@ -101,15 +103,15 @@ def _changes(calculation: Calculation, bills: pl.DataFrame) -> list[dict[str, An
 
 def _peaks(assessment: Assessment) -> dict[str, Any]:
     """Return a pool's peaks: the network's, and any own peaks of the most loaded branches."""
-    own = []
+    own = pl.DataFrame()
     if assessment.peak_kind == "branch" and assessment.steps.height:
         order = ["loading_percent", "branch_id", "interval_start"]
-        own = assessment.branch_peaks().sort(order, descending=[True, False, False]).to_dicts()
+        own = assessment.branch_peaks().sort(order, descending=[True, False, False])
     return {
         "words": peaks_in_words(assessment),
         "of_network": assessment.peaks,
-        "of_branches": own[:MOST_BRANCH_PEAKS],
-        "others": len(own[MOST_BRANCH_PEAKS:]),
+        "of_branches": own.head(MOST_BRANCH_PEAKS).to_dicts(),
+        "others": max(own.height - MOST_BRANCH_PEAKS, 0),
     }
 
 
@@ -142,7 +144,8 @@ def month_report(calculation: Calculation) -> str:
     from plotly.offline import get_plotlyjs
 
     run = calculation.run
-    rates = bus_rates(calculation)
+    sections = figures.drawn_sections(calculation.settled.power_flow)
+    rates = bus_rates(calculation, sections)
     bills = _bills(calculation.lines)
     quality = calculation.settled.intervals.data_quality
     with_peaks = [assessment for assessment in calculation.assessments() if assessment.peaks]
@@ -159,16 +162,18 @@ def month_report(calculation: Calculation) -> str:
         warnings=warnings_of(calculation.workspace.store, run),
         peaks=[_peaks(assessment) for assessment in with_peaks],
         changes=_changes(calculation, bills),
+        account_count=bills.height,
+        drawn_buses=rates.height,
         plotly=get_plotlyjs(),
         data={
             "currency": run.currency,
             "plans": plans,
-            "network": figures.network_figure(calculation, rates),
-            "prices": figures.price_figure(calculation, rates),
+            "network": figures.network_figure(calculation, rates, sections),
+            "prices": figures.price_figure(calculation, rates, sections),
             "system": figures.system_figure(calculation, system_peaks),
             "accounts": [
                 (account, meters, *(f"{amount:,}" for amount in amounts))
-                for account, meters, *amounts in bills.rows()
+                for account, meters, *amounts in bills.head(MOST_ACCOUNTS).rows()
             ],
         },
     )

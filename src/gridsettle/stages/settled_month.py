@@ -67,7 +67,7 @@ class SettledMonth:
 
     @cached_property
     def sensitivities(self) -> SensitivitiesOutput:
-        return SensitivitiesOutput(self._stored(SensitivitiesOutput), self.power_flow)
+        return SensitivitiesOutput(self._stored(SensitivitiesOutput))
 
     @cached_property
     def loss_allocation(self) -> LossAllocationOutput:

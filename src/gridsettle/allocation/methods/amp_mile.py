@@ -88,6 +88,7 @@ def _hourly(factor: UseFactor) -> NetworkMethod[Options]:
         effort=10,
         rates=partial(_rates, factor),
         together=partial(_together, factor),
+        by_interval=True,
     )
 
 

@@ -85,7 +85,7 @@ def _in_topology(
 ) -> Sparse:
     """Return the amounts of the intervals that share one topology: branches by connections."""
     at_point = period.point_of_connection
-    metered_points = np.isin(np.arange(len(period.loss_factors)), at_point)
+    metered_points = np.isin(np.arange(len(period.grid.withdrawal_mva)), at_point)
     paths = CurrentPaths.of(topology, metered_points, bool(period.grid.use_kernel))
     components = _components(paths, period, len(branch_cost), intervals.size)
     width = components.width
@@ -122,7 +122,7 @@ def _method(model: _Model) -> NetworkMethod[Options]:
     ) -> Sparse:
         return _amounts(model, period, branch_cost)[:, connections]
 
-    return from_branches(by_branch, Options)
+    return replace(from_branches(by_branch, Options), by_interval=True)
 
 
 ZCAM = _method(_Model(_zcam, on_meters=False))

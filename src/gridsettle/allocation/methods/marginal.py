@@ -11,15 +11,16 @@ from gridsettle.grid.arrays import Floats
 QUADRATIC_FACTOR = 0.5
 
 
-def reconciliation_factor(period: SolvedPeriod) -> Floats:
+def reconciliation_factor(
+    loss_mw: Floats, no_load_loss_mw: Floats, linearised_mw: Floats
+) -> Floats:
     """Return each interval's load-dependent over linearised loss, or a half if outside 0 to 1.
 
     The thesis divides the whole loss, which explodes at light load once there is iron loss
     or cable charging. Without them this is the thesis's factor.
     """
-    linearised_mw = period.linearised_loss_mw
     with np.errstate(divide="ignore", invalid="ignore"):
-        factor = (period.loss_mw - period.no_load_loss_mw) / linearised_mw
+        factor = (loss_mw - no_load_loss_mw) / linearised_mw
     return np.where((factor >= 0) & (factor <= 1), factor, QUADRATIC_FACTOR)
 
 
@@ -28,7 +29,9 @@ def _marginal(period: SolvedPeriod, options: Options) -> list[Share]:
 
 
 def _reconciled(period: SolvedPeriod, options: Options) -> list[Share]:
-    scale = period.price_per_mwh * reconciliation_factor(period)
+    linearised_mw = period.linearised_loss_mw
+    factor = reconciliation_factor(period.loss_mw, period.no_load_loss_mw, linearised_mw)
+    scale = period.price_per_mwh * factor
     return at_point_rates(period, "loss", period.loss_factors, scale)
 
 

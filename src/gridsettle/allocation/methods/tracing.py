@@ -69,13 +69,24 @@ def _graphs(
                 yield columns, share, flow_graph(period, points, columns, side)
 
 
+def _flow_mw(period: SolvedPeriod) -> Floats:
+    """Return the active power at each branch's sending end, as branches by intervals."""
+    flows = period.grid.branch_flows()
+    flow_mw: Floats = np.maximum(np.abs(flows.from_mw), np.abs(flows.loss_mw - flows.from_mw))
+    return flow_mw
+
+
+def _weigh(period: SolvedPeriod, options: HoursOptions) -> Floats:
+    """Return the sum of each branch's flows in the intervals that count."""
+    return _flow_mw(period.most_loaded(options.top_hours_percent)).sum(axis=1)
+
+
 def _by_flow(
     period: SolvedPeriod, branch_cost: Floats, options: HoursOptions
 ) -> tuple[SolvedPeriod, Floats]:
     """Return the intervals that count, and each branch's cost spread over them by flow (5.5)."""
     period = period.most_loaded(options.top_hours_percent)
-    flows = period.grid.branch_flows()
-    flow = np.maximum(np.abs(flows.from_mw), np.abs(flows.loss_mw - flows.from_mw))
+    flow = _flow_mw(period)
     total = flow.sum(axis=1, keepdims=True)
     flow *= np.divide(
         branch_cost.sum(axis=1, keepdims=True), total, out=np.zeros_like(total), where=total > 0
@@ -101,10 +112,11 @@ def _by_branch(
     period: SolvedPeriod, branch_cost: Floats, options: HoursOptions, connections: Indices
 ) -> Sparse:
     counted, cost = _by_flow(period, branch_cost, options)
-    return sum(
+    parts = (
         share * graph.by_branch(cost[:, columns], connections)
         for columns, share, graph in _graphs(counted, options, PATH_BLOCK_VALUES)
     )
+    return sum(parts, scipy.sparse.csr_array((len(cost), connections.size)))
 
 
 def _losses(period: SolvedPeriod, options: SideOptions) -> list[Share]:
@@ -131,6 +143,6 @@ def generation_to_load(period: SolvedPeriod) -> Sparse:
     return total
 
 
-TRACING = NetworkMethod(_allocate, TracingOptions, _by_branch)
-COMMONS = NetworkMethod(_allocate, HoursOptions, _by_branch)
+TRACING = NetworkMethod(_allocate, TracingOptions, _by_branch, weigh=_weigh)
+COMMONS = NetworkMethod(_allocate, HoursOptions, _by_branch, weigh=_weigh)
 LOSSES = LossMethod(_losses, SideOptions)

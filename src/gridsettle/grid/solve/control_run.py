@@ -5,7 +5,7 @@ taken in turn, with quick power flows. The exact ones then run side by side, on 
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -40,45 +40,71 @@ class ControlRun:
     controlled: Flags
     hunting: Flags
 
+    @classmethod
+    def joined(cls, blocks: Iterable["ControlRun"]) -> "ControlRun":
+        """Return consecutive blocks as one run."""
+        runs = list(blocks)
+        return cls(
+            np.hstack([run.positions for run in runs]),
+            np.hstack([run.controlled for run in runs]),
+            np.hstack([run.hunting for run in runs]),
+        )
 
-def follow_controls(
-    topologies: Sequence[Topology],
-    topology_index: Indices,
-    withdrawal_mva: Complexes,
-    held_pu: Complexes,
-    measured: Floats,
-    hours: Floats,
-) -> ControlRun:
-    """Find every device's position: SCADA's, else its control's, else the model's.
 
-    `measured` is devices by intervals, NaN where SCADA has none. `hours` is each interval's time
-    of day. A control starts from the model's position, and goes on from SCADA's last.
+class ControlWalk:
+    """Takes a run of intervals block by block, and remembers where the devices were left.
+
+    `loaded_points` are those that carry power in any block, of `count` intervals in all.
     """
-    run = ControlRun(measured.copy(), *np.zeros((2, *measured.shape), bool))
-    loaded_points = np.asarray(withdrawal_mva.any(axis=1))
-    use_kernel = is_worth_compiling(topologies, topology_index.size)
-    feeders: dict[int, _Feeder] = {}
-    last = np.full(len(measured), np.nan)
-    for interval, index in enumerate(topology_index.tolist()):
-        devices = topologies[index].devices
-        positions = measured[:, interval].copy()
-        is_unknown = np.isnan(positions).tolist()
-        free_rows = {control.row for control in devices.controls if is_unknown[control.row]}
-        for row, device in devices.by_row.items():
-            if row in free_rows and not math.isnan(last[row]):
-                positions[row] = last[row]
-            elif is_unknown[row]:
-                positions[row] = model_position(device.element)
-        if free_rows:
-            if index not in feeders:
-                feeders[index] = _Feeder(topologies[index], loaded_points, use_kernel)
-            feeders[index].begin(withdrawal_mva[:, interval], held_pu[:, interval])
-            hunting = feeders[index].come_to_rest(free_rows, positions, hours[interval])
-            run.controlled[list(free_rows), interval] = True
-            run.hunting[hunting, interval] = True
-        run.positions[:, interval] = positions
-        last = np.where(np.isnan(positions), last, positions)
-    return run
+
+    def __init__(self, topologies: Sequence[Topology], loaded_points: Flags, count: int) -> None:
+        self._topologies = topologies
+        self._loaded_points = loaded_points
+        self._use_kernel = is_worth_compiling(topologies, count)
+        self._feeders: dict[int, _Feeder] = {}
+        self._last: Floats | None = None
+
+    def follow(
+        self,
+        topology_index: Indices,
+        withdrawal_mva: Complexes,
+        held_pu: Complexes,
+        measured: Floats,
+        hours: Floats,
+    ) -> ControlRun:
+        """Find every device's position in the next block: SCADA's, its control's or the model's.
+
+        `measured` is devices by intervals, NaN where SCADA has none. `hours` is each interval's
+        time of day. A control starts from the model's position, and goes on from SCADA's last.
+        """
+        run = ControlRun(measured.copy(), *np.zeros((2, *measured.shape), bool))
+        last = np.full(len(measured), np.nan) if self._last is None else self._last
+        for interval, index in enumerate(topology_index.tolist()):
+            devices = self._topologies[index].devices
+            positions = measured[:, interval].copy()
+            is_unknown = np.isnan(positions).tolist()
+            free_rows = {control.row for control in devices.controls if is_unknown[control.row]}
+            for row, device in devices.by_row.items():
+                if row in free_rows and not math.isnan(last[row]):
+                    positions[row] = last[row]
+                elif is_unknown[row]:
+                    positions[row] = model_position(device.element)
+            if free_rows:
+                feeder = self._feeder(index)
+                feeder.begin(withdrawal_mva[:, interval], held_pu[:, interval])
+                hunting = feeder.come_to_rest(free_rows, positions, hours[interval])
+                run.controlled[list(free_rows), interval] = True
+                run.hunting[hunting, interval] = True
+            run.positions[:, interval] = positions
+            last = np.where(np.isnan(positions), last, positions)
+        self._last = last
+        return run
+
+    def _feeder(self, index: int) -> "_Feeder":
+        if index not in self._feeders:
+            topology = self._topologies[index]
+            self._feeders[index] = _Feeder(topology, self._loaded_points, self._use_kernel)
+        return self._feeders[index]
 
 
 class _Sensors:

@@ -7,7 +7,7 @@ scipy code for the intervals that are left. A small month is all left to scipy.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,9 +25,6 @@ if TYPE_CHECKING:
 BLOCK_VALUES = 250_000
 # How many different states are solved without load at one time.
 IDLE_INTERVALS = 128
-
-# Runs `work(grid, *matrices)` on blocks of the intervals elsewhere, and joins its arrays.
-BlockExecutor = Callable[..., list[Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +61,6 @@ class GridSeries:
     voltage_pu: Complexes
     positions: Floats
     use_kernel: bool | None = None
-    executor: BlockExecutor | None = None
 
     def __post_init__(self) -> None:
         if self.use_kernel is None:
@@ -190,8 +186,6 @@ class GridSeries:
 
     def loss_factors(self) -> Complexes:
         """Return dLoss/dP + j dLoss/dQ, points by intervals."""
-        if self.executor:
-            return self.executor(_loss_factors, self)[0]
         factors = np.empty(self.withdrawal_mva.shape, complex)
         left = self._left_by_kernel(lambda block: block.loss_factors(factors))
         for intervals, points in self.blocks(wanted=left):
@@ -201,8 +195,6 @@ class GridSeries:
 
     def use_rates(self, branch_cost: Floats, factor: UseFactor) -> Complexes:
         """Return the derivatives of the branches' cost x factor x use, points by intervals."""
-        if self.executor:
-            return self.executor(_UseRates(factor), self, branch_cost)[0]
         rates = np.empty(self.withdrawal_mva.shape, complex)
         left = self._left_by_kernel(lambda block: block.use_rates(branch_cost, factor, rates))
         for intervals, points in self.blocks(wanted=left):
@@ -237,9 +229,6 @@ class GridSeries:
 
     def solve(self, held_pu: Complexes) -> Flags:
         """Fill in the voltages from those of the held nodes, and say which intervals are solved."""
-        if self.executor:
-            self.voltage_pu[:], converged = self.executor(_voltages, self, held_pu)
-            return converged
         left = self._left_by_kernel(lambda block: block.solve_voltages(held_pu))
         converged = ~left
         if self.use_kernel and not self.is_balanced:  # scipy would only repeat the iteration
@@ -260,24 +249,6 @@ class GridSeries:
 def _plain(matrix: Complexes) -> Complexes:
     """Another memory layout would be compiled all over again."""
     return np.require(matrix, complex, requirements=["C", "W"])
-
-
-def _loss_factors(grid: GridSeries) -> list[Any]:
-    return [grid.loss_factors()]
-
-
-@dataclass(frozen=True)
-class _UseRates:
-    factor: UseFactor
-
-    def __call__(self, grid: GridSeries, branch_cost: Floats) -> list[Any]:
-        return [grid.use_rates(branch_cost, self.factor)]
-
-
-def _voltages(grid: GridSeries, held_pu: Complexes) -> list[Any]:
-    grid = replace(grid, voltage_pu=_plain(grid.voltage_pu))
-    converged = grid.solve(held_pu)
-    return [grid.voltage_pu, converged]
 
 
 def energised(topologies: Sequence[Topology], topology_index: Indices) -> Flags:
@@ -318,7 +289,6 @@ def solve_series(
     held_pu: Complexes | None = None,
     positions: Floats | None = None,
     use_kernel: bool = True,
-    executor: BlockExecutor | None = None,
 ) -> tuple[GridSeries, Flags]:
     """Solve every interval. Return the series, and which intervals have a stable solution.
 
@@ -329,5 +299,5 @@ def solve_series(
     if positions is None:
         positions = no_positions(topology_index.size)
     grid = GridSeries.unsolved(topologies, topology_index, withdrawal_mva, positions)
-    grid = replace(grid, use_kernel=use_kernel, executor=executor)
+    grid = replace(grid, use_kernel=use_kernel)
     return grid, grid.solve(held_pu)

@@ -7,45 +7,20 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import scipy
 
-from gridsettle.allocation.inputs import SolvedPeriod
 from gridsettle.allocation.method import NetworkMethod, Options
 from gridsettle.allocation.peaks import PeakKind, PeakRule
 from gridsettle.allocation.registry import network_method
-from gridsettle.billing.costs import cost_at, cost_matrix
-from gridsettle.grid.arrays import Floats, Indices, Sparse
 from gridsettle.periods import Month
+from gridsettle.stages.allocation.branch_shares import OWNER, joint_shares, separate_shares
 from gridsettle.stages.allocation.peak_search import Peak, system_peaks
+from gridsettle.stages.allocation.portions import Portion
 from gridsettle.stages.allocation.stretches import Stretch
 from gridsettle.stages.allocation.tenancy import Tenancy
 from gridsettle.stages.grid.solved_month import SolvedMonth
 
 # Opens the month that is billed, or an earlier one of its window.
 MonthOpener = Callable[[Month], SolvedMonth]
-OWNER = ("meter_id", "account_id")
-
-
-@dataclass(frozen=True, eq=False)
-class Portion:
-    """The intervals of one month that a method is given, and the cost steps in them."""
-
-    holder: SolvedMonth
-    intervals: slice | Indices
-    steps: pl.DataFrame
-
-    @cached_property
-    def arrays(self) -> SolvedPeriod:
-        """The solved intervals."""
-        return self.holder.arrays.select(self.intervals)
-
-    def matrix(self, column: str = "cost") -> Floats:
-        """Return a column of the steps as branches by the intervals."""
-        steps = self.steps.with_columns(cost=column)
-        branch_ids = self.holder.power_flow.branch_ids
-        if isinstance(self.intervals, slice):
-            return cost_matrix(steps, branch_ids, self.intervals)
-        return cost_at(steps, branch_ids, self.intervals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +165,7 @@ class Assessment:
             return 0
         solved = self.stretch.solved
         connections = self._owners(solved, subject)["user_index"].n_unique()
-        return connections * len(solved.power_flow.rows.bus_terminals) * self.interval_count
+        return connections * solved.power_flow.terminal_count * self.interval_count
 
     def branch_shares(self, jointly: bool = False, **subject: str) -> pl.DataFrame:
         """Return branch_id, meter_id, account_id, share and amount, for every share but zero.
@@ -200,10 +175,10 @@ class Assessment:
         """
         if not self.method.by_branch:
             return pl.DataFrame()
-        find = self._joint_shares if jointly else self._separate_shares
+        find = joint_shares if jointly else separate_shares
         shares = [
-            find(portion, owners)
-            for portion in replace(self, steps=self._with_unit_cost()).portions()
+            find(self.method, self.options, portion, owners)
+            for portion in replace(self, steps=_with_unit_cost(self.steps)).portions()
             if (owners := self._owners(portion.holder, subject)).height
         ]
         if not shares:
@@ -233,48 +208,12 @@ class Assessment:
         chosen = owners.filter(**subject) if subject else owners
         return chosen.select(pl.col("user_index").cast(pl.Int64), *OWNER, "part")
 
-    def _with_unit_cost(self) -> pl.DataFrame:
-        """Add `unit_cost`, which comes to 1 for each branch, also where that costs nothing."""
-        length = pl.col("stop") - pl.col("first")
-        whole = (pl.col("cost") * length).sum().over("element_id")
-        evenly = 1 / length.sum().over("element_id")
-        return self.steps.with_columns(
-            unit_cost=pl.when(whole > 0).then(pl.col("cost") / whole).otherwise(evenly)
-        )
 
-    def _separate_shares(self, portion: Portion, owners: pl.DataFrame) -> pl.DataFrame:
-        """Return each owner's shares of the branches in one month."""
-        assert self.method.by_branch
-        connections = np.unique(owners["user_index"].to_numpy())
-        unit_cost = portion.matrix("unit_cost")
-        shares = self.method.by_branch(portion.arrays, unit_cost, self.options, connections)
-        return (
-            _rows(portion, scipy.sparse.coo_array(shares), connections)
-            .join(owners, on="user_index")
-            .select("branch_id", *OWNER, share=pl.col("share") * pl.col("part"))
-        )
-
-    def _joint_shares(self, portion: Portion, owners: pl.DataFrame) -> pl.DataFrame:
-        """Return the owners' shares between them."""
-        assert self.method.together
-        arrays = portion.arrays
-        part = np.bincount(owners["user_index"], owners["part"], len(arrays.kwh))[:, None]
-        if (owners["part"] != 1).any():
-            arrays = replace(arrays, kwh=arrays.kwh * part, kvarh=arrays.kvarh * part)
-        unit_cost = portion.matrix("unit_cost")
-        shares = self.method.together(arrays, unit_cost, self.options, np.flatnonzero(part))
-        nobody = dict.fromkeys(OWNER, pl.lit(None, pl.String))
-        rows = _rows(portion, scipy.sparse.coo_array(shares[:, None]), np.zeros(1, np.int64))
-        return rows.select("branch_id", **nobody, share="share")
-
-
-def _rows(portion: Portion, shares: Sparse, connections: Indices) -> pl.DataFrame:
-    """Return branch_id, user_index and share, from an array of branches by `connections`."""
-    branch, column = shares.coords
-    return pl.DataFrame(
-        {
-            "branch_id": pl.Series(portion.holder.power_flow.branch_ids).gather(branch),
-            "user_index": connections[column],
-            "share": shares.data,
-        }
+def _with_unit_cost(steps: pl.DataFrame) -> pl.DataFrame:
+    """Scale each branch's cost so that it comes to 1, also where that branch costs nothing."""
+    length = pl.col("stop") - pl.col("first")
+    whole = (pl.col("cost") * length).sum().over("element_id")
+    evenly = 1 / length.sum().over("element_id")
+    return steps.with_columns(
+        cost=pl.when(whole > 0).then(pl.col("cost") / whole).otherwise(evenly)
     )

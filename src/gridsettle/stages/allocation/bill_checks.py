@@ -160,7 +160,7 @@ def _meter_shares(shares: pl.DataFrame, stretches: Sequence[Stretch]) -> pl.Data
     """
     energy = pl.concat(
         stretch.solved.connections.select(
-            "meter_id", kvah=np.hypot(stretch.active_use.absolute, stretch.absolute_kvarh)
+            "meter_id", kvah=np.hypot(stretch.active_use.absolute, stretch.energy.absolute_kvarh)
         )
         for stretch in stretches
     )

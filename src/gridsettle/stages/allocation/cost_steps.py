@@ -2,7 +2,6 @@
 
 from itertools import pairwise
 
-import numpy as np
 import polars as pl
 
 from gridsettle.billing.costs import LEGS, STEPS, Moment, annual_costs
@@ -74,8 +73,7 @@ def _flows(inputs: MonthInputs, power_flow: PowerFlowOutput) -> pl.DataFrame:
     assets, _ = inputs.once(_in_force)
     if not (assets["kind"] == "station").any():
         return pl.DataFrame(schema={"branch_id": pl.String, "mean_flow_mw": pl.Float64})
-    flows_mw = np.abs(power_flow.branch_matrix("p_from_mw")).mean(axis=1)
-    flows = pl.DataFrame({"branch_id": power_flow.branch_ids, "mean_flow_mw": flows_mw})
+    flows = power_flow.branches
     return flows.select("branch_id", mean_flow_mw=flows["mean_flow_mw"].to_numpy().round(9))
 
 

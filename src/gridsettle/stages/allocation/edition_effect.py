@@ -17,6 +17,8 @@ from gridsettle.allocation.registry import LATEST_EDITION, loss_method
 from gridsettle.stages.allocation.billed_pools import BilledPool, Pool
 from gridsettle.stages.allocation.fallbacks import sharing_for
 from gridsettle.stages.allocation.pool_billing import by_method
+from gridsettle.stages.allocation.portions import Portion, site_sums
+from gridsettle.stages.allocation.questions import loss_cost, loss_question
 from gridsettle.stages.allocation.stretches import Stretch
 
 # Voltages or readings in a sample: a fraction of a second under any method.
@@ -42,9 +44,9 @@ def moved_by_latest_edition(pools: Sequence[BilledPool]) -> float:
 
 def _step(stretch: Stretch) -> int:
     """Return how many intervals apart those of a sample are."""
-    arrays = stretch.solved.arrays
+    power_flow = stretch.solved.power_flow
     intervals = stretch.intervals.stop - stretch.intervals.start
-    rows = max(len(arrays.kwh), len(arrays.grid.voltage_pu))
+    rows = max(stretch.solved.connections.height, power_flow.bus_count, power_flow.terminal_count)
     least = math.ceil(intervals / max(SAMPLE_VALUES // rows, FEWEST_SAMPLES))
     return next(step for step in count(least) if math.gcd(step, INTERVALS_IN_WEEK) == 1)
 
@@ -78,10 +80,12 @@ def _loss_changes(pool: Pool) -> Iterator[pl.DataFrame]:
     stretch = pool.window.current
     intervals = np.arange(stretch.intervals.start, stretch.intervals.stop)
     sample = intervals[:: _step(stretch)]
-    period = stretch.solved.arrays.select(sample)
+    portion = Portion(stretch.solved, sample)
+    options = tariff.losses.options
+    found = site_sums([loss_question(portion, method, options) for method in (present, latest)])
     sharing = sharing_for(tariff.losses.residual, stretch.hours_held, pool.pot.money)
-    for method, sign in ((present, -1), (latest, 1)):
+    for method, sums, sign in zip((present, latest), found, (-1, 1), strict=True):
         on_terms = replace(method, sharing=sharing)
-        for share in recovery.loss_shares(period, on_terms, tariff.losses.options):
+        for share in recovery.with_shared_loss(sums, on_terms, loss_cost(portion)):
             rows = stretch.solved.connections.with_columns(amount=share.amount)
             yield _signed(rows, sign * intervals.size / sample.size)

@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 
 from gridsettle.allocation import recovery
-from gridsettle.allocation.inputs import KWH_PER_MWH, SolvedPeriod
+from gridsettle.allocation.inputs import KWH_PER_MWH
 from gridsettle.allocation.registry import loss_method
-from gridsettle.allocation.residuals import energy_use
+from gridsettle.allocation.residuals import Sharing
 from gridsettle.allocation.shares import Share, total
+from gridsettle.allocation.sums import Sums
 from gridsettle.billing.charges import Pot, pot_rows, share_rows
 from gridsettle.billing.money import Money
 from gridsettle.data_contracts.allocation import Pots, Shares
@@ -22,6 +23,8 @@ from gridsettle.stages.allocation.fallbacks import fallback_notes, sharing_for
 from gridsettle.stages.allocation.outputs import (
     LossAllocationOutput,
 )
+from gridsettle.stages.allocation.portions import Given, Portion, Question, site_sums
+from gridsettle.stages.allocation.questions import loss_cost, loss_question
 from gridsettle.stages.allocation.stretches import Stretch
 from gridsettle.stages.allocation.tariff_digests import loss_rules_digest
 from gridsettle.stages.grid.outputs import (
@@ -44,46 +47,53 @@ def _sources(inputs: MonthInputs) -> dict[str, str]:
     return sources
 
 
-def _unaccounted_per_hour(month: SolvedPeriod, balance: EnergyBalanceOutput) -> Floats:
+def _unaccounted_per_hour(month: SolvedMonth, balance: EnergyBalanceOutput) -> Floats:
     """Return the cost of unaccounted energy per hour of each interval; NaN where it is unknown.
 
     Where the supply is measured by a longer period, nobody knows when the energy went missing,
     so it takes the month's demand-weighted price.
     """
-    price = month.price_per_mwh
+    price = month.prices.price_per_mwh
     if balance.by_long_period.any():
-        demand_kwh = month.kwh.sum(axis=0, where=month.kwh > 0)
+        demand_kwh = month.power_flow.demand_kwh
         mean_price = np.average(price, weights=demand_kwh if demand_kwh.any() else None)
         price = np.where(balance.by_long_period, mean_price, price)
     return price * balance.unaccounted_mw
 
 
 def _pots(
-    stretch: Stretch, tariff: Tariff, unaccounted_per_hour: Floats, money: Money
+    portion: Portion, tariff: Tariff, sharing: Sharing, unaccounted_per_hour: Floats, money: Money
 ) -> dict[Pot, list[Share]]:
     """Return the pots of one tariff version, each with its shares."""
 
     def pot(name: str, cost: float) -> Pot:
         return Pot(tariff.id, name, money.to_cents(cost), decimals=money.decimals)
 
-    solved = stretch.solved.arrays.select(stretch.intervals)
-    sharing = sharing_for(tariff.losses.residual, stretch.hours_held, money)
+    month = portion.holder
     method = replace(loss_method(tariff.losses.method, tariff.edition), sharing=sharing)
-    losses = recovery.loss_shares(solved, method, tariff.losses.options)
-    loss_pot = pot("losses", solved.loss_cost)
+    of_losses, of_energy = site_sums(
+        [loss_question(portion, method, tariff.losses.options), Question(portion, _energy_sums)]
+    )
+    losses = recovery.with_shared_loss(of_losses, method, loss_cost(portion))
+    loss_pot = pot("losses", loss_cost(portion))
     if method.yields_surplus:
         surplus_cents = money.to_cents(total(losses)) - loss_pot.cost_cents
         loss_pot = replace(loss_pot, adjustment_cents=surplus_cents)
     pots = {loss_pot: losses}
     if tariff.energy.enabled:
         # Summed interval by interval, where the lines are summed meter by meter.
-        cost = float(solved.price_per_mwh @ solved.kwh.sum(axis=0)) / KWH_PER_MWH
-        pots[pot("energy", cost)] = recovery.energy_shares(solved)
+        price = month.prices.price_per_mwh[portion.intervals]
+        cost = float(price @ month.power_flow.net_kwh[portion.intervals]) / KWH_PER_MWH
+        pots[pot("energy", cost)] = of_energy.shares
     if not np.isnan(unaccounted_per_hour).all():
-        cost = float(np.nansum(unaccounted_per_hour)) * solved.interval_hours
-        share = sharing.share("unaccounted_energy", cost, energy_use(solved.kwh))
+        cost = float(np.nansum(unaccounted_per_hour)) * month.period.interval_hours
+        share = sharing.share("unaccounted_energy", cost, of_energy.energy)
         pots[pot("unaccounted_energy", cost)] = [share]
     return pots
+
+
+def _energy_sums(given: Given) -> Sums:
+    return Sums.of(given.period, recovery.energy_shares(given.period))
 
 
 def compute_loss_allocation(
@@ -96,11 +106,14 @@ def compute_loss_allocation(
 ) -> Computed[LossAllocationOutput]:
     """Share out the cost of losses, energy and unaccounted energy under each tariff version."""
     month = SolvedMonth(intervals, prices, power_flow, sensitivities)
-    unaccounted = _unaccounted_per_hour(month.arrays, energy_balance)
+    unaccounted = _unaccounted_per_hour(month, energy_balance)
+    money = inputs.snapshot.money
     pots: dict[Pot, list[Share]] = {}
     for part in inputs.tariff_parts:
-        stretch = Stretch(month, part.intervals)
-        pots |= _pots(stretch, part.tariff, unaccounted[part.intervals], inputs.snapshot.money)
+        hours_held = Stretch(month, part.intervals).hours_held
+        sharing = sharing_for(part.tariff.losses.residual, hours_held, money)
+        portion = Portion(month, part.intervals)
+        pots |= _pots(portion, part.tariff, sharing, unaccounted[part.intervals], money)
     rows = pl.concat(share_rows(shares, month.connections, pot) for pot, shares in pots.items())
     methods = ", ".join(part.tariff.losses.method for part in inputs.tariff_parts)
     notes = [note for pot, shares in pots.items() for note in fallback_notes(shares, pot)]

@@ -33,8 +33,9 @@ from gridsettle.stages.allocation.billed_pools import BilledPool, Pool
 from gridsettle.stages.allocation.cost_steps import cost_steps, costs_digest, tariff_year
 from gridsettle.stages.allocation.edition_effect import moved_by_latest_edition
 from gridsettle.stages.allocation.outputs import LossAllocationOutput, NetworkAllocationOutput
+from gridsettle.stages.allocation.own_assets import to_own_meters
 from gridsettle.stages.allocation.peak_window import Window, window_of, window_sources
-from gridsettle.stages.allocation.pool_billing import by_energy, by_method, to_own_meters
+from gridsettle.stages.allocation.pool_billing import by_energy, by_method
 from gridsettle.stages.allocation.set_prices import at_set_prices, prices_of
 from gridsettle.stages.allocation.tariff_digests import network_rules_digest
 from gridsettle.stages.grid.outputs import PowerFlowOutput, SensitivitiesOutput
@@ -134,8 +135,7 @@ def _bill_pool(inputs: MonthInputs, pool: Pool) -> BilledPool:
         return by_energy(pool)
     if pool.rule.method == LONG_TERM:
         (part,) = (part for part in inputs.tariff_parts if part.tariff.id == pool.tariff.id)
-        energy = pool.window.current.solved.intervals.energy
-        priced, rows = at_set_prices(inputs, energy, part, pool.pot)
+        priced, rows = at_set_prices(inputs, pool.window.current, part, pool.pot)
         return BilledPool(pool, priced, [rows])
     return by_method(pool)
 

@@ -6,20 +6,28 @@ import numpy as np
 import polars as pl
 
 from gridsettle.allocation.peak_shares import (
-    Moments,
-    at_branch_peaks,
+    BilledMeters,
     at_system_peaks,
+    peak_weights,
     residual_at_peaks,
 )
 from gridsettle.allocation.peaks import PeakRule
-from gridsettle.allocation.residuals import Use, by_energy
-from gridsettle.allocation.shares import total
+from gridsettle.allocation.residuals import Use
+from gridsettle.allocation.shares import Share, total
+from gridsettle.allocation.sums import Sums, by_component
 from gridsettle.errors import counted, first_few
+from gridsettle.grid.arrays import Floats
 from gridsettle.periods import Month
-from gridsettle.stages.allocation.assessments import Assessment, Portion
+from gridsettle.stages.allocation.assessments import Assessment
 from gridsettle.stages.allocation.billed_pools import Lines, Pool
-from gridsettle.stages.allocation.peak_search import branch_peaks, system_peaks
+from gridsettle.stages.allocation.peak_search import Peak, branch_peaks, system_peaks
 from gridsettle.stages.allocation.peak_window import Window
+from gridsettle.stages.allocation.portions import Portion, Question, site_sums
+from gridsettle.stages.allocation.questions import (
+    measure_question,
+    network_question,
+    own_peaks_question,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +55,7 @@ def at_peaks(assessment: Assessment, window: Window, rule: PeakRule) -> Assessme
         cost=whole
     )
     if rule.kind == "branch":
-        own = branch_peaks(window.stretches, costs["element_id"].to_list(), rule.count)
+        own = branch_peaks(window.stretches, rule.count)
         steps = costs.join(own, on="element_id", maintain_order="left_right")
     else:
         shared = pl.DataFrame(
@@ -85,42 +93,66 @@ def peak_charges(pool: Pool, assessment: Assessment, amount: float) -> PeakCharg
     method = assessment.method
     tenancy = assessment.tenancy
     sharing = pool.sharing(tenancy.meter_hours)
-    peaks, branch_months = _moments(assessment)
+    peaks, located = _at_peaks(assessment)
     if assessment.peak_kind == "branch":
-        shares = at_branch_peaks(method, assessment.options, branch_months)
-        shares.append(residual_at_peaks(method.residual, peaks, amount - total(shares), sharing))
+        residual = residual_at_peaks(method.residual, peaks, amount - total(located), sharing)
+        shares = [*located, residual]
     elif method.at_peak:
-        shares = at_system_peaks(method, assessment.options, peaks, amount, sharing)
+        shares = at_system_peaks(method.residual, peaks, amount, sharing)
     else:
         shares = [residual_at_peaks(method.residual, peaks, amount, sharing)]
     lines = Lines([tenancy.split(share) for share in shares], tenancy.holdings)
-    return PeakCharges(lines, [peak.use(by_energy) for peak in peaks])
+    return PeakCharges(lines, [peak.energy for peak in peaks])
 
 
-def _moments(assessment: Assessment) -> tuple[list[Moments], list[Moments]]:
-    """Return each of the network's peaks, and for each month those of the branches in it.
+def _at_peaks(assessment: Assessment) -> tuple[list[Sums], list[Share]]:
+    """Return the meters' sums at each of the network's peaks, and their shares at the branches'.
 
-    Each month is opened once, and only a copy of these intervals is kept.
+    Each month is opened once, and each of its pieces is solved once.
     """
+    method = assessment.method
+    options = assessment.options
     tenancy = assessment.tenancy
-    has_own_peaks = assessment.peak_kind == "branch"
-    costs_at_system_peaks = assessment.method.at_peak and not has_own_peaks
-
-    def moments(portion: Portion) -> Moments:
-        meters = tenancy.places_of(portion.holder.connections)
-        return Moments(portion.arrays, meters, tenancy.meters.height, portion.matrix())
-
-    at_peak = {}
-    branch_months = []
-    months = {peak.month for peak in assessment.peaks}
-    for month in sorted(months | set(assessment.months if has_own_peaks else ())):
+    weights = _own_peak_weights(assessment)
+    at_peak: dict[Peak, Sums] = {}
+    located: list[Share] = []
+    for month in sorted({peak.month for peak in assessment.peaks} | weights.keys()):
         holder = assessment.solved_month(Month.parse(month))
         steps = assessment.steps.filter(assessed_month=month)
-        if has_own_peaks and steps.height:
-            intervals = np.unique(steps["first"].to_numpy())
-            branch_months.append(moments(Portion(holder, intervals, steps)))
-        for peak in assessment.peaks:
-            if peak.month == month:
-                own = steps.filter(first=peak.interval) if costs_at_system_peaks else steps.clear()
-                at_peak[peak] = moments(Portion(holder, np.array([peak.interval]), own))
-    return [at_peak[peak] for peak in assessment.peaks], branch_months
+        peaks = [peak for peak in assessment.peaks if peak.month == month]
+        questions = [
+            _peak_question(assessment, Portion(holder, np.array([peak.interval]), steps))
+            for peak in peaks
+        ]
+        if month in weights:
+            own_peaks = Portion(holder, np.unique(steps["first"].to_numpy()), steps)
+            questions.append(own_peaks_question(own_peaks, method, options, weights[month]))
+        meters = BilledMeters(tenancy.places_of(holder.connections), tenancy.meters.height)
+        found = site_sums(questions, (method, options) if month in weights else None)
+        powers = [meters.powers(sums, holder.period.interval_hours) for sums in found]
+        if month in weights:
+            located = by_component([*located, *powers.pop().shares])
+        at_peak |= dict(zip(peaks, powers, strict=True))
+    return [at_peak[peak] for peak in assessment.peaks], located
+
+
+def _peak_question(assessment: Assessment, peak: Portion) -> Question[Sums]:
+    """Ask what a peak of the network bears: the method's shares too, if the cost lies in it."""
+    method = assessment.method
+    if method.at_peak and assessment.peak_kind != "branch":
+        return network_question(peak, method, assessment.options, method.residual)
+    return measure_question(Portion(peak.holder, peak.intervals), method.residual)
+
+
+def _own_peak_weights(assessment: Assessment) -> dict[str, Floats]:
+    """Return, by month, the weight of each interval that is some branch's own peak."""
+    if assessment.peak_kind != "branch":
+        return {}
+    costs = (
+        assessment.steps.group_by("assessed_month", "first")
+        .agg(pl.col("cost").sort().sum())
+        .sort("assessed_month", "first")
+        .partition_by("assessed_month", as_dict=True)
+    )
+    weights = peak_weights([own["cost"].to_numpy() for own in costs.values()])
+    return {str(month): weight for (month,), weight in zip(costs, weights, strict=True)}

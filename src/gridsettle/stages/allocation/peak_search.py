@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -9,13 +10,13 @@ import polars as pl
 from gridsettle.allocation.inputs import PEAK_TIE_MW
 from gridsettle.allocation.peaks import (
     LOADING_TIE_PERCENT,
-    NO_PEAK,
     PeakRule,
     daily_highs,
     highest_on_days,
+    may_be_peaks,
     system_load_mw,
 )
-from gridsettle.grid.arrays import Floats, Indices
+from gridsettle.stages.allocation.portions import Given, Portion, Question, answers
 from gridsettle.stages.allocation.stretches import Stretch
 
 
@@ -57,40 +58,45 @@ def system_peaks(stretches: Sequence[Stretch], rule: PeakRule) -> list[Peak]:
     ]
 
 
-def branch_peaks(stretches: Sequence[Stretch], branch_ids: list[str], count: int) -> pl.DataFrame:
+def branch_peaks(stretches: Sequence[Stretch], count: int) -> pl.DataFrame:
     """Return element_id, assessed_month, first and loading_percent of each branch's own peaks.
 
-    `first` is the interval. Only those in which the branch is in the model count.
+    `first` is the interval. Only those in which the branch is in the model count. A branch's
+    highest peak comes before its others, and the earliest day wins a tie.
     """
-    by_stretch = [_daily_loading(stretch, branch_ids) for stretch in stretches]
-    loading = np.hstack([values for values, _ in by_stretch])
-    interval = np.hstack([intervals for _, intervals in by_stretch])
-    month_of_day = np.repeat(
-        [str(stretch.month) for stretch in stretches], [values.shape[1] for values, _ in by_stretch]
+    days = pl.concat(_possible_days(stretch, count) for stretch in stretches).with_row_index("day")
+    loading = pl.col("loading_percent")
+    is_highest = loading >= loading.max().over("element_id") - LOADING_TIE_PERCENT
+    peaks = []
+    for _ in range(count):
+        highest = days.filter(is_highest).unique("element_id", keep="first", maintain_order=True)
+        peaks.append(highest.drop("day"))
+        days = days.join(highest, on="day", how="anti", maintain_order="left")
+    return pl.concat(peaks)
+
+
+def _possible_days(stretch: Stretch, count: int) -> pl.DataFrame:
+    """Return the highest loading of the days that may be peaks, each branch's in order of time."""
+    question = Question(Portion(stretch.opened(), stretch.intervals), partial(_daily_highs, count))
+    days = pl.concat(answer.value for answer in answers([question]))
+    return days.select(
+        "element_id", pl.lit(str(stretch.month)).alias("assessed_month"), "first", "loading_percent"
     )
-    days = highest_on_days(loading, np.arange(month_of_day.size), count, LOADING_TIE_PERCENT)
-    branch, rank = np.nonzero(days != NO_PEAK)
-    day = days[branch, rank]
+
+
+def _daily_highs(count: int, given: Given) -> pl.DataFrame:
+    """Return those of a piece. It has whole days, but for the edges of the stretch."""
+    piece = given.piece
+    own = given.intervals - piece.intervals.start
+    use = given.period.grid.branch_flows().use
+    loading = np.where(piece.branch_exists[:, own], 100 * use, -np.inf)
+    days = np.array(piece.period.day_numbers())[own]
+    highest, column = daily_highs(loading, days, LOADING_TIE_PERCENT)
+    branch, day = np.nonzero(may_be_peaks(highest, count, LOADING_TIE_PERCENT))
     return pl.DataFrame(
         {
-            "element_id": pl.Series(branch_ids, dtype=pl.String).gather(branch),
-            "assessed_month": pl.Series(month_of_day[day], dtype=pl.String),
-            "first": interval[branch, day],
-            "loading_percent": loading[branch, day],
+            "element_id": pl.Series(piece.rows.branch_ids, dtype=pl.String).gather(branch),
+            "first": given.intervals[column[branch, day]],
+            "loading_percent": highest[branch, day],
         }
     )
-
-
-def _daily_loading(stretch: Stretch, branch_ids: list[str]) -> tuple[Floats, Indices]:
-    """Return the highest loading and its interval, as branches by days; -inf for an absent one."""
-    power_flow = stretch.opened().power_flow
-    loading = np.where(
-        power_flow.branch_exists[:, stretch.intervals],
-        power_flow.branch_matrix("loading_percent")[:, stretch.intervals],
-        -np.inf,
-    )
-    highest, offset = daily_highs(loading, stretch.days, LOADING_TIE_PERCENT)
-    row_of_branch = {branch_id: row for row, branch_id in enumerate(power_flow.branch_ids)}
-    rows = np.array([row_of_branch.get(branch_id, -1) for branch_id in branch_ids], np.int64)
-    is_known = rows[:, None] >= 0
-    return np.where(is_known, highest[rows], -np.inf), stretch.intervals.start + offset[rows]

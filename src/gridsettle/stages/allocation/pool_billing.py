@@ -1,4 +1,4 @@
-"""Share out one pool of network cost: to its own meters, by energy, or by a method."""
+"""Share out one pool of network cost: by energy, or by a method."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,50 +6,20 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from gridsettle.allocation import recovery
-from gridsettle.allocation.inputs import SolvedPeriod
-from gridsettle.allocation.residuals import Use
-from gridsettle.allocation.shares import Share, total
+from gridsettle.allocation import recovery, residuals
+from gridsettle.allocation.residuals import Measure, Use
+from gridsettle.allocation.shares import total
+from gridsettle.allocation.sums import Sums
 from gridsettle.billing.charges import LINE, Pot
-from gridsettle.billing.costs import cost_matrix, total_cost
+from gridsettle.billing.costs import total_cost
 from gridsettle.data_contracts.components import name_in_pot, names_in
-from gridsettle.errors import SettlementError
-from gridsettle.grid.arrays import Floats
-from gridsettle.metering.connections import active
-from gridsettle.stages.allocation.assessments import Assessment, Portion
+from gridsettle.stages.allocation.assessments import Assessment
 from gridsettle.stages.allocation.billed_pools import BilledPool, Lines, Pool
 from gridsettle.stages.allocation.peak_billing import at_peaks, peak_charges, too_few_days
 from gridsettle.stages.allocation.peak_window import Window
+from gridsettle.stages.allocation.portions import Portion, site_sums
+from gridsettle.stages.allocation.questions import network_question
 from gridsettle.stages.allocation.stretches import Stretch
-
-
-def to_own_meters(pool: Pool) -> BilledPool:
-    """Charge a meter's own assets, interval by interval, to whoever then holds the meter."""
-    pot = pool.pot
-    solved = pool.window.current.solved
-    intervals = pool.window.current.intervals
-    connections = solved.connections
-    meters = pool.steps["element_id"].unique(maintain_order=True).to_list()
-    costs = cost_matrix(pool.steps, meters, intervals)
-    held = active(connections, solved.period.count)[:, intervals]
-    amount = np.zeros(connections.height)
-    hours = np.zeros(connections.height)
-    for meter_id, cost in zip(meters, costs, strict=True):
-        rows = (connections["meter_id"] == meter_id).to_numpy()
-        unheld = (cost > 0) & ~held[rows].any(axis=0)
-        if unheld.any():
-            raise SettlementError(
-                f"Meter {meter_id} has an {pot.pot} asset, and no account at "
-                f"{solved.period.label(intervals.start + unheld.argmax())}.",
-                "Correct the asset's meter_id or dates.",
-                "assets.csv",
-            )
-        amount[rows] = held[rows] @ cost
-        hours[rows] = held[rows] @ (cost > 0).astype(float) * solved.period.interval_hours
-    to_whole_cents = pot.money.to_amount(pot.cost_cents) / (amount.sum() or 1)
-    (component,) = names_in(pot.pot)
-    share = Share(component, amount * to_whole_cents, hours, "h")
-    return replace(BilledPool.of(pool, pot, [Lines([share], connections)]), rests_on=[])
 
 
 def by_energy(pool: Pool) -> BilledPool:
@@ -80,9 +50,9 @@ def by_method(pool: Pool, every: int = 1) -> BilledPool:
     if method.has_peak:
         return _with_peaks(pool, pot, assessment, required, refund, every)
 
-    period, cost = _all_intervals(assessment, every)
+    sums = _all_intervals(assessment, every, method.residual)
     sharing = pool.sharing(window.current.hours_held)
-    shares = recovery.network_shares(period, method, cost, required, assessment.options, sharing)
+    shares = recovery.with_residual(sums, method, required, sharing)
     lines = Lines(shares, window.current.solved.connections)
     return replace(BilledPool.of(pool, pot, [lines, *refund]), assessment=assessment)
 
@@ -98,7 +68,7 @@ def _with_peaks(
     billed_before = _billed_before(pool) if window.closes else None
     amount = required
     if not pool.method.at_peak:
-        shares = pool.method.allocate(*_all_intervals(assessment, every), assessment.options)
+        shares = _all_intervals(assessment, every, residuals.by_energy).shares
         lines.append(Lines(shares, window.current.solved.connections))
         amount -= total(shares)
         if billed_before is not None:
@@ -161,15 +131,17 @@ def _assess(pool: Pool, steps: pl.DataFrame, required: float) -> Assessment:
     )
 
 
-def _all_intervals(assessment: Assessment, every: int) -> tuple[SolvedPeriod, Floats]:
-    """Return the stretch's solved intervals and their costs, or a sample that bears them all."""
+def _all_intervals(assessment: Assessment, every: int, measure: Measure) -> Sums:
+    """Return the method's sums in the stretch's intervals, or in a sample that bears all cost."""
     stretch = assessment.stretch
     portion = Portion(stretch.solved, stretch.intervals, assessment.steps)
-    cost = portion.matrix()
-    if every == 1:
-        return portion.arrays, cost
-    sample = np.arange(0, cost.shape[1], every)
-    return portion.arrays.select(sample), cost[:, sample] * (cost.shape[1] / sample.size)
+    if every > 1:
+        sample = portion.numbers[::every]
+        scaled = portion.steps.with_columns(pl.col("cost") * (portion.numbers.size / sample.size))
+        portion = Portion(stretch.solved, sample, scaled)
+    method = (assessment.method, assessment.options)
+    (sums,) = site_sums([network_question(portion, *method, measure)], method)
+    return sums
 
 
 def _energy_lines(pool: Pool, stretches: Sequence[Stretch], component: str, cents: int) -> Lines:

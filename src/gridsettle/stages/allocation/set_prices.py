@@ -15,9 +15,7 @@ from gridsettle.errors import SettlementError, first_few
 from gridsettle.readers.tabular.records import read_records
 from gridsettle.site.study import PRICE_LIST
 from gridsettle.site.tariffs import TariffPart
-from gridsettle.stages.metering.outputs import (
-    ConnectionEnergy,
-)
+from gridsettle.stages.allocation.stretches import Stretch
 
 
 def prices_of(inputs: MonthInputs, part: TariffPart) -> tuple[float | None, float | None]:
@@ -50,7 +48,7 @@ def prices_of(inputs: MonthInputs, part: TariffPart) -> tuple[float | None, floa
 
 
 def at_set_prices(
-    inputs: MonthInputs, energy: ConnectionEnergy, part: TariffPart, pot: Pot
+    inputs: MonthInputs, stretch: Stretch, part: TariffPart, pot: Pot
 ) -> tuple[Pot, pl.DataFrame]:
     """Return the pot with what the prices come to, and its rows of shares.
 
@@ -62,16 +60,15 @@ def at_set_prices(
             f"Give it a method under [pools.{pot.pot}].",
             part.file.name,
         )
-    kwh = energy.kwh[:, part.intervals]
+    connections = stretch.solved.connections
     consumer_price, generator_price = prices_of(inputs, part)
     shares = []
-    for who, flow, price, counted in (
-        ("consumer", "demand", consumer_price, kwh > 0),
-        ("generator", "generation", generator_price, kwh < 0),
+    for who, flow, price, quantity in (
+        ("consumer", "demand", consumer_price, stretch.energy.demand_kwh),
+        ("generator", "generation", generator_price, stretch.energy.generation_kwh),
     ):
-        quantity = kwh.sum(axis=1, where=counted)
         if price is None and quantity.any():
-            meters = energy.connections["meter_id"].gather(np.flatnonzero(quantity))
+            meters = connections["meter_id"].gather(np.flatnonzero(quantity))
             raise SettlementError(
                 f"Meter {first_few(meters)} has {flow} in {inputs.month}, and there is no "
                 f"{who} price.",
@@ -83,7 +80,7 @@ def at_set_prices(
                 f"network_long_term_{flow}", quantity * (price or 0) / KWH_PER_MWH, quantity, "kWh"
             )
         )
-    rows = share_rows(shares, energy.connections, pot)
+    rows = share_rows(shares, connections, pot)
     cents = [pot.money.to_cents(amount) for amount in rows["amount"]]
     return replace(pot, priced_cents=sum(cents)), rows.with_columns(
         amount=pl.Series(cents) / pot.money.cents_per_unit

@@ -13,6 +13,7 @@ from gridsettle.stages.allocation.outputs import (
     NetworkAllocationOutput,
     UsageOutput,
 )
+from gridsettle.stages.allocation.portions import Given, Portion, Question, answers
 from gridsettle.stages.grid.outputs import (
     PowerFlowOutput,
     SensitivitiesOutput,
@@ -34,8 +35,18 @@ SMALLEST_KWH = 1e-3
 
 def _supplied(solved: SolvedMonth) -> pl.DataFrame:
     """Trace the kWh that each generator, or else the supply, delivered to each load."""
-    meters = solved.connections["meter_id"]
-    traced = scipy.sparse.coo_array(generation_to_load(solved.arrays))
+    question = Question(Portion(solved, slice(0, solved.period.count)), _supplied_in_piece)
+    summed = (
+        pl.concat(answer.value for answer in answers([question]))
+        .group_by("generator_id", "load_id")
+        .agg(pl.col("kwh").sort().sum())
+    )
+    return summed.filter(pl.col("kwh") >= SMALLEST_KWH).sort("generator_id", "load_id")
+
+
+def _supplied_in_piece(given: Given) -> pl.DataFrame:
+    meters = given.piece.meters.energy.connections["meter_id"]
+    traced = scipy.sparse.coo_array(generation_to_load(given.period))
     load, generator = traced.coords
     rows = [
         pl.DataFrame(
@@ -45,14 +56,9 @@ def _supplied(solved: SolvedMonth) -> pl.DataFrame:
                 "kwh": traced.data,
             }
         ),
-        pl.DataFrame({"load_id": meters, "kwh": solved.arrays.demand_kwh - traced.sum(axis=1)}),
+        pl.DataFrame({"load_id": meters, "kwh": given.period.demand_kwh - traced.sum(axis=1)}),
     ]
-    summed = (
-        pl.concat(rows, how="diagonal")
-        .group_by("generator_id", "load_id")
-        .agg(pl.col("kwh").sort().sum())
-    )
-    return summed.filter(pl.col("kwh") >= SMALLEST_KWH).sort("generator_id", "load_id")
+    return pl.concat(rows, how="diagonal")
 
 
 def compute_usage(
@@ -74,7 +80,7 @@ def compute_usage(
 
     assessments = network_allocation.assessments(solved_month)
     effort = sum(assessment.interval_count * assessment.method.effort for assessment in assessments)
-    work = len(power_flow.branch_ids) * solved.connections.height * max(effort, inputs.period.count)
+    work = power_flow.branches.height * solved.connections.height * max(effort, inputs.period.count)
     if work > UNASKED_WORK and not inputs.wants_usage:
         return Computed({}, {"computed": False})
     for assessment in assessments:

@@ -1,19 +1,21 @@
 """Where the taps and capacitors of an unbalanced network stand: by SCADA, or by their controls."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from gridsettle.errors import SettlementError
-from gridsettle.grid.arrays import Complexes, Floats, Indices
+from gridsettle.grid.arrays import Flags, Floats
 from gridsettle.grid.model.rows import AnyNetwork
-from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.model.unbalanced import Element, UnbalancedNetwork
-from gridsettle.grid.solve.control_run import follow_controls
+from gridsettle.grid.solve.control_run import ControlRun, ControlWalk
+from gridsettle.grid.solve.power_flow import no_positions
 from gridsettle.metering.findings import Flag, interval_starts
 from gridsettle.periods import Period
+from gridsettle.stages.grid.conditions import Conditions
+from gridsettle.stages.grid.section_grid import LoadedBlock, SectionGrid
 from gridsettle.stages.metering.outputs import ScadaValues
 
 
@@ -24,6 +26,11 @@ class DevicePositions:
     positions: Floats
     rows: pl.DataFrame
     flags: list[Flag]
+
+    @classmethod
+    def none(cls, period: Period) -> "DevicePositions":
+        """Return those of a network in which nothing moves."""
+        return cls(no_positions(period.count), pl.DataFrame(), [])
 
 
 def measured_positions(
@@ -71,23 +78,32 @@ def _require_in_range(period: Period, element: Element, rows: pl.DataFrame) -> N
 
 
 def find_positions(
-    period: Period,
-    device_ids: list[str],
+    section: SectionGrid,
+    conditions: Conditions,
     measured: Mapping[str, Floats],
-    topologies: Sequence[Topology],
-    topology_index: Indices,
-    withdrawal_mva: Complexes,
-    held_pu: Complexes,
+    loaded_points: Flags,
+    blocks: Iterable[LoadedBlock],
 ) -> DevicePositions:
-    """Follow the controls wherever SCADA gives no position."""
-    if not device_ids:
-        return DevicePositions(np.zeros((0, period.count)), pl.DataFrame(), [])
+    """Follow the controls through the month's blocks, wherever SCADA gives no position."""
+    period = section.period
+    device_ids = section.rows.device_ids
     unknown = np.full(period.count, np.nan)
     by_scada = np.array([measured.get(device_id, unknown) for device_id in device_ids], float)
     starts = interval_starts(period)
     local = starts.dt.convert_time_zone(period.zone.key)
     hours = (local.dt.hour() + local.dt.minute() / 60).to_numpy()
-    run = follow_controls(topologies, topology_index, withdrawal_mva, held_pu, by_scada, hours)
+    topologies = [section.states.topology(state) for state in conditions.states]
+    walk = ControlWalk(topologies, loaded_points, period.count)
+    run = ControlRun.joined(
+        walk.follow(
+            conditions.state_index[block.intervals],
+            block.withdrawal_mva,
+            block.held_pu,
+            by_scada[:, block.intervals],
+            hours[block.intervals],
+        )
+        for block in blocks
+    )
     source = np.select([~np.isnan(by_scada), run.controlled], ["scada", "control"], "model")
     rows = pl.DataFrame(
         {

@@ -37,8 +37,8 @@ def _measured_supply(
     inputs: MonthInputs, intervals: IntervalsOutput, scada: ScadaOutput, power_flow: PowerFlowOutput
 ) -> MeasuredSupply:
     in_force = [
-        (sorted({supply.bus_id for supply in network.supplies}), power_flow.network_index == index)
-        for index, network in enumerate(power_flow.networks)
+        (bus_ids, power_flow.network_index == index)
+        for index, bus_ids in enumerate(power_flow.supply_buses)
     ]
     return measure_supply(
         supply_meters(inputs),
@@ -100,9 +100,7 @@ def compute_energy_balance(
     """Subtract the computed supply from the measured one, and compare the other SCADA points."""
     measured = _measured_supply(inputs, intervals, scada, power_flow)
     expected = bool(supply_meters(inputs).height or scada.values.supply_mw)
-    demand_kwh = np.zeros(inputs.period.count)
-    if expected:
-        demand_kwh = intervals.energy.kwh.sum(axis=0, where=intervals.energy.kwh > 0)
+    demand_kwh = power_flow.demand_kwh
     balance = pl.DataFrame(
         {
             "measured_supply_mw": np.where(measured.by_interval, measured.mw, np.nan),

@@ -1,142 +1,106 @@
 """What the grid stages give to later ones."""
 
-import json
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import Literal
+from typing import TypeVar
 
-import numpy as np
 import polars as pl
 
+from gridsettle.engine.pieces import InProcess
 from gridsettle.engine.stage import StageOutput, Stored
-from gridsettle.grid.arrays import Complexes, Flags, Floats, Indices
-from gridsettle.grid.model.balanced import Network
-from gridsettle.grid.model.rows import AnyNetwork, GridRows
-from gridsettle.grid.model.switching import State, StateTable
-from gridsettle.grid.model.unbalanced import UnbalancedNetwork
-from gridsettle.grid.model.unbalanced_records import from_bytes, to_bytes
-from gridsettle.grid.solve.bus_voltages import BusVoltages
-from gridsettle.grid.solve.power_flow import no_positions
-from gridsettle.grid.solve.time_series import GridSeries
-from gridsettle.metering.connections import active
-from gridsettle.stages.grid.meter_points import MeterPoints, points_of
-from gridsettle.stages.grid.regulating_meters import RegulatingMeters
-from gridsettle.stages.grid.solving import MonthSolution
+from gridsettle.grid.arrays import Flags, Floats, Indices
+from gridsettle.grid.model.rows import AnyNetwork
+from gridsettle.stages.grid.cutting import SECTION, with_sections
+from gridsettle.stages.grid.piece_energy import IntervalFiles
+from gridsettle.stages.grid.piece_flows import branch_summary, whole_month
+from gridsettle.stages.grid.sections import GridPiece, Recent, Section, SectionFiles
+from gridsettle.stages.grid.stored_voltages import SectionWithVoltages
 from gridsettle.stages.metering.outputs import IntervalsOutput
+from gridsettle.warehouse.store import Store
 
-LOSS_FACTORS = ("loss_factor_p", "loss_factor_q")
-BranchQuantity = Literal["p_from_mw", "q_from_mvar", "current_from_a", "loss_mw", "loading_percent"]
-
-
-def network_rows(networks: Sequence[AnyNetwork]) -> pl.DataFrame:
-    """Return the table in which a run keeps its models."""
-    balanced = [network for network in networks if isinstance(network, Network)]
-    if balanced:
-        return pl.DataFrame({"records": [json.dumps(model.to_records()) for model in balanced]})
-    unbalanced = (network for network in networks if isinstance(network, UnbalancedNetwork))
-    return pl.DataFrame({"unbalanced": [to_bytes(model) for model in unbalanced]})
-
-
-def state_facts(states: Sequence[State]) -> list[tuple[object, ...]]:
-    """Return the form in which a run keeps its switching states."""
-    return [
-        (state.network, dict(state.closed), dict(state.taps), *state.stiff_buses)
-        for state in states
-    ]
-
-
-def _complex_matrix(stored: Stored, table: str, real: str, imaginary: str) -> Complexes:
-    """Read two columns as elements by intervals, with one stored part in memory at a time."""
-    values = np.empty(stored.row_count(table), complex)
-    first = 0
-    for part in stored.parts(table, [real, imaginary]):
-        own = values[first : first + part.height]
-        own.real = part[real].fill_null(0).to_numpy()
-        own.imag = part[imaginary].fill_null(0).to_numpy()
-        first += part.height
-    return values.reshape(-1, stored.period.count)
+PieceT = TypeVar("PieceT")
+ResultT = TypeVar("ResultT")
+FIRST_SECTION = pl.lit(0, pl.UInt32).alias("section")
 
 
 class PowerFlowOutput(StageOutput):
-    """Withdrawals are not stored a second time, so the solved grid needs `intervals` too."""
+    """The month's sections, whose pieces are solved again from the energy of `intervals`."""
 
     stage_name = "power_flow"
 
     def __init__(
-        self,
-        stored: Stored,
-        intervals: IntervalsOutput,
-        solution: MonthSolution | None = None,
+        self, stored: Stored, intervals: IntervalsOutput, recent: Recent | None = None
     ) -> None:
         super().__init__(stored)
         self._intervals = intervals
-        self._fresh = solution
-
-    @cached_property
-    def networks(self) -> list[AnyNetwork]:
-        """The models that hold in the month, in order of time."""
-        if self._fresh:
-            return self._fresh.networks
-        stored = self._stored.table("networks")
-        if "unbalanced" in stored.columns:
-            return [from_bytes(content) for content in stored["unbalanced"]]
-        return [Network.from_records(json.loads(text)) for text in stored["records"]]
-
-    @cached_property
-    def rows(self) -> GridRows:
-        """What the rows of the grid's matrices stand for."""
-        if self._fresh:
-            return self._fresh.meters.rows
-        points = points_of(self._intervals.connections, self.networks)
-        return GridRows.of(self.networks, points, self._stored.facts.get("devices", ()))
-
-    @cached_property
-    def meters(self) -> MeterPoints:
-        """Where each connection meets the grid."""
-        if self._fresh:
-            return self._fresh.meters
-        points = points_of(self._intervals.connections, self.networks)
-        return MeterPoints(self._intervals.energy, points, self.rows)
+        self._recent = recent or Recent()
 
     @property
-    def bus_ids(self) -> list[str]:
-        return self.rows.bus_ids
+    def is_in_pieces(self) -> bool:
+        """False for a run of an older version, which stored the voltages of the whole site."""
+        return "sections" in self._stored.facts
+
+    @cached_property
+    def sections(self) -> list[Section]:
+        """The month's sections, by their numbers."""
+        if not self.is_in_pieces:
+            return [self._with_voltages()]
+        files = [SectionFiles(**facts) for facts in self._stored.facts["sections"]]
+        source = None if files[0].energy else self._interval_files()
+        return [
+            Section(number, self.month, self.period, own, source, self._recent)
+            for number, own in enumerate(files)
+        ]
+
+    def pieces(self, sections: Iterable[int] | None = None) -> list[GridPiece]:
+        """Return the pieces of some sections, by default all."""
+        numbers = range(len(self.sections)) if sections is None else sorted(set(sections))
+        return [piece for number in numbers for piece in self.sections[number].pieces]
+
+    def map(
+        self, work: Callable[[Store, PieceT], ResultT], pieces: Iterable[PieceT]
+    ) -> Iterator[ResultT]:
+        """Yield `work(store, piece)` for each piece, from wherever this run does its work."""
+        return (self._stored.executor or InProcess(self._stored.store)).map(work, pieces)
+
+    def networks(self, section: int) -> list[AnyNetwork]:
+        """Return a section's part of the models that hold in the month, in order of time."""
+        return list(self.sections[section].grid(self._stored.store).networks)
+
+    def sections_of(self, connections: pl.DataFrame) -> list[int]:
+        """Return the sections that hold some of the month's connections."""
+        buses = self.buses.filter(pl.col("bus_id").is_in(connections["bus_id"].implode()))
+        placed = with_sections(connections.select("bus_id"), buses)
+        return placed.select(SECTION.unique().sort())["section"].to_list()
+
+    @cached_property
+    def buses(self) -> pl.DataFrame:
+        """Each bus_id and its section, in order."""
+        if self.is_in_pieces:
+            return self._stored.table("buses")
+        bus_ids = self.sections[0].grid(self._stored.store).rows.bus_ids
+        return pl.DataFrame({"bus_id": bus_ids}).with_columns(FIRST_SECTION)
+
+    @cached_property
+    def branches(self) -> pl.DataFrame:
+        """Each branch_id in order, its section, mean_flow_mw, highest_use and highest_current_a."""
+        if self.is_in_pieces:
+            return self._stored.table("branches")
+        solved = self.sections[0].whole.solve(self._stored.store)
+        summary = branch_summary(solved, solved.grid.branch_flows())
+        return whole_month([summary], self.period.count).with_columns(FIRST_SECTION)
 
     @property
-    def branch_ids(self) -> list[str]:
-        return self.rows.branch_ids
+    def terminal_count(self) -> int:
+        """The number of nodes of an unbalanced network. A balanced one has none."""
+        if self.is_in_pieces:
+            return self._stored.facts["terminals"]
+        return len(self.sections[0].grid(self._stored.store).rows.bus_terminals)
 
-    @cached_property
-    def grid(self) -> GridSeries:
-        """The solved grid. A stored one is rebuilt from its models, states and voltages."""
-        if self._fresh:
-            return self._fresh.grid
-        table = StateTable(self.networks, self.rows)
-        topologies = tuple(
-            table.topology(State(index, tuple(closed.items()), tuple(taps.items()), tuple(stiff)))
-            for index, closed, taps, *stiff in self._stored.facts["states"]
-        )
-        positions = no_positions(self.period.count)
-        if self.rows.device_ids:
-            positions = self._stored.matrix("grid.device_intervals", "position")
-        topology_index = self.system["topology"].to_numpy() - 1
-        return GridSeries(
-            topologies,
-            topology_index,
-            RegulatingMeters.of(self.meters, topologies).withdrawal_mva(topology_index),
-            _complex_matrix(self._stored, "voltages", "real", "imaginary"),
-            positions,
-            executor=self._stored.block_executor,
-        )
-
-    @cached_property
-    def overruled_kvarh(self) -> tuple[Indices, Flags]:
-        """Regulating generators' connections, and by intervals where their kvarh has no price."""
-        return RegulatingMeters.of(self.meters, self.grid.topologies).overruled(self.grid)
-
-    @cached_property
-    def bus_voltages(self) -> BusVoltages:
-        return BusVoltages(self.grid, self.rows)
+    @property
+    def supply_buses(self) -> list[list[str]]:
+        """The sorted ids of the supply buses, for each of the month's models."""
+        return self._stored.facts["supply_buses"]
 
     @cached_property
     def system(self) -> pl.DataFrame:
@@ -145,8 +109,18 @@ class PowerFlowOutput(StageOutput):
 
     @property
     def network_index(self) -> Indices:
-        """Which of `networks` holds in each interval."""
+        """Which of the month's models holds in each interval."""
         return self.system["network"].to_numpy()
+
+    @property
+    def demand_kwh(self) -> Floats:
+        """The sum over the meters that withdraw, in each interval."""
+        return self.system["demand_kwh"].to_numpy()
+
+    @property
+    def net_kwh(self) -> Floats:
+        """The sum over all meters, in each interval."""
+        return self.system["net_kwh"].to_numpy()
 
     @property
     def supply_mw(self) -> Floats:
@@ -160,19 +134,6 @@ class PowerFlowOutput(StageOutput):
     def no_load_loss_mw(self) -> Floats:
         """NaN in an interval whose network has no solution without its load."""
         return self.system["no_load_loss_mw"].to_numpy()
-
-    @cached_property
-    def branch_exists(self) -> Flags:
-        """Branches by intervals: true where the branch is in the model then in force."""
-        in_model = [
-            np.isin(self.branch_ids, [branch.branch_id for branch in model.branches])
-            for model in self.networks
-        ]
-        return np.column_stack(in_model)[:, self.network_index]
-
-    def branch_matrix(self, quantity: BranchQuantity) -> Floats:
-        """Read a column of grid.branch_intervals as branches by intervals."""
-        return self._stored.matrix("grid.branch_intervals", quantity)
 
     @property
     def bus_count(self) -> int:
@@ -194,6 +155,24 @@ class PowerFlowOutput(StageOutput):
     def peak_at(self) -> str:
         """The start of the interval of highest import, as local text."""
         return self._stored.facts["peak_at"]
+
+    def _interval_files(self) -> IntervalFiles:
+        intervals = self._intervals
+        return IntervalFiles.of(self._stored.store, intervals.interval_files, intervals.connections)
+
+    def _with_voltages(self) -> Section:
+        stored = self._stored
+        files = SectionFiles({}, "", stored.facts.get("devices", []), [0, self.period.count], [])
+        return SectionWithVoltages(
+            0,
+            self.month,
+            self.period,
+            files,
+            self._interval_files(),
+            self._recent,
+            stored.result,
+            self._intervals.connections,
+        )
 
 
 class EnergyBalanceOutput(StageOutput):
@@ -235,41 +214,14 @@ class EnergyBalanceOutput(StageOutput):
 
 
 class SensitivitiesOutput(StageOutput):
-    """Loss factors, and the system's totals in each interval."""
+    """The system's totals in each interval. A piece finds its own loss factors again."""
 
     stage_name = "sensitivities"
 
-    def __init__(
-        self, stored: Stored, power_flow: PowerFlowOutput, loss_factors: Complexes | None = None
-    ) -> None:
-        super().__init__(stored)
-        self._power_flow = power_flow
-        self._fresh_loss_factors = loss_factors
-
-    @cached_property
-    def loss_factors(self) -> Complexes:
-        """Points by intervals: MW lost per MW (real) and per Mvar (imaginary) withdrawn.
-
-        A point on some phases of a bus counts only while it has a meter.
-        """
-        if self._fresh_loss_factors is not None:
-            return self._fresh_loss_factors
-        at_buses = _complex_matrix(self._stored, "grid.bus_intervals", *LOSS_FACTORS)
-        if self._power_flow.rows.is_balanced:
-            return at_buses
-        meters = self._power_flow.meters
-        factors = np.zeros((len(meters.rows.points), self.period.count), complex)
-        factors[: len(at_buses)] = at_buses
-        connection, interval = np.nonzero(active(meters.energy.connections, self.period.count))
-        first = 0
-        for part in self._stored.parts("grid.meter_intervals", LOSS_FACTORS):
-            own = slice(first, first + part.height)
-            known = part[LOSS_FACTORS[0]].is_not_null().to_numpy()
-            values = part.drop_nulls().to_numpy(order="c").view(complex)[:, 0]
-            point = meters.point_of_connection[connection[own][known]]
-            factors[point, interval[own][known]] = values
-            first += part.height
-        return factors
+    @property
+    def linearised_loss_mw(self) -> Floats:
+        """The loss that marginal factors would charge for, in each interval."""
+        return self._stored.table("linearised")["loss_mw"].to_numpy()
 
     @property
     def system_intervals(self) -> pl.DataFrame:

@@ -1,6 +1,7 @@
 """Stage: an AC power flow for every interval."""
 
-from collections.abc import Iterator
+from dataclasses import asdict
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -10,25 +11,18 @@ from gridsettle.data_contracts.grid import BranchIntervals, DeviceIntervals, Nod
 from gridsettle.data_contracts.metering import MonthFlags
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Computed, Stage
-from gridsettle.grid.model.ports import LETTER_OF_NODE
-from gridsettle.grid.model.rows import GridRows
-from gridsettle.grid.solve.bus_voltages import BusVoltages
-from gridsettle.grid.solve.time_series import BranchFlows, GridSeries
+from gridsettle.engine.table_parts import TableKey, WrittenParts
 from gridsettle.metering.findings import Flag, flag_rows
 from gridsettle.periods import Period
-from gridsettle.stages.grid.outputs import (
-    PowerFlowOutput,
-    network_rows,
-    state_facts,
-)
-from gridsettle.stages.grid.solving import network_sources, solve_month
+from gridsettle.stages.grid.month_sections import store_sections
+from gridsettle.stages.grid.network_parts import month_parts
+from gridsettle.stages.grid.outputs import PowerFlowOutput
+from gridsettle.stages.grid.piece_flows import PieceFlows, solve_piece, whole_month
+from gridsettle.stages.grid.sections import Section
+from gridsettle.stages.grid.solving import network_sources
 from gridsettle.stages.grid.unmetered_demand import ALL_METERED, unmetered_verdict
-from gridsettle.stages.grid.voltage_range import VOLTAGES, judge_voltages
-from gridsettle.stages.long_tables import by_element, in_parts, long_table, whole_ids
-from gridsettle.stages.metering.outputs import (
-    IntervalsOutput,
-    ScadaOutput,
-)
+from gridsettle.stages.grid.voltage_range import VOLTAGES, voltage_verdict
+from gridsettle.stages.metering.outputs import IntervalsOutput, ScadaOutput
 
 
 def compute_power_flow(
@@ -36,95 +30,93 @@ def compute_power_flow(
 ) -> Computed[PowerFlowOutput]:
     """Solve the month's power flows, and publish branch flows and what was noticed."""
     period = inputs.period
-    solution = solve_month(inputs, scada.values, intervals.energy)
-    grid = solution.grid
-    rows = solution.meters.rows
+    month = store_sections(inputs, intervals, scada.values)
+    pieces = [piece for section in month.sections for piece in section.pieces]
     # A month that was issued before there was this refusal must still be verified.
-    voltages = judge_voltages(BusVoltages(grid, rows), period, not inputs.snapshot.as_issued)
-    system = grid.system_flows()
-    branches = grid.branch_flows()
-    supply_mw = system.supply_mw
+    solve = partial(solve_piece, not inputs.snapshot.as_issued)
+    flows = list(inputs.inbox.executor.map(solve, pieces))
+    system = _system(flows, period).with_columns(
+        network=month.network_index, topology=month.state_index + 1
+    )
+    summaries = whole_month([piece.branches for piece in flows], period.count)
+    branches = month.cut.branches.join(summaries, on="branch_id", maintain_order="left")
+    flags = [
+        *(flag for piece in flows for flag in piece.meter_flags),
+        *month.flags,
+        *(flag for piece in flows for flag in piece.regulator_flags),
+        *_overloads(branches, period),
+    ]
+    supply_mw = system["supply_mw"].to_numpy()
     peak = peak_index(supply_mw)
+    parts = month_parts(inputs)
     return Computed(
         {
-            BranchIntervals: by_element(
-                "branch_id",
-                rows.branch_ids,
-                period,
-                lambda part: {
-                    "p_from_mw": branches.from_mw[part],
-                    "q_from_mvar": branches.from_mvar[part],
-                    "current_from_a": branches.from_current_a[part],
-                    "loss_mw": branches.loss_mw[part],
-                    "loading_percent": 100 * branches.use[part],
-                },
-            ),
-            NodeIntervals: _node_rows(grid, rows, period),
-            DeviceIntervals: solution.devices.rows,
-            MonthFlags: flag_rows(
-                [*solution.flags, *_overloads(branches, rows.branch_ids, period)]
-            ),
-            "voltages": (
-                pl.DataFrame(
-                    {
-                        "real": grid.voltage_pu[part].real.ravel(),
-                        "imaginary": grid.voltage_pu[part].imag.ravel(),
-                    }
-                )
-                for part in in_parts(len(grid.voltage_pu), period)
-            ),
-            "networks": network_rows(solution.networks),
-            "system": pl.DataFrame(
-                {
-                    "supply_mw": supply_mw,
-                    "supply_mvar": system.supply_mvar,
-                    "loss_mw": system.loss_mw,
-                    "no_load_loss_mw": pl.Series(grid.no_load_loss_mw()).fill_nan(None),
-                    "network": solution.network_index,
-                    "topology": grid.topology_index + 1,
-                }
-            ),
+            BranchIntervals: WrittenParts.joined(piece.branch_rows for piece in flows),
+            NodeIntervals: WrittenParts.joined(piece.node_rows for piece in flows),
+            DeviceIntervals: month.device_rows,
+            MonthFlags: flag_rows(flags),
+            "system": system,
+            "buses": month.cut.buses,
+            "branches": branches,
+            **_section_tables(month.sections),
         },
         {
-            "states": state_facts(solution.states),
-            "devices": rows.device_ids,
-            "buses": len(rows.bus_ids),
-            "topologies": len(solution.states),
+            "sections": [asdict(section.files) for section in month.sections],
+            "supply_buses": parts.supply_buses,
+            "buses": month.cut.buses.height,
+            "terminals": 0 if parts.is_balanced else int(parts.buses["terminals"].sum()),
+            "topologies": int(month.state_index.max()) + 1,
             "supply_mwh": float(supply_mw.sum()) * period.interval_hours,
-            "loss_mwh": float(system.loss_mw.sum()) * period.interval_hours,
+            "loss_mwh": float(system["loss_mw"].to_numpy().sum()) * period.interval_hours,
             "peak_mw": float(supply_mw[peak]),
             "peak_at": period.label(peak),
         },
         {
-            VOLTAGES: voltages,
-            ALL_METERED: unmetered_verdict(solution.networks, grid, system, period),
+            VOLTAGES: voltage_verdict([piece.furthest for piece in flows]),
+            ALL_METERED: unmetered_verdict([piece.unmetered for piece in flows]),
         },
-        output=lambda stored: PowerFlowOutput(stored, intervals, solution),
+        output=lambda stored: PowerFlowOutput(stored, intervals, month.sections[0].recent),
     )
 
 
-def _overloads(branches: BranchFlows, branch_ids: list[str], period: Period) -> list[Flag]:
+def _system(flows: list[PieceFlows], period: Period) -> pl.DataFrame:
+    """Add up the pieces' quantities in each interval. Null is where one of them has none."""
+    names = flows[0].system.columns
+    sums = np.zeros((period.count, len(names)))
+    for piece in flows:
+        sums[piece.intervals] += piece.system.to_numpy()
+    return pl.DataFrame(sums, names, orient="row").fill_nan(None)
+
+
+def _section_tables(sections: list[Section]) -> dict[TableKey, WrittenParts]:
+    """Name the files that the sections stand on, so that the store keeps and checks them."""
+    files = [section.files for section in sections]
+    small = (
+        sha256
+        for own in files
+        for sha256 in (*own.models.values(), own.connections, own.conditions)
+    )
+    return {
+        "sections": WrittenParts(tuple(dict.fromkeys(small))),
+        "section_energy": WrittenParts(tuple(sha256 for own in files for sha256 in own.energy)),
+    }
+
+
+def _overloads(branches: pl.DataFrame, period: Period) -> list[Flag]:
     """Flag each branch that is used above its rating, the worst first."""
-    highest = branches.use.max(axis=1, initial=0)
-    flags: list[Flag] = []
-    for row in sorted(np.flatnonzero(highest > 1), key=lambda row: -highest[row]):
-        over = branches.use[row] > 1
-        detail = f"Above its rating in {over.sum():,} intervals, up to {highest[row]:.0%}."
-        flags.append(("overload", branch_ids[row], period.instant(over.argmax()), detail))
-    return flags
-
-
-def _node_rows(grid: GridSeries, rows: GridRows, period: Period) -> Iterator[pl.DataFrame]:
-    """Yield the rows of grid.node_intervals, which a balanced network has none of."""
-    if rows.is_balanced:
-        return
-    nodes = pl.DataFrame(
-        [(bus_id, LETTER_OF_NODE.get(node, str(node))) for bus_id, node in rows.bus_terminals],
-        ["bus_id", "phase"],
-        orient="row",
+    overloaded = branches.filter(pl.col("overloads") > 0).sort(
+        "highest_use", descending=True, maintain_order=True
     )
-    for part in whole_ids(nodes["bus_id"], period):
-        yield long_table(nodes[part], period, {"vm_pu": np.abs(grid.voltage_pu[part])})
+    rows = overloaded.select("branch_id", "first_overload", "overloads", "highest_use").rows()
+    return [
+        (
+            "overload",
+            branch_id,
+            period.instant(first),
+            f"Above its rating in {count:,} intervals, up to {highest:.0%}.",
+        )
+        for branch_id, first, count, highest in rows
+    ]
 
 
 STAGE = Stage(

@@ -1,6 +1,7 @@
 """Report the demand that a network model has and no meter covers. Nobody is billed for it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from gridsettle.engine.stage import Check
 from gridsettle.errors import first_few
@@ -18,18 +19,33 @@ ALL_METERED = Check(
 )
 
 
-def unmetered_verdict(
+class Unmetered(NamedTuple):
+    """The elements of a piece that take energy without a meter, and that energy."""
+
+    element_ids: set[str]
+    mwh: float
+
+
+def unmetered_demand(
     networks: Sequence[AnyNetwork], grid: GridSeries, system: SystemFlows, period: Period
-) -> tuple[bool, str]:
-    """Return the verdict of `ALL_METERED`, with the energy and the elements that take it."""
+) -> Unmetered:
+    """Find a piece's demand that is in its models."""
     balanced = (network for network in networks if isinstance(network, Network))
-    ids = sorted({element_id for network in balanced for element_id in _demand_ids(network)})
+    ids = {element_id for network in balanced for element_id in _demand_ids(network)}
+    if not ids:
+        return Unmetered(ids, 0)
+    unmetered_mw = system.supply_mw - system.loss_mw - grid.withdrawal_mva.real.sum(axis=0)
+    return Unmetered(ids, unmetered_mw.sum() * period.interval_hours)
+
+
+def unmetered_verdict(pieces: Sequence[Unmetered]) -> tuple[bool, str]:
+    """Return the verdict of `ALL_METERED`, with the energy and the elements that take it."""
+    ids = sorted({element_id for piece in pieces for element_id in piece.element_ids})
     if not ids:
         return True, "Meters give all demand."
-    unmetered_mw = system.supply_mw - system.loss_mw - grid.withdrawal_mva.real.sum(axis=0)
     return False, (
-        f"{unmetered_mw.sum() * period.interval_hours:,.3f} MWh goes to {first_few(ids)} in the "
-        "network model. It is part of the supply, but is neither loss nor on any bill."
+        f"{sum(piece.mwh for piece in pieces):,.3f} MWh goes to {first_few(ids)} in the network "
+        "model. It is part of the supply, but is neither loss nor on any bill."
     )
 
 

@@ -35,43 +35,49 @@ VOLTAGES = Check(
 
 
 class Extreme(NamedTuple):
-    """The voltage of one bus in one interval."""
+    """The voltage of one bus in one interval, whose start is given as local text."""
 
     vm_pu: float
     bus_id: str
-    interval: int
+    when: str
 
     @property
     def deviation_pu(self) -> float:
         return abs(self.vm_pu - 1)
 
 
-def judge_voltages(voltages: BusVoltages, period: Period, refuses: bool) -> tuple[bool, str]:
-    """Return the verdict of `VOLTAGES`. If it `refuses`, a voltage that cannot be raises."""
+def furthest_voltage(voltages: BusVoltages, period: Period, refuses: bool) -> Extreme:
+    """Return the voltage furthest from nominal. If it `refuses`, an impossible one raises."""
     furthest = _furthest(_at_buses(voltages, period))
     judged = furthest
     if not voltages.rows.is_balanced:
         # An idle winding may float at any voltage to ground, and one phase may fail alone.
-        judged = _furthest(_at_loaded_ports(voltages))
+        judged = _furthest(_at_loaded_ports(voltages, period))
         if furthest.deviation_pu > POSSIBLE_PU:
             judged = _furthest([judged, *_at_buses(voltages, period, three_phase=True)])
     if refuses and judged.deviation_pu > POSSIBLE_PU:
         raise SettlementError(
             f"The power flow puts bus {judged.bus_id} at {judged.vm_pu:.2f} pu at "
-            f"{period.label(judged.interval)}. No network runs more than {POSSIBLE_PU:.0%} from "
+            f"{judged.when}. No network runs more than {POSSIBLE_PU:.0%} from "
             "its nominal voltage, so the losses and flows cannot be right.",
             "Look near that bus for a wrong nominal voltage, tap, shunt, impedance or voltage set "
             "point in the model, and for a spike or a wrong unit in the readings.",
             "network",
         )
+    return furthest
+
+
+def voltage_verdict(of_pieces: Iterable[Extreme]) -> tuple[bool, str]:
+    """Return the verdict of `VOLTAGES`."""
+    furthest = _furthest(of_pieces)
     return furthest.deviation_pu <= PLAUSIBLE_PU, (
         f"The furthest from nominal is {furthest.vm_pu:.4f} pu, at bus {furthest.bus_id} on "
-        f"{period.label(furthest.interval)}."
+        f"{furthest.when}."
     )
 
 
 def _furthest(extremes: Iterable[Extreme]) -> Extreme:
-    return max(extremes, key=lambda extreme: extreme.deviation_pu, default=Extreme(1, "", 0))
+    return max(extremes, key=lambda extreme: extreme.deviation_pu, default=Extreme(1, "", ""))
 
 
 def _place_of_furthest(vm_pu: Floats) -> tuple[int, int]:
@@ -90,10 +96,10 @@ def _at_buses(
         if three_phase:
             vm_pu[np.isnan(voltages.unbalance_percent(part))] = 1
         bus, interval = _place_of_furthest(vm_pu)
-        yield Extreme(float(vm_pu[bus, interval]), bus_ids[part][bus], interval)
+        yield Extreme(float(vm_pu[bus, interval]), bus_ids[part][bus], period.label(interval))
 
 
-def _at_loaded_ports(voltages: BusVoltages) -> Iterator[Extreme]:
+def _at_loaded_ports(voltages: BusVoltages, period: Period) -> Iterator[Extreme]:
     """Yield, for blocks of intervals, the extreme voltage across which meters draw power."""
     grid = voltages.grid
     terminals = voltages.rows.bus_terminals
@@ -118,7 +124,9 @@ def _at_loaded_ports(voltages: BusVoltages) -> Iterator[Extreme]:
             vm_pu = np.abs(across @ grid.voltage_pu.take(intervals, axis=1))
             vm_pu /= np.clip(vm_pu, nominal_pu[:, :1], nominal_pu[:, 1:])
             port, column = _place_of_furthest(vm_pu)
-            yield Extreme(float(vm_pu[port, column]), bus_ids[port], int(intervals[column]))
+            yield Extreme(
+                float(vm_pu[port, column]), bus_ids[port], period.label(intervals[column])
+            )
 
 
 def _nominal_range_pu(
