@@ -14,8 +14,6 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import polars as pl
-
 from benchmarks.copies import copy_site, give_serial_numbers, write_scaled_readings
 from benchmarks.sites import (
     JANUARY,
@@ -25,8 +23,10 @@ from benchmarks.sites import (
     first_run,
     hourly_energy,
     load_grid,
+    meter_ids_of,
     set_methods,
     size_bytes,
+    stored_bytes,
 )
 from gridsettle.site.folder import is_litter
 
@@ -63,16 +63,15 @@ def print_cost(work, cost, remark=""):
 
 def measure(site):
     """Settle January from nothing, and then look at it as a user would."""
-    meter_ids = pl.read_csv(site / "meters.csv", columns=["meter_id"])["meter_id"]
+    meter_ids = meter_ids_of(site)
     meter_hours = len(meter_ids) * JANUARY_HOURS
     print("| Work | Seconds | CPU | Peak GB | |\n|---|---|---|---|---|", flush=True)
     run = first_run(site)
-    stored_bytes = size_bytes(site / "store", site / "settlement.duckdb")
     print_cost(
         f"`run` of {len(meter_ids):,} meters",
         run,
         f"a meter-hour: {1e6 * run.seconds / meter_hours:.2f} µs, "
-        f"and {stored_bytes / meter_hours:.1f} bytes of store",
+        f"and {stored_bytes(site) / meter_hours:.1f} bytes of store",
     )
     month = ("--month", str(JANUARY))
     customer = meter_ids[len(meter_ids) // 2]

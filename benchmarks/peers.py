@@ -1,14 +1,22 @@
-"""The same power flows in power-grid-model and pandapower."""
+"""The same power flows in power-grid-model and pandapower, and the same sums in DuckDB."""
 
 import copy
 import time
 
+import duckdb
 import numpy as np
 import pandapower
 import power_grid_model as pgm
 
 PGM_METHODS = ("iterative_current", "newton_raphson")
 TOLERANCE = 1e-9
+# Whole numbers of hours, since rounding a time that has a zone is much slower.
+HOURLY_SUMS = """
+CREATE TABLE hourly AS
+SELECT meter_id, epoch_us(interval_start) // 3600000000 AS hour, sum(kwh) AS kwh, sum(kvarh)
+FROM readings
+GROUP BY ALL
+"""
 
 
 def _table(kind, count, first_id, dataset="input", **columns):
@@ -113,6 +121,18 @@ def power_grid_model(topology, withdrawal_mva):
         return result["node"]["u_pu"].T
 
     return solve
+
+
+def duckdb_sum(path):
+    """Seconds for a bare hourly sum of a file that checks nothing, and the sums' count and kWh."""
+    with duckdb.connect() as connection:
+        connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
+        started = time.perf_counter()
+        read = connection.read_csv if path.suffix == ".csv" else connection.read_parquet
+        read(str(path)).create_view("readings")
+        connection.execute(HOURLY_SUMS)
+        seconds = time.perf_counter() - started
+        return seconds, *connection.sql("SELECT count(*), sum(kwh) FROM hourly").fetchall()[0]
 
 
 def pandapower_loop(net, kwh, kvarh):

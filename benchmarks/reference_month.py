@@ -1,9 +1,11 @@
 """The reference month against its peers. Every target is a ratio within this one run.
 
-python -m benchmarks.reference_month [kernel] [run] [scale] [history]
+python -m benchmarks.reference_month [kernel] [run] [csv] [scale] [dask] [history] [--grid CODE]
 """
 
-import sys
+import argparse
+import math
+import shutil
 import tempfile
 import time
 from dataclasses import replace
@@ -14,16 +16,24 @@ import numpy as np
 import polars as pl
 
 from benchmarks import peers
+from benchmarks.cluster import on_workers
 from benchmarks.copies import copy_of, copy_site
 from benchmarks.sites import (
+    HEADER,
     JANUARY,
+    JANUARY_HOURS,
     REFERENCE_GRID,
+    charges_of,
     command,
     first_run,
     hourly_energy,
     load_grid,
+    meter_ids_of,
     network_of,
+    report,
     set_methods,
+    size_bytes,
+    stored_bytes,
     write_site,
 )
 from gridsettle.allocation.methods.amp_mile import use_factor
@@ -33,6 +43,8 @@ from gridsettle.operations.workspace import open_workspace
 from gridsettle.site.folder import Site
 
 COPIES = 10
+PARTS = ("kernel", "run", "csv", "scale", "dask", "history")
+READINGS = "inbox/meter/2016-01.parquet"
 
 
 def fastest(work, repeats=5):
@@ -43,10 +55,6 @@ def fastest(work, repeats=5):
         result = work()
         times.append(time.perf_counter() - started)
     return min(times), result
-
-
-def report(work, ours, peer, target):
-    print(f"| {work} | {ours} | {peer} | {target} |", flush=True)
 
 
 def agree(ours, theirs, peer):
@@ -108,8 +116,20 @@ def kernel(network, mva):
     )
 
 
+def bare_sum_seconds(path, kwh):
+    """Time DuckDB's hourly sum of a file of readings, which must come to these."""
+    seconds, count, total_kwh = peers.duckdb_sum(path)
+    if count != kwh.size or not math.isclose(total_kwh, kwh.sum(), rel_tol=1e-6):
+        raise SystemExit("DuckDB's sums differ, so the times cannot be compared.")
+    return seconds
+
+
+def meter_hours_of(site):
+    return len(meter_ids_of(site)) * JANUARY_HOURS
+
+
 def whole_run(site, grid, network, kwh, kvarh, mva):
-    """Time a first run against pandapower's loop, and then a rerun."""
+    """Time a first run against pandapower's loop and DuckDB's sum, and then a rerun."""
     theirs, vm_pu = peers.pandapower_loop(grid.net, kwh, kvarh)
     solved, _ = solve_series([build_topology(network)], np.zeros(1, int), mva[:, -1:])
     agree(
@@ -119,14 +139,28 @@ def whole_run(site, grid, network, kwh, kvarh, mva):
     )
     first = first_run(site)
     report(
-        "the whole run",
+        "the whole run, from Parquet",
         f"{first.seconds:.1f} s, {first.peak_gb:.1f} GB",
         f"pandapower's loop: {theirs:.1f} s",
         f"{first.seconds / theirs:.2f} of it; target 0.4, and 4 GB",
     )
+    bare = bare_sum_seconds(site / READINGS, kwh)
+    report(
+        "the same run",
+        f"{1e6 * first.seconds / meter_hours_of(site):.2f} µs a meter-hour",
+        f"DuckDB's bare hourly sum: {bare:.1f} s",
+        f"{first.seconds / bare:.1f} times it",
+    )
+    report(
+        "its store",
+        f"{stored_bytes(site) / 1e6:.0f} MB",
+        f"its readings: {size_bytes(site / READINGS) / 1e6:.0f} MB",
+        f"{stored_bytes(site) / meter_hours_of(site):.1f} bytes a meter-hour; target 50",
+    )
     set_methods(site, "reconciled", "amp_mile_hourly")
     rerun = command("run", site, "--month", str(JANUARY))
     set_methods(site, "marginal", "amp_mile_hourly")
+    command("run", site, "--month", str(JANUARY))
     report(
         "a tariff-only rerun",
         f"{rerun.seconds:.1f} s",
@@ -136,11 +170,30 @@ def whole_run(site, grid, network, kwh, kvarh, mva):
     return first
 
 
+def from_csv(site, kwh):
+    """Time a first run of the same readings as CSV. It must give the settled site's charges."""
+    other = site.with_name("csv")
+    shutil.copytree(site, other, ignore=shutil.ignore_patterns("store", "*.duckdb", "*.parquet"))
+    path = (other / READINGS).with_suffix(".csv")
+    pl.scan_parquet(site / READINGS).sink_csv(path, datetime_format="%Y-%m-%dT%H:%M:%SZ")
+    bare = bare_sum_seconds(path, kwh)
+    cost = first_run(other)
+    if not charges_of(other).equals(charges_of(site)):
+        raise SystemExit("The charges from CSV differ from those from Parquet.")
+    report(
+        f"the whole run, from {size_bytes(path) / 1e6:.0f} MB of CSV",
+        f"{cost.seconds:.1f} s, {cost.peak_gb:.1f} GB",
+        f"DuckDB's bare hourly sum: {bare:.1f} s",
+        f"{cost.seconds / bare:.1f} times it; target 3, and 4 GB",
+    )
+    shutil.rmtree(other)
+
+
 def tenfold(site, first):
-    """Ten copies of the grid, each with its own supply point and file of readings."""
+    """Settle and return ten copies of the grid, each with its own file of readings."""
     large = site.with_name("large")
     copy_site(site, large, COPIES)
-    readings = pl.scan_parquet(site / "inbox/meter/2016-01.parquet")
+    readings = pl.scan_parquet(site / READINGS)
     for copy in range(COPIES):
         copy_of(readings, copy).sink_parquet(large / f"inbox/meter/{copy}.parquet")
     cost = first_run(large)
@@ -148,8 +201,9 @@ def tenfold(site, first):
         "ten times the meters and buses",
         f"{cost.seconds:.0f} s, {cost.peak_gb:.1f} GB",
         "the whole run",
-        f"{cost.seconds / first.seconds:.1f} times it; target 12, and 8 GB",
+        f"{cost.seconds / first.seconds:.1f} times it; target 10, and 4 GB",
     )
+    return large
 
 
 def history(site):
@@ -176,26 +230,43 @@ def history(site):
     )
 
 
-def main(parts):
-    print("| Work | gridsettle | Compared with | Ratio |\n|---|---|---|---|")
+def measure(parts, grid_code=REFERENCE_GRID):
+    """Print the rows of some `PARTS`."""
     with tempfile.TemporaryDirectory() as folder:
-        grid = load_grid(REFERENCE_GRID)
-        site = write_site(Path(folder) / "site", REFERENCE_GRID, grid)
+        grid = load_grid(grid_code)
+        site = write_site(Path(folder) / "site", grid_code, grid)
         set_methods(site, "marginal", "amp_mile_hourly")
         network = network_of(site)
         kwh, kvarh, mva = hourly_job(grid, network)
         if "kernel" in parts:
             kernel(network, mva)
-        if parts == ["kernel"]:
+        if set(parts) == {"kernel"}:
             return
         first = (
             whole_run(site, grid, network, kwh, kvarh, mva) if "run" in parts else first_run(site)
         )
+        if "csv" in parts:
+            from_csv(site, kwh)
+        if "scale" in parts or "dask" in parts:
+            large = tenfold(site, first)
+            if "dask" in parts:
+                on_workers(large)
         if "history" in parts:
             history(site)
-        if "scale" in parts:
-            tenfold(site, first)
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    parser.add_argument("--grid", default=REFERENCE_GRID, help="another SimBench grid")
+    arguments = parser.parse_args()
+    if unknown := [part for part in arguments.parts if part not in PARTS]:
+        parser.error(f"There is no part {unknown[0]}.")
+    print(HEADER)
+    measure(arguments.parts or PARTS, arguments.grid)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["kernel", "run", "history", "scale"])
+    main()

@@ -8,8 +8,10 @@ import sys
 import time
 from dataclasses import dataclass
 
+import duckdb
 import numpy as np
 import pandas as pd
+import polars as pl
 
 from gridsettle.demo.simbench_grid import SimBench
 from gridsettle.operations.workspace import open_workspace
@@ -19,6 +21,7 @@ from gridsettle.site.folder import Site
 JANUARY = Month(2016, 1)
 JANUARY_HOURS = 744
 REFERENCE_GRID = "1-MVLV-rural-all-0-sw"
+HEADER = "| Work | gridsettle | Compared with | Ratio |\n|---|---|---|---|"
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,11 @@ class Cost:
     seconds: float
     cpu_seconds: float
     peak_gb: float
+
+
+def report(work, ours, peer, target):
+    """Print a row of the table that `HEADER` begins."""
+    print(f"| {work} | {ours} | {peer} | {target} |", flush=True)
 
 
 def pegase():
@@ -68,6 +76,20 @@ def size_bytes(*paths):
     """Return the size of some files, and of all that is in some folders."""
     files = (file for path in paths for file in (path, *path.rglob("*")) if file.is_file())
     return sum(file.stat().st_size for file in files)
+
+
+def stored_bytes(site):
+    """Return the size of all that a site keeps: its store, with its inputs, and its database."""
+    return size_bytes(site / "store", site / "settlement.duckdb")
+
+
+def meter_ids_of(site):
+    return pl.read_csv(site / "meters.csv", columns=["meter_id"], infer_schema=False).to_series()
+
+
+def charges_of(site):
+    with duckdb.connect(site / "settlement.duckdb", read_only=True) as connection:
+        return connection.sql("SELECT * EXCLUDE (run_id) FROM billing.charges ORDER BY ALL").pl()
 
 
 def set_methods(site, losses, network):

@@ -22,11 +22,22 @@ from typing import NamedTuple
 LIBRARIES = "import duckdb, polars"
 DAGSTER = "import dagster"
 DEMO_GRID = "1-MV-rural--2-sw"
+# Targets, as multiples of the peer. The demo's is a third of the 54 that it first took.
+COMMAND_TARGET = 3
+DEMO_TARGET = 18
 
 
 class Seconds(NamedTuple):
     wall: float
     cpu: float
+
+
+class Row(NamedTuple):
+    title: str
+    own: Seconds
+    peer_code: str
+    peer: Seconds
+    target: float
 
 
 def timed(*arguments, environment=None):
@@ -50,15 +61,11 @@ def median(timings):
     return Seconds(*map(statistics.median, zip(*timings, strict=True)))
 
 
-def print_row(title, work, peer_code, repeats):
-    """Time some work in turns with its peer, and print their row of the table."""
+def in_turns(title, work, peer_code, repeats, target=COMMAND_TARGET):
+    """Time some work in turns with its peer, and return their row of the table."""
     pairs = [(work(), timed("-c", peer_code)) for _ in range(repeats)]
     own, peer = map(median, zip(*pairs, strict=True))
-    print(
-        f"| {title} | {own.wall:.2f} | {own.cpu:.2f} | `{peer_code}` | {peer.wall:.2f} | "
-        f"{peer.cpu:.2f} | {own.wall / peer.wall:.1f} | {own.cpu / peer.cpu:.1f} |",
-        flush=True,
-    )
+    return Row(title, own, peer_code, peer, target)
 
 
 def make_demo(folder):
@@ -73,6 +80,33 @@ def make_demo(folder):
     return Seconds(*map(sum, zip(*steps, strict=True)))
 
 
+def command_rows(repeats):
+    """Yield a row for each command on the small demo."""
+    with tempfile.TemporaryDirectory() as folder:
+        site = Path(folder) / "site"
+        gridsettle("demo", site)
+        january = ("--month", "2016-01")
+        for title, command in (
+            ("`status` on 8 buses", ("status", site)),
+            ("`explain`", ("explain", site, *january, "--meter", "residential-5")),
+            ("`run`, when nothing has changed", ("run", site, *january)),
+        ):
+            yield in_turns(title, lambda command=command: gridsettle(*command), LIBRARIES, repeats)
+
+        months = (f"2016-{number:02}" for number in itertools.count(2))
+
+        def new_month():
+            return gridsettle("run", site, "--month", next(months))
+
+        yield in_turns("`run` of a new month", new_month, DAGSTER, repeats)
+
+
+def demo_rows():
+    """Yield the row of `make demo`."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield in_turns("`make demo`", lambda: make_demo(Path(folder)), DAGSTER, 1, DEMO_TARGET)
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -80,28 +114,15 @@ def main():
     parser.add_argument("--repeats", type=int, default=5, choices=range(1, 12), metavar="1..11")
     parser.add_argument("--demo", action="store_true")
     arguments = parser.parse_args()
-    repeats = arguments.repeats
     print("| Work | Seconds | CPU | Peer | Seconds | CPU | Ratio | CPU ratio |")
     print("|---|---|---|---|---|---|---|---|")
-    with tempfile.TemporaryDirectory() as folder:
-        site = Path(folder) / "site"
-        gridsettle("demo", site)
-        january = ("--month", "2016-01")
-        for title, command in (
-            ("`status`", ("status", site)),
-            ("`explain`", ("explain", site, *january, "--meter", "residential-5")),
-            ("`run`, when nothing has changed", ("run", site, *january)),
-        ):
-            print_row(title, lambda command=command: gridsettle(*command), LIBRARIES, repeats)
-
-        months = (f"2016-{number:02}" for number in itertools.count(2))
-
-        def new_month():
-            return gridsettle("run", site, "--month", next(months))
-
-        print_row("`run` of a new month", new_month, DAGSTER, repeats)
-        if arguments.demo:
-            print_row("`make demo`", lambda: make_demo(Path(folder)), DAGSTER, 1)
+    rows = itertools.chain(command_rows(arguments.repeats), demo_rows() if arguments.demo else ())
+    for title, own, peer_code, peer, _ in rows:
+        print(
+            f"| {title} | {own.wall:.2f} | {own.cpu:.2f} | `{peer_code}` | {peer.wall:.2f} | "
+            f"{peer.cpu:.2f} | {own.wall / peer.wall:.1f} | {own.cpu / peer.cpu:.1f} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

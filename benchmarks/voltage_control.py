@@ -16,8 +16,8 @@ from lightsim2grid.network import init_from_matpower
 from lightsim2grid.timeSerie import TimeSeriesCPP
 
 from benchmarks.peers import two_ports
-from benchmarks.reference_month import agree, hourly_job, report, timed_work
-from benchmarks.sites import load_grid, network_of, write_site
+from benchmarks.reference_month import agree, hourly_job, timed_work
+from benchmarks.sites import HEADER, load_grid, network_of, report, write_site
 from gridsettle.grid.model.assembly import build_topology
 
 GRID = "pegase1354"
@@ -118,17 +118,17 @@ def compare(work, topology, mva):
     )
 
 
-def main():
+def measure():
     grid = load_grid(GRID)
     with tempfile.TemporaryDirectory() as folder:
         network = network_of(write_site(Path(folder) / "site", GRID, grid))
     _, _, mva = hourly_job(grid, network)
     topology = build_topology(network)
-    print("| Work | gridsettle | Compared with | Ratio |\n|---|---|---|---|")
-    compare("744 power flows, one profile for all", topology, mva)
+    compare("PEGASE 1354: 744 power flows, one profile for all", topology, mva)
     noise = np.random.default_rng(0).uniform(0.95, 1.05, mva.shape)
-    compare("744 power flows, each bus up to 5% off it", topology, mva * noise)
+    compare("PEGASE 1354: 744 power flows, each bus up to 5% off it", topology, mva * noise)
 
 
 if __name__ == "__main__":
-    main()
+    print(HEADER)
+    measure()
