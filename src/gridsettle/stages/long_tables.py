@@ -29,10 +29,12 @@ def whole_ids(ids: pl.Series, period: Period) -> list[slice]:
 
 def long_table(keys: pl.DataFrame, period: Period, matrices: dict[str, Floats]) -> pl.DataFrame:
     """Repeat each row of `keys` for every interval, beside matrices of those rows by intervals."""
+    # Codes are far cheaper than text to repeat, to check and to write.
+    coded = keys.cast({ids.name: pl.Enum(ids.unique(maintain_order=True)) for ids in keys})
     row = np.repeat(np.arange(keys.height, dtype=np.uint32), period.count)
-    interval = np.tile(np.arange(period.count, dtype=np.uint32), keys.height)
-    return keys[row].with_columns(
-        interval_starts(period).gather(interval).alias("interval_start"),
+    starts = interval_starts(period)
+    return coded[row].with_columns(
+        pl.Series("interval_start", np.tile(starts.to_physical(), keys.height)).cast(starts.dtype),
         *(pl.Series(column, matrix.ravel()) for column, matrix in matrices.items()),
     )
 
