@@ -93,18 +93,17 @@ def test_the_method_in_the_manual_needs_its_module_and_its_registry_entry_alone(
     registry = registry.replace("    postage,\n", "    postage,\n    reactive_stamp,\n")
     (tmp_path / "reactive_stamp.py").write_text(module)
     (tmp_path / "registry.py").write_text(registry.replace('"zcam":', f'{entry}, "zcam":'))
-    site.write("tariffs/t.toml", tariff("average", "reactive_stamp", more="reactive_share = 0.25"))
+    site.write("tariffs/t.toml", tariff("average", "reactive_stamp", more="price_per_mvarh = 4"))
 
     command = [sys.executable, "-c", WITH_THE_METHOD, tmp_path, site.root]
     done = subprocess.run(command, cwd=REPOSITORY, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     assert "| reactive_stamp |" in done.stdout
     assert "the reactive energy that you exchange" in (tmp_path / "statement.html").read_text()
-    january_cost = 162_504.5 * 744 / 8784
-    shop_part = readings().filter(meter_id="shop")["kvarh"].sum() / readings()["kvarh"].sum()
+    shop_mvarh = readings().filter(meter_id="shop")["kvarh"].sum() / 1000
     billed = site.value(
         "SELECT amount FROM billing.charges "
         "WHERE component = 'network_reactive_stamp' AND meter_id = 'shop'"
     )
-    assert float(billed) == pytest.approx(0.25 * january_cost * shop_part, abs=0.01)
+    assert float(billed) == pytest.approx(4 * shop_mvarh, abs=0.01)
     assert site.value("SELECT sum(network) FROM analysis.account_bills") == Decimal("13764.04")

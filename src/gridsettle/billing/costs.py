@@ -7,7 +7,7 @@ import polars as pl
 
 from gridsettle.billing.asset_register import BRANCH_POOLS, Register
 from gridsettle.errors import SettlementError, first_few
-from gridsettle.grid.arrays import Floats, Indices
+from gridsettle.grid.arrays import Floats
 
 # `element_id` is a branch, the meter of a connection, or null. `cost` is for one interval.
 STEPS = {
@@ -158,13 +158,6 @@ def cost_matrix(steps: pl.DataFrame, ids: list[str], intervals: slice) -> Floats
         columns = slice(first - intervals.start, stop - intervals.start)
         matrix[step["row"].to_numpy(), columns] += step["cost"].to_numpy()[:, None]
     return matrix
-
-
-def cost_at(steps: pl.DataFrame, ids: list[str], intervals: Indices) -> Floats:
-    """Return the same for some intervals, in order. Each step must be a single one of them."""
-    column = pl.Series(np.searchsorted(intervals, steps["first"].to_numpy()))
-    renumbered = steps.with_columns(first=column, stop=column + 1)
-    return cost_matrix(renumbered, ids, slice(0, intervals.size))
 
 
 def total_cost(steps: pl.DataFrame) -> float:
