@@ -1,15 +1,18 @@
 """Unrounded shares as charge lines in cents."""
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 
 import polars as pl
 
 from gridsettle.allocation.shares import Share
+from gridsettle.billing.customers import CUSTOMER, by_customers
 from gridsettle.billing.money import Money
 from gridsettle.data_contracts.base import USUAL_DECIMALS
 
 LINE = ("tariff_id", "component", "account_id", "meter_id", "unit")
+LABELS = ("component", "unit")
 QUANTITY = pl.Decimal(18, 6)
 
 
@@ -50,18 +53,25 @@ def pot_rows(pots: Iterable[Pot]) -> pl.DataFrame:
 
 def share_rows(shares: Sequence[Share], connections: pl.DataFrame, pot: Pot) -> pl.DataFrame:
     """Return shares as a row for each component, meter and account, whatever buses it was on."""
-    frames = (
-        connections.select("account_id", "meter_id").with_columns(
+    customers = connections.select(CUSTOMER)
+    by_component = defaultdict(list)
+    for share in shares:
+        rows = customers.with_columns(quantity=share.quantity, amount=share.amount)
+        by_component[share.component, share.unit].append(rows)
+    each_is_alone = not customers.is_duplicated().any()
+    frames = []
+    for (component, unit), parts in by_component.items():
+        rows = pl.concat(parts)
+        if len(parts) > 1 or not each_is_alone:
+            rows = rows.group_by(CUSTOMER, maintain_order=True).sum()
+        labelled = rows.with_columns(
             tariff_id=pl.lit(pot.tariff_id),
             pot=pl.lit(pot.pot),
-            component=pl.lit(share.component),
-            unit=pl.lit(share.unit),
-            quantity=share.quantity,
-            amount=share.amount,
+            component=pl.lit(component),
+            unit=pl.lit(unit),
         )
-        for share in shares
-    )
-    return pl.concat(frames).group_by("pot", *LINE, maintain_order=True).sum()
+        frames.append(labelled.select("pot", *LINE, "quantity", "amount"))
+    return pl.concat(frames)
 
 
 def charge_lines(
@@ -72,25 +82,56 @@ def charge_lines(
     A pot that trues up has the whole year's shares, and its lines in `billed_before` are taken off
     them.
     """
+    return pl.concat(listed_parts(rounded_shares(shares, pots, billed_before)))
+
+
+def rounded_shares(
+    shares: pl.DataFrame, pots: Sequence[Pot], billed_before: pl.DataFrame | None = None
+) -> list[pl.LazyFrame]:
+    """Return each pot's lines in cents, and after them the lines that it takes back.
+
+    They are held in their smallest form, and given their types as they are collected.
+    """
+    shares = shares.with_columns(pl.col("pot", "tariff_id", *LABELS).cast(pl.Categorical))
     frames = []
-    taken_back = []
     for pot in pots:
-        rows = shares.filter(tariff_id=pot.tariff_id, pot=pot.pot).drop("pot")
         money = pot.money
+        own = {"tariff_id": pot.tariff_id, "pot": pot.pot}
         required_cents = pot.billed_cents
+        taken_back = []
         if billed_before is not None:
-            before = billed_before.filter(tariff_id=pot.tariff_id, pot=pot.pot)
-            required_cents += int(before["amount"].sum() * money.cents_per_unit)
+            before = billed_before.lazy().filter(**own)
+            billed = before.select(pl.col("amount").sum()).collect().item()
+            required_cents += int(billed * money.cents_per_unit)
             credit = -pl.col("amount").cast(money.dtype)
             taken_back.append(before.select(*LINE, quantity=pl.lit(0, QUANTITY), amount=credit))
-        keys = rows.select("component", "account_id", "meter_id").rows()
-        cents = money.apportion(required_cents, rows["amount"].to_list(), keys)
-        amount = pl.Series([money.to_decimal(line) for line in cents], dtype=money.dtype)
-        frames.append(rows.select(*LINE, pl.col("quantity").round(6).cast(QUANTITY), amount=amount))
+        rows = shares.filter(**own).drop(own)
+        keys = rows.select("component", *CUSTOMER)
+        cents = money.apportion_rows(required_cents, rows["amount"].to_numpy(), keys)
+        lines = (
+            rows.with_columns(amount=cents)
+            .lazy()
+            .with_columns(
+                pl.col(LABELS).cast(pl.String),
+                pl.col("quantity").round(6).cast(QUANTITY),
+                money.to_decimals(pl.col("amount")),
+                tariff_id=pl.lit(pot.tariff_id),
+            )
+        )
+        frames += [lines.select(*LINE, "quantity", "amount"), *taken_back]
+    return frames
+
+
+def listed_parts(lines: Sequence[pl.LazyFrame]) -> Iterator[pl.DataFrame]:
+    """Yield the sums of some lines in the order of a bill, for some customers at a time."""
     # A line has one unit, though an earlier month's residual may have fallen back on another.
     key = [name for name in LINE if name != "unit"]
-    lines = pl.concat([*frames, *taken_back]).group_by(key)
-    return worth_listing(lines.agg(pl.col("unit").first(), pl.col("quantity", "amount").sum()))
+    for frames in by_customers(*lines):
+        part = pl.concat(frames)
+        if part.select(key).hash_rows().n_unique() < part.height:
+            sums = (pl.col("unit").first(), pl.col("quantity", "amount").sum())
+            part = part.group_by(key).agg(sums).select(part.columns).cast(part.schema)
+        yield worth_listing(part)
 
 
 def worth_listing(lines: pl.DataFrame) -> pl.DataFrame:

@@ -8,10 +8,11 @@ from pathlib import Path
 import polars as pl
 
 from gridsettle import sql
-from gridsettle.billing.charges import Pot, charge_lines, pot_rows
+from gridsettle.billing.charges import Pot, listed_parts, pot_rows, rounded_shares
 from gridsettle.data_contracts.billing import ChargeLines, PotBalances, component_rows
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Check, Computed, Stage
+from gridsettle.engine.table_parts import write_parts
 from gridsettle.stages.allocation.outputs import (
     LossAllocationOutput,
     NetworkAllocationOutput,
@@ -33,15 +34,20 @@ def compute_charges(
     network_allocation: NetworkAllocationOutput,
 ) -> Computed[ChargesOutput]:
     """Round each pot's shares to cents that add up to the pot."""
-    shares = pl.concat([loss_allocation.shares, network_allocation.shares])
-    pots = [*loss_allocation.pots, *network_allocation.pots]
-    lines = charge_lines(shares, pots, network_allocation.billed_before).with_columns(
-        currency=pl.lit(inputs.settings.currency)
-    )
-    return Computed(
-        {ChargeLines: lines},
-        {"accounts": lines["account_id"].n_unique(), "total": str(lines["amount"].sum())},
-    )
+    lines = [
+        *rounded_shares(loss_allocation.shares, loss_allocation.pots),
+        *rounded_shares(
+            network_allocation.shares, network_allocation.pots, network_allocation.billed_before
+        ),
+    ]
+    currency = pl.lit(inputs.settings.currency)
+    store = inputs.snapshot.store
+    parts = (part.with_columns(currency=currency) for part in listed_parts(lines))
+    written = write_parts(store, inputs.month, ChargeLines, parts)
+    stored = pl.scan_parquet([store.table(sha256) for sha256 in written.hashes], glob=False)
+    sums = stored.select(pl.col("account_id").n_unique(), pl.col("amount").sum())
+    accounts, total = sums.collect(engine="streaming").row(0)
+    return Computed({ChargeLines: written}, {"accounts": accounts, "total": str(total)})
 
 
 def compute_reconciliation(

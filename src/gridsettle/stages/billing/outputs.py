@@ -18,6 +18,10 @@ class ChargesOutput(StageOutput):
         """The rows of billing.charges, without a run id."""
         return self._stored.table("billing.charges")
 
+    def scan_lines(self) -> pl.LazyFrame:
+        """Return a scan of the lines. They are in order of account, so one's are found quickly."""
+        return pl.scan_parquet(self.paths, glob=False, hive_partitioning=False)
+
     @property
     def paths(self) -> list[Path]:
         """The stored Parquet files of the lines."""
