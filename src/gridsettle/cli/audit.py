@@ -77,7 +77,7 @@ def _verdict(result: "Verification") -> list[str]:
     """Say how a version came out, and whether the ledger or the release is behind a difference."""
     label = result.issue.label
     if result.agrees:
-        return [f"{label} is verified: all {result.lines.height:,} lines agree to the cent."]
+        return [f"{label} is verified: all {result.line_count:,} lines agree to the cent."]
     if result.refusal:
         return [
             f"{label} CANNOT be recomputed. The evidence is intact, and this release refuses it.",

@@ -70,7 +70,7 @@ def _preview(workspace: "Workspace", month: Month, approval: "Approval") -> None
         say(f"The ledger already agrees with {month}. Nothing would be added.", *review.remarks)
         return
     run_id = review.run.run_id
-    lines = counted(review.lines.height, "line")
+    lines = counted(review.line_count, "line")
     show(f"Version {review.version} of {month} would add {lines}:", review.accounts, keys=2)
     say(*review.gross_amounts(), *_reasons(review), f"This is run {run_id}.")
     require_fit(workspace, review.run, approval)

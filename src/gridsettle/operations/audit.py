@@ -1,32 +1,34 @@
 """Check a whole site: the chains, every file's hash and the ledger's sums. Nothing is changed."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import duckdb
 
-from gridsettle.data_contracts.base import describe
-from gridsettle.data_contracts.billing import Ledger
 from gridsettle.errors import SettlementError, counted
 from gridsettle.operations.verify import unlike_its_run
 from gridsettle.operations.workspace import Workspace, require_readable
+from gridsettle.periods import Month
 from gridsettle.site.folder import Site
-from gridsettle.warehouse.catalog import CATALOG, Catalog, read_run, run_name
+from gridsettle.warehouse.catalog import CATALOG, Catalog, Issue, read_run, run_name
 from gridsettle.warehouse.chain import head_of
 from gridsettle.warehouse.connections import connect_to
 from gridsettle.warehouse.database import STAMP, require_no_rollback
-from gridsettle.warehouse.ledger import file_of, ledger_of
+from gridsettle.warehouse.ledger import file_of, scan_ledger
 from gridsettle.warehouse.rebuild import current_catalog, require_known_format
 from gridsettle.warehouse.stand_in import open_stand_in
 from gridsettle.warehouse.store import DamagedEvidence, DamagedTable, Store
+from gridsettle.warehouse.views import from_files
 
 SHA256 = re.compile(r"[0-9a-f]{64}")
 FROM_A_BACKUP = "It is evidence: restore it from a backup."
 RECOMPUTED = "It is derived: `gridsettle audit --repair` makes it again."
 SPARE = "No record names it, so `gridsettle audit --repair` deletes it."
+# DuckDB spills what does not fit.
+COMPARING_MEMORY = "1GB"
 
 
 @dataclass
@@ -119,9 +121,8 @@ def _hashed_files(store: Store) -> list[Path]:
 def _check_files(store: Store, roles: dict[Path, str], audit: Audit) -> None:
     """Hash some files. `roles` has what to say of each, if it is damaged."""
     audit.file_count = len(roles)
-    for path, role in sorted(roles.items()):
-        if fault := store.fault_of(path):
-            audit.faults.append(f"{store.shown(path)} {fault}. {role}".rstrip())
+    for path, fault in store.faults_of(sorted(roles)).items():
+        audit.faults.append(f"{store.shown(path)} {fault}. {roles[path]}".rstrip())
 
 
 def _check_sums(store: Store, catalog: Catalog, audit: Audit) -> None:
@@ -135,7 +136,7 @@ def _check_sums(store: Store, catalog: Catalog, audit: Audit) -> None:
         except DamagedEvidence as damage:
             audit.faults.append(_one_line(damage))
         with suppress(DamagedEvidence, DamagedTable):  # likewise
-            wrong = unlike_its_run(store, issue, ledger_of(store, issues[: issue.version]))
+            wrong = unlike_its_run(store, issue, scan_ledger(store, issues[: issue.version]))
             if wrong.is_empty():
                 continue
             finding = (
@@ -160,21 +161,36 @@ def _check_database(store: Store, catalog: Catalog, database: Path, audit: Audit
         return
     try:
         with connect_to(store, database) as connection:
-            shown = connection.sql("FROM billing.ledger").pl()
             totals = connection.sql("SELECT total, issued_at FROM billing.issues").pl()
+            issues = catalog.issues[: totals.height]
+            if len(issues) < len(catalog.issues):
+                audit.remarks.append(
+                    f"{database} lacks the last issue. The next command renews it."
+                )
+            same_lines = _shows_lines_of(connection, store, issues)
     except duckdb.Error:
         audit.faults.append(f"{database} cannot be read. {RECOMPUTED}")
         return
-    issues = catalog.issues[: totals.height]
-    if len(issues) < len(catalog.issues):
-        audit.remarks.append(f"{database} lacks the last issue. The next command renews it.")
-    with suppress(DamagedEvidence):  # which the check of the files reports
-        key = describe(Ledger).key
-        same_lines = shown.sort(key).rows() == ledger_of(store, issues).sort(key).rows()
-        recorded = [(issue.total, issue.issued_at) for issue in issues]
-        same_totals = sorted(totals.rows()) == sorted(recorded)
-        if not (same_lines and same_totals):
-            audit.faults.append(f"{database} shows a ledger that has been altered. {RECOMPUTED}")
+    except DamagedEvidence:  # which the check of the files reports
+        return
+    recorded = [(issue.total, issue.issued_at) for issue in issues]
+    if not same_lines or sorted(totals.rows()) != sorted(recorded):
+        audit.faults.append(f"{database} shows a ledger that has been altered. {RECOMPUTED}")
+
+
+def _shows_lines_of(
+    connection: duckdb.DuckDBPyConnection, store: Store, issues: Sequence[Issue]
+) -> bool:
+    """Say whether a database's ledger has the lines of these issues, and no others."""
+    connection.execute(f"SET memory_limit = '{COMPARING_MEMORY}'")
+    for issue in issues:
+        stored = from_files([file_of(store, issue)])
+        shown = "FROM billing.ledger WHERE month = $month AND version = $version"
+        own = {"month": Month.parse(issue.month).first_day, "version": issue.version}
+        if connection.execute(f"({stored} EXCEPT ALL {shown}) LIMIT 1", own).fetchone():
+            return False
+    line_count = sum(issue.line_count for issue in issues)
+    return connection.execute("SELECT count(*) FROM billing.ledger").fetchone() == (line_count,)
 
 
 def _check_head(catalog: Catalog, head: str, audit: Audit) -> None:

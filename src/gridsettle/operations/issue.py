@@ -8,13 +8,14 @@ from datetime import UTC, datetime
 
 import polars as pl
 
+from gridsettle.billing.customers import by_customers
 from gridsettle.billing.money import total_of
 from gridsettle.data_contracts.base import conform
 from gridsettle.data_contracts.billing import Ledger
 from gridsettle.errors import SettlementError, first_few, suggest
 from gridsettle.operations.issue_checks import OVERRIDABLE, failed_checks
 from gridsettle.operations.review import Review, review_of
-from gridsettle.operations.status import charge_lines_of, statuses
+from gridsettle.operations.status import scan_charges, statuses
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.stages.settled_month import SettledMonth
@@ -109,6 +110,7 @@ def issue_month(
         run = review.run
         needed = require_fit(workspace, run, approval)
         lines = review.lines.with_columns(run_id=pl.lit(run.run_id), version=review.version)
+        parts = (conform(Ledger, part) for (part,) in by_customers(lines))
         issue = Issue(
             month=str(month),
             version=review.version,
@@ -116,9 +118,9 @@ def issue_month(
             run_digests=catalog.digests_of(runs_behind(store, [run.run_id])),
             issued_at=datetime.now(UTC),
             issued_by=named(approval.by),
-            lines=store.put(conform(Ledger, lines)),
-            line_count=lines.height,
-            total=total_of(lines["amount"]),
+            lines=store.put(parts),
+            line_count=review.line_count,
+            total=total_of(lines.select(pl.col("amount").sum()).collect().to_series()),
             currency=run.currency,
             decimals=run.decimals,
             what_changed=review.what_changed,
@@ -133,11 +135,10 @@ def _require_intact(workspace: Workspace, run: RunRecord) -> None:
     """Refuse a run whose evidence is damaged, and mend what will be shown beside its issue."""
     store = workspace.store
     run.require_inputs_intact(store)
-    for sha256 in run.table_files:
-        store.table(sha256)
+    store.tables(run.table_files)
     for corrected in workspace.catalog.issues_of(run.month)[-1:]:
         with suppress(DamagedTable):  # no money is taken from it, and `audit` names it
-            charge_lines_of(store, read_run(store, corrected.run_id))
+            scan_charges(store, read_run(store, corrected.run_id))
 
 
 def _require_year_issued(workspace: Workspace, run: RunRecord) -> None:

@@ -1,5 +1,6 @@
 """What issuing a month would add to the ledger, and why."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import polars as pl
@@ -8,9 +9,10 @@ from gridsettle.billing.ledger import account_changes, differences, moved_meters
 from gridsettle.billing.money import total_of
 from gridsettle.errors import counted, first_few
 from gridsettle.operations.late_data import late_losers
-from gridsettle.operations.status import changes, charge_lines_of, despite_upgrade
+from gridsettle.operations.status import changes, despite_upgrade, scan_charges
 from gridsettle.warehouse.catalog import Issue, RunRecord, read_run
-from gridsettle.warehouse.ledger import ledger_of
+from gridsettle.warehouse.ledger import scan_ledger
+from gridsettle.warehouse.parquet import write_parquet
 from gridsettle.warehouse.store import Store
 
 LEDGER_IS_OFF = "no input; the ledger did not add up to the calculation"
@@ -20,7 +22,7 @@ LEDGER_IS_OFF = "no input; the ledger did not add up to the calculation"
 class Review:
     """The next version of a month.
 
-    lines: what it adds. There are none if the ledger already agrees.
+    lines: a scan of what it adds, while the store is open. It has none if the ledger agrees.
     accounts: each account's amounts before and after, and its debits, credits and change.
     what_changed: the inputs that differ from the version before, if there is one.
     remarks: meters that changed accounts, and deliveries that lost although they came later.
@@ -28,14 +30,15 @@ class Review:
 
     run: RunRecord
     version: int
-    lines: pl.DataFrame
+    lines: pl.LazyFrame
+    line_count: int
     accounts: pl.DataFrame
     what_changed: str | None
     remarks: list[str]
 
     @property
     def adds_nothing(self) -> bool:
-        return self.version > 1 and self.lines.is_empty()
+        return self.version > 1 and not self.line_count
 
     def gross_amounts(self) -> list[str]:
         """Say for each currency how much moves each way, which a net sum of zero would hide."""
@@ -57,18 +60,36 @@ def _in_words(amounts: pl.Series, currency: str) -> str:
 
 def review_of(store: Store, run: RunRecord, earlier: list[Issue]) -> Review:
     """Set a run against the ledger. `earlier` has its month's issues."""
-    ledger = ledger_of(store, earlier)
-    latest = charge_lines_of(store, run)
-    lines = differences(ledger, latest)
-    what_changed = _what_changed(read_run(store, earlier[-1].run_id), run) if earlier else None
-    moves = [
-        f"{meter_id} from {first_few(before)} to {first_few(now)}"
-        for meter_id, before, now in moved_meters(ledger, latest).rows()
-    ]
-    remarks = [f"Meters that change accounts: {first_few(moves)}."] if moves else []
-    remarks += late_losers(store, run)
-    accounts = account_changes(ledger, lines)
-    return Review(run, len(earlier) + 1, lines, accounts, what_changed, remarks)
+    ledger = scan_ledger(store, earlier)
+    latest = scan_charges(store, run)
+    lines = latest
+    what_changed = None
+    remarks = []
+    if earlier:
+        lines = _set_aside(store, differences(ledger, latest))
+        what_changed = _what_changed(read_run(store, earlier[-1].run_id), run)
+        moves = [
+            f"{meter_id} from {first_few(before)} to {first_few(now)}"
+            for meter_id, before, now in moved_meters(ledger, latest).iter_rows()
+        ]
+        remarks = [f"Meters that change accounts: {first_few(moves)}."] if moves else []
+    return Review(
+        run=run,
+        version=len(earlier) + 1,
+        lines=lines,
+        line_count=lines.select(pl.len()).collect().item(),
+        accounts=account_changes(ledger, lines),
+        what_changed=what_changed,
+        remarks=remarks + late_losers(store, run),
+    )
+
+
+def _set_aside(store: Store, parts: Iterable[pl.DataFrame]) -> pl.LazyFrame:
+    """Write lines to a scratch file, and return a scan of it."""
+    path = store.temporary()
+    with path.open("wb") as stream:
+        write_parquet(parts, stream)
+    return pl.scan_parquet(path, glob=False)
 
 
 def _what_changed(before: RunRecord, now: RunRecord) -> str:

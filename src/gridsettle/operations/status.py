@@ -22,7 +22,7 @@ from gridsettle.stages.grid.outputs import PowerFlowOutput
 from gridsettle.stages.metering.months import months_with_readings
 from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import ArchivedFile, RunRecord
-from gridsettle.warehouse.ledger import ledger_of
+from gridsettle.warehouse.ledger import scan_ledger
 from gridsettle.warehouse.store import DamagedEvidence, DamagedTable, Store
 
 State = Literal["missing", "draft", "stale", "issued", "closed"]
@@ -86,10 +86,24 @@ def charge_lines_of(store: Store, run: RunRecord) -> pl.DataFrame:
     return SettledMonth(store, run).charges.lines
 
 
+def scan_charges(store: Store, run: RunRecord) -> pl.LazyFrame:
+    """Check the files of those rows, and return a scan of them."""
+    return SettledMonth(store, run).charges.scan_lines()
+
+
 def unissued_lines(workspace: Workspace, run: RunRecord) -> pl.DataFrame:
-    """Return the lines that issuing this run would add to the ledger."""
-    ledger = ledger_of(workspace.store, workspace.catalog.issues_of(run.month))
-    return differences(ledger, charge_lines_of(workspace.store, run))
+    """Return the first few lines that issuing this run would add to the ledger."""
+    issues = workspace.catalog.issues_of(run.month)
+    ledger = scan_ledger(workspace.store, issues)
+    latest = scan_charges(workspace.store, run)
+    if not issues:
+        return latest.head().collect()
+    # An issue adds just what the ledger lacks of its run, and both are now known to be intact.
+    # Format 1 did not always; `audit` adds up the lines of either.
+    if issues[-1].run_id == run.run_id and not issues[-1].from_format_1:
+        return pl.DataFrame()
+    parts = (part.head() for part in differences(ledger, latest) if part.height)
+    return next(parts, pl.DataFrame())
 
 
 def statuses(workspace: Workspace, months: Iterable[Month] | None = None) -> list[MonthStatus]:

@@ -33,7 +33,7 @@ def _is_unchanged(workspace: Workspace, inbox: Inbox, month: Month, usage: bool)
         return False
     if any(inbox.snapshot.files.get(name) != file for name, file in latest.files.items()):
         return False
-    if any(store.fault_of(store.table_path(sha256)) for sha256 in latest.table_files):
+    if store.faults_of(map(store.table_path, latest.table_files)):
         return False
     run = workspace.begin(month, inbox)
     run.inputs.wants_usage = usage

@@ -12,13 +12,13 @@ from gridsettle.billing.ledger import mismatches
 from gridsettle.engine.code_version import code_version, library_versions
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.operations.recompute import repetition
-from gridsettle.operations.status import charge_lines_of
+from gridsettle.operations.status import scan_charges
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.site.folder import Site
 from gridsettle.site.templates import require_empty
 from gridsettle.warehouse.catalog import Issue, RunRecord, read_run, runs_behind
-from gridsettle.warehouse.ledger import ledger_of
+from gridsettle.warehouse.ledger import scan_ledger
 from gridsettle.warehouse.store import DamagedEvidence, DamagedTable, Store
 
 
@@ -34,7 +34,7 @@ class Verification:
 
     issue: Issue
     run: RunRecord
-    lines: pl.DataFrame
+    line_count: int
     mismatches: pl.DataFrame
     refusal: SettlementError | None = None
     ledger_is_off: bool = False
@@ -87,26 +87,27 @@ def verify_month(
         run.require_inputs_intact(store)
     with repetition(store, workspace.progress, workspace.tracker) as repeat:
         for issue in wanted:
-            ledger = ledger_of(store, issues[: issue.version])
+            ledger = scan_ledger(store, issues[: issue.version])
             run = runs[issue.run_id]
             try:
-                lines = charge_lines_of(repeat.fresh, repeat.of(issue.run_id))
+                lines = scan_charges(repeat.fresh, repeat.of(issue.run_id))
             except DamagedEvidence:
                 raise
             except SettlementError as refusal:
-                yield Verification(issue, run, pl.DataFrame(), pl.DataFrame(), refusal)
+                yield Verification(issue, run, 0, pl.DataFrame(), refusal)
                 continue
             wrong = mismatches(ledger, lines, by_tariff=not issue.from_format_1)
             is_off = False
             if wrong.height:
                 with suppress(DamagedTable):
                     is_off = not unlike_its_run(store, issue, ledger).is_empty()
-            yield Verification(issue, run, lines, wrong, ledger_is_off=is_off)
+            line_count = lines.select(pl.len()).collect().item()
+            yield Verification(issue, run, line_count, wrong, ledger_is_off=is_off)
 
 
-def unlike_its_run(store: Store, issue: Issue, ledger: pl.DataFrame) -> pl.DataFrame:
+def unlike_its_run(store: Store, issue: Issue, ledger: pl.LazyFrame) -> pl.DataFrame:
     """Return the lines in which the ledger up to an issue differs from its run's stored lines."""
-    stored = charge_lines_of(store, read_run(store, issue.run_id))
+    stored = scan_charges(store, read_run(store, issue.run_id))
     return mismatches(ledger, stored, by_tariff=not issue.from_format_1)
 
 

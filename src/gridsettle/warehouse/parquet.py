@@ -2,6 +2,8 @@
 
 import os
 from base64 import b64encode
+from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
@@ -20,11 +22,16 @@ PAGE_BYTES = 2**23
 LAST_BYTES = b"PAR1"
 
 
-def write_parquet(frame: pl.DataFrame, stream: BinaryIO) -> None:
-    """Write a frame with zstd and statistics. Enum and Categorical columns read back as text."""
+def write_parquet(table: pl.DataFrame | Iterable[pl.DataFrame], stream: BinaryIO) -> None:
+    """Write a table with zstd and statistics. Enum and Categorical columns read back as text.
+
+    It may come in parts. They have the types of the first, and nulls only where that has some.
+    """
     import pyarrow as pa
     import pyarrow.parquet as pq
 
+    parts = iter([table] if isinstance(table, pl.DataFrame) else table)
+    frame = next(parts)
     plain = with_plain_text(frame.clear()).to_arrow().schema
     schema = pa.schema(
         pa.field(
@@ -48,9 +55,10 @@ def write_parquet(frame: pl.DataFrame, stream: BinaryIO) -> None:
         write_batch_size=ROW_GROUP_ROWS,
         store_schema=False,
     ) as writer:
-        for group in frame.iter_slices(ROW_GROUP_ROWS):
-            columns = [_arrow_column(series) for series in group]
-            writer.write_table(pa.Table.from_arrays(columns, schema=schema))
+        for part in chain([frame], parts):
+            for group in part.iter_slices(ROW_GROUP_ROWS):
+                columns = [_arrow_column(series) for series in group]
+                writer.write_table(pa.Table.from_arrays(columns, schema=schema))
         # Readers take the types from here, so they never learn which text came as codes.
         writer.add_key_value_metadata({"ARROW:schema": b64encode(plain.serialize())})
 

@@ -24,7 +24,8 @@ import logging
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -40,6 +41,7 @@ from gridsettle.warehouse.sealed import Sealed
 
 KEPT_FOLDERS = ("ledger", "closings", "runs", "studies", "inputs", "tables", "memos", "attempts")
 COPY_BLOCK_BYTES = 2**20
+HASHING_THREADS = 4
 RESTORE = "Restore it from a backup. `gridsettle audit` names all that is damaged."
 
 # What was repaired is told here. Without a handler, Python prints it on standard error.
@@ -124,6 +126,13 @@ class Store:
         self._found_intact[path] = signature
         return None
 
+    def faults_of(self, paths: Iterable[Path]) -> dict[Path, str]:
+        """Return what is wrong with each file that is not intact. They are hashed side by side."""
+        listed = list(paths)
+        with ThreadPoolExecutor(HASHING_THREADS) as pool:
+            faults = zip(listed, pool.map(self.fault_of, listed), strict=True)
+            return {path: fault for path, fault in faults if fault}
+
     def evidence(self, path: Path, what: str, remedy: str = RESTORE) -> Path:
         """Return the path of a file that cannot be made again, or refuse if it is not intact."""
         if fault := self.fault_of(path):
@@ -148,12 +157,16 @@ class Store:
             )
         return path
 
+    def tables(self, hashes: Sequence[str]) -> list[Path]:
+        """Return the paths of several intact tables, as `table` does."""
+        self.faults_of(map(self.table_path, hashes))
+        return [self.table(sha256) for sha256 in hashes]
+
     def can_reuse(self, hashes: Sequence[str], what: str) -> bool:
         """Say whether some tables are intact. If not, note that `what` is computed again."""
-        for path in map(self.table_path, hashes):
-            if fault := self.fault_of(path):
-                notes.warning("%s %s, so %s is recomputed.", self.shown(path), fault, what)
-                return False
+        for path, fault in self.faults_of(map(self.table_path, hashes)).items():
+            notes.warning("%s %s, so %s is recomputed.", self.shown(path), fault, what)
+            return False
         return True
 
     def archive(self, source: Path) -> str:
@@ -175,11 +188,11 @@ class Store:
             self._keep(copy, target)
         return hasher.hexdigest()
 
-    def put(self, frame: pl.DataFrame) -> str:
-        """Store a table, and return its hash. Enum and Categorical columns read back as text."""
+    def put(self, table: pl.DataFrame | Iterable[pl.DataFrame]) -> str:
+        """Store a table as one file, and return its hash. `write_parquet` says what it takes."""
         path = self.temporary()
         with path.open("wb") as stream:
-            write_parquet(frame, stream)
+            write_parquet(table, stream)
         sha256 = file_digest(path)
         self._keep(path, self.table_path(sha256))
         return sha256
