@@ -11,7 +11,7 @@ import polars as pl
 from gridsettle.billing.ledger import mismatches
 from gridsettle.engine.code_version import code_version, library_versions
 from gridsettle.errors import SettlementError, first_few
-from gridsettle.operations.recompute import repetition
+from gridsettle.operations.repetition import repetition
 from gridsettle.operations.status import scan_charges
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
