@@ -93,6 +93,8 @@ def write_database(workspace: Workspace, path: Path, months: Sequence[Month] | N
         closings=[closing for closing in whole.closings if closing.month in wanted],
         studies=whole.studies,
     )
+    for month_name in catalog.latest:
+        workspace.restore(Month.parse(month_name))
     store = workspace.store
     built = store.temporary().with_suffix(".duckdb")
     Builder(store, catalog, runs_behind(store, catalog.runs), stands_alone=True).build(built)

@@ -38,7 +38,8 @@ def _detail(status: "MonthStatus") -> str:
         return f"version {status.version}"
     if status.state == "closed":
         late = f"; late, and not billed: {first_few(status.reasons)}" if status.reasons else ""
-        return f"version {status.version}{late}"
+        pruned = "; grid intervals pruned" if status.pruned else ""
+        return f"version {status.version}{pruned}{late}"
     notes = [first_few(status.reasons)] if status.reasons else []
     if status.version:
         correction = ", which the draft corrects" if status.unissued else ""
@@ -145,15 +146,32 @@ def _all_failures(
     return SettlementError(problem, "\n".join(failures))
 
 
-def prune(site: SitePath, dry_run: DryRun = False) -> None:
+def prune(
+    site: SitePath,
+    dry_run: DryRun = False,
+    intervals: Annotated[
+        bool,
+        typer.Option(
+            "--intervals",
+            help="Also delete the grid's interval tables of closed months. `run` restores them.",
+        ),
+    ] = False,
+) -> None:
     """Delete superseded drafts from the store. What an issued version needs is always kept."""
     from gridsettle.operations.prune import prune_store
 
     with opened(site) as workspace:
-        pruned = prune_store(workspace, dry_run)
+        pruned = prune_store(workspace, dry_run, intervals)
     say(
         f"{'Would delete' if dry_run else 'Deleted'} {counted(pruned.runs, 'superseded run')}: "
         f"{pruned.files:,} files, {pruned.size_bytes / 2**20:,.1f} MB."
     )
+    if pruned.months:
+        say(
+            f"That includes the grid's interval tables of {first_few(pruned.months)}. "
+            "`gridsettle run` restores a month's."
+        )
+    for month, reason in pruned.kept.items():
+        say(f"Kept the interval tables of {month}: {reason}")
     if pruned.in_use:
         say(f"Kept {counted(pruned.in_use, 'file')} for connections that are still open.")

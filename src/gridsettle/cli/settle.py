@@ -134,6 +134,8 @@ def settle_months(
         for month in months:
             if str(month) in closed:
                 say(f"{month} is closed, and stands as it was issued.")
+                if workspace.restore(month):
+                    say("  Its grid interval tables are restored.")
         if open_months := [month for month in months if str(month) not in closed]:
             _settle_open(workspace, open_months, usage, scheduler)
         _tell_of_late_deliveries(workspace)

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import duckdb
 
-from gridsettle.errors import SettlementError, counted
+from gridsettle.errors import SettlementError, counted, first_few
+from gridsettle.operations.restore import COMPUTED_OTHERWISE
 from gridsettle.operations.verify import unlike_its_run
 from gridsettle.operations.workspace import Workspace, require_readable
 from gridsettle.periods import Month
@@ -18,6 +19,7 @@ from gridsettle.warehouse.chain import head_of
 from gridsettle.warehouse.connections import connect_to
 from gridsettle.warehouse.database import STAMP, require_no_rollback
 from gridsettle.warehouse.ledger import file_of, scan_ledger
+from gridsettle.warehouse.pruning import PRUNING, Pruning, prunable_tables
 from gridsettle.warehouse.rebuild import current_catalog, require_known_format
 from gridsettle.warehouse.stand_in import open_stand_in
 from gridsettle.warehouse.store import DamagedEvidence, DamagedTable, Store
@@ -69,6 +71,7 @@ def audit_site(site: Site, head: str | None = None) -> Audit:
         roles = dict.fromkeys(_hashed_files(store), SPARE) | _named_files(store, catalog)
         _check_files(store, roles, audit)
         _check_sums(store, catalog, audit)
+        audit.remarks += _pruning_remarks(store, catalog)
         if head:
             _check_head(catalog, head, audit)
     return audit
@@ -84,7 +87,7 @@ def _altered_indexes(store: Store) -> Iterator[str]:
     if plain and plain["format_version"] == 1:
         return
     runs = map(run_name, plain.get("runs", ()) if plain else ())
-    for name in (CATALOG, *store.names_in("memos"), *runs):
+    for name in (CATALOG, PRUNING, *store.names_in("memos"), *runs):
         path = store.root / name
         if path.exists() and not store.read(name):
             remedy = "Unless an issue rests on it, `gridsettle audit --repair` does without it."
@@ -94,12 +97,13 @@ def _altered_indexes(store: Store) -> Iterator[str]:
 def _named_files(store: Store, catalog: Catalog) -> dict[Path, str]:
     """Return each file that a record names, with what it is and what to do if it is damaged."""
     named: dict[Path, str] = {}
+    pruning = Pruning.of(store)
     for run_id in catalog.runs:
         run = read_run(store, run_id)
         for stage in run.stages.values():
             for table, hashes in stage.tables.items():
                 role = f"It holds {table} of {run.month}. {RECOMPUTED}"
-                named |= dict.fromkeys(map(store.table_path, hashes), role)
+                named |= dict.fromkeys(map(store.table_path, pruning.files_of(hashes)), role)
         for name, file in run.files.items():
             named[store.input_path(file.sha256)] = f"It is the copy of {name}. {FROM_A_BACKUP}"
     for study in catalog.studies:
@@ -110,6 +114,24 @@ def _named_files(store: Store, catalog: Catalog) -> dict[Path, str]:
         role = f"It holds the ledger's lines of {issue.label}. {FROM_A_BACKUP}"
         named[store.table_path(issue.lines)] = role
     return named
+
+
+def _pruning_remarks(store: Store, catalog: Catalog) -> Iterator[str]:
+    """Name the months whose grid tables are pruned, or are not those that their run made."""
+    pruning = Pruning.of(store)
+    pruned = []
+    for month, run_id in sorted(catalog.latest.items()):
+        run = read_run(store, run_id)
+        if pruning.has_pruned(run):
+            pruned.append(month)
+        substitutes = map(pruning.substitute, prunable_tables(run).values())
+        if other := next(filter(None, substitutes), None):
+            outcome = (
+                "restored its grid tables, as other files." if other.agrees else COMPUTED_OTHERWISE
+            )
+            yield f"{month}: release {other.code_version} {outcome}"
+    if pruned:
+        yield f"The grid's interval tables of {first_few(pruned)} are pruned."
 
 
 def _hashed_files(store: Store) -> list[Path]:

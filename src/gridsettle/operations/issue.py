@@ -21,6 +21,7 @@ from gridsettle.periods import Month
 from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import Issue, RunRecord, read_run, runs_behind
 from gridsettle.warehouse.chain import append
+from gridsettle.warehouse.pruning import Pruning
 from gridsettle.warehouse.store import DamagedTable
 
 
@@ -135,7 +136,7 @@ def _require_intact(workspace: Workspace, run: RunRecord) -> None:
     """Refuse a run whose evidence is damaged, and mend what will be shown beside its issue."""
     store = workspace.store
     run.require_inputs_intact(store)
-    store.tables(run.table_files)
+    store.tables(Pruning.of(store).files_of_run(run))
     for corrected in workspace.catalog.issues_of(run.month)[-1:]:
         with suppress(DamagedTable):  # no money is taken from it, and `audit` names it
             scan_charges(store, read_run(store, corrected.run_id))

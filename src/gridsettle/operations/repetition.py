@@ -1,9 +1,10 @@
 """Repeat a recorded run from its archived inputs: to verify it, or to mend its tables."""
 
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from gridsettle.engine.deliveries import Inbox, Progress
 from gridsettle.engine.month_inputs import MonthInputs
@@ -13,6 +14,7 @@ from gridsettle.engine.tracking import UNTRACKED, Tracker
 from gridsettle.periods import Month
 from gridsettle.stages.graph import STAGES
 from gridsettle.warehouse.catalog import RunRecord, read_run
+from gridsettle.warehouse.stand_in import link
 from gridsettle.warehouse.store import Store, open_store
 
 
@@ -29,23 +31,36 @@ class Repetition:
     def of(self, run_id: str, wants_usage: bool = False) -> RunRecord:
         """Repeat a run, and the earlier runs that it rests on."""
         if run_id not in self._done:
-            original = read_run(self.store, run_id)
-            self._copy_inputs(original)
-
-            def earlier(month: Month) -> RunRecord | None:
-                used = original.uses.get(str(month))
-                return self.of(used) if used else None
-
-            inbox = Inbox(Snapshot.of_run(self.fresh, original), self.progress, self.tracker)
-            inputs = MonthInputs(inbox, Month.parse(original.month), earlier, wants_usage)
-            self._done[run_id] = MonthRun(STAGES, inputs).record(run_id)
+            again = self.begin(read_run(self.store, run_id), wants_usage)
+            self._done[run_id] = again.record(run_id)
         return self._done[run_id]
 
-    def _copy_inputs(self, run: RunRecord) -> None:
-        run.require_inputs_intact(self.store)
-        for sha256 in run.input_files:
-            if not (copy := self.fresh.input_path(sha256)).exists():
-                shutil.copyfile(self.store.input_path(sha256), copy)
+    def begin(
+        self, original: RunRecord, wants_usage: bool = False, taken: Sequence[str] = ()
+    ) -> MonthRun:
+        """Return a run on another's inputs. It takes the stages in `taken` as they are stored."""
+        original.require_inputs_intact(self.store)
+        for sha256 in original.input_files:
+            _share(self.store.input_path(sha256), self.fresh.input_path(sha256))
+
+        def earlier(month: Month) -> RunRecord | None:
+            used = original.uses.get(str(month))
+            return self.of(used) if used else None
+
+        inbox = Inbox(Snapshot.of_run(self.fresh, original), self.progress, self.tracker)
+        run = MonthRun(
+            STAGES, MonthInputs(inbox, Month.parse(original.month), earlier, wants_usage)
+        )
+        for name in taken:
+            for path in self.store.tables(original.stages[name].files):
+                _share(path, self.fresh.table_path(path.stem))
+            run.adopt(original.stages[name])
+        return run
+
+
+def _share(source: Path, target: Path) -> None:
+    if not target.exists():
+        link(source.resolve(), target)
 
 
 @contextmanager

@@ -23,6 +23,7 @@ from gridsettle.stages.metering.months import months_with_readings
 from gridsettle.stages.settled_month import SettledMonth
 from gridsettle.warehouse.catalog import ArchivedFile, RunRecord
 from gridsettle.warehouse.ledger import scan_ledger
+from gridsettle.warehouse.pruning import Pruning
 from gridsettle.warehouse.store import DamagedEvidence, DamagedTable, Store
 
 State = Literal["missing", "draft", "stale", "issued", "closed"]
@@ -38,6 +39,8 @@ class MonthStatus:
     `reasons` says why it is stale, or what has come too late for a closed month.
 
     `failed` is true of a missing month for which a run has begun.
+
+    `pruned` is true of a closed month that goes without the grid's interval tables.
     """
 
     month: Month
@@ -48,6 +51,7 @@ class MonthStatus:
     reasons: list[str] = field(default_factory=list)
     stale_stages: list[str] = field(default_factory=list)
     failed: bool = False
+    pruned: bool = False
 
 
 def changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
@@ -142,7 +146,8 @@ def _status(
     version = len(catalog.issues_of(month))
     if closing := catalog.closed.get(str(month)):
         late = late_changes(workspace, inbox, closing)
-        known[month] = MonthStatus(month, "closed", record, version, reasons=late)
+        pruned = Pruning.of(workspace.store).has_pruned(record)
+        known[month] = MonthStatus(month, "closed", record, version, reasons=late, pruned=pruned)
         return known[month]
 
     stale, reasons = _stale_stages(workspace, inbox, record, known)

@@ -9,6 +9,7 @@ from gridsettle.engine.tracking import UNTRACKED
 from gridsettle.errors import SettlementError
 from gridsettle.operations.workspace import Workspace, substance
 from gridsettle.periods import Month
+from gridsettle.warehouse.pruning import Pruning
 
 
 def unchanged_months(workspace: Workspace, months: Sequence[Month], usage: bool) -> list[Month]:
@@ -32,6 +33,8 @@ def _is_unchanged(workspace: Workspace, inbox: Inbox, month: Month, usage: bool)
     if not latest or latest.failed_stages:
         return False
     if any(inbox.snapshot.files.get(name) != file for name, file in latest.files.items()):
+        return False
+    if Pruning.of(store).has_pruned(latest):
         return False
     if store.faults_of(map(store.table_path, latest.table_files)):
         return False

@@ -16,6 +16,7 @@ from gridsettle.engine.snapshot import take_snapshot
 from gridsettle.engine.tracking import UNTRACKED, Tracker
 from gridsettle.errors import SettlementError
 from gridsettle.operations.recompute import Mender
+from gridsettle.operations.restore import lacks_tables, note_recomputed, restore_tables
 from gridsettle.periods import Month
 from gridsettle.site.folder import Site
 from gridsettle.stages.graph import STAGES
@@ -136,6 +137,17 @@ class Workspace:
         """Return a run of a month, by default on a new snapshot. Nothing is computed yet."""
         return MonthRun(STAGES, MonthInputs(inbox or self.inbox(), month, self.latest))
 
+    def restore(self, month: Month) -> bool:
+        """Give a settled month its pruned tables back, and return whether it lacked any."""
+        run = self.settled(month)
+        if not lacks_tables(self.store, run):
+            return False
+        restore_tables(self.store, run, self.progress)
+        if not self.store.is_stand_in:
+            with self.store.lock():
+                self.catch_up()
+        return True
+
     def latest(self, month: Month) -> RunRecord | None:
         """Return a month's latest published run, or None."""
         run_id = self.catalog.latest.get(str(month))
@@ -159,6 +171,8 @@ class Workspace:
         month = Month.parse(run.month)
         with self.changing() as catalog:
             self.require_open(month)
+            if note_recomputed(self.store, run):
+                self.commit(catalog)
             current = self.latest(month)
             if current and (
                 substance(current) == substance(run)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import duckdb
@@ -28,12 +29,14 @@ from gridsettle.warehouse.catalog import Catalog, Link, RunRecord
 from gridsettle.warehouse.ledger import file_of
 from gridsettle.warehouse.lineage import column_rows, run_tables, study_tables
 from gridsettle.warehouse.parquet import is_whole
+from gridsettle.warehouse.pruning import Pruning
 from gridsettle.warehouse.store import DamagedTable, Store, notes
 from gridsettle.warehouse.views import (
     FileSchema,
+    damaged_query,
     derived_query,
-    failing_query,
     from_files,
+    pruned_query,
     query_of_files,
     schema_of,
 )
@@ -67,11 +70,14 @@ class Builder:
     viewed: list[str] = field(default_factory=list)
     lacking: list[str] = field(default_factory=list)
 
-    def build(self, path: Path, held: Catalog | None = None) -> None:
-        """Bring the database at `path` up to date. It shows `held` now, or does not exist."""
+    def build(self, path: Path, held: Catalog | None = None, keeps_views: bool = False) -> None:
+        """Bring the database at `path` up to date. It shows `held` now, or does not exist.
+
+        `keeps_views` says that nothing was pruned or restored since.
+        """
         queries = {contract: self._query_of_files(describe(contract)) for contract in VIEWED}
         queries |= {contract: derived_query(self._described(contract)) for contract in DERIVED}
-        if held and held.latest == self.catalog.latest and not self.lacking:
+        if held and held.latest == self.catalog.latest and keeps_views and not self.lacking:
             queries = {}
         new_rows = self._new_rows(held)
         with _attached(self.store, path) as connection:
@@ -86,6 +92,11 @@ class Builder:
             kind = "TABLE" if self.stands_alone else "VIEW"
             for contract, query in queries.items():
                 _create(connection, describe(contract), kind, f"AS {query}")
+
+    @cached_property
+    def pruning(self) -> Pruning:
+        """Which tables the views go without."""
+        return Pruning.of(self.store)
 
     @property
     def _latest(self) -> list[RunRecord]:
@@ -160,14 +171,16 @@ class Builder:
         failing = []
         for run in self._latest:
             for stage in run.stages.values():
-                hashes = stage.tables.get(table.name, [])
-                if not hashes:
+                if table.name not in stage.tables:
                     continue
-                if schema := self._schema_of(hashes, f"{table.name} of {run.month}"):
+                hashes = self.pruning.files_of(stage.tables[table.name])
+                if not hashes:
+                    failing.append(pruned_query(table, run))
+                elif schema := self._schema_of(hashes, f"{table.name} of {run.month}"):
                     self.viewed += hashes
                     by_schema[schema] += map(self.store.table_path, hashes)
                 else:
-                    failing.append(failing_query(table, Month.parse(run.month)))
+                    failing.append(damaged_query(table, run))
         return query_of_files(table, by_schema, failing)
 
     def _schema_of(self, hashes: Sequence[str], what: str) -> FileSchema:

@@ -133,6 +133,11 @@ class RunRecord(BaseModel):
                 store.input(sha256, name)
 
     @property
+    def has_older_encodings(self) -> bool:
+        """Whether its tables were written by polars with snappy, and all in double precision."""
+        return "pyarrow" not in self.libraries
+
+    @property
     def input_files(self) -> list[str]:
         """The hashes of the archived files that it takes to repeat it."""
         return [sha256 for file in self.files.values() for sha256 in file.hashes]

@@ -20,6 +20,7 @@ from gridsettle.warehouse.building import Builder
 from gridsettle.warehouse.catalog import Catalog, RunRecord, catalog_of, read_run
 from gridsettle.warehouse.connections import connect_to, keep_track_of, tables_in_use
 from gridsettle.warehouse.lineage import column_rows
+from gridsettle.warehouse.pruning import Pruning
 from gridsettle.warehouse.sealed import Sealed
 from gridsettle.warehouse.store import DamagedEvidence, Store, move_into_place
 from gridsettle.warehouse.views import view_statement
@@ -32,11 +33,13 @@ class _Stamp(BaseModel):
 
     viewed: the tables that its views read.
     lacking: the damaged tables that it had to go without.
+    pruning: the digest of what was pruned then.
     """
 
     digest: str = ""
     viewed: list[str] = []
     lacking: list[str] = []
+    pruning: str = ""
 
     @classmethod
     def of(cls, store: Store) -> "_Stamp":
@@ -65,6 +68,15 @@ def _state(store: Store, catalog: Catalog, database: Path) -> str:
 
 def is_current(store: Store, catalog: Catalog, database: Path) -> bool:
     """Return whether the database is just as it would be published from this catalog now."""
+    return _has_current_pruning(store) and _shows(store, catalog, database)
+
+
+def _has_current_pruning(store: Store) -> bool:
+    return _Stamp.of(store).pruning == Pruning.of(store).digest
+
+
+def _shows(store: Store, catalog: Catalog, database: Path) -> bool:
+    """Return whether it is, but for anything that was pruned or restored since."""
     if not database.exists() or _log_of(database).exists():
         return False
     stamp = _Stamp.of(store)
@@ -108,7 +120,8 @@ def publish(store: Store, catalog: Catalog, database: Path, record: Sealed | Non
     }
     built = store.temporary().with_suffix(".duckdb")
     builder = Builder(store, catalog, runs)
-    builder.build(built, _start_from_published(store, catalog, database, built))
+    held = _start_from_published(store, catalog, database, built)
+    builder.build(built, held, keeps_views=_has_current_pruning(store))
     if record:
         store.write(record)
     store.write(catalog.sealed())
@@ -117,7 +130,9 @@ def publish(store: Store, catalog: Catalog, database: Path, record: Sealed | Non
     _log_of(database).unlink(missing_ok=True)
     move_into_place(built, database)
     state = _state(store, catalog, database)
-    stamp = _Stamp(digest=state, viewed=builder.viewed, lacking=builder.lacking)
+    stamp = _Stamp(
+        digest=state, viewed=builder.viewed, lacking=builder.lacking, pruning=builder.pruning.digest
+    )
     store.write(Sealed.of(STAMP, {"stamp": stamp.model_dump()}))
     tables_in_use(store)
 
@@ -131,9 +146,9 @@ def _start_from_published(
     """
     held = catalog_of(store)
     is_alike = held.decimals == catalog.decimals and not _Stamp.of(store).lacking
-    if is_alike and is_current(store, held, database):
+    if is_alike and _shows(store, held, database):
         shutil.copyfile(database, path)
-        if is_current(store, held, database):
+        if _shows(store, held, database):
             return held
         path.unlink()
     return None

@@ -19,6 +19,7 @@ ROW_GROUP_ROWS = 250_000
 ZSTD_LEVEL = 1
 # A row group's column is one page, so that zstd sees what neighbouring elements have in common.
 PAGE_BYTES = 2**23
+OLDER_ROW_GROUP_ROWS = 500_000
 LAST_BYTES = b"PAR1"
 
 
@@ -61,6 +62,11 @@ def write_parquet(table: pl.DataFrame | Iterable[pl.DataFrame], stream: BinaryIO
                 writer.write_table(pa.Table.from_arrays(columns, schema=schema))
         # Readers take the types from here, so they never learn which text came as codes.
         writer.add_key_value_metadata({"ARROW:schema": b64encode(plain.serialize())})
+
+
+def write_as_older_releases(frame: pl.DataFrame, stream: BinaryIO) -> None:
+    """Write a frame in the encodings of older releases, to mend one of their files."""
+    frame.write_parquet(stream, compression="snappy", row_group_size=OLDER_ROW_GROUP_ROWS)
 
 
 def is_whole(path: Path) -> bool:

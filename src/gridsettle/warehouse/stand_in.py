@@ -26,12 +26,13 @@ def open_stand_in(origin: Path) -> Iterator[Store]:
         for name in KEPT_FOLDERS:
             (root / name).mkdir()
             for path in (origin / name).iterdir() if (origin / name).exists() else ():
-                _link(path, root / name / path.name)
+                link(path, root / name / path.name)
         with open_store(root, origin) as store:
             yield store
 
 
-def _link(source: Path, target: Path) -> None:
+def link(source: Path, target: Path) -> None:
+    """Make a stored file appear in another store."""
     try:
         target.symlink_to(source)
     except OSError:  # Windows lets few users make links

@@ -12,6 +12,7 @@ tables/SHA256.parquet   the ledger's lines, and what the stages wrote
 The stages' tables are derived, as is all of this:
 
 catalog.json            an index of the records
+pruning.json            which tables were pruned, and what was restored in their place
 arrivals.json           when each delivery was first seen
 memos/KEY.json          what was computed from what
 attempts/MONTH.json     a month whose first run began

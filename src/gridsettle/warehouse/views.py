@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import polars as pl
 
 from gridsettle import sql
 from gridsettle.data_contracts.base import Description
-from gridsettle.periods import Month
+from gridsettle.data_contracts.grid import BULK_NAMES
+from gridsettle.periods import Month, Period
+from gridsettle.warehouse.catalog import RunRecord
 
 # A file's columns, each with the name of its type.
 FileSchema = frozenset[tuple[str, str]]
@@ -56,17 +59,35 @@ def derived_query(table: Description) -> str:
     return f"{_select(table, table.dtypes)} FROM ({view_statement(table)})"
 
 
-def failing_query(table: Description, month: Month) -> str:
+def damaged_query(table: Description, run: RunRecord) -> str:
+    """Return the part of a view for a month whose files are damaged."""
+    return _failing_query(table, run, f"See gridsettle audit: {table.name} is damaged")
+
+
+def pruned_query(table: Description, run: RunRecord) -> str:
+    """Return the part of a view for a month that was pruned."""
+    remedy = f"Leave it out of the query, or restore it: gridsettle run SITE --month {run.month}"
+    return _failing_query(table, run, f"{table.name} was pruned", f". {remedy}")
+
+
+def _failing_query(table: Description, run: RunRecord, problem: str, remedy: str = "") -> str:
     """Return a month's part of a view that fails when it is read, so no sum misses it unseen."""
-    # It names the row's month, or DuckDB would raise it for queries of other months too.
-    words = sql.literal(f"See gridsettle audit: {table.name} is damaged in the month from ")
-    failure = f"error({words} || month)"
+    month = Month.parse(run.month)
+    period = Period.of(month, ZoneInfo(run.timezone), run.interval_minutes)
+    rows = (
+        f"SELECT DATE '{month.first_day}' AS month, unnest(range(TIMESTAMPTZ '{period.start}', "
+        f"TIMESTAMPTZ '{period.end}', INTERVAL {run.interval_minutes} MINUTES)) AS interval_start"
+    )
+    # It depends on the row, or DuckDB would raise it for queries of other months too.
+    words = sql.literal(f"{problem} in the month from {month.first_day}{remedy}")
+    failure = f"error(if(interval_start IS NULL, '', {words}))"
+    # A query that leaves the month out by one of these columns works.
+    known = ("month", "interval_start") if table.name in BULK_NAMES else ("month",)
     columns = ", ".join(
-        "month" if column.name == "month" else f'{failure}::{column.sql_type} AS "{column.name}"'
+        column.name if column.name in known else f'{failure}::{column.sql_type} AS "{column.name}"'
         for column in table.columns
     )
-    source = f"(VALUES (DATE '{month.first_day}')) AS lacking(month)"
-    return f"SELECT {columns} FROM {source} WHERE {failure}"
+    return f"SELECT {columns} FROM ({rows}) WHERE {failure}"
 
 
 def _select(table: Description, present: Iterable[str]) -> str:
