@@ -136,14 +136,6 @@ def _models_of(inputs: MonthInputs) -> list[Model]:
     return models
 
 
-def networks_of(inputs: MonthInputs) -> list[AnyNetwork]:
-    """Return the month's models with an object for each element."""
-    return [
-        model.network() if isinstance(model, NetworkColumns) else model
-        for model in models_of(inputs)
-    ]
-
-
 def in_no_network(inputs: MonthInputs, ids: pl.Series, listing: Listing) -> list[str]:
     """Return the ids that no model lists. Others than the month's own are read last."""
     snapshot = inputs.snapshot
