@@ -3,6 +3,7 @@
 Importing pandera takes longer than most commands do, so only validation imports it.
 """
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -325,7 +326,9 @@ def _deciding_rows(column: Column, values: pl.Series) -> list[int]:
     if "ne" in column.rules:
         rows.append((values == column.rules["ne"]).arg_max())
     if "isin" in column.rules:
-        rows += values.to_physical().arg_unique().to_list()
+        lengths, labels = values.to_physical().rle().struct.unnest()
+        run_ends = lengths.cum_sum() - 1
+        rows += run_ends.gather(labels.arg_unique()).to_list()
     return [row for row in rows if row is not None]
 
 
@@ -356,7 +359,7 @@ def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]
     broken = [
         Violation(series.name, "finite", str(series[index]), index)
         for series in frame
-        if series.dtype.is_float()
+        if series.dtype.is_float() and not math.isfinite(series.sum())
         for index in (~series.is_finite()).arg_true().head(MOST_VIOLATIONS)
     ]
     if is_typed and not broken and _key_is_unique(table, frame):

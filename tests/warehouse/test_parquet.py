@@ -74,7 +74,7 @@ def test_the_bytes_depend_neither_on_codes_nor_on_chunks():
 
 
 def test_each_row_group_has_the_range_of_its_own_text():
-    frame = pl.DataFrame({"id": IDS}, {"id": pl.Enum(["m3", "m2", "m1", "m0"])})
+    frame = pl.DataFrame({"bus_id": IDS}, {"bus_id": pl.Enum(["m3", "m2", "m1", "m0"])})
     metadata = pq.read_metadata(io.BytesIO(written(frame)))
     ranges = [metadata.row_group(group).column(0).statistics for group in range(3)]
     assert [(ids.min, ids.max) for ids in ranges] == [("m2", "m2"), ("m1", "m3"), ("m2", "m2")]

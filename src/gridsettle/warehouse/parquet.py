@@ -51,6 +51,7 @@ def write_parquet(table: pl.DataFrame | Iterable[pl.DataFrame], stream: BinaryIO
         compression_level=ZSTD_LEVEL,
         use_dictionary=[field.name for field in plain if pa.types.is_large_string(field.type)],
         column_encoding={name: encoding for name, encoding in encodings.items() if encoding},
+        write_statistics=[series.name for series in frame if _has_statistics(series)],
         data_page_size=PAGE_BYTES,
         max_rows_per_page=ROW_GROUP_ROWS,
         write_batch_size=ROW_GROUP_ROWS,
@@ -81,10 +82,16 @@ def is_whole(path: Path) -> bool:
 
 def _encoding(dtype: pl.DataType) -> str | None:
     """Return the encoding that suits a type, or None for a dictionary of text or plain values."""
-    if dtype.is_integer() or isinstance(dtype, pl.Date | pl.Datetime):
+    if dtype.is_integer():
         return "DELTA_BINARY_PACKED"
-    # Computed values share their leading bytes. Readings, which are doubles, repeat as a whole.
+    # Computed values share their leading bytes. Readings and times repeat as a whole, and zstd
+    # finds that in a third of the time that deltas take.
     return "BYTE_STREAM_SPLIT" if dtype == pl.Float32 else None
+
+
+def _has_statistics(series: pl.Series) -> bool:
+    """Say whether a column's range is stored. Labels would take twice the time with it."""
+    return series.name.endswith("_id") or not is_coded(series.dtype)
 
 
 def _arrow_column(series: pl.Series) -> "pa.Array":
@@ -98,11 +105,14 @@ def _arrow_column(series: pl.Series) -> "pa.Array":
     series = series.rechunk()
     if not is_coded(series.dtype):
         return series.to_arrow()
-    used = series.rle().struct.field("value").drop_nulls().unique(maintain_order=True)
+    lengths, values = series.rle().struct.unnest()
+    used = values.drop_nulls().unique(maintain_order=True)
     used_codes = used.to_physical().to_numpy()
     new_codes = np.zeros(int(used_codes.max(initial=0)) + 1, np.int32)
     new_codes[used_codes] = np.arange(used.len())
-    codes = pl.Series(new_codes).gather(series.to_physical())
-    return pa.DictionaryArray.from_arrays(
-        codes.to_arrow(), used.cast(pl.String).to_arrow(), safe=False
-    )
+    run_codes = new_codes[values.to_physical().fill_null(0).to_numpy()]
+    codes = pl.Series(np.repeat(run_codes, lengths.to_numpy()))
+    if series.has_nulls():
+        codes = pl.select(pl.when(series.is_not_null()).then(codes)).to_series()
+    labels = used.cast(pl.String)
+    return pa.DictionaryArray.from_arrays(codes.to_arrow(), labels.to_arrow(), safe=False)
