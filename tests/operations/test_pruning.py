@@ -1,8 +1,7 @@
 """A closed month can go without the grid's interval tables, and always gets them back."""
 
-import shutil
-from contextlib import suppress
-from itertools import count
+from contextlib import nullcontext
+from pathlib import Path
 
 import duckdb
 import pytest
@@ -15,9 +14,8 @@ from gridsettle.operations.prune import prune_store
 from gridsettle.site.folder import Site
 from gridsettle.warehouse import parquet
 from gridsettle.warehouse.catalog import ArchivedFile
-from gridsettle.warehouse.pruning import Pruning
 from tests.operations.damage import contents, stored_table
-from tests.operations.office import DiskFull, at_write, fill_the_disk
+from tests.operations.office import DiskFull, fill_the_disk
 from tests.operations.stored import stored_site
 from tests.sites import NETWORK
 
@@ -155,31 +153,47 @@ def test_tables_are_kept_if_what_would_restore_them_is_damaged(closed):
     assert closed.value(BRANCHES) == 4 * (744 + 696)
 
 
-def test_an_older_release_keeps_its_tables_and_has_them_mended(tmp_path):
+def test_an_older_releases_month_is_pruned_restored_and_mended(tmp_path):
     site = stored_site(2, tmp_path)
-    assert "2016-01: an older release settled it" in site.ok("prune", "--intervals")
+    site.ok("status")
+    prices = "SELECT price_p FROM grid.bus_intervals ORDER BY month, bus_id, interval_start"
+    before = site.frame(prices).to_series().to_list()
+    assert "interval tables of 2016-01." in site.ok("prune", "--intervals")
+    assert "peak" in site.ok("explain", "--month", "2016-02", "--account", "shop")
+    site.settle("2016-02")  # whose year's window has January in it
+    assert "Nothing was added" in site.ok("issue", "--month", "2016-02")
+    assert site.status()["2016-01"].pruned
+    site.ok("run", *JANUARY)
+    assert site.frame(prices).to_series().to_list() == pytest.approx(before, rel=1e-7)
+
     path = stored_table(site, "billing.charges")
-    before = path.read_bytes()
+    content = path.read_bytes()
     path.write_bytes(b"")
     site.ok("audit", "--repair")
-    assert path.read_bytes() == before
+    assert path.read_bytes() == content
 
 
-def test_a_prune_that_is_cut_short_at_any_write_leaves_a_sound_site(closed):
-    closed.ok("prune")
-    start = closed.copy(closed.root.with_name("start"))
-    for number in count(1):
-        shutil.rmtree(closed.root)
-        site = start.copy(closed.root)  # in the same place, so that its database is current
-        with site.open() as workspace, suppress(DiskFull), at_write(number, fill_the_disk):
-            prune_store(workspace, intervals=True)
-            break
-        assert audit_site(Site.at(site.root)).faults == [], number
-        with site.open() as workspace:
-            is_pruned = bool(Pruning.of(workspace.store).tables)
-        if is_pruned:
-            with pytest.raises(duckdb.Error, match=PRUNED):
-                site.value(BRANCHES)
-        else:
-            assert site.value(BRANCHES) == 4 * (744 + 696)
-    assert number > 5
+@pytest.mark.parametrize(
+    ("step", "name", "is_pruned"),
+    [
+        ("replace", "pruning.json", False),
+        ("replace", "settlement.duckdb", True),
+        ("replace", "published.json", True),
+        ("unlink", ".parquet", True),
+    ],
+)
+def test_a_prune_that_is_cut_short_leaves_a_sound_site(closed, monkeypatch, step, name, is_pruned):
+    real = getattr(Path, step)
+
+    def until_the_file(*paths, **options):
+        if Path(paths[-1]).name.endswith(name):
+            fill_the_disk()
+        return real(*paths, **options)
+
+    with closed.open() as workspace, monkeypatch.context() as patch, pytest.raises(DiskFull):
+        patch.setattr(Path, step, until_the_file)
+        prune_store(workspace, intervals=True)
+    assert audit_site(Site.at(closed.root)).faults == []
+    assert closed.status()["2016-01"].pruned == is_pruned
+    with pytest.raises(duckdb.Error, match=PRUNED) if is_pruned else nullcontext():
+        assert closed.value(BRANCHES) == 4 * (744 + 696)

@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 import polars as pl
 
 from gridsettle.data_contracts.base import Contract
-from gridsettle.data_contracts.grid import BULK_NAMES
 from gridsettle.digests import text_digest
 from gridsettle.engine.pieces import PieceExecutor
 from gridsettle.engine.table_parts import TableKey, WrittenParts
@@ -70,17 +69,15 @@ class Stored:
 
     def table(self, name: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
         """Read one of the result's tables."""
-        return pl.concat(self.parts(name, columns))
+        return self.store.get(self.result.tables[name], columns)
 
     def parts(self, name: str, columns: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
-        """Read a large table one stored file at a time, in the types that its view shows."""
-        for sha256 in self.result.tables[name]:
-            part = self.store.get([sha256], columns)
-            yield part.cast({pl.Float32: pl.Float64}) if name in BULK_NAMES else part
+        """Read a large table one stored file at a time."""
+        return (self.store.get([part], columns) for part in self.result.tables[name])
 
     def paths(self, name: str) -> list[Path]:
         """Return the files of one of the result's tables, once they are found intact."""
-        return [self.store.table(part) for part in self.result.tables[name]]
+        return self.store.tables(self.result.tables[name])
 
     def row_count(self, name: str) -> int:
         """Return a table's number of rows, without reading it."""

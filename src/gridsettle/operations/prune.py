@@ -82,11 +82,9 @@ def _mark_as_pruned(
     kept = {}
     for run in runs:
         tables = [hashes for hashes in prunable_tables(run).values() if pruning.files_of(hashes)]
-        if run.has_older_encodings:
-            kept[run.month] = "an older release settled it, and computed its bills from them."
-        elif not tables:
+        if not tables:
             continue
-        elif obstacle := _obstacle(workspace, run, dry_run):
+        if obstacle := _obstacle(workspace, run, dry_run):
             kept[run.month] = obstacle
         else:
             months.add(run.month)

@@ -81,13 +81,10 @@ class Pruning(BaseModel):
 
 
 def prunable_tables(run: RunRecord) -> dict[str, list[str]]:
-    """Return the hashes of those of a run's tables that it can go without, by name.
-
-    An older release's bills were computed from all of its tables, so a later month may need them.
-    """
+    """Return the hashes of those of a run's tables that it can go without, by name."""
     return {
         name: hashes
         for stage in run.stages.values()
         for name, hashes in stage.tables.items()
-        if name in BULK_NAMES and stage.rows.get(name) and not run.has_older_encodings
+        if name in BULK_NAMES and stage.rows.get(name)
     }
