@@ -193,7 +193,7 @@ def test_a_question_in_the_last_batch_refuses_a_huge_file(inbox):
     ("content", "layout", "why"),
     [
         (hourly().encode("utf-16"), {}, "it is in utf-16"),
-        (hourly().replace("m5", "é").encode("cp1252"), {}, "site.toml gives no encoding"),
+        (hourly().replace("m5", "é").encode("cp1252"), {}, "it is not UTF-8"),
         (hourly(), {"where": {"meter_id": "m1"}}, "selects its rows"),
         (hourly().replace("m5", '="m0"'), {}, "not written plainly"),
         (

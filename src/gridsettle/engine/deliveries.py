@@ -6,6 +6,7 @@ from pathlib import Path
 
 from gridsettle.digests import digest
 from gridsettle.engine.code_version import code_digest
+from gridsettle.engine.memory import release_memory
 from gridsettle.engine.pieces import InProcess, PieceExecutor
 from gridsettle.engine.snapshot import Snapshot
 from gridsettle.engine.tracking import UNTRACKED, Tracker
@@ -204,6 +205,7 @@ class Inbox:
         for file in unpacked(delivery):
             months = store_delivery(file, inbox, store, self.executor.map)
             parts.append(Part(delivery.name, file.name, list(dict.fromkeys(file.notes)), months))
+        release_memory()
         store.remember(self.memo_names(name)[-1], [vars(part) for part in parts])
         return self._that_count(name, parts)
 

@@ -26,6 +26,8 @@ MAX_METER_ROWS = 5_000_000
 # If the batches would together read the file more often than this, it is first sorted to disk.
 MAX_PASSES = 2.5
 TEXT_BLOCKS_SORTED_TOGETHER = 10
+# Runs of one meter that are this long on average are moved whole, and shorter ones row by row.
+MIN_SLICE_ROWS = 500
 
 
 class Spilled(NamedTuple):
@@ -77,7 +79,8 @@ class Batch:
             keys = outline.meter_keys(cells)
             runs = keys.rle().struct.unnest()
             is_wanted = (runs["value"] >= self.first_meter) & (runs["value"] <= self.last_meter)
-            yield cells.filter(np.repeat(is_wanted.to_numpy(), runs["len"].to_numpy()))
+            wanted = np.repeat(is_wanted.to_numpy(), runs["len"].to_numpy())
+            yield cells if is_wanted.all() else cells.filter(wanted)
 
 
 def in_order_of(keys: pl.Series, rows: pl.DataFrame) -> pl.DataFrame:
@@ -88,7 +91,14 @@ def in_order_of(keys: pl.Series, rows: pl.DataFrame) -> pl.DataFrame:
         return rows
     # Numbers sort many times faster than text.
     ranks = texts.cast(pl.Enum(texts.unique().sort())).to_physical().to_numpy()
-    return rows[np.argsort(np.repeat(ranks, runs["len"].to_numpy()), kind="stable")]
+    lengths = runs["len"].to_numpy()
+    if len(ranks) * MIN_SLICE_ROWS > rows.height:
+        return rows[np.argsort(np.repeat(ranks, lengths), kind="stable")]
+    order = np.argsort(ranks, kind="stable")
+    ends = lengths.cumsum()
+    # Runs that stay neighbours are copied as one.
+    neighbours = np.split(order, np.flatnonzero(np.diff(order) != 1) + 1)
+    return pl.concat(rows[ends[run[0]] - lengths[run[0]] : ends[run[-1]]] for run in neighbours)
 
 
 def cuts(counts: pl.Series, piece_rows: int) -> list[int]:

@@ -36,6 +36,9 @@ def opening_readings(readings: pl.DataFrame) -> pl.DataFrame:
     readings = readings.select(*order, "meter_id", "channel", "interval_start", "kwh")
     if readings.height <= RISING_SAMPLE_ROWS:
         return readings.sort(order)
+    if order == [ROW] and readings[ROW].is_sorted():
+        # A copy, since a slice would hold on to all the rows.
+        return readings[np.arange(RISING_SAMPLE_ROWS)]
     places = readings[ROW].to_numpy()
     if COLUMN_RANK in order:
         places = readings[COLUMN_RANK].to_numpy().astype(np.int64) << 32 | places

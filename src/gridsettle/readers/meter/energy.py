@@ -101,7 +101,11 @@ def _length_rules(frame: pl.DataFrame, is_long: pl.Expr, zone: str) -> list[Rule
     """Return the rules for a reading's length, and for an interval's place on the clock."""
     start = pl.col("interval_start")
     length = pl.col("minutes")
-    off_utc_grid = ~is_long & (start.to_physical() % (length.cast(pl.Int64) * MINUTE_US) != 0)
+    shortest, longest = frame.select(least=length.min(), most=length.max()).row(0)
+    # Dividing by one number is many times quicker, and most files have one length.
+    is_uniform = shortest and shortest == longest and not frame["minutes"].has_nulls()
+    step = pl.lit(shortest, pl.Int64) if is_uniform else length.cast(pl.Int64)
+    off_utc_grid = ~is_long & (start.to_physical() % (step * MINUTE_US) != 0)
     off_grid = pl.repeat(False, pl.len())
     # The local clock is slow to work out, and matters only for what is off the grid in UTC.
     if frame.select(off_utc_grid.any()).item():

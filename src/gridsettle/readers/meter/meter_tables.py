@@ -182,10 +182,11 @@ def _is_only_use(table: Table, quantity: Quantity, runs: Sequence[DayColumns]) -
 
 
 def _without_ignored_channels(table: Table, frame: pl.DataFrame) -> pl.DataFrame:
-    ignored = frame["channel"].eq_missing("ignore")
-    if times := table.scope.tally("ignored values", Tally(int(ignored.sum()))).times:
+    ignored = pl.col("channel").eq_missing("ignore")
+    here = Tally(frame.select(ignored.sum()).item())
+    if times := table.scope.tally("ignored values", here).times:
         table.file.notes.append(f"{times:,} values are on channels that site.toml ignores.")
-    return frame.filter(~ignored) if ignored.any() else frame
+    return frame.filter(~ignored) if here.times else frame
 
 
 def _question_what_was_read(

@@ -49,8 +49,7 @@ class Outline:
 
     def cells(self, block: Block) -> pl.DataFrame:
         """Return a block's rows of the table, as `Table.cells` has them."""
-        written = self.source.read(block)
-        return self.rows_of(block, written if block.is_bare else tables.trimmed(written))
+        return self.rows_of(block, self.source.read(block))
 
     def rows_of(self, block: Block, trimmed: pl.DataFrame) -> pl.DataFrame:
         """Number a block's trimmed cells, and drop the titles, headers and blank rows."""
@@ -85,7 +84,6 @@ class _Seen(NamedTuple):
     """What a stretch of the table shows. Rows count from its `first_row`."""
 
     records: int
-    is_bare: bool
     meters: pl.DataFrame
     distinct: dict[int, pl.Series]
 
@@ -104,8 +102,7 @@ def stretches(source: Source, blocks: Iterable[Block]) -> list[Block]:
     for block in blocks:
         follows = joined and joined[-1].stop == block.start
         if follows and (block.stop - joined[-1].start) * len(source.schema) <= STRETCH_CELLS:
-            is_bare = joined[-1].is_bare and block.is_bare
-            joined[-1] = joined[-1]._replace(stop=block.stop, is_bare=is_bare)
+            joined[-1] = joined[-1]._replace(stop=block.stop)
         else:
             joined.append(block)
     return joined
@@ -126,8 +123,7 @@ def survey(file: InputFile, mapper: Mapper) -> Survey:
 
     blocks = list(source.blocks())
     pieces = stretches(source, blocks)
-    unseen = frozenset(full)
-    seen_all = mapper(partial(_look_at, outline, unseen), pieces)
+    seen_all = mapper(partial(_look_at, outline, frozenset(full)), pieces)
     meters: list[pl.DataFrame] = []
     numbered = []
     records = 0
@@ -142,15 +138,10 @@ def survey(file: InputFile, mapper: Mapper) -> Survey:
         if sum(frame.height for frame in meters[1:]) > PENDING_METERS:
             meters = [_added_up(meters)]
         _add_to_samples(samples, full, seen.distinct)
-        numbered.append(piece._replace(first_row=records + 1, is_bare=seen.is_bare))
+        numbered.append(piece._replace(first_row=records + 1))
         records += seen.records
 
     if isinstance(source, ParquetSource):
-        # A column of text that was not looked at may still need to be trimmed.
-        all_bare = all(piece.is_bare for piece in numbered) and not any(
-            samples[index].dtype == pl.String for index in unseen - {outline.meter_column}
-        )
-        blocks = [block._replace(is_bare=all_bare) for block in blocks]
         return Survey(outline, blocks, _checked(_added_up(meters)), samples)
     # The last column stays blank, as in a text that is read whole.
     width = max(samples) + 2
@@ -183,12 +174,12 @@ def _first_cells(source: Source, wanted_rows: int) -> Iterator[pl.DataFrame]:
     records = 0
     for block in source.blocks():
         try:
-            written = source.read(block)
+            trimmed = source.read(block)
         except StrayQuote as stray:
             raise _stray_quote(records + stray.args[0]) from None
-        cells = tables.tidy(written, records + 1)
+        cells = tables.without_blank_rows(trimmed.with_row_index(ROW, records + 1))
         yield cells
-        records += written.height
+        records += trimmed.height
         wanted_rows -= cells.height
         if wanted_rows <= 0:
             return
@@ -216,12 +207,10 @@ def _look_at(outline: Outline, full: frozenset[int], _store: object, block: Bloc
     """Count a stretch's meters, and list the distinct cells of columns whose sample is not full."""
     if isinstance(outline.source, ParquetSource):
         wanted = {*range(len(outline.headers))} - full | {outline.meter_column}
-        written = outline.source.read(block, sorted(wanted))
-        trimmed = tables.trimmed(written)
+        trimmed = outline.source.read(block, sorted(wanted))
         cells = trimmed.with_row_index(ROW, 1)
     else:
-        written = outline.source.read(block)
-        trimmed = tables.trimmed(written)
+        trimmed = outline.source.read(block)
         # Rows are not numbered yet. Titles do no harm here, and the first block's are dropped.
         is_first = block.start == outline.source.skipped_bytes
         cells = (outline if is_first else replace(outline, first_row=1)).rows_of(block, trimmed)
@@ -231,7 +220,7 @@ def _look_at(outline: Outline, full: frozenset[int], _store: object, block: Bloc
         if int(column.name) not in full
     }
     meters = _meters_in(outline.meter_keys(cells), cells[ROW])
-    return _Seen(written.height, trimmed.equals(written), meters, distinct)
+    return _Seen(trimmed.height, meters, distinct)
 
 
 def _meters_in(keys: pl.Series, rows: pl.Series) -> pl.DataFrame:

@@ -36,7 +36,9 @@ def long_frames(
         rows = labels.with_columns(interval_start=start, minutes=pl.lit(None, pl.Int32))
     else:
         timing = read_timing(table, roles, times, series, long_periods=True)
-        units = {quantity.unit for quantity in quantities} | set(labels["unit"].unique())
+        units = {quantity.unit for quantity in quantities} | set(
+            labels["unit"].drop_nulls().unique()
+        )
         length = timing.minutes
         has_power = any(unit and unit != NOT_ENERGY and not unit.endswith("h") for unit in units)
         if table.scope.anywhere("a unit of power", has_power, matters=length.has_nulls()):

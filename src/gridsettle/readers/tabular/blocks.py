@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from gridsettle.errors import SettlementError
@@ -31,15 +32,11 @@ SIMPLE_TYPES = (pl.String, pl.Boolean, pl.Datetime, pl.Date, pl.Time)
 
 
 class Block(NamedTuple):
-    """A stretch of a file: of bytes if it is text, and else of rows.
-
-    `first_row` is the number of its first row. `is_bare` says that no cell needs to be trimmed.
-    """
+    """A stretch of a file, of bytes if it is text and else of rows, and its first row's number."""
 
     start: int
     stop: int
     first_row: int = 1
-    is_bare: bool = False
 
 
 @dataclass(frozen=True)
@@ -80,29 +77,38 @@ class TextSource:
         yield Block(start, size)
 
     def read(self, block: Block) -> pl.DataFrame:
-        """Return a block's cells as they are written, with a row for each record, even if blank."""
+        """Return a block's trimmed cells, with a row for each record, even if it is blank."""
         raw = self._bytes(block.start, block.stop)
         if block.stop == self.file.path.stat().st_size:
             raw = raw.rstrip(b"\x1a\x00").rstrip(b"\r\n") + b"\n"
         if b"\x00" in raw:
             raise NeedsWholeFile("it holds bytes that are not text")
-        if b"\r" in raw or not raw.isascii():
+        is_ascii = raw.isascii()
+        if not is_ascii:
             try:
-                raw = _with_unix_line_ends(raw.decode(self.encoding)).encode()
+                raw = raw.decode(self.encoding).encode()
             except UnicodeDecodeError:
-                raise NeedsWholeFile("it is not UTF-8, and site.toml gives no encoding") from None
+                raise NeedsWholeFile("it is not UTF-8, or not in the declared encoding") from None
         cells = _split_plainly(raw, self.delimiter)
-        return self._split_carefully(raw.decode()) if cells is None else cells
+        if cells is None:
+            return tables.trimmed(self._split_carefully(_with_unix_line_ends(raw.decode())))
+        has_tabs = self.delimiter != "\t" and b"\t" in raw
+        if is_ascii and not has_tabs and not (b" " in raw and _has_outer_spaces(cells)):
+            return cells
+        return tables.trimmed(cells)
 
     def _split_carefully(self, text: str) -> pl.DataFrame:
         width = tables.cells_needed(text, self.delimiter)
         if width > MAX_BLOCK_COLUMNS:
             raise NeedsWholeFile(f"a row has about {MAX_BLOCK_COLUMNS} cells or more")
         try:
-            cells = tables.split_cells(self.file, text, self.delimiter, width, FEWEST_USUAL_CELLS)
+            # After a blank line, a block's first is read as any other line of the file.
+            cells = tables.split_cells(
+                self.file, "\n" + text, self.delimiter, width, FEWEST_USUAL_CELLS
+            ).slice(1)
         except SettlementError as error:
             row = error.where.rpartition(", row ")[2]
-            raise StrayQuote(int(row) if row.isdecimal() else 1) from None
+            raise StrayQuote(int(row) - 1 if row.isdecimal() else 1) from None
         last_filled = max((int(column.name) for column in cells if column.count()), default=0)
         return cells.select(cells.columns[: last_filled + 1])
 
@@ -151,19 +157,27 @@ def _split_plainly(raw: bytes, delimiter: str) -> pl.DataFrame | None:
     has_long_line = any(raw.find(b"\n", start, start + MAX_LINE_BYTES) < 0 for start in starts)
     if not 1 < width < MAX_BLOCK_COLUMNS or has_long_line or raw.startswith(b"\xef\xbb\xbf"):
         return None
+    codes = np.frombuffer(raw, np.uint8)
+    if b"\r" in raw and ((codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))).any():
+        return None
     try:
         cells = pl.read_csv(
-            # The header keeps polars from skipping blank lines, or taking text for an archive.
-            delimiter.join(map(str, range(width))).encode() + b"\n" + raw,
+            raw,
+            has_header=False,
             separator=delimiter,
             quote_char=None,
-            infer_schema=False,
+            schema={str(index): pl.String for index in range(width)},
         )
-    except pl.exceptions.PolarsError:
+    except (pl.exceptions.PolarsError, OSError):  # the latter if its first bytes are an archive's
         return None
-    if cells.height != raw.count(b"\n"):
+    if cells.height != np.count_nonzero(codes == ord("\n")):
         return None
-    return _unquoted(cells, raw.count(b'"')) if b'"' in raw else cells
+    return _unquoted(cells, int(np.count_nonzero(codes == ord('"')))) if b'"' in raw else cells
+
+
+def _has_outer_spaces(cells: pl.DataFrame) -> bool:
+    text = pl.all().str
+    return any(cells.select((text.starts_with(" ") | text.ends_with(" ")).any()).row(0))
 
 
 def _unquoted(cells: pl.DataFrame, quotes: int) -> pl.DataFrame | None:
@@ -173,7 +187,8 @@ def _unquoted(cells: pl.DataFrame, quotes: int) -> pl.DataFrame | None:
     counts = cells.select(is_quoted.sum()).row(0, named=True)
     if 2 * sum(counts.values()) != quotes:
         return None
-    return cells.with_columns(pl.col(name).str.strip_chars('"') for name in counts if counts[name])
+    quoted = pl.col([name for name in counts if counts[name]])
+    return cells.with_columns(quoted.str.strip_chars('"').replace("", None))
 
 
 @dataclass(frozen=True)
@@ -216,7 +231,7 @@ class ParquetSource:
             start += rows
 
     def read(self, block: Block, columns: Sequence[int] | None = None) -> pl.DataFrame:
-        """Return the cells of a block, or of some of its columns, as they are written."""
+        """Return the cells of a block, or of some of its columns. Text is trimmed."""
         names = self.schema.names()
         wanted = {
             str(index): pl.nth(index).cast(self.schema[names[index]])
@@ -224,9 +239,10 @@ class ParquetSource:
         }
         try:
             rows = pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
-            return rows.slice(block.start, block.stop - block.start).select(**wanted).collect()
+            cells = rows.slice(block.start, block.stop - block.start).select(**wanted).collect()
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
             raise NeedsWholeFile("it seems to be damaged") from None
+        return tables.trimmed(cells)
 
 
 def _in_small_groups(file: InputFile) -> Path:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 
 from gridsettle.data_contracts.base import INSTANT
@@ -86,8 +87,6 @@ def series_numbers(frame: pl.DataFrame, keys: Sequence[str]) -> pl.Series:
         .scatter(0, True)
     )
     firsts = frame.select(keys).filter(starts_run).with_row_index("index")
-    return (
-        firsts.select(pl.col("index").first().over(keys))
-        .to_series()
-        .gather(starts_run.cum_sum() - 1)
-    )
+    numbers = firsts.select(pl.col("index").first().over(keys)).to_series()
+    run_lengths = np.diff(starts_run.arg_true().to_numpy(), append=frame.height)
+    return pl.Series(np.repeat(numbers.to_numpy(), run_lengths))

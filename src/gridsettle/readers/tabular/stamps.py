@@ -66,13 +66,11 @@ def read_stamps(
     parsed = pl.DataFrame(
         [_parse(text, order == "day_first") for text in distinct], STAMP.to_schema(), orient="row"
     ).to_struct()
-    position = {text: index for index, text in enumerate(distinct)}
+    position = pl.Enum(distinct)
     return [
         _typed(column)
         if _is_typed(column)
-        else parsed.gather(
-            column.cast(pl.String).replace_strict(position, default=None, return_dtype=pl.UInt32)
-        )
+        else parsed.gather(column.cast(pl.String).cast(position).to_physical().cast(pl.UInt32))
         for column in columns
     ]
 

@@ -146,7 +146,7 @@ class Table:
         cells = cells.cast(pl.String)
         changed = {
             text: label
-            for text in cells.filter(cells.ne_missing(cells.shift())).unique().drop_nulls()
+            for text in cells.rle().struct["value"].unique().drop_nulls()
             if (label := self._label(text)) != text
         }
         return cells.replace(changed) if changed else cells
@@ -200,7 +200,7 @@ def read_delimited(file: InputFile, score: HeaderScore) -> tuple[pl.DataFrame, s
     width = cells_needed(text, delimiter)
     if width > MAX_COLUMNS:
         raise file.error(f"It has more than {MAX_COLUMNS:,} columns.", "Deliver a long table.")
-    return tidy(split_cells(file, text, delimiter, width)), delimiter
+    return _tidy(split_cells(file, text, delimiter, width)), delimiter
 
 
 def find_delimiter(text: str, score: HeaderScore) -> tuple[str, int]:
@@ -287,16 +287,16 @@ def _likeliest_delimiter(text: str, score: HeaderScore) -> str:
     return max(";\t|,", key=merit)
 
 
-def tidy(cells: pl.DataFrame, first_row: int = 1) -> pl.DataFrame:
-    """Trim the cells, number the rows, and drop those that are blank."""
-    return without_blank_rows(trimmed(cells).with_row_index(ROW, first_row))
+def _tidy(cells: pl.DataFrame) -> pl.DataFrame:
+    """Trim the cells, number the rows from 1, and drop those that are blank."""
+    return without_blank_rows(trimmed(cells).with_row_index(ROW, 1))
 
 
 def trimmed(cells: pl.DataFrame) -> pl.DataFrame:
     """Strip the blanks around each cell of text, and make it null if nothing is left."""
     # Ids come in long runs, so looking at the first of each run is much the quicker way.
     text = pl.col(pl.String)
-    firsts = text.filter(text.ne_missing(text.shift()))
+    firsts = text.rle().struct.field("value").name.keep()
     padded = cells.select(((firsts.str.strip_chars(BLANKS) != firsts) | (firsts == "")).any())
     return cells.with_columns(
         pl.col(name).str.strip_chars(BLANKS).replace("", None)
@@ -346,10 +346,12 @@ def without_headers(cells: pl.DataFrame, headers: Sequence[str]) -> pl.DataFrame
 
 def _excel(file: InputFile, score: HeaderScore) -> Table:
     """Read the one sheet that looks like the table, and refuse a workbook with several."""
+    if not file.is_small_enough:
+        raise file.too_large("it is a workbook")
     parsed = {} if file.parsed is None else file.parsed
     if (key := f"sheet {file.layout.sheet}") not in parsed:
         parsed[key] = read_sheets(file, MAX_COLUMNS)
-    sheets = {name: tidy(cells) for name, cells in parsed[key].items()}
+    sheets = {name: _tidy(cells) for name, cells in parsed[key].items()}
     scores = {name: _header(cells, score)[0] for name, cells in sheets.items()}
     if not scores:
         raise file.error("The workbook is empty.", "Remove it.")
@@ -406,4 +408,4 @@ def _parquet(file: InputFile) -> Table:
             file.unknown(name, f"The column '{name}' holds lists, records or bytes.")
             frame = frame.drop(name)
     cells = frame.rename({name: str(index) for index, name in enumerate(frame.columns)})
-    return Table(file, frame.columns, tidy(cells))
+    return Table(file, frame.columns, _tidy(cells))
