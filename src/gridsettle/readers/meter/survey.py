@@ -9,7 +9,7 @@ import polars as pl
 
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.meter.day_rows import find_day_columns
-from gridsettle.readers.tabular import contents, tables
+from gridsettle.readers.tabular import contents, delimited, tables
 from gridsettle.readers.tabular.blocks import Block, ParquetSource, Source, StrayQuote, TextSource
 from gridsettle.readers.tabular.headers import find_roles, header_score
 from gridsettle.readers.tabular.leftovers import MAX_SERIES
@@ -159,7 +159,7 @@ def _head(file: InputFile, source: Source) -> Table:
     if isinstance(source, ParquetSource):
         frames = _first_cells(source, contents.SAMPLE_ROWS)
         return Table(file, source.schema.names(), pl.concat(frames))
-    wanted_rows = contents.SAMPLE_ROWS + tables.MAX_TITLE_ROWS
+    wanted_rows = contents.SAMPLE_ROWS + delimited.MAX_TITLE_ROWS
     while True:
         cells = pl.concat(_first_cells(source, wanted_rows), how="diagonal")
         head = tables.below_header(file, cells, partial(header_score, file), source.delimiter)

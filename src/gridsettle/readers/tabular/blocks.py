@@ -11,9 +11,9 @@ import polars as pl
 
 from gridsettle.errors import SettlementError
 from gridsettle.readers.files import MEGABYTE, InputFile
-from gridsettle.readers.tabular import tables
+from gridsettle.readers.tabular import delimited, tables
+from gridsettle.readers.tabular.delimited import HeaderScore
 from gridsettle.readers.tabular.scope import NeedsWholeFile
-from gridsettle.readers.tabular.tables import HeaderScore
 from gridsettle.text import marked_encoding
 
 TEXT_BLOCK_BYTES = 8 * MEGABYTE
@@ -55,9 +55,9 @@ class TextSource:
         if not CUTTABLE_ENCODING.fullmatch(encoding):
             raise NeedsWholeFile(f"it is in {encoding}, and not in UTF-8")
         with file.path.open("rb") as stream:
-            text = stream.read(4 * tables.DELIMITER_CHARACTERS).decode(encoding, "replace")
+            text = stream.read(4 * delimited.DELIMITER_CHARACTERS).decode(encoding, "replace")
         unmarked = text.lstrip("\ufeff")
-        delimiter, stating = tables.find_delimiter(_with_unix_line_ends(unmarked), score)
+        delimiter, stating = delimited.find_delimiter(_with_unix_line_ends(unmarked), score)
         if not delimiter.isascii():
             raise NeedsWholeFile(f"its delimiter is {delimiter}")
         skipped = text[: len(text) - len(unmarked) + stating]
@@ -98,12 +98,12 @@ class TextSource:
         return tables.trimmed(cells)
 
     def _split_carefully(self, text: str) -> pl.DataFrame:
-        width = tables.cells_needed(text, self.delimiter)
+        width = delimited.cells_needed(text, self.delimiter)
         if width > MAX_BLOCK_COLUMNS:
             raise NeedsWholeFile(f"a row has about {MAX_BLOCK_COLUMNS} cells or more")
         try:
             # After a blank line, a block's first is read as any other line of the file.
-            cells = tables.split_cells(
+            cells = delimited.split_cells(
                 self.file, "\n" + text, self.delimiter, width, FEWEST_USUAL_CELLS
             ).slice(1)
         except SettlementError as error:

@@ -5,8 +5,9 @@ from dataclasses import replace
 from gridsettle.errors import counted, first_few
 from gridsettle.readers.files import InputFile
 from gridsettle.readers.tabular.contents import distinct_cells
+from gridsettle.readers.tabular.delimited import HeaderScore
 from gridsettle.readers.tabular.headers import require_column
-from gridsettle.readers.tabular.tables import HeaderScore, Table, read_table
+from gridsettle.readers.tabular.tables import Table, read_table
 
 
 def read_series_table(file: InputFile, score: HeaderScore) -> Table:
