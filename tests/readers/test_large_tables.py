@@ -16,6 +16,7 @@ from gridsettle.readers.accounts import FileAccount
 from gridsettle.readers.files import unpacked
 from gridsettle.readers.meter import batches, doubts, survey
 from gridsettle.readers.tabular import blocks, contents, tables
+from gridsettle.site.settings import Limits
 from gridsettle.warehouse.store import open_store
 from tests.readers.long_tables import long_table
 from tests.readers.reading import Reader, zipped
@@ -55,7 +56,7 @@ class Inbox:
             patch.setattr(survey, "STRETCH_CELLS", 200)
             patch.setattr(survey, "PENDING_METERS", 10)
             patch.setattr(tables, "MAX_WHOLE_ROWS", 0 if is_huge else 10**6)
-            patch.setattr(files, "MAX_WHOLE_MB", 0 if is_huge else 1)
+            patch.setattr(files, "MEGABYTE", 1 if is_huge else 2**20)
             return self._outcome(content, layout)
 
     def _outcome(self, content, layout):
@@ -210,16 +211,30 @@ def test_a_huge_file_that_needs_all_its_rows_at_once_is_refused(inbox, content, 
     refusal = inbox.batched(content, **layout).refusal
     assert why in refusal
     assert "max_file_mb" in refusal
-    own_limit = {"max_file_mb": 1}
+    own_limit = {"max_file_mb": 10**6}
     assert inbox.batched(content, limits=own_limit, **layout) == inbox.whole(content, **layout)
 
 
-def test_a_huge_file_of_another_format_is_refused_unless_it_was_issued(read, monkeypatch):
-    monkeypatch.setattr(files, "MAX_WHOLE_MB", 0)
-    file = read.file("interval_start,price_per_mwh\n2016-01-01T00:00Z,41.2\n", minutes=60)
+def test_too_many_rows_of_parquet_are_refused_unless_they_were_issued(read, monkeypatch):
+    monkeypatch.setattr(tables, "MAX_WHOLE_ROWS", 119)
+    pl.read_csv(hourly().encode()).write_parquet(stream := io.BytesIO())
+    file = read.file(stream.getvalue())
     with pytest.raises(SettlementError, match="too large to be read whole"):
-        dispatch.read_delivery(file, "prices")
-    assert dispatch.read_delivery(replace(file, as_issued=True), "prices")["prices"].height == 1
+        dispatch.read_delivery(file, "meter")
+    assert dispatch.read_delivery(replace(file, as_issued=True), "meter")["readings"].height == 120
+
+
+@pytest.mark.parametrize(
+    ("name", "own", "limit"),
+    [
+        ("inbox/meter/a.csv", {}, ("max_meter_file_mb", 131_072)),
+        ("inbox/prices/a.csv", {}, ("max_file_mb", 2048)),
+        ("inbox/meter/a.csv", {"max_file_mb": 5}, ("max_file_mb", 5)),
+        ("inbox/meter/a.csv", {"max_file_mb": 5, "max_meter_file_mb": 9}, ("max_meter_file_mb", 9)),
+    ],
+)
+def test_meter_data_has_its_own_limit_unless_the_site_sets_only_the_general(name, own, limit):
+    assert Limits(**own).on(name) == limit
 
 
 def test_a_damaged_row_group_is_refused(inbox):

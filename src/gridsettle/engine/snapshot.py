@@ -30,7 +30,7 @@ from gridsettle.readers.profiles import listed_profiles, read_profiles
 from gridsettle.readers.tabular.records import read_records, unread_header
 from gridsettle.site.documents import parse_document
 from gridsettle.site.folder import INBOXES, SETTINGS, Site, parse_settings
-from gridsettle.site.settings import Settings
+from gridsettle.site.settings import Limits, Settings
 from gridsettle.site.tariffs import Tariff, TariffFile, in_order
 from gridsettle.warehouse.arrivals import note_arrivals
 from gridsettle.warehouse.catalog import (
@@ -289,7 +289,7 @@ def take_snapshot(site: Site, store: Store, catalog: Catalog | None = None) -> S
     store's own, to see the site as a change would leave it.
     """
     taken_at = datetime.now(UTC)
-    limit_mb = site.settings().limits.max_file_mb
+    limits = site.settings().limits
     known = store.recall(KNOWN_HASHES) or {}
     files = {}
     remembered = {}
@@ -299,7 +299,7 @@ def take_snapshot(site: Site, store: Store, catalog: Catalog | None = None) -> S
     for name in names:
         path = site.root / name
         status = path.stat()
-        _admit(name, path.is_file(), status.st_size, limit_mb)
+        _admit(name, path.is_file(), status.st_size, limits)
         signature = [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
         *last_signature, sha256 = known.get(name, [""])
         if last_signature != signature or not store.input_path(sha256).exists():
@@ -341,14 +341,15 @@ def _refuse_links_out_of_scripts(site: Site, names: list[str]) -> None:
             )
 
 
-def _admit(name: str, is_file: bool, size_bytes: int, limit_mb: int) -> None:
+def _admit(name: str, is_file: bool, size_bytes: int, limits: Limits) -> None:
     """Refuse a file that is not ordinary, is too large, or lies between the inboxes."""
     if not is_file:
         raise SettlementError("It is not an ordinary file.", "Remove it.", name)
+    key, limit_mb = limits.on(name)
     if size_bytes > limit_mb * MEGABYTE:
         raise SettlementError(
             f"It is larger than {limit_mb:,} MB.",
-            "Split it, or raise max_file_mb under [limits] in site.toml.",
+            f"Split it, or raise {key} under [limits] in site.toml.",
             name,
         )
     if name.startswith("inbox/") and not name.startswith(tuple(f"{inbox}/" for inbox in INBOXES)):

@@ -59,11 +59,13 @@ def inspect_file(site: Site, path: Path, inbox: str | None = None) -> Iterator[I
         if in_site.startswith("network/"):
             yield _of_network(site, file)
             return
-        _require_within_limit(file)
+        if not path.is_file():
+            raise file.error("It is not an ordinary file.", "Name one file.")
         own_inbox = re.match(rf"inbox/({'|'.join(FORMATS)})/", in_site)
         inbox = inbox or (own_inbox[1] if own_inbox else _likely_inbox(file))
         if not own_inbox:
             file = replace(file, name=f"inbox/{inbox}/{path.name}")
+        _require_within_limit(file)
         for member in unpacked(file):
             yield _of_delivery(member, inbox)
 
@@ -83,13 +85,11 @@ def _name_in_site(site: Site, path: Path) -> str:
 
 
 def _require_within_limit(file: InputFile) -> None:
-    limit_mb = file.settings.limits.max_file_mb
-    if not file.path.is_file():
-        raise file.error("It is not an ordinary file.", "Name one file.")
+    key, limit_mb = file.settings.limits.on(file.name)
     if file.path.stat().st_size > limit_mb * MEGABYTE:
         raise file.error(
             f"It is larger than {limit_mb:,} MB.",
-            "Split it, or raise max_file_mb under [limits] in site.toml.",
+            f"Split it, or raise {key} under [limits] in site.toml.",
         )
 
 

@@ -22,8 +22,6 @@ from gridsettle.site.settings import Settings
 from gridsettle.text import decode, marked_encoding
 
 MEGABYTE = 2**20
-# What is held in memory whole may be this large, unless site.toml sets a limit of its own.
-MAX_WHOLE_MB = 2048
 MAX_MEMBERS = 20_000
 MAX_ARCHIVE_DEPTH = 3
 HEAD_BYTES = 4096
@@ -113,15 +111,11 @@ class InputFile:
         return "excel" if is_workbook else "zip"
 
     @property
-    def has_own_limit(self) -> bool:
-        """Whether the site answers for the memory that the file takes, or has been issued on it."""
-        own_mb = self.settings.limits.model_dump(exclude_unset=True).values()
-        return self.as_issued or self.path.stat().st_size <= max(own_mb, default=0) * MEGABYTE
-
-    @property
     def is_small_enough(self) -> bool:
         """Whether its size lets the file be held in memory whole."""
-        return self.has_own_limit or self.path.stat().st_size <= MAX_WHOLE_MB * MEGABYTE
+        limits = self.settings.limits
+        limit_mb = max(limits.max_file_mb, limits.max_unpacked_mb)
+        return self.path.stat().st_size <= limit_mb * MEGABYTE
 
     def too_large(
         self, why: str = "it is no meter table with a row for each reading"
@@ -129,8 +123,8 @@ class InputFile:
         """Return the refusal of a file that is too large to hold, and `why` it cannot stream."""
         return self.error(
             f"It is too large to be read whole, and cannot be read in batches: {why}.",
-            "Change that, or split it. On a machine with the memory for it, setting max_file_mb "
-            "under [limits] in site.toml has it read whole.",
+            "Change that, or split it. On a machine with the memory to read it whole, set "
+            "max_file_mb under [limits] in site.toml above its size.",
         )
 
     def text(self) -> str:
@@ -202,15 +196,13 @@ class InputFile:
 class _Budget:
     """What one delivered file may still unpack to, over all its levels.
 
-    One that is `held_whole` in memory, such as a workbook, has the lower default limit.
+    One that is `held_whole` in memory, such as a workbook, does not get the limit of meter data.
     """
 
     def __init__(self, file: InputFile, held_whole: bool = False) -> None:
-        limits = file.settings.limits
         self.file = file
-        self.limit_mb = limits.max_unpacked_mb
-        if held_whole and "max_unpacked_mb" not in limits.model_fields_set:
-            self.limit_mb = MAX_WHOLE_MB
+        name = "" if held_whole else file.name
+        self.key, self.limit_mb = file.settings.limits.on(name, "max_unpacked_mb")
         self.left = self.limit_mb * MEGABYTE
         self.members = 0
 
@@ -220,7 +212,7 @@ class _Budget:
         if self.left < 0:
             raise self.file.error(
                 f"It unpacks to more than {self.limit_mb:,} MB.",
-                "Split it, or raise max_unpacked_mb under [limits] in site.toml.",
+                f"Split it, or raise {self.key} under [limits] in site.toml.",
             )
 
     def extract(self, stream: IO[bytes] | gzip.GzipFile, name: str) -> InputFile:
@@ -239,15 +231,14 @@ class _Budget:
 
 def unpacked(file: InputFile) -> Iterator[InputFile]:
     """Yield the file itself, or each file inside it, in order of name."""
-    may_stream = file.name.startswith("inbox/meter/")
-    return _unpack(file, _Budget(file, held_whole=not may_stream), 0)
+    return _unpack(file, _Budget(file), 0)
 
 
 def zip_members(file: InputFile) -> Iterator[InputFile]:
     """Yield each file in a zip as it is, even if empty or an archive. The caller removes them."""
     if file.format != "zip":
         raise file.error("This is not a zip archive.", DAMAGED)
-    return _members(file, _Budget(file, held_whole=True))
+    return _members(file, _Budget(file))
 
 
 def _unpack(file: InputFile, budget: _Budget, depth: int) -> Iterator[InputFile]:

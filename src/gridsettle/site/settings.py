@@ -47,10 +47,21 @@ class Validation(Section):
 
 
 class Limits(Section):
-    """[limits]: the largest input that is read."""
+    """[limits]: the largest input that is read. Meter tables are not held in memory whole."""
 
-    max_file_mb: int = Field(default=131_072, ge=1)
-    max_unpacked_mb: int = Field(default=131_072, ge=1)
+    max_file_mb: int = Field(default=2048, ge=1)
+    max_unpacked_mb: int = Field(default=2048, ge=1)
+    max_meter_file_mb: int = Field(default=131_072, ge=1)
+
+    def on(self, name: str, key: str = "max_file_mb") -> tuple[str, int]:
+        """Return the key and the value of the limit on a file, packed or else unpacked.
+
+        Meter data has a limit of its own, unless the site sets only the general one.
+        """
+        sets_only_general = self.model_fields_set & {key, "max_meter_file_mb"} == {key}
+        if name.startswith("inbox/meter/") and not sets_only_general:
+            key = "max_meter_file_mb"
+        return key, getattr(self, key)
 
 
 class Schedule(Section):

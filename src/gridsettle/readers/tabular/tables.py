@@ -298,8 +298,9 @@ def _rows_with_numbers(cells: pl.DataFrame) -> int:
 
 
 def fits_in_memory(file: InputFile) -> bool:
-    """Return whether a file may be read whole."""
-    if file.format != "parquet" or file.has_own_limit:
+    """Return whether a file may be read whole. A site that sets its limits answers for that."""
+    own_limits = file.settings.limits.model_fields_set - {"max_meter_file_mb"}
+    if file.format != "parquet" or file.as_issued or own_limits:
         return file.is_small_enough
     rows = query_parquet(file, "ingest/count_parquet_rows").item()
     return file.is_small_enough and rows <= MAX_WHOLE_ROWS
