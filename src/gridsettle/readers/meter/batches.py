@@ -124,14 +124,7 @@ def cut_into_batches(file: InputFile, survey: Survey, mapper: Mapper) -> list[Ba
     starts = [*piece_starts[:-1:PIECES_IN_BATCH], meters.height]
     ranges = [meters[start:stop] for start, stop in pairwise(starts)]
 
-    first_rows = np.array([block.first_row for block in survey.blocks])
-    holding = [_blocks_holding(batch, first_rows) for batch in ranges]
-    places: Sequence[Sequence[Block | Spilled]]
-    if sum(map(len, holding)) <= MAX_PASSES * len(survey.blocks):
-        blocks = ([survey.blocks[index] for index in indices] for indices in holding)
-        places = [stretches(survey.outline.source, wanted) for wanted in blocks]
-    else:
-        places = _sorted_to_disk(file, survey, meters["meter"].gather(starts[1:-1]), mapper)
+    places = _places_of(file, survey, ranges, mapper)
     return [
         Batch(
             batch["meter"][0],
@@ -141,6 +134,19 @@ def cut_into_batches(file: InputFile, survey: Survey, mapper: Mapper) -> list[Ba
         )
         for batch, own_places in zip(ranges, places, strict=True)
     ]
+
+
+def _places_of(
+    file: InputFile, survey: Survey, ranges: list[pl.DataFrame], mapper: Mapper
+) -> Sequence[Sequence[Block | Spilled]]:
+    """Return where the rows of each range of meters are read from."""
+    first_rows = np.array([block.first_row for block in survey.blocks])
+    holding = [_blocks_holding(meters, first_rows) for meters in ranges]
+    if sum(map(len, holding)) > MAX_PASSES * len(survey.blocks):
+        bounds = pl.Series([meters["meter"][0] for meters in ranges[1:]], dtype=pl.String)
+        return _sorted_to_disk(file, survey, bounds, mapper)
+    blocks = ([survey.blocks[index] for index in indices] for indices in holding)
+    return [stretches(survey.outline.source, wanted) for wanted in blocks]
 
 
 def _blocks_holding(meters: pl.DataFrame, first_rows: np.ndarray) -> list[int]:
