@@ -125,8 +125,8 @@ def add_up(readings: pl.DataFrame, period: Period) -> tuple[ChannelSums, pl.Seri
     """
     series, row = _series_of(readings)
     step = period.minutes
-    since_1970 = readings["interval_start"].to_physical().to_numpy() // MINUTE_US
-    minute = (since_1970 - epoch_minute(period.start)).astype(np.int32)
+    minute = (readings["interval_start"].to_physical().to_numpy() // MINUTE_US).astype(np.int32)
+    minute -= epoch_minute(period.start)
     slot = minute // step
     offset = minute - slot * step
     minutes = readings["minutes"].fill_null(0).to_numpy()

@@ -13,58 +13,98 @@ from gridsettle.metering.connections import active
 from gridsettle.metering.findings import NO_FILE
 from gridsettle.periods import Period
 
+# So few values nearly always show the resolution of all, and far sooner.
+SAMPLE_EVERY = 101
+
+
+@dataclass(frozen=True, eq=False)
+class UnitValues:
+    """The kWh or kvarh in billionths, and where readings cover the whole interval."""
+
+    nano: Indices
+    is_complete: Flags
+
 
 @dataclass(frozen=True, eq=False)
 class IntervalValues:
     """Interval readings as holders by intervals. Only the cells that are `held` mean anything.
 
-    A value is NaN where the readings do not cover its whole interval. `method` and `file_rank` are
-    the highest among the readings of kWh, or 0 and `NO_FILE`.
+    `method` and `file_rank` are the highest among the readings of kWh, or 0 and `NO_FILE`.
     """
 
     holders: pl.DataFrame
     held: Flags
-    kwh: Floats
-    kvarh: Floats
+    active: UnitValues
+    reactive: UnitValues
     method: NDArray[np.int8]
     file_rank: NDArray[np.int32]
 
-    def complete(self, meters: pl.Series, unit: str = "kwh") -> pl.DataFrame:
-        """Return the intervals in which these meters have a `value` of kwh, or of kvarh.
+    def complete(self, meters: pl.Series, unit: str = "kWh") -> pl.DataFrame:
+        """Return the intervals in which these meters have a `value` of kWh, or of kvarh.
 
         The rows also have user_index, meter_id, slot and file_rank, in order of holder and time.
         """
         chosen = self.holders["meter_id"].is_in(meters.implode()).arg_true().to_numpy()
-        values = self.kwh if unit == "kwh" else self.kvarh
-        row, slot = np.nonzero(self.held[chosen] & ~np.isnan(values[chosen]))
+        values = self.active if unit == "kWh" else self.reactive
+        row, slot = np.nonzero(self.held[chosen] & values.is_complete[chosen])
         holder = chosen[row]
         return self.holders.select("user_index", "meter_id")[holder].with_columns(
             slot=pl.Series(slot, dtype=pl.Int32),
-            value=values[holder, slot],
+            value=values.nano[holder, slot] / NANO,
             file_rank=self.file_rank[holder, slot],
         )
 
-    def rows(self, chosen: Flags) -> pl.DataFrame:
-        """Return a row for each interval in which a chosen holder holds, by holder and time."""
+    def packed(self, chosen: Flags) -> tuple[pl.DataFrame, int]:
+        """Return a row for each interval in which a chosen holder holds, and their resolution.
+
+        The rows are in order of holder and time. Their energy is in whole multiples of the
+        resolution, which is in billionths: such numbers are stored in half the room and time.
+        """
         cells = self.held & chosen[:, None]
-        return pl.DataFrame(
-            {
-                "kwh": held_cells(self.kwh, cells),
-                "kvarh": held_cells(self.kvarh, cells),
-                "method": held_cells(self.method, cells),
-                "file_rank": held_cells(self.file_rank, cells),
-            }
-        )
+        nanos = [held_cells(values.nano, cells) for values in (self.active, self.reactive)]
+        (kwh, kvarh), resolution = _in_lowest_terms(nanos)
+        rows = {
+            "kwh": kwh,
+            "kvarh": kvarh,
+            "has_kwh": held_cells(self.active.is_complete, cells),
+            "has_kvarh": held_cells(self.reactive.is_complete, cells),
+            "method": held_cells(self.method, cells),
+            "file_rank": held_cells(self.file_rank, cells),
+        }
+        return pl.DataFrame(rows), resolution
 
     def gaps(self, chosen: Flags) -> pl.DataFrame:
         """Return user_index, `first` and `stop` of the chosen holders' runs without kWh."""
-        missing = self.held & np.isnan(self.kwh)
+        missing = self.held & ~self.active.is_complete
         rows = np.flatnonzero(chosen & missing.any(axis=1))
         row, edge = np.nonzero(np.diff(missing[rows], axis=1, prepend=False, append=False))
         # Each run has two edges, so starts and stops alternate.
         return self.holders.select("user_index")[rows[row[::2]]].with_columns(
             first=edge[::2], stop=edge[1::2]
         )
+
+
+def _in_lowest_terms(arrays: list[Indices]) -> tuple[list[Indices], int]:
+    """Divide whole numbers by a large common divisor, and return that too."""
+    sample = np.concatenate([values[::SAMPLE_EVERY] for values in arrays])
+    divisor = int(np.gcd.reduce(sample)) or int(NANO)
+    quotients = [values // divisor for values in arrays]
+    if all(map(np.array_equal, arrays, (values * divisor for values in quotients))):
+        return quotients, divisor
+    divisor = int(np.gcd.reduce(np.concatenate(arrays)))
+    return [values // divisor for values in arrays], divisor
+
+
+def unpacked(rows: pl.DataFrame, resolution: int) -> pl.DataFrame:
+    """Return `IntervalValues.packed` rows with their kwh and kvarh, or NaN where incomplete."""
+
+    def energy(unit: str) -> Floats:
+        # In numpy, since polars may multiply by the reciprocal, which rounds otherwise.
+        values: Floats = rows[unit].to_numpy() * resolution / NANO
+        values[~rows[f"has_{unit}"].to_numpy()] = np.nan
+        return values
+
+    return rows.select("method", "file_rank").with_columns(kwh=energy("kwh"), kvarh=energy("kvarh"))
 
 
 def held_cells(matrix: NDArray[Any], held: Flags) -> NDArray[Any]:
@@ -125,15 +165,15 @@ def interval_values(sums: ChannelSums, holders: pl.DataFrame, period: Period) ->
     return IntervalValues(
         holders,
         held,
-        _whole_intervals(sums.active, pairs, held, period.minutes),
-        _whole_intervals(sums.reactive, pairs, held, period.minutes),
+        _unit_values(sums.active, pairs, held, period.minutes),
+        _unit_values(sums.reactive, pairs, held, period.minutes),
         pairs.combined(pairs.by_pair(sums.method), np.maximum),
         pairs.combined(pairs.by_pair(sums.file_rank), np.maximum, NO_FILE),
     )
 
 
-def _whole_intervals(sums: UnitSums, pairs: _Pairs, held: Flags, step: int) -> Floats:
-    """Return each holder's energy in the intervals that are complete, and NaN in the others.
+def _unit_values(sums: UnitSums, pairs: _Pairs, held: Flags, step: int) -> UnitValues:
+    """Return each holder's energy in each interval, and whether that is complete.
 
     An interval is complete when a net channel, or else every channel that the holder has delivered
     in the month, covers each of its minutes.
@@ -144,9 +184,10 @@ def _whole_intervals(sums: UnitSums, pairs: _Pairs, held: Flags, step: int) -> F
     if channels.max(initial=1) > 1:
         # A minute of the net channel stands for one of each of the others.
         minutes = minutes * np.where(pairs.is_net, channels[pairs.holder], 1)[:, None]
-    energy = pairs.combined(pairs.by_pair(sums.nano), np.add) / NANO
-    energy[pairs.combined(minutes, np.add) < step * channels[:, None]] = np.nan
-    return energy
+    return UnitValues(
+        pairs.combined(pairs.by_pair(sums.nano), np.add),
+        pairs.combined(minutes, np.add) >= step * channels[:, None],
+    )
 
 
 def stray_meters(sums: ChannelSums, holders: pl.DataFrame, period: Period) -> pl.Series:

@@ -92,7 +92,7 @@ def complete_slots(readings: pl.LazyFrame, period: Period, scratch: Path) -> pl.
     values = interval_values(sums, holders, period)
     start = bounds(period)[0] + pl.col("slot").cast(pl.Int64) * period.minutes
     return pl.concat(
-        values.complete(meters, unit.lower()).select(
+        values.complete(meters, unit).select(
             "meter_id", start=start, stop=start + period.minutes, unit=pl.lit(unit), value="value"
         )
         for unit in ("kWh", "kvarh")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 import polars as pl
@@ -11,10 +12,12 @@ from gridsettle.errors import SettlementError, first_few
 from gridsettle.grid.arrays import Floats
 from gridsettle.metering.energy import Energy, assemble
 from gridsettle.metering.estimation import ESTIMATES
+from gridsettle.metering.interval_values import unpacked
 from gridsettle.metering.spreading import in_turns, spread
 from gridsettle.periods import Period
 from gridsettle.stages.long_tables import by_meter
 from gridsettle.stages.metering.filling import Delivered, Filling
+from gridsettle.stages.metering.outputs import MeasuredFile
 from gridsettle.warehouse.store import Store
 
 USER = pl.col("user_index")
@@ -24,14 +27,14 @@ USER = pl.col("user_index")
 class FillBatch:
     """Some whole meters' connections, and what fills them.
 
-    measured: the hash of each file with their interval readings, and which of its rows those are.
+    measured: each file with their interval readings, and which of its rows those are.
     rates: their rows of `in_turns`, and `weights` the shapes of those.
     estimates: the hashes of the files that may have `ESTIMATES` for them.
     """
 
     period: Period
     connections: pl.DataFrame
-    measured: list[tuple[str, slice]]
+    measured: list[tuple[MeasuredFile, slice]]
     rates: pl.DataFrame
     weights: dict[str, Floats]
     estimates: list[str]
@@ -39,20 +42,35 @@ class FillBatch:
 
     def energy(self, store: Store) -> Energy:
         """Give each connection its energy in every interval."""
-        measured = pl.concat(
-            pl.scan_parquet(store.table(sha256), glob=False)[rows] for sha256, rows in self.measured
-        )
+        measured = pl.concat(_read(store, file, rows) for file, rows in self.measured)
         estimates = store.get(self.estimates) if self.estimates else pl.DataFrame(schema=ESTIMATES)
         users = self.connections["user_index"]
         own_row = USER - users[0]
         return assemble(
-            measured.collect(),
+            measured,
             spread(self.rates.with_columns(own_row), self.weights, self.period),
             estimates.filter(USER.is_between(users[0], users[-1])).with_columns(own_row),
             self.connections,
             self.period.count,
             self.default_power_factor,
         )
+
+
+def _read(store: Store, file: MeasuredFile, rows: slice) -> pl.DataFrame:
+    packed = pl.scan_parquet(store.table(file.sha256), glob=False)[rows].collect()
+    return unpacked(packed, file.resolution)
+
+
+def _between(
+    files: list[MeasuredFile], first_row: int, stop_row: int
+) -> list[tuple[MeasuredFile, slice]]:
+    """Return the files that have these rows of the whole, each with its own rows among them."""
+    edges = pairwise(accumulate((file.rows for file in files), initial=0))
+    return [
+        (file, slice(max(first_row, first) - first, min(stop_row, stop) - first))
+        for file, (first, stop) in zip(files, edges, strict=True)
+        if first < stop_row and first_row < stop
+    ]
 
 
 def fill_batches(
@@ -71,7 +89,7 @@ def fill_batches(
         return FillBatch(
             inputs.period,
             connections[part],
-            delivered.measured.between(int(rows_before[part.start]), int(rows_before[part.stop])),
+            _between(delivered.measured, int(rows_before[part.start]), int(rows_before[part.stop])),
             own_rates,
             {name: filling.weights[name] for name in own_rates["profile"].unique()},
             [

@@ -16,7 +16,7 @@ from gridsettle.metering.spreading import as_rates, connection_spans, covered, r
 from gridsettle.periods import Period
 from gridsettle.stages.metering.interval_readings import look_up
 from gridsettle.stages.metering.long_readings import file_order, long_history, long_month
-from gridsettle.stages.metering.outputs import MeasuredFiles, ScadaValues
+from gridsettle.stages.metering.outputs import MeasuredFile, ScadaValues
 from gridsettle.stages.metering.series_estimates import EstimateFile, series_estimates
 
 
@@ -29,7 +29,7 @@ class Delivered:
     hint: a sentence on what was quarantined, for a refusal.
     """
 
-    measured: MeasuredFiles
+    measured: list[MeasuredFile]
     gaps: pl.DataFrame
     files: list[str]
     scada: ScadaValues

@@ -1,5 +1,6 @@
 """Stage: a value for every registered meter in every interval, with its quality and method."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import polars as pl
@@ -17,7 +18,7 @@ from gridsettle.engine.stage import Check, Computed, Stage, frame_digest
 from gridsettle.engine.table_parts import WrittenParts, write_parts
 from gridsettle.errors import first_few
 from gridsettle.grid.arrays import Floats
-from gridsettle.metering.energy import interval_rows
+from gridsettle.metering.energy import Energy, interval_rows
 from gridsettle.metering.findings import Flag, at_minute, flag_rows
 from gridsettle.metering.quality import (
     data_quality,
@@ -28,7 +29,7 @@ from gridsettle.metering.quality import (
     total,
 )
 from gridsettle.metering.residual import negative_residual
-from gridsettle.periods import Month
+from gridsettle.periods import Month, Period
 from gridsettle.site.settings import Validation
 from gridsettle.stages.grid.solving import network_sources
 from gridsettle.stages.metering.fill_batches import FillBatch, fill_batches
@@ -154,12 +155,20 @@ def _fill(store: Store, piece: _Piece) -> _Filled:
     energy = piece.batch.energy(store)
     off = energy.connections["meter_id"].eq_missing(piece.switched_off).to_numpy()
     energy.kwh[off] = energy.kvarh[off] = 0
-    return _Filled(
-        write_parts(store, piece.month, Intervals, [interval_rows(energy, piece.files, period)]),
-        digest([buffer_digest(matrix.data) for matrix in (energy.kwh, energy.kvarh)]),
-        meter_sums(energy),
-        spikes(energy, period, piece.rules),
-    )
+    # Writing takes one core, and longer than all the rest.
+    with ThreadPoolExecutor(1) as helper:
+        figures = helper.submit(_figures, energy, period, piece.rules)
+        rows = interval_rows(energy, piece.files, period)
+        written = write_parts(store, piece.month, Intervals, [rows])
+    return _Filled(written, *figures.result())
+
+
+def _figures(
+    energy: Energy, period: Period, rules: Validation
+) -> tuple[str, pl.DataFrame, list[Flag]]:
+    """Return the digest, the sums and the spikes of a `_Filled`."""
+    values = digest([buffer_digest(matrix.data) for matrix in (energy.kwh, energy.kvarh)])
+    return values, meter_sums(energy), spikes(energy, period, rules)
 
 
 def compute_intervals(

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
 
 import numpy as np
 import polars as pl
@@ -47,24 +46,15 @@ class ScadaValues:
 
 
 @dataclass(frozen=True)
-class MeasuredFiles:
-    """The hashes of the files with a month's interval readings, and the number of rows of each.
+class MeasuredFile:
+    """A file of `IntervalValues.packed` rows, with their number and resolution.
 
-    As in metering.intervals, there is a row for each interval in which a connection holds. It has
-    kwh and kvarh, which are NaN unless readings cover the interval, method and file_rank.
+    End to end, a month's files have a row for each row of metering.intervals.
     """
 
-    hashes: list[str]
-    rows: list[int]
-
-    def between(self, first_row: int, stop_row: int) -> list[tuple[str, slice]]:
-        """Return the files that have these rows of the whole, each with its own rows among them."""
-        edges = pairwise(accumulate(self.rows, initial=0))
-        return [
-            (sha256, slice(max(first_row, first) - first, min(stop_row, stop) - first))
-            for sha256, (first, stop) in zip(self.hashes, edges, strict=True)
-            if first < stop_row and first_row < stop
-        ]
+    sha256: str
+    rows: int
+    resolution: int
 
 
 class ReadingsOutput(StageOutput):
@@ -73,10 +63,9 @@ class ReadingsOutput(StageOutput):
     stage_name = "readings"
 
     @property
-    def measured(self) -> MeasuredFiles:
-        """The files with the connections' interval readings."""
-        rows = self._stored.table("measured_rows")["rows"].to_list()
-        return MeasuredFiles(self._stored.result.tables["measured"], rows)
+    def measured(self) -> list[MeasuredFile]:
+        """The files with the connections' interval readings, in order."""
+        return [MeasuredFile(*row) for row in self._stored.table("measured_files").iter_rows()]
 
     @property
     def gaps(self) -> pl.DataFrame:

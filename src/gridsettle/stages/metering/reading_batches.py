@@ -1,11 +1,13 @@
 """One batch of the readings stage: some whole meters, from their stored pieces to their files."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import polars as pl
 
 from gridsettle.data_contracts.metering import Superseded
-from gridsettle.engine.table_parts import TableKey, WrittenParts, write_parts
+from gridsettle.engine.table_parts import WrittenParts, write_parts
+from gridsettle.grid.arrays import Flags
 from gridsettle.metering.batches import StoredRange
 from gridsettle.metering.findings import at_minute, file_name, quarantine_rows
 from gridsettle.metering.interval_values import IntervalValues
@@ -13,6 +15,7 @@ from gridsettle.metering.measured import conflict_rows, measure, superseded_rows
 from gridsettle.metering.outranked import Outranking, outrankings
 from gridsettle.metering.redelivery import mark_by_intervals
 from gridsettle.periods import Month, Period
+from gridsettle.stages.metering.outputs import MeasuredFile
 from gridsettle.stages.metering.totals import store_totals
 from gridsettle.warehouse.store import Store
 
@@ -48,7 +51,7 @@ class BatchResult:
     reporting: the meter_id and slot of each interval in which a changing meter has energy.
     """
 
-    measured: WrittenParts
+    measured: MeasuredFile | None
     totals: list[str]
     superseded: WrittenParts
     outranked: list[Outranking]
@@ -76,10 +79,15 @@ def sum_batch(store: Store, batch: ReadingBatch) -> BatchResult:
         quarantine_rows([long_rejects], batch.all_names),
     ]
     strays = [rows for rows in found.strays if rows.height]
+    with ThreadPoolExecutor(1) as helper:
+        measured = helper.submit(_store_measured, store, values, is_connection)
+        totals = store_totals(store, found.sums, batch.names, period)
     return BatchResult(
-        measured=_write_any(store, batch.month, "measured", values.rows(is_connection)),
-        totals=store_totals(store, found.sums, batch.names, period),
-        superseded=_write_any(store, batch.month, Superseded, superseded),
+        measured=measured.result(),
+        totals=totals,
+        superseded=write_parts(
+            store, batch.month, Superseded, [superseded] if superseded.height else []
+        ),
         outranked=outrankings(superseded),
         gaps=values.gaps(is_connection),
         supply=_supply_intervals(values, batch),
@@ -89,9 +97,12 @@ def sum_batch(store: Store, batch: ReadingBatch) -> BatchResult:
     )
 
 
-def _write_any(store: Store, month: Month, key: TableKey, rows: pl.DataFrame) -> WrittenParts:
-    """Write a part of a table, unless it is empty."""
-    return write_parts(store, month, key, [rows]) if rows.height else WrittenParts()
+def _store_measured(store: Store, values: IntervalValues, chosen: Flags) -> MeasuredFile | None:
+    """Store the chosen holders' interval readings, if there is any such holder."""
+    if not chosen.any():
+        return None
+    rows, resolution = values.packed(chosen)
+    return MeasuredFile(store.put(rows), rows.height, resolution)
 
 
 def _supply_intervals(values: IntervalValues, batch: ReadingBatch) -> pl.DataFrame:

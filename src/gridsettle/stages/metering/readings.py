@@ -25,7 +25,7 @@ from gridsettle.metering.redelivery import mark_by_long_readings
 from gridsettle.metering.strays import change_overlaps, meter_changes, unregistered_rows
 from gridsettle.stages.metering.interval_readings import stored_ranges
 from gridsettle.stages.metering.long_readings import file_order, long_month
-from gridsettle.stages.metering.outputs import MeasuredFiles, ReadingsOutput
+from gridsettle.stages.metering.outputs import MeasuredFile, ReadingsOutput
 from gridsettle.stages.metering.reading_batches import BatchResult, ReadingBatch, sum_batch
 from gridsettle.stages.metering.registers import month_registers
 from gridsettle.stages.metering.totals import remember_totals
@@ -93,7 +93,7 @@ class MonthOfReadings:
     `measured` and `gaps` are the connections', as `ReadingsOutput` gives them.
     """
 
-    measured: MeasuredFiles
+    measured: list[MeasuredFile]
     gaps: pl.DataFrame
     supply: pl.DataFrame
     files: list[str]
@@ -128,11 +128,8 @@ def month_of_readings(inputs: MonthInputs) -> MonthOfReadings:
         *change_overlaps(changes, reporting, inputs.period),
         *inputs.once(long_month).flags,
     ]
-    measured = [result.measured for result in results if result.measured.rows]
     return MonthOfReadings(
-        measured=MeasuredFiles(
-            list(WrittenParts.joined(measured).hashes), [file.rows for file in measured]
-        ),
+        measured=[result.measured for result in results if result.measured],
         gaps=pl.concat(result.gaps for result in results),
         supply=pl.concat(result.supply for result in results),
         files=registers.names,
@@ -186,11 +183,11 @@ def _quarantine(
 def compute_readings(inputs: MonthInputs) -> Computed[ReadingsOutput]:
     """Store the month's interval readings, and publish all that was set aside."""
     readings = month_of_readings(inputs)
-    measured = readings.measured
+    files = pl.DataFrame(readings.measured)
     return Computed(
         {
-            "measured": WrittenParts(tuple(measured.hashes), sum(measured.rows)),
-            "measured_rows": pl.DataFrame({"rows": measured.rows}),
+            "measured": WrittenParts(tuple(files["sha256"]), int(files["rows"].sum())),
+            "measured_files": files,
             "gaps": readings.gaps,
             "supply": readings.supply,
             Superseded: readings.superseded,
