@@ -45,10 +45,10 @@ def file_order(inputs: MonthInputs) -> list[str]:
     return [part.name for part in inputs.inbox.parts("meter")]
 
 
-def _of_all_months(
+def scan_months(
     inputs: MonthInputs, months: list[Month], kind: str, meters: pl.Series | None = None
-) -> pl.DataFrame:
-    """Return these months' rows of one kind, perhaps of some meters, ranked by `file_order`."""
+) -> pl.LazyFrame:
+    """Open these months' rows of one kind, perhaps of some meters, ranked by `file_order`."""
     rank_of = {name: rank for rank, name in enumerate(file_order(inputs))}
     of_meters = None if meters is None else frame_digest(meters.to_frame())
     pieces: list[AnyPiece] = []
@@ -59,7 +59,7 @@ def _of_all_months(
             pieces.append(MixedPiece(ranks, _gathered(inputs, selection, kind, meters, of_meters)))
         else:
             pieces += [Piece(ranks[0], piece.path) for piece in selection.pieces(kind)]
-    return _only(read_pieces(pieces, kind), meters).collect()
+    return _only(read_pieces(pieces, kind), meters)
 
 
 def _gathered(
@@ -99,11 +99,11 @@ def long_history(inputs: MonthInputs) -> LongHistory:
     has_profiles = inputs.snapshot.meters.select(READ_AT_ANY_LENGTH.any()).item()
     months = inputs.inbox.months("meter") if has_profiles else [inputs.month]
     # A reading is stored with every month that it touches.
-    readings = _of_all_months(inputs, months, "long_readings").unique()
+    readings = scan_months(inputs, months, "long_readings").unique().collect()
     flags: list[Flag] = []
     has_registers = has_profiles and inputs.inbox.select("meter", months, "registers").parts
     if has_registers and (meters := inputs.once(long_step_meters)).len():
-        dials = _of_all_months(inputs, months, "registers", meters)
+        dials = scan_months(inputs, months, "registers", meters).collect()
         steps = long_steps(dials, inputs.period, scratch)
         flags = steps.flags
         readings = pl.concat(

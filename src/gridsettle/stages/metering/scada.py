@@ -20,6 +20,7 @@ from gridsettle.metering.findings import (
 from gridsettle.metering.outranked import Outranking, outranked_rows
 from gridsettle.metering.scada import interval_values, refuse_other_units, revised_samples
 from gridsettle.stages.metering.outputs import ScadaOutput, ScadaValues
+from gridsettle.stages.metering.remembered import Kept, contents, memo_name, remembered
 
 COLUMNS = ["tag", "interval_start", "value", "state"]
 GOOD = pl.col("value").is_not_null() | pl.col("state").is_not_null()
@@ -41,10 +42,7 @@ def _carried_in(inputs: MonthInputs) -> pl.DataFrame:
         wanted = {name: tag for name, tag in wanted.items() if tag.stale_after_s > age_s}
         if not wanted:
             break
-        samples = read_pieces(
-            inputs.deliveries("scada", [month], "samples").pieces("samples"), "samples"
-        )
-        revised, _ = revised_samples(samples.filter(pl.col("tag").is_in(list(wanted))).collect())
+        revised = _last_samples(inputs.of_month(month), list(wanted))
         last_good = revised.filter(GOOD).unique("tag", keep="last")
         limit_s = pl.col("tag").replace_strict(
             {name: tag.stale_after_s for name, tag in wanted.items()}, return_dtype=pl.Float64
@@ -56,6 +54,26 @@ def _carried_in(inputs: MonthInputs) -> pl.DataFrame:
         ]
         wanted = {name: tag for name, tag in wanted.items() if name not in last_good["tag"]}
     return pl.concat(carried).unique().sort("tag", "interval_start")
+
+
+def _last_samples(inputs: MonthInputs, tags: list[str]) -> pl.DataFrame:
+    """Return each tag's last sample in the month, and its last good one, in order.
+
+    They are kept, so that later months need not open this one's deliveries again.
+    """
+    store = inputs.snapshot.store
+    delivered = inputs.deliveries("scada", kind="samples")
+
+    def find() -> Kept:
+        samples = read_pieces(delivered.pieces("samples"), "samples")
+        revised, _ = revised_samples(samples.filter(pl.col("tag").is_in(tags)).collect())
+        last = (rows.unique("tag", keep="last") for rows in (revised.filter(GOOD), revised))
+        rows = pl.concat(last).select(COLUMNS).unique().sort("tag", "interval_start")
+        return Kept({"samples": [store.put(rows)]})
+
+    name = memo_name(inputs, __name__, contents(delivered), tags)
+    kept = remembered(inputs, name, f"the end of {inputs.month}'s SCADA", find)
+    return store.get(kept.tables["samples"])
 
 
 def _sources(inputs: MonthInputs) -> dict[str, str]:
