@@ -143,3 +143,21 @@ def test_a_meter_whose_lines_cancel_one_another_is_still_billed_to_its_account()
     issued = pl.concat([lines_of([(("old", "m"), 5), (("gone", "m"), 0)]), other])
     moved = ledger.moved_meters(issued, lines_of([(("new", "m"), 5)]))
     assert moved.rows() == [("m", ["old"], ["new"])]
+
+
+def test_a_quantity_that_lies_halfway_is_rounded_alike_however_it_was_summed():
+    halfway = 7.5529485
+    sums = np.array([np.nextafter(halfway, 0), halfway, np.nextafter(halfway, 9), 7.55294851])
+    connections = pl.DataFrame({"account_id": list("abcd"), "meter_id": "m"})
+    pot = Pot("t", "network", 400)
+    shares = share_rows([Share("network_use", np.ones(4), sums, "kWh")], connections, pot)
+    quantities = charge_lines(shares, [pot])["quantity"].to_list()
+    assert quantities == [*[Decimal("7.552948")] * 3, Decimal("7.552949")]
+
+
+def test_the_last_digit_of_a_quantity_alone_is_no_correction():
+    issued = lines_of([(("a", "m"), 1), (("b", "m"), 1), (("c", "m"), 1)])
+    latest = lines_of([(("a", "m"), 1), (("b", "m"), 1), (("c", "m"), 2), (("d", "m"), 0)])
+    moved = pl.Series([Decimal(millionths) / 10**6 for millionths in (1, 2, 1, 1)])
+    added = pl.concat(ledger.differences(issued, latest.with_columns(quantity=moved)))
+    assert added["account_id"].to_list() == ["b", "c", "d"]

@@ -14,6 +14,9 @@ from gridsettle.data_contracts.base import USUAL_DECIMALS
 LINE = ("tariff_id", "component", "account_id", "meter_id", "unit")
 LABELS = ("component", "unit")
 QUANTITY = pl.Decimal(18, 6)
+# Energies have nine decimals, so a sum often lies halfway. The order in which it was added up,
+# which follows the cut into pieces, must not decide which way that goes.
+ROUNDED_QUANTITY = ((pl.col("quantity") * 1e6).round(3).round() / 1e6).round(6).cast(QUANTITY)
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,7 @@ def rounded_shares(
             .lazy()
             .with_columns(
                 pl.col(LABELS).cast(pl.String),
-                pl.col("quantity").round(6).cast(QUANTITY),
+                ROUNDED_QUANTITY,
                 money.to_decimals(pl.col("amount")),
                 tariff_id=pl.lit(pot.tariff_id),
             )

@@ -4,6 +4,7 @@ A month may have millions of lines, so they come as scans, and are compared a pa
 """
 
 from collections.abc import Iterator
+from decimal import Decimal
 
 import polars as pl
 
@@ -12,6 +13,8 @@ from gridsettle.billing.customers import CUSTOMER, by_customers
 
 KEY = ("month", *LINE, "currency")
 FIGURES = ("quantity", "amount")
+# Another release may round a quantity's last digit the other way, which alone corrects nothing.
+IS_ROUNDING = (pl.col("amount") == 0) & (pl.col("quantity").abs() <= Decimal("0.000001"))
 
 
 def differences(ledger: pl.LazyFrame, latest: pl.LazyFrame) -> Iterator[pl.DataFrame]:
@@ -21,7 +24,10 @@ def differences(ledger: pl.LazyFrame, latest: pl.LazyFrame) -> Iterator[pl.DataF
     """
     reversed_lines = ledger.select(*KEY, -pl.col(FIGURES))
     for frames in by_customers(latest.select(*KEY, *FIGURES), reversed_lines):
-        yield worth_listing(pl.concat(frames, how="vertical_relaxed").group_by(KEY).sum())
+        sums = (pl.col(FIGURES).sum(), pl.len())
+        changes = pl.concat(frames, how="vertical_relaxed").group_by(KEY).agg(*sums)
+        is_on_both_sides = pl.col("len") > 1
+        yield worth_listing(changes.filter(~(IS_ROUNDING & is_on_both_sides)).drop("len"))
 
 
 def mismatches(ledger: pl.LazyFrame, recomputed: pl.LazyFrame, by_tariff: bool) -> pl.DataFrame:
