@@ -8,6 +8,7 @@ from typing import TypeVar, cast
 from gridsettle.digests import digest
 from gridsettle.engine.code_version import code_version, library_versions, stage_code_digest
 from gridsettle.engine.executors import StageExecutor
+from gridsettle.engine.memory import release_memory
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Stage, StageOutput, Stored, upstream_of
 from gridsettle.engine.storing import store_result
@@ -198,4 +199,6 @@ class MonthRun:
         result = store_result(store, inputs.month, stage, computed, fingerprint, sources)
         if computed.output:
             self._outputs[stage.name] = computed.output(self._stored(result))
+        del computed
+        release_memory()
         return result
