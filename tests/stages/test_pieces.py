@@ -8,7 +8,7 @@ from gridsettle import api
 from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
 from gridsettle.report import figures, pages
 from gridsettle.stages import long_tables
-from gridsettle.stages.grid import cutting, piece_energy
+from gridsettle.stages.grid import cutting, piece_energy, recent
 from tests.sites import FILES, NETWORK, Folder, instants, readings, tariff
 from tests.village import write_village
 
@@ -136,6 +136,18 @@ def test_the_tables_are_the_same_and_an_outage_counts_for_the_whole_site(whole, 
     overloads = cut.rows("SELECT element_id FROM metering.flags WHERE flag = 'overload'")
     assert overloads == [("s/b",)]
     assert cut.value("SELECT count(DISTINCT tag) FROM grid.scada_comparison") == 2
+
+
+def test_pieces_that_are_solved_again_give_the_same_bits(tmp_path, monkeypatch):
+    def results(name):
+        site = write_feeders(tmp_path / name)
+        site.write("tariffs/t.toml", tariff("marginal", "amp_mile_hourly"))
+        settle_cut(site, 2000, most_readings=100)
+        return {name: stage.digest for name, stage in site.settle().stages.items()}
+
+    from_scratch_files = results("kept")
+    monkeypatch.setattr(recent, "MOST_SCRATCH_BYTES", 0)
+    assert results("solved again") == from_scratch_files
 
 
 def test_energy_that_is_stored_piece_by_piece_gives_the_same(whole, tmp_path):

@@ -14,7 +14,8 @@ from gridsettle.stages.grid.device_positions import DevicePositions, measured_po
 from gridsettle.stages.grid.network_parts import model_tables, month_parts
 from gridsettle.stages.grid.operation import Operation, has_brief_closings, outage_intervals
 from gridsettle.stages.grid.piece_energy import FIRST_ROW, IntervalFiles, is_scattered, regroup
-from gridsettle.stages.grid.sections import CONNECTION_COLUMNS, Recent, Section, SectionFiles
+from gridsettle.stages.grid.recent import Recent
+from gridsettle.stages.grid.sections import CONNECTION_COLUMNS, Section, SectionFiles
 from gridsettle.stages.grid.solving import operate, usual_operation
 from gridsettle.stages.metering.outputs import IntervalsOutput, ScadaValues
 from gridsettle.warehouse.store import Store

@@ -13,7 +13,8 @@ from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.stages.grid.cutting import SECTION, with_sections
 from gridsettle.stages.grid.piece_energy import IntervalFiles
 from gridsettle.stages.grid.piece_flows import branch_summary, whole_month
-from gridsettle.stages.grid.sections import GridPiece, Recent, Section, SectionFiles
+from gridsettle.stages.grid.recent import Recent
+from gridsettle.stages.grid.sections import GridPiece, Section, SectionFiles
 from gridsettle.stages.grid.stored_voltages import SectionWithVoltages
 from gridsettle.stages.metering.outputs import IntervalsOutput
 from gridsettle.warehouse.store import Store

@@ -98,5 +98,20 @@ class LoadedBlock:
             self.withdrawal_mva,
             self.held_pu,
             self.conditions.positions,
-            use_kernel=is_worth_compiling(self.topologies, self.section.period.count),
+            self._use_kernel,
         )
+
+    def with_voltages(self, voltage_pu: Complexes) -> GridSeries:
+        """Return the series with voltages that were solved before."""
+        return GridSeries(
+            tuple(self.topologies),
+            self.topology_index,
+            self.withdrawal_mva,
+            voltage_pu,
+            self.conditions.positions,
+            self._use_kernel,
+        )
+
+    @property
+    def _use_kernel(self) -> bool:
+        return is_worth_compiling(self.topologies, self.section.period.count)

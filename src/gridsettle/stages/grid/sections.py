@@ -1,11 +1,10 @@
 """A month's sections as they are stored, and the pieces that work is done on.
 
-Voltages are not stored: solving a piece again takes less time than reading them would.
+Voltages are not stored. They would be a third of the store, and a piece is soon solved again.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import polars as pl
 
@@ -16,6 +15,7 @@ from gridsettle.stages.grid.conditions import Conditions
 from gridsettle.stages.grid.cutting import blocks_between
 from gridsettle.stages.grid.network_parts import models_from
 from gridsettle.stages.grid.piece_energy import IntervalFiles, block_energy, regrouped_energy
+from gridsettle.stages.grid.recent import PieceKey, Recent
 from gridsettle.stages.grid.section_grid import LoadedBlock, SectionGrid
 from gridsettle.stages.grid.solved_piece import SolvedPiece
 from gridsettle.stages.grid.solving import solve_block
@@ -23,18 +23,6 @@ from gridsettle.stages.metering.outputs import ConnectionEnergy
 from gridsettle.warehouse.store import Store
 
 CONNECTION_COLUMNS = ("user_index", "meter_id", "bus_id", "phases", "kind", "first", "stop")
-
-
-@dataclass
-class Recent:
-    """The section and the piece that were opened last, so that a site of one is solved once."""
-
-    grids: dict[int, SectionGrid] = field(default_factory=dict)
-    pieces: dict[tuple[int, int, int], SolvedPiece] = field(default_factory=dict)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Leave the arrays behind when a piece is sent to a worker."""
-        return Recent, ()
 
 
 @dataclass(frozen=True)
@@ -76,7 +64,7 @@ class Section:
     def grid(self, store: Store) -> SectionGrid:
         """Open its models and its connections."""
         if self.number not in self.recent.grids:
-            self.recent.pieces.clear()
+            self.recent.put_away(store)
             self.recent.grids = {self.number: self._read_grid(store)}
         return self.recent.grids[self.number]
 
@@ -110,7 +98,7 @@ class GridPiece:
     intervals: slice
 
     @property
-    def _key(self) -> tuple[int, int, int]:
+    def _key(self) -> PieceKey:
         return self.section.number, self.intervals.start, self.intervals.stop
 
     def energy(self, store: Store) -> ConnectionEnergy:
@@ -124,17 +112,20 @@ class GridPiece:
 
     def load(self, store: Store) -> LoadedBlock:
         """Put its energy on its grid, under the conditions that were stored."""
-        self.section.recent.pieces.clear()
+        self.section.recent.put_away(store)
         grid = self.section.grid(store)
         return grid.block(self.energy(store), self.section.conditions(store))
 
     def solve(self, store: Store, block: LoadedBlock | None = None) -> SolvedPiece:
         """Return it with its power flows. `block` is what `load` gave, if that is at hand."""
-        pieces = self.section.recent.pieces
-        if self._key not in pieces:
+        recent = self.section.recent
+        if self._key not in recent.pieces:
             block = block or self.load(store)
-            pieces[self._key] = SolvedPiece(block, self.section.solved(store, block))
-        return pieces[self._key]
+            solved = recent.take_out(self._key, block)
+            recent.pieces[self._key] = solved or SolvedPiece(
+                block, self.section.solved(store, block)
+            )
+        return recent.pieces[self._key]
 
     def _values(self, store: Store, connections: pl.DataFrame) -> Floats:
         section = self.section

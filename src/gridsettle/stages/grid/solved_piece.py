@@ -30,12 +30,13 @@ class SiteSeries:
     demand_kwh: Floats | None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class SolvedPiece:
     """A section in a block of intervals. Every array has its own elements and intervals alone."""
 
     block: LoadedBlock
     grid: GridSeries
+    known_loss_factors: Complexes | None = None
 
     @property
     def intervals(self) -> slice:
@@ -69,10 +70,12 @@ class SolvedPiece:
     def bus_voltages(self) -> BusVoltages:
         return BusVoltages(self.grid, self.rows)
 
-    @cached_property
+    @property
     def loss_factors(self) -> Complexes:
         """Points by intervals: MW lost per MW (real) and per Mvar (imaginary) withdrawn."""
-        return self.grid.loss_factors()
+        if self.known_loss_factors is None:
+            self.known_loss_factors = self.grid.loss_factors()
+        return self.known_loss_factors
 
     @property
     def live_points(self) -> Flags:

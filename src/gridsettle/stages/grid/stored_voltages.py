@@ -54,13 +54,7 @@ class SectionWithVoltages(Section):
             own.real = part["real"].to_numpy()
             own.imag = part["imaginary"].to_numpy()
             first += part.height
-        return GridSeries(
-            tuple(block.topologies),
-            block.topology_index,
-            block.withdrawal_mva,
-            voltage_pu.reshape(-1, self.period.count),
-            block.conditions.positions,
-        )
+        return block.with_voltages(voltage_pu.reshape(-1, self.period.count))
 
     def _read_grid(self, store: Store) -> SectionGrid:
         models = self._stored(store).table("networks")
