@@ -100,7 +100,8 @@ def unpacked(rows: pl.DataFrame, resolution: int) -> pl.DataFrame:
 
     def energy(unit: str) -> Floats:
         # In numpy, since polars may multiply by the reciprocal, which rounds otherwise.
-        values: Floats = rows[unit].to_numpy() * resolution / NANO
+        values: Floats = rows[unit].to_numpy() * float(resolution)
+        values /= NANO
         values[~rows[f"has_{unit}"].to_numpy()] = np.nan
         return values
 

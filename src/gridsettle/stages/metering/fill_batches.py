@@ -1,6 +1,5 @@
 """A month's connections in batches of whole meters, each with all that fills its intervals."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -73,9 +72,7 @@ def _between(
     ]
 
 
-def fill_batches(
-    inputs: MonthInputs, delivered: Delivered, filling: Filling
-) -> Iterator[FillBatch]:
+def fill_batches(inputs: MonthInputs, delivered: Delivered, filling: Filling) -> list[FillBatch]:
     """Return the month's batches in order, or refuse if any interval cannot be filled."""
     _require_estimates(inputs, delivered, filling)
     connections = inputs.connections
@@ -100,7 +97,7 @@ def fill_batches(
             inputs.settings.validation.default_power_factor,
         )
 
-    return map(batch, by_meter(connections, inputs.period))
+    return [batch(part) for part in by_meter(connections, inputs.period)]
 
 
 def _require_estimates(inputs: MonthInputs, delivered: Delivered, filling: Filling) -> None:

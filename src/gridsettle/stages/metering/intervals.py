@@ -1,6 +1,5 @@
 """Stage: a value for every registered meter in every interval, with its quality and method."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import polars as pl
@@ -18,7 +17,7 @@ from gridsettle.engine.stage import Check, Computed, Stage, frame_digest
 from gridsettle.engine.table_parts import WrittenParts, write_parts
 from gridsettle.errors import first_few
 from gridsettle.grid.arrays import Floats
-from gridsettle.metering.energy import Energy, interval_rows
+from gridsettle.metering.energy import interval_rows
 from gridsettle.metering.findings import Flag, at_minute, flag_rows
 from gridsettle.metering.quality import (
     data_quality,
@@ -29,7 +28,7 @@ from gridsettle.metering.quality import (
     total,
 )
 from gridsettle.metering.residual import negative_residual
-from gridsettle.periods import Month, Period
+from gridsettle.periods import Month
 from gridsettle.site.settings import Validation
 from gridsettle.stages.grid.solving import network_sources
 from gridsettle.stages.metering.fill_batches import FillBatch, fill_batches
@@ -60,6 +59,8 @@ RESIDUAL_SIGN = Check(
     "Where a meter has the residual profile, the supply covers the other meters and the losses.",
     "Look for a missing generator, or a wrong sign or unit of the supply or of a meter.",
 )
+# Within a piece, a batch is filled while the one before it is being written.
+BATCHES_IN_PIECE = 6
 RULES = {
     "default_power_factor",
     "spike_factor",
@@ -130,9 +131,9 @@ def _registry_digest(inputs: MonthInputs) -> str:
 
 @dataclass(frozen=True)
 class _Piece:
-    """A batch of meters to fill and write. `files` has the delivered files by rank."""
+    """Some batches of meters to fill and write. `files` has the delivered files by rank."""
 
-    batch: FillBatch
+    batches: list[FillBatch]
     month: Month
     files: list[str]
     rules: Validation
@@ -140,35 +141,46 @@ class _Piece:
 
 
 @dataclass(frozen=True)
-class _Filled:
-    """A batch's file of metering.intervals, a hash of its energy alone, and its `meter_sums`."""
+class _Figures:
+    """A batch's `meter_sums` and spikes, and a hash of its energy alone."""
 
-    written: WrittenParts
-    digest: str
     sums: pl.DataFrame
     spikes: list[Flag]
+    digest: str
 
 
-def _fill(store: Store, piece: _Piece) -> _Filled:
-    """Give a batch of meters their energy in every interval, and write it."""
-    period = piece.batch.period
-    energy = piece.batch.energy(store)
-    off = energy.connections["meter_id"].eq_missing(piece.switched_off).to_numpy()
-    energy.kwh[off] = energy.kvarh[off] = 0
-    # Writing takes one core, and longer than all the rest.
-    with ThreadPoolExecutor(1) as helper:
-        figures = helper.submit(_figures, energy, period, piece.rules)
-        rows = interval_rows(energy, piece.files, period)
-        written = write_parts(store, piece.month, Intervals, [rows])
-    return _Filled(written, *figures.result())
+def _fill(store: Store, piece: _Piece) -> tuple[WrittenParts, list[_Figures]]:
+    """Give each batch its energy in every interval, and write it as a file."""
+    figures = []
+
+    def rows(batch: FillBatch) -> pl.DataFrame:
+        energy = batch.energy(store)
+        off = energy.connections["meter_id"].eq_missing(piece.switched_off).to_numpy()
+        energy.kwh[off] = energy.kvarh[off] = 0
+        values = digest([buffer_digest(matrix.data) for matrix in (energy.kwh, energy.kvarh)])
+        flags = spikes(energy, batch.period, piece.rules)
+        figures.append(_Figures(meter_sums(energy), flags, values))
+        return interval_rows(energy, piece.files, batch.period)
+
+    return write_parts(store, piece.month, Intervals, map(rows, piece.batches)), figures
 
 
-def _figures(
-    energy: Energy, period: Period, rules: Validation
-) -> tuple[str, pl.DataFrame, list[Flag]]:
-    """Return the digest, the sums and the spikes of a `_Filled`."""
-    values = digest([buffer_digest(matrix.data) for matrix in (energy.kwh, energy.kvarh)])
-    return values, meter_sums(energy), spikes(energy, period, rules)
+def _fill_month(inputs: MonthInputs, plan: _Plan) -> tuple[WrittenParts, list[_Figures]]:
+    """Fill and write all of the month's batches."""
+    batches = fill_batches(inputs, plan.delivered, plan.filling)
+    pieces = (
+        _Piece(
+            batches[first : first + BATCHES_IN_PIECE],
+            inputs.month,
+            plan.filling.files,
+            inputs.settings.validation,
+            inputs.switched_off,
+        )
+        for first in range(0, len(batches), BATCHES_IN_PIECE)
+    )
+    results = list(inputs.inbox.executor.map(_fill, pieces))
+    written = WrittenParts.joined(parts for parts, _ in results)
+    return written, [batch for _, figures in results for batch in figures]
 
 
 def compute_intervals(
@@ -179,11 +191,7 @@ def compute_intervals(
     period = inputs.period
     rules = inputs.settings.validation
     plan = inputs.once(_plan, readings, scada)
-    pieces = (
-        _Piece(batch, inputs.month, plan.filling.files, rules, inputs.switched_off)
-        for batch in fill_batches(inputs, plan.delivered, plan.filling)
-    )
-    filled = list(inputs.inbox.executor.map(_fill, pieces))
+    written, filled = _fill_month(inputs, plan)
     sums = pl.concat(batch.sums for batch in filled)
     spike_flags = [flag for batch in filled for flag in batch.spikes]
     negative = negative_residual(plan.residual_kwh, period)
@@ -195,7 +203,7 @@ def compute_intervals(
         detail += plan.delivered.hint + _unknown_profiles(inputs)
     return Computed(
         {
-            Intervals: WrittenParts.joined(batch.written for batch in filled),
+            Intervals: written,
             DataQuality: quality,
             MonthFlags: flags,
             "users": connections,
