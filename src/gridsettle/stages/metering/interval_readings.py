@@ -6,9 +6,11 @@ from pathlib import Path
 
 import polars as pl
 
+from gridsettle.engine.code_version import code_digest
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import frame_digest
 from gridsettle.metering.batches import PieceIndex, StoredRange
+from gridsettle.metering.connections import valid_in
 from gridsettle.periods import Month, Period
 from gridsettle.stages.metering.registers import month_registers
 from gridsettle.stages.metering.remembered import Kept, contents, memo_name, remembered
@@ -36,7 +38,9 @@ def stored_ranges(inputs: MonthInputs) -> list[StoredRange]:
     registers = inputs.once(month_registers)
     delivered = inputs.deliveries("meter").ranked_among(registers.names)
     index = PieceIndex([*delivered.pieces("readings"), *registers.steps])
-    return index.cut_readings(inputs.snapshot.meters["meter_id"], inputs.period.count)
+    # Other months' meters must not move the cut, or a damaged file could not be made again.
+    registry = inputs.snapshot.meters.select("meter_id", "valid_from", "valid_to")
+    return index.cut_readings(valid_in(registry, inputs.period)["meter_id"], inputs.period.count)
 
 
 def look_up(
@@ -65,8 +69,10 @@ def look_up(
         parts = inputs.inbox.executor.map(_summarise, wanted)
         return Kept({"summary": [sha256 for sha256 in parts if sha256]})
 
-    sources = summary.__name__, readings_sources(other), frame_digest(meters.to_frame())
-    name = memo_name(other, summary.__module__, sources, memo_name(other, __name__))
+    code = summary.__name__, code_digest(summary.__module__)
+    name = memo_name(
+        other, __name__, code, readings_sources(other), frame_digest(meters.to_frame())
+    )
     kept = remembered(inputs, name, f"a summary of {month}'s readings", summarise)
     return [inputs.snapshot.store.get([sha256]) for sha256 in kept.tables["summary"]]
 

@@ -12,6 +12,7 @@ from gridsettle.data_contracts.metering import (
     SupplyReadings,
 )
 from gridsettle.digests import buffer_digest, digest
+from gridsettle.engine.memory import release_memory
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Check, Computed, Stage, frame_digest
 from gridsettle.engine.table_parts import WrittenParts, write_parts
@@ -179,6 +180,7 @@ def _fill_month(inputs: MonthInputs, plan: _Plan) -> tuple[WrittenParts, list[_F
         for first in range(0, len(batches), BATCHES_IN_PIECE)
     )
     results = list(inputs.inbox.executor.map(_fill, pieces))
+    release_memory()
     written = WrittenParts.joined(parts for parts, _ in results)
     return written, [batch for _, figures in results for batch in figures]
 
