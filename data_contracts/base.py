@@ -7,12 +7,13 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache
 from inspect import get_annotations
-from operator import or_
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import polars as pl
+
+from gridsettle.data_contracts.screening import deciding_rows, key_is_unique
 
 if TYPE_CHECKING:
     from pandera.polars import DataFrameSchema
@@ -41,6 +42,7 @@ POLARS_TYPES: dict[type, pl.DataType] = {
     pl.Date: pl.Date(),
 }
 # The checks of `pandera.Check` that a column may name, in the order in which they are made.
+# `deciding_rows` must know each.
 RULES = ("ne", "gt", "ge", "lt", "le", "isin")
 
 
@@ -289,49 +291,6 @@ def _schema(contract: type[Contract], decimals: int, checks_key: bool) -> "DataF
     return pa.DataFrameSchema(columns, unique=key, name=table.name)
 
 
-def _key_is_unique(table: Description, frame: pl.DataFrame) -> bool:
-    """Say whether no two rows share a key. If two only share its hash, pandera finds that out."""
-    if not table.key:
-        return True
-    key = pl.DataFrame(frame[name].to_physical() for name in table.key)
-    return _in_key_order(key) or key.hash_rows().n_unique() == key.height
-
-
-def _in_key_order(key: pl.DataFrame) -> bool:
-    """Say whether time rises within each element's only run of rows.
-
-    That proves the key without hashing it.
-    """
-    *element, time = key
-    if not element or time.name != "interval_start" or time.has_nulls():
-        return False
-    # Whether each row but the first is of another element than the row before.
-    starts_run = reduce(or_, (ids[1:].ne_missing(ids[:-1]) for ids in element))
-    if not (starts_run | (time[1:] > time[:-1])).all():
-        return False
-    elements = pl.DataFrame(element)
-    runs = pl.concat([elements[:1], elements[1:].filter(starts_run)])
-    return runs.n_unique() == runs.height
-
-
-def _deciding_rows(column: Column, values: pl.Series) -> list[int]:
-    """Return a few rows, of which one breaks a rule of the column if any row does."""
-    rows: list[int | None] = []
-    if values.has_nulls() and not column.nullable:
-        rows.append(values.is_null().arg_max())
-    if column.rules.keys() & {"gt", "ge"}:
-        rows.append(values.arg_min())
-    if column.rules.keys() & {"lt", "le"}:
-        rows.append(values.arg_max())
-    if "ne" in column.rules:
-        rows.append((values == column.rules["ne"]).arg_max())
-    if "isin" in column.rules:
-        lengths, labels = values.to_physical().rle().struct.unnest()
-        run_ends = lengths.cum_sum() - 1
-        rows += run_ends.gather(labels.arg_unique()).to_list()
-    return [row for row in rows if row is not None]
-
-
 def _failures(schema: "DataFrameSchema", frame: pl.DataFrame) -> list[Violation]:
     """Return the first few failures that pandera finds in a frame."""
     from pandera.errors import SchemaErrors
@@ -362,8 +321,12 @@ def violations(contract: type[Contract], frame: pl.DataFrame) -> list[Violation]
         if series.dtype.is_float() and not math.isfinite(series.sum())
         for index in (~series.is_finite()).arg_true().head(MOST_VIOLATIONS)
     ]
-    if is_typed and not broken and _key_is_unique(table, frame):
-        rows = [row for col in table.columns for row in _deciding_rows(col, frame[col.name])]
+    if is_typed and not broken and key_is_unique(frame, table.key):
+        rows = [
+            row
+            for column in table.columns
+            for row in deciding_rows(frame[column.name], column.rules, column.nullable)
+        ]
         if not _failures(_schema(contract, decimals, checks_key=False), frame[[0, *rows]]):
             return []
     return broken + _failures(_schema(contract, decimals, checks_key=True), frame)
