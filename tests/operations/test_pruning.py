@@ -173,6 +173,16 @@ def test_an_older_releases_month_is_pruned_restored_and_mended(tmp_path):
     assert path.read_bytes() == content
 
 
+def test_a_month_of_format_1_is_restored_from_its_archived_inputs(tmp_path):
+    site = stored_site(1, tmp_path)
+    site.ok("close", *JANUARY)
+    loss = "SELECT sum(loss_mw) FROM grid.branch_intervals"
+    before = site.value(loss)
+    assert "interval tables of 2016-01." in site.ok("prune", "--intervals")
+    site.ok("run", *JANUARY)
+    assert site.value(loss) == pytest.approx(before, rel=1e-7)
+
+
 @pytest.mark.parametrize(
     ("step", "name", "is_pruned"),
     [

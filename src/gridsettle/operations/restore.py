@@ -1,4 +1,4 @@
-"""Compute a run's pruned tables again, from the energy that it billed and its archived network."""
+"""Compute a run's pruned tables again, with this release."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +17,7 @@ from gridsettle.warehouse.parquet import is_whole
 from gridsettle.warehouse.pruning import Pruning, Substitute, prunable_tables
 from gridsettle.warehouse.store import Store, move_into_place, notes
 
-# As a share of the month's largest value: more than single precision would hide.
+# Of the month's largest flow at the supply: more than single precision would hide.
 MOST_DEVIATION = 1e-6
 COMPUTED_OTHERWISE = (
     "computes its power flow otherwise than the release that settled it, so its restored grid "
@@ -49,15 +49,18 @@ def stages_billed_from(run: RunRecord) -> list[str]:
 def regrown(store: Store, run: RunRecord, progress: Progress) -> Iterator[Regrown]:
     """Compute a run's grid stages again. The result lasts meanwhile.
 
-    The metering stages are taken as stored, so that no later rule of estimation moves the tables.
+    This release's metering stages are taken as they are stored. Another's may lack what this power
+    flow takes, so they are computed again from the archived inputs, as `verify` does.
     """
+    taken = stages_billed_from(run) if run.code_version == code_version() else []
     with repetition(store, progress) as repeat:
-        again = repeat.begin(run, taken=stages_billed_from(run))
+        again = repeat.begin(run, taken=taken)
         flow = again.output(PowerFlowOutput)
         again.passed(SensitivitiesOutput.stage_name)
         billed = SettledMonth(store, run).power_flow
+        tolerance_mw = MOST_DEVIATION * np.abs(billed.supply_mw).max()
         agrees = all(
-            np.allclose(new, old, rtol=0, atol=MOST_DEVIATION * np.abs(old).max())
+            np.allclose(new, old, rtol=0, atol=tolerance_mw)
             for new, old in ((flow.supply_mw, billed.supply_mw), (flow.loss_mw, billed.loss_mw))
         )
         made = {
