@@ -19,6 +19,7 @@ from gridsettle.pipelines.instance import (
     team_home,
 )
 from gridsettle.pipelines.jobs import PLAN_JOB, SETTLE_JOB, assets_and_jobs, monthly
+from gridsettle.pipelines.quick_history import kept_open
 from gridsettle.site.folder import Site
 from gridsettle.stages.graph import STAGES
 
@@ -67,9 +68,12 @@ def settle(
             if not wanted(month):
                 tracker.month_ended()
                 continue
-            with OpenSite(
-                site, cluster=cluster, progress=workspace.progress, tracker=tracker
-            ) as opened:
+            with (
+                OpenSite(
+                    site, cluster=cluster, progress=workspace.progress, tracker=tracker
+                ) as opened,
+                kept_open(site.dagster_home),
+            ):
                 result = job.execute_in_process(
                     QUIET,
                     instance,
