@@ -63,6 +63,9 @@ class MonthRun:
                 clear_frames(error.__traceback__)  # or it would hold on to the stage's arrays
                 self._failures[name] = error
                 raise
+            if stage.frees_inputs:
+                self.inputs.forget()
+            release_memory()
         return self.done[name]
 
     def reuse(self, name: str) -> bool:
@@ -199,6 +202,4 @@ class MonthRun:
         result = store_result(store, inputs.month, stage, computed, fingerprint, sources)
         if computed.output:
             self._outputs[stage.name] = computed.output(self._stored(result))
-        del computed
-        release_memory()
         return result

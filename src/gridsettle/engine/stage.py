@@ -157,6 +157,7 @@ class Stage(Generic[OutputT]):
         that users read in `status`.
     can_reuse: takes the month's inputs and a stored output, and may turn it down.
     needed_for_bills: if false, the month is published even when this stage fails.
+    frees_inputs: what `MonthInputs.once` holds is dropped after it, as later stages need little.
     """
 
     output: type[OutputT]
@@ -167,6 +168,7 @@ class Stage(Generic[OutputT]):
     own_checks: tuple[Check, ...] = ()
     can_reuse: Callable[..., bool] = lambda inputs, output: True
     needed_for_bills: bool = True
+    frees_inputs: bool = False
 
     def __post_init__(self) -> None:
         """Refuse an input that the fingerprint, which follows `compute`, would not cover."""

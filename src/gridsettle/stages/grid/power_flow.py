@@ -126,4 +126,5 @@ STAGE = Stage(
     network_sources,
     contracts=(BranchIntervals, NodeIntervals, DeviceIntervals, MonthFlags),
     own_checks=(VOLTAGES, ALL_METERED),
+    frees_inputs=True,
 )

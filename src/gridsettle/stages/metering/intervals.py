@@ -263,4 +263,5 @@ STAGE = Stage(
     _sources,
     contracts=(Intervals, Connections, DataQuality, MonthFlags, SupplyReadings),
     own_checks=(ESTIMATION, OVERDUE, RESIDUAL_SIGN, *FLAG_OF_CHECK),
+    frees_inputs=True,
 )
