@@ -35,11 +35,13 @@ def judged(frame: pl.DataFrame, rules: Sequence[Rule]) -> pl.DataFrame:
     rules = [rule for rule, any_row in zip(rules, broken, strict=True) if any_row]
     if not rules:
         return frame
+    # Choosing among numbers is much quicker than among texts, and most rows break no rule.
+    numbered = (pl.when(rule.broken).then(index) for index, rule in enumerate(rules))
+    first_broken = frame.with_columns(first_broken=pl.coalesce(numbered))["first_broken"]
+    verdicts = pl.DataFrame([rule[1:] for rule in rules], ["reason", "why"], orient="row")
+    found = (verdict.gather(first_broken) for verdict in verdicts)
     return frame.with_columns(
-        reason=pl.coalesce(
-            "reason", *(pl.when(rule.broken).then(pl.lit(rule.reason)) for rule in rules)
-        ),
-        why=pl.coalesce("why", *(pl.when(rule.broken).then(pl.lit(rule.why)) for rule in rules)),
+        frame[new.name].fill_null(new) if frame[new.name].count() else new for new in found
     )
 
 
