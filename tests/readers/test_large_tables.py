@@ -197,6 +197,7 @@ def test_a_question_in_the_last_batch_refuses_a_huge_file(inbox):
         (hourly().replace("m5", "é").encode("cp1252"), {}, "it is not UTF-8"),
         (hourly(), {"where": {"meter_id": "m1"}}, "selects its rows"),
         (hourly().replace("m5", '="m0"'), {}, "not written plainly"),
+        (HEADER + "\n" * 3000, {}, "it has no rows"),
         (
             hourly(days=("14/01/2016",))
             .replace("m4,14/01", "m4,01/14")
@@ -205,7 +206,7 @@ def test_a_question_in_the_last_batch_refuses_a_huge_file(inbox):
             "the order of day and month",
         ),
     ],
-    ids=["utf-16", "code page", "where", "spelling", "dates"],
+    ids=["utf-16", "code page", "where", "spelling", "no rows", "dates"],
 )
 def test_a_huge_file_that_needs_all_its_rows_at_once_is_refused(inbox, content, layout, why):
     refusal = inbox.batched(content, **layout).refusal

@@ -1,7 +1,8 @@
 """Store what a delivered file holds, as pieces of each month.
 
 Meter data is stored in order of meter, and a large month in several pieces of whole meters. The
-pieces follow from the month's own rows, so they stay the same when a file grows by later months.
+rows of a file of several months are cut anew for each, so that a month keeps its pieces when the
+file grows.
 """
 
 from collections.abc import Iterator

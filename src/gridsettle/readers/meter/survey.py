@@ -116,7 +116,8 @@ def survey(file: InputFile, mapper: Mapper) -> Survey:
     else:
         source = TextSource.of(file, partial(header_score, file))
     head = _head(file, source)
-    outline = Outline(source, head.headers, head.titles, head.rows[0], _meter_column(head))
+    meter_column = _meter_column(head)
+    outline = Outline(source, head.headers, head.titles, head.rows[0], meter_column)
     first_rows = head.cells.head(contents.SAMPLE_ROWS)
     samples = {index: first_rows[str(index)] for index in range(len(head.headers))}
     full = {index for index, cells in samples.items() if cells.n_unique() >= SAMPLE_DISTINCT}
