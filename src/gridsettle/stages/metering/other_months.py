@@ -22,7 +22,7 @@ from gridsettle.metering.shapes import RESIDUAL, Shapes
 from gridsettle.metering.spans import START, STOP, bounds, describe_span, months_of
 from gridsettle.metering.supply import measure_supply, on_grid, supply_rows
 from gridsettle.periods import Month
-from gridsettle.stages.grid.network_model import dated_networks
+from gridsettle.stages.grid.network_model import dated_networks, supply_buses_in
 from gridsettle.stages.grid.solving import network_sources, solve_month
 from gridsettle.stages.metering.fill_batches import fill_batches
 from gridsettle.stages.metering.filling import Delivered, plan_filling
@@ -59,7 +59,7 @@ def residual_kwh(inputs: MonthInputs) -> Floats:
     dated = dated_networks(inputs)
     in_force = [
         (
-            sorted({supply.bus_id for supply in inputs.snapshot.network(name).supplies}),
+            supply_buses_in(inputs.snapshot.model(name)).to_list(),
             dated.index(period.count) == index,
         )
         for index, name in enumerate(dated.names)
