@@ -11,11 +11,13 @@ import pyarrow.parquet as pq
 import pytest
 
 from gridsettle.errors import SettlementError
+from gridsettle.operations.inspect import inspect_file
 from gridsettle.readers import dispatch, files
 from gridsettle.readers.accounts import FileAccount
 from gridsettle.readers.files import unpacked
 from gridsettle.readers.meter import batches, doubts, survey
 from gridsettle.readers.tabular import blocks, contents, tables
+from gridsettle.site.folder import Site
 from gridsettle.site.settings import Limits
 from gridsettle.warehouse.store import open_store
 from tests.readers.long_tables import long_table
@@ -176,6 +178,21 @@ def test_a_month_keeps_its_pieces_when_its_file_grows(inbox):
 @pytest.mark.parametrize("pack", [gzip.compress, lambda raw: zipped(data=raw)])
 def test_an_archive_is_read_in_batches(inbox, pack):
     assert inbox.batched(pack(hourly().encode())).rows == inbox.whole(hourly()).rows != {}
+
+
+def test_inspect_shows_a_huge_table_as_it_shows_a_small_one(tmp_path, monkeypatch):
+    (tmp_path / "site.toml").write_text('name = "x"\ntimezone = "UTC"\ncurrency = "EUR"\n')
+    path = tmp_path / "january.csv"
+    path.write_text(hourly(cells=last_meter("oops")).replace("m0", "m9"))
+    (whole,) = inspect_file(Site(tmp_path), path)
+    monkeypatch.setattr(batches, "PIECE_ROWS", 20)
+    monkeypatch.setattr(blocks, "TEXT_BLOCK_BYTES", 1200)
+    monkeypatch.setattr(files, "MEGABYTE", 1)
+    (batched,) = inspect_file(Site(tmp_path), path)
+    assert (batched.refusal, batched.entries) == (None, whole.entries)
+    assert len(whole.tables) == 3
+    for title, table in whole.tables.items():
+        assert batched.tables[title].equals(table)
 
 
 def test_a_register_is_doubted_from_the_first_rows_of_the_file(inbox):

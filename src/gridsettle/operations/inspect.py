@@ -2,18 +2,26 @@
 
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import polars as pl
 
-from gridsettle.data_contracts.deliveries import Delivery
+from gridsettle.data_contracts.deliveries import SCHEMAS, Delivery
 from gridsettle.data_contracts.metering import Method
 from gridsettle.errors import SettlementError, suggest
 from gridsettle.readers.accounts import Entry
-from gridsettle.readers.dispatch import FORMATS, by_month, format_of, read_delivery
+from gridsettle.readers.dispatch import (
+    FORMATS,
+    format_of,
+    is_large_table,
+    read_delivery,
+    read_large,
+)
 from gridsettle.readers.files import MEGABYTE, InputFile, unpacked
+from gridsettle.readers.months import by_month
 from gridsettle.readers.network.formats import read_any_network
 from gridsettle.readers.prose import is_prose
 from gridsettle.readers.totals import energy_rows
@@ -128,20 +136,58 @@ def _of_delivery(file: InputFile, inbox: str) -> Inspection:
     try:
         if not is_prose(file):
             read_as = format_of(file, inbox).name
-        delivered = read_delivery(file, inbox)
-        by_month(file, delivered)
-        tables = _tables(delivered, file.settings.timezone)
+        summary = _summary_of(file, inbox)
+        by_month(file, summary.delivered)
+        tables = _tables(summary, file.settings.timezone)
     except SettlementError as error:
         refusal = error
     notes = list(dict.fromkeys(file.notes))
     return Inspection(file.name, read_as, file.account.entries, notes, tables, refusal)
 
 
-def _tables(delivered: Delivery, zone: str) -> dict[str, pl.DataFrame]:
+class _Summary(NamedTuple):
+    """Totals by meter, and the delivery. Of a large table, only its ends and rejects are kept."""
+
+    meter_totals: pl.DataFrame
+    delivered: Delivery
+
+
+def _summary_of(file: InputFile, inbox: str) -> _Summary:
+    batches = []
+    if is_large_table(file, inbox):
+        batches = read_large(file, _in_process, _summary_of_batch)
+    if not batches:
+        delivered = read_delivery(file, inbox)
+        return _Summary(_meter_totals(energy_rows(delivered)), delivered)
+    kinds = [kind for kind in SCHEMAS if any(kind in batch.delivered for batch in batches)]
+    return _Summary(
+        pl.concat(batch.meter_totals for batch in batches).sort("first_row", maintain_order=True),
+        {
+            kind: pl.concat(batch.delivered[kind] for batch in batches if kind in batch.delivered)
+            for kind in kinds
+        },
+    )
+
+
+def _in_process(work: Callable[[None, Any], Any], pieces: Iterable[Any]) -> Iterator[Any]:
+    """Work through pieces without a store."""
+    return (work(None, piece) for piece in pieces)
+
+
+def _summary_of_batch(_store: None, delivered: Delivery) -> _Summary:
+    ends = {
+        kind: rows if kind == "rejects" else _end_rows(rows) for kind, rows in delivered.items()
+    }
+    return _Summary(_meter_totals(energy_rows(delivered)), ends)
+
+
+def _tables(summary: _Summary, zone: str) -> dict[str, pl.DataFrame]:
     """Return a delivery's totals, its first and last rows, and its rejects."""
+    delivered = summary.delivered
     tables = {}
-    if (energy := energy_rows(delivered)).height:
-        tables["Totals by meter (withdrawal is positive)"] = _meter_totals(energy)
+    if summary.meter_totals.height:
+        totals = _without_blank_columns(summary.meter_totals.drop("first_row"))
+        tables["Totals by meter (withdrawal is positive)"] = totals
     if "prices" in delivered:
         tables["Prices per MWh"] = _price_totals(delivered["prices"])
     if "samples" in delivered:
@@ -172,14 +218,14 @@ def _total(name: str) -> pl.Expr:
 
 
 def _meter_totals(energy: pl.DataFrame) -> pl.DataFrame:
-    totals = energy.group_by("meter_id", "channel", maintain_order=True).agg(
+    return energy.group_by("meter_id", "channel", maintain_order=True).agg(
         _total("kwh"),
         _total("kvarh"),
         values=pl.len(),
         not_measured=(pl.col("method") != Method.metered.value).sum(),
         **_span(),
+        first_row=pl.col("source_row").min(),
     )
-    return _without_blank_columns(totals)
 
 
 def _price_totals(prices: pl.DataFrame) -> pl.DataFrame:
@@ -203,11 +249,18 @@ def _tag_totals(samples: pl.DataFrame) -> pl.DataFrame:
     return _without_blank_columns(totals)
 
 
+def _end_rows(rows: pl.DataFrame) -> pl.DataFrame:
+    """Return a copy of the first and last rows in the order of the file."""
+    order = rows.select(pl.arg_sort_by("source_row", maintain_order=True)).to_series()
+    if rows.height > 2 * END_ROWS:
+        order = pl.concat([order.head(END_ROWS), order.tail(END_ROWS)])
+    # Through Python, since long text would otherwise hold on to its whole batch.
+    return pl.DataFrame(rows[order].to_dict(as_series=False), rows.schema)
+
+
 def _ends(kind: str, rows: pl.DataFrame) -> pl.DataFrame:
     """Return the first and last values in the order of the file."""
-    rows = rows.sort("source_row", maintain_order=True)
-    if rows.height > 2 * END_ROWS:
-        rows = rows.head(END_ROWS).vstack(rows.tail(END_ROWS))
+    rows = _end_rows(rows)
     if "method" in rows.columns:
         names = {method.value: method.name for method in Method}
         rows = rows.with_columns(pl.col("method").replace_strict(names, return_dtype=pl.String))

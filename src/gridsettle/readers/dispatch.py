@@ -18,7 +18,6 @@ from gridsettle.readers.meter.meter_tables import read_meter_table
 from gridsettle.readers.meter.mscons import read_mscons, refuse_edifact
 from gridsettle.readers.meter.nem12 import is_nem12, read_nem12
 from gridsettle.readers.meter.survey import Mapper
-from gridsettle.readers.months import by_month as by_month
 from gridsettle.readers.other_formats import (
     is_unread_format,
     misplaced,
