@@ -106,13 +106,13 @@ def test_the_sources_of_a_settled_month_open_no_interval_readings(mixed, monkeyp
 
     first = sources()
     opened = set()
-    intact_piece = Inbox.intact_piece
+    intact_pieces = Inbox.intact_pieces
 
     def noting(inbox, part, month, kind):
         opened.add((month, kind))
-        return intact_piece(inbox, part, month, kind)
+        return intact_pieces(inbox, part, month, kind)
 
-    monkeypatch.setattr(Inbox, "intact_piece", noting)
+    monkeypatch.setattr(Inbox, "intact_pieces", noting)
     assert sources() == first
     # March has nothing but registers, so one of its files shows that it is a month to settle.
     assert opened == {

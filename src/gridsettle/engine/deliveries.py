@@ -66,7 +66,7 @@ class Selection:
             for rank, part in enumerate(self.parts)
             for month in wanted
             if kind in part.months.get(month, {})
-            for path in self.inbox.intact_piece(part, month, kind)
+            for path in self.inbox.intact_pieces(part, month, kind)
         )
         return list(dict.fromkeys(pieces))
 
@@ -147,7 +147,7 @@ class Inbox:
         }
         return Selection(self, [parts[rank] for rank in sorted(ranks)], months)
 
-    def intact_piece(self, part: Part, month: str, kind: str) -> list[Path]:
+    def intact_pieces(self, part: Part, month: str, kind: str) -> list[Path]:
         """Return the stored files of one kind. If any is damaged, its delivery is read again."""
         store = self.snapshot.store
         if part.file not in self._read_again:

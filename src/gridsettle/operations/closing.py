@@ -95,7 +95,7 @@ def _only_spills(inbox: Inbox, part: Part, other: Month, own: Month) -> bool:
         is_further = start + pl.duration(minutes=minutes) > period.end + margin
         if other < own:
             is_further = start < period.start - margin
-        rows = pl.scan_parquet(inbox.intact_piece(part, str(other), kind), glob=False)
+        rows = pl.scan_parquet(inbox.intact_pieces(part, str(other), kind), glob=False)
         if rows.select(is_further.any()).collect().item():
             return False
     return bool(kinds)
