@@ -8,7 +8,7 @@ import polars as pl
 from gridsettle.analysis.compare import BILLING_STAGES
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
-from gridsettle.operations.status import charge_lines_of
+from gridsettle.operations.status import scan_charges
 from gridsettle.operations.summary import warnings_of
 from gridsettle.periods import Month
 from tests.sites import Folder, instants, prices
@@ -66,7 +66,7 @@ def unpublished(site, months):
         for month in map(Month.parse, months):
             inputs = MonthInputs(inbox, month, records.get)
             records[month] = MonthRun(BILLING_STAGES, inputs).record(str(month))
-        lines = pl.concat(charge_lines_of(workspace.store, run) for run in records.values())
+        lines = pl.concat(scan_charges(workspace.store, run).collect() for run in records.values())
     return lines, records[month]
 
 

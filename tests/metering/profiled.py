@@ -42,7 +42,8 @@ class Metered:
     def __init__(self, site, month="2016-01"):
         with site.open() as workspace:
             run = workspace.begin(Month.parse(month))
-            self.rows = run.output(IntervalsOutput).scan_intervals().collect()
+            intervals = run.output(IntervalsOutput)
+            self.rows = intervals.scan_intervals(intervals.interval_files).collect()
             self.quarantine = run.output(ReadingsOutput).quarantine
             self.checks = {check.name: check for check in run.done["intervals"].checks}
             self.superseded = workspace.store.get(

@@ -118,9 +118,11 @@ def _billed_rates(calculation: Calculation, bus_ids: pl.Series) -> pl.Series:
     solved = calculation.settled.solved
     key = ["meter_id", "account_id"]
     billed = (
-        calculation.lines.filter(pl.col("component").is_in(locational_names(*METHOD_POTS)))
+        calculation.scan_lines()
+        .filter(pl.col("component").is_in(locational_names(*METHOD_POTS)))
         .group_by(key)
         .agg(pl.col("amount").sum().cast(pl.Float64))
+        .collect()
     )
     kwh = Stretch(solved, slice(0, solved.period.count)).active_use.absolute
     mwh = pl.col("mwh")

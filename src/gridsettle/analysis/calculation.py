@@ -55,6 +55,10 @@ class Calculation:
         """The run's charge lines."""
         return self.settled.charges.lines
 
+    def scan_lines(self) -> pl.LazyFrame:
+        """Open the run's charge lines, to be filtered or summed before they are read."""
+        return self.settled.charges.scan_lines()
+
     def assessments(self) -> list[Assessment]:
         """Return what each network method was given, in this month or in those of its peaks."""
         return assessments_of(self.settled)

@@ -13,6 +13,7 @@ from gridsettle.billing.money import Money, total_of
 from gridsettle.data_contracts.components import locational_names
 from gridsettle.errors import SettlementError
 from gridsettle.stages.allocation.assessments import Assessment
+from gridsettle.stages.grid.piece_energy import FIRST_ROW, IntervalFiles
 
 # About ten seconds of work. Beyond it an account's meters are taken apart by branch together.
 MOST_SOLVES = 100_000_000
@@ -76,12 +77,17 @@ def explain(
     calculation: Calculation, meter: str | None = None, account: str | None = None
 ) -> Explanation:
     """Take apart the bill of a meter, of an account, or of a meter within an account."""
-    subject = _subject(calculation, meter, account)
+    subject = _subject(meter, account)
     run = calculation.run
-    lines = calculation.lines.filter(**subject)
-    intervals = calculation.settled.intervals.scan_intervals().filter(**subject).collect()
+    lines = calculation.scan_lines().filter(**subject).collect()
+    intervals = _intervals(calculation, subject)
+    if lines.is_empty() and intervals.is_empty():
+        named = " in ".join(
+            f"{key.removesuffix('_id')} '{value}'" for key, value in subject.items()
+        )
+        raise SettlementError(f"{run.month} has no {named}.", "Check the id in meters.csv.")
     assessments = calculation.assessments()
-    branches = [_branches(calculation, assessment, subject) for assessment in assessments]
+    branches = [_branches(calculation, assessment, subject, lines) for assessment in assessments]
     return Explanation(
         month=run.month,
         status=calculation.status,
@@ -99,21 +105,24 @@ def explain(
     )
 
 
-def _subject(calculation: Calculation, meter: str | None, account: str | None) -> dict[str, Any]:
-    """Return the columns and ids that select a bill. Refuse ids that the month does not have."""
+def _subject(meter: str | None, account: str | None) -> dict[str, Any]:
+    """Return the columns and ids that select a bill."""
     given = {"meter_id": meter, "account_id": account}
     subject: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     if not subject:
         raise SettlementError("There is nothing to explain.", "Name a meter or an account.")
-    connections = calculation.settled.intervals.connections
-    if calculation.lines.filter(**subject).is_empty() and connections.filter(**subject).is_empty():
-        named = " in ".join(
-            f"{key.removesuffix('_id')} '{value}'" for key, value in subject.items()
-        )
-        raise SettlementError(
-            f"{calculation.run.month} has no {named}.", "Check the id in meters.csv."
-        )
     return subject
+
+
+def _intervals(calculation: Calculation, subject: dict[str, Any]) -> pl.DataFrame:
+    """Return the subject's rows of metering.intervals, from only the files that hold them."""
+    intervals = calculation.settled.intervals
+    connections = intervals.connections
+    files = IntervalFiles.of(calculation.workspace.store, intervals.interval_files, connections)
+    places = set(files.file_of(connections.with_columns(FIRST_ROW).filter(**subject)))
+    # Where there are none, any file gives the columns.
+    hashes = [files.hashes[place] for place in sorted(places or {0})]
+    return intervals.scan_intervals(hashes).filter(**subject).collect()
 
 
 def _quality(intervals: pl.DataFrame) -> pl.DataFrame:
@@ -159,12 +168,12 @@ def _peaks(assessment: Assessment, branches: pl.DataFrame) -> pl.DataFrame:
 
 
 def _branches(
-    calculation: Calculation, assessment: Assessment, subject: dict[str, Any]
+    calculation: Calculation, assessment: Assessment, subject: dict[str, Any], lines: pl.DataFrame
 ) -> pl.DataFrame:
     """Return each branch to the cent, and then what makes them add up to the billed lines."""
     is_locational = pl.col("component").is_in(locational_names(assessment.pool))
     is_assessed = is_locational & (pl.col("tariff_id") == assessment.tariff_id)
-    meter_count = calculation.lines.filter(**subject)["meter_id"].n_unique()
+    meter_count = lines["meter_id"].n_unique()
     jointly = meter_count > 1 and assessment.solves_for(**subject) > MOST_SOLVES
     meter_id = pl.lit(None, pl.String).alias("meter_id") if jointly else pl.col("meter_id")
 
@@ -182,7 +191,7 @@ def _branches(
             .with_columns(part=pl.lit("billed in earlier months"))
         )
     listed = pl.concat(parts, how="diagonal_relaxed")
-    balancing = _balancing_rows(calculation.lines.filter(is_assessed, **subject), listed, meter_id)
+    balancing = _balancing_rows(lines.filter(is_assessed), listed, meter_id)
     return (
         pl.concat([listed, balancing], how="diagonal_relaxed")
         .with_columns(tariff_id=pl.lit(assessment.tariff_id), pool=pl.lit(assessment.pool))

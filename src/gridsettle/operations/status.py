@@ -85,13 +85,8 @@ def despite_upgrade(
     return [*certain, *(f"{name} changed" for name in edited)]
 
 
-def charge_lines_of(store: Store, run: RunRecord) -> pl.DataFrame:
-    """Return a run's rows of billing.charges."""
-    return SettledMonth(store, run).charges.lines
-
-
 def scan_charges(store: Store, run: RunRecord) -> pl.LazyFrame:
-    """Check the files of those rows, and return a scan of them."""
+    """Check the files of a run's billing.charges, and return a scan of them."""
     return SettledMonth(store, run).charges.scan_lines()
 
 

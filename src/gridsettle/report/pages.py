@@ -12,7 +12,7 @@ from gridsettle.analysis.bus_rates import bus_rates
 from gridsettle.analysis.calculation import Calculation
 from gridsettle.data_contracts.components import BillGroup, names_in_group
 from gridsettle.data_contracts.planning import Builds, ChosenPlans, LongTermPrices, Plans
-from gridsettle.operations.status import charge_lines_of
+from gridsettle.operations.status import scan_charges
 from gridsettle.operations.summary import peaks_in_words, warnings_of
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
@@ -66,33 +66,36 @@ def _render(name: str, calculation: Calculation, **values: Any) -> str:
     )
 
 
-def _bills(lines: pl.DataFrame) -> pl.DataFrame:
-    """Return each account's meters, subtotals and total, the largest bill first."""
+def _totals(lines: pl.LazyFrame) -> pl.DataFrame:
+    """Return each account's total, the largest bill first."""
+    totals = lines.group_by("account_id").agg(total=pl.col("amount").sum())
+    return totals.sort(pl.col("total").abs(), "account_id", descending=[True, False]).collect()
+
+
+def _bills(lines: pl.LazyFrame, totals: pl.DataFrame) -> pl.DataFrame:
+    """Return the meters, subtotals and total of the accounts in `totals`, in that order."""
     amount = pl.col("amount")
     subtotals = {
         group.value: amount.filter(pl.col("component").is_in(names_in_group(group))).sum()
         for group in BillGroup
     }
-    return (
-        lines.group_by("account_id")
-        .agg(meters=pl.col("meter_id").unique().sort(), **subtotals, total=amount.sum())
-        .sort(pl.col("total").abs(), "account_id", descending=[True, False])
+    parts = (
+        lines.filter(pl.col("account_id").is_in(totals["account_id"].implode()))
+        .group_by("account_id")
+        .agg(meters=pl.col("meter_id").unique().sort(), **subtotals)
     )
+    return parts.collect().join(totals, on="account_id", maintain_order="right")
 
 
-def _changes(calculation: Calculation, bills: pl.DataFrame) -> list[dict[str, Any]] | None:
+def _changes(calculation: Calculation, totals: pl.DataFrame) -> list[dict[str, Any]] | None:
     """Return the bills that changed most since the month before, if that is settled alike."""
     workspace = calculation.workspace
     if not (earlier := workspace.latest(Month.parse(calculation.run.month).plus(-1))):
         return None
     if earlier.currency != calculation.run.currency:
         return None
-    before = _bills(charge_lines_of(workspace.store, earlier)).select("account_id", before="total")
-    both = (
-        bills.select("account_id", "total")
-        .join(before, on="account_id", how="full", coalesce=True)
-        .fill_null(Decimal(0))
-    )
+    before = _totals(scan_charges(workspace.store, earlier)).select("account_id", before="total")
+    both = totals.join(before, on="account_id", how="full", coalesce=True).fill_null(Decimal(0))
     changes = both.with_columns(change=pl.col("total") - pl.col("before"))
     return (
         changes.sort(pl.col("change").abs(), "account_id", descending=[True, False])
@@ -146,7 +149,8 @@ def month_report(calculation: Calculation) -> str:
     run = calculation.run
     sections = figures.drawn_sections(calculation.settled.power_flow)
     rates = bus_rates(calculation, sections)
-    bills = _bills(calculation.lines)
+    totals = _totals(calculation.scan_lines())
+    bills = _bills(calculation.scan_lines(), totals.head(MOST_ACCOUNTS))
     quality = calculation.settled.intervals.data_quality
     with_peaks = [assessment for assessment in calculation.assessments() if assessment.peaks]
     system_peaks = [peak for assessment in with_peaks for peak in assessment.peaks]
@@ -161,8 +165,8 @@ def month_report(calculation: Calculation) -> str:
         quality=quality.drop("month", "meter_id").sum().row(0, named=True),
         warnings=warnings_of(calculation.workspace.store, run),
         peaks=[_peaks(assessment) for assessment in with_peaks],
-        changes=_changes(calculation, bills),
-        account_count=bills.height,
+        changes=_changes(calculation, totals),
+        account_count=totals.height,
         drawn_buses=rates.height,
         plotly=get_plotlyjs(),
         data={
@@ -173,7 +177,7 @@ def month_report(calculation: Calculation) -> str:
             "system": figures.system_figure(calculation, system_peaks),
             "accounts": [
                 (account, meters, *(f"{amount:,}" for amount in amounts))
-                for account, meters, *amounts in bills.head(MOST_ACCOUNTS).rows()
+                for account, meters, *amounts in bills.rows()
             ],
         },
     )

@@ -105,9 +105,9 @@ def _billed_before(pool: Pool) -> pl.DataFrame:
     """Return the earlier months' lines that a true-up takes back: all, or only the residual."""
     pot = pool.pot
     names = names_in(pot.pot) if pool.method.at_peak else [name_in_pot("network_residual", pot.pot)]
-    lines = pl.concat(stretch.settled.charges.lines for stretch in pool.window.earlier)
+    lines = pl.concat(stretch.settled.charges.scan_lines() for stretch in pool.window.earlier)
     of_pot = lines.filter(pl.col("component").is_in(names), tariff_id=pot.tariff_id)
-    return of_pot.select(*LINE, "amount", pot=pl.lit(pot.pot))
+    return of_pot.select(*LINE, "amount", pot=pl.lit(pot.pot)).collect()
 
 
 def _assess(pool: Pool, steps: pl.DataFrame, required: float) -> Assessment:

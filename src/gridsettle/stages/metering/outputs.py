@@ -1,5 +1,6 @@
 """What the metering stages give to later ones."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -149,9 +150,9 @@ class IntervalsOutput(StageOutput):
         """
         return list(self._stored.result.tables["metering.intervals"])
 
-    def scan_intervals(self) -> pl.LazyFrame:
-        """Open the month's rows of metering.intervals, to be filtered before they are read."""
-        rows = pl.scan_parquet(self._stored.paths("metering.intervals"), glob=False)
+    def scan_intervals(self, files: Sequence[str]) -> pl.LazyFrame:
+        """Open some of `interval_files`, to be filtered before they are read."""
+        rows = pl.scan_parquet(self._stored.store.tables(files), glob=False)
         # A run of an older version has no such column.
         has_profile = "profile" in rows.collect_schema()
         return rows if has_profile else rows.with_columns(profile=pl.lit(None, pl.String))
