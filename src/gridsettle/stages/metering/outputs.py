@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import polars as pl
 
 from gridsettle.engine.stage import StageOutput
 from gridsettle.grid.arrays import Floats
-from gridsettle.metering.connections import active
 from gridsettle.periods import Period
 
 
@@ -128,19 +126,8 @@ class IntervalsOutput(StageOutput):
 
     @cached_property
     def connections(self) -> pl.DataFrame:
-        """The month's connections, in the order of the rows of `energy`."""
+        """The month's connections, in order of meter and time."""
         return self._stored.table("users")
-
-    @cached_property
-    def energy(self) -> ConnectionEnergy:
-        """The kWh and kvarh of all connections at once, which only a small site has room for."""
-        held = active(self.connections, self.period.count)
-        rows = self._stored.table("metering.intervals", ["kwh", "kvarh"])
-        kwh = np.zeros(held.shape)
-        kwh[held] = rows["kwh"].to_numpy()
-        kvarh = np.zeros(held.shape)
-        kvarh[held] = rows["kvarh"].to_numpy()
-        return ConnectionEnergy(self.connections, self.period, kwh, kvarh)
 
     @property
     def interval_files(self) -> list[str]:
