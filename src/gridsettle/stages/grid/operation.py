@@ -9,7 +9,6 @@ import polars as pl
 from gridsettle.grid.arrays import Flags, Floats, Indices
 from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.solve.power_flow import no_positions
-from gridsettle.grid.solve.time_series import energised
 from gridsettle.metering.findings import Flag
 from gridsettle.periods import Period
 from gridsettle.stages.grid.conditions import Conditions
@@ -93,8 +92,12 @@ def _is_brief(share: Floats) -> Flags:
 
 def stranded(block: LoadedBlock) -> Flags:
     """Return, connections by intervals, where there is energy on a bus that has no supply."""
-    live = energised(block.topologies, block.topology_index)
-    return block.meters.carrying & ~live[block.meters.point_of_connection]
+    meters = block.meters
+    dead = ~np.column_stack([topology.ports.energised for topology in block.topologies])
+    cut_off = dead[meters.point_of_connection]
+    if not cut_off.any():
+        return np.zeros(meters.energy.kwh.shape, bool)
+    return meters.carrying & cut_off[:, block.topology_index]
 
 
 def outage_intervals(
