@@ -22,9 +22,10 @@ from gridsettle.allocation.registry import (
     loss_method,
     network_method,
 )
-from gridsettle.billing.charges import Pot, charge_lines, share_rows
+from gridsettle.billing.charges import Pot, share_rows
 from gridsettle.billing.money import Money
 from gridsettle.data_contracts.components import names_in
+from tests.billing.lines import charge_lines
 from tests.grid.test_power_flow import GRIDS, grid_named
 from tests.networks import (
     converted,

@@ -191,12 +191,12 @@ def test_a_meter_that_changes_account_is_billed_to_each_for_its_own_intervals(si
 
 @pytest.mark.usefixtures("solved")
 def test_the_reconciliation_catches_a_lost_cent(site, monkeypatch):
-    def short(*arguments, real=charges.charge_lines):
-        return real(*arguments).with_columns(
+    def short(*arguments, real=charges.listed_parts):
+        yield pl.concat(real(*arguments)).with_columns(
             pl.col("amount") - (pl.int_range(pl.len()) == 0).cast(pl.Int8) * Decimal("0.01")
         )
 
-    monkeypatch.setattr(charges, "charge_lines", short)
+    monkeypatch.setattr(charges, "listed_parts", short)
     assert "every_pot_is_recovered failed" in site.refusal()
     assert not (site.root / "settlement.duckdb").exists()
 
@@ -204,6 +204,6 @@ def test_the_reconciliation_catches_a_lost_cent(site, monkeypatch):
 @pytest.mark.usefixtures("solved")
 def test_the_data_contract_catches_a_repeated_line(site, monkeypatch):
     monkeypatch.setattr(
-        charges, "charge_lines", lambda *a, real=charges.charge_lines: pl.concat([real(*a)] * 2)
+        charges, "listed_parts", lambda *a, real=charges.listed_parts: [pl.concat([*real(*a)] * 2)]
     )
     assert "data_contract failed. billing.charges" in site.refusal()

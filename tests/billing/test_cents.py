@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 
 from gridsettle.allocation.shares import Share
 from gridsettle.billing import customers, ledger
-from gridsettle.billing.charges import Pot, charge_lines, share_rows
+from gridsettle.billing.charges import Pot, share_rows
 from gridsettle.billing.money import Money
+from tests.billing.lines import charge_lines
 
 GRAINS = 10**6
 NAMES = st.sampled_from(["b", "a", "B", "é", "10", "9", ""])

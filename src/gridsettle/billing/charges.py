@@ -77,22 +77,12 @@ def share_rows(shares: Sequence[Share], connections: pl.DataFrame, pot: Pot) -> 
     return pl.concat(frames)
 
 
-def charge_lines(
-    shares: pl.DataFrame, pots: Sequence[Pot], billed_before: pl.DataFrame | None = None
-) -> pl.DataFrame:
-    """Round each pot's shares to lines in cents that add up to it.
-
-    A pot that trues up has the whole year's shares, and its lines in `billed_before` are taken off
-    them.
-    """
-    return pl.concat(listed_parts(rounded_shares(shares, pots, billed_before)))
-
-
 def rounded_shares(
     shares: pl.DataFrame, pots: Sequence[Pot], billed_before: pl.DataFrame | None = None
 ) -> list[pl.LazyFrame]:
-    """Return each pot's lines in cents, and after them the lines that it takes back.
+    """Return each pot's lines in cents that add up to it, and after them those that it takes back.
 
+    A pot that trues up has the whole year's shares, and takes back its lines in `billed_before`.
     They are held in their smallest form, and given their types as they are collected.
     """
     shares = shares.with_columns(pl.col("pot", "tariff_id", *LABELS).cast(pl.Categorical))
