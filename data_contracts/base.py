@@ -5,6 +5,7 @@ Importing pandera takes longer than most commands do, so only validation imports
 
 import math
 import re
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
@@ -44,6 +45,8 @@ POLARS_TYPES: dict[type, pl.DataType] = {
 # The checks of `pandera.Check` that a column may name, in the order in which they are made.
 # `deciding_rows` must know each.
 RULES = ("ne", "gt", "ge", "lt", "le", "isin")
+# pandera changes its global settings while it validates, so threads must take turns.
+_VALIDATING = threading.Lock()
 
 
 class Contract:
@@ -296,7 +299,8 @@ def _failures(schema: "DataFrameSchema", frame: pl.DataFrame) -> list[Violation]
     from pandera.errors import SchemaErrors
 
     try:
-        schema.validate(with_plain_text(frame), lazy=True)
+        with _VALIDATING:
+            schema.validate(with_plain_text(frame), lazy=True)
     except SchemaErrors as errors:
         cases = errors.failure_cases.select("column", "check", "failure_case", "index")
         return [Violation(*case) for case in cases.head(MOST_VIOLATIONS).iter_rows()]

@@ -7,7 +7,7 @@ from pathlib import Path
 from gridsettle.digests import digest
 from gridsettle.engine.code_version import code_digest
 from gridsettle.engine.memory import release_memory
-from gridsettle.engine.pieces import InProcess, PieceExecutor
+from gridsettle.engine.pieces import InProcess, OnThreads, PieceExecutor
 from gridsettle.engine.snapshot import Snapshot
 from gridsettle.engine.tracking import UNTRACKED, Tracker
 from gridsettle.metering.findings import Flag, Piece
@@ -109,6 +109,11 @@ class Inbox:
         """Where pieces of work are done: on the cluster, or else in this process."""
         return self.cluster or InProcess(self.snapshot.store)
 
+    @property
+    def batch_executor(self) -> PieceExecutor:
+        """The same for batches of meters, of which this process has room for more than one."""
+        return self.cluster or OnThreads(self.snapshot.store)
+
     def parts(self, inbox: str) -> list[Part]:
         """Return an inbox's parts by file name, reading any file that is new."""
         if inbox not in self._parts:
@@ -203,7 +208,7 @@ class Inbox:
         delivery = self.snapshot.open(name)
         parts = []
         for file in unpacked(delivery):
-            months = store_delivery(file, inbox, store, self.executor.map)
+            months = store_delivery(file, inbox, store, self.batch_executor.map)
             parts.append(Part(delivery.name, file.name, list(dict.fromkeys(file.notes)), months))
         release_memory()
         store.remember(self.memo_names(name)[-1], [vars(part) for part in parts])

@@ -179,7 +179,7 @@ def _fill_month(inputs: MonthInputs, plan: _Plan) -> tuple[WrittenParts, list[_F
         )
         for first in range(0, len(batches), BATCHES_IN_PIECE)
     )
-    results = list(inputs.inbox.executor.map(_fill, pieces))
+    results = list(inputs.inbox.batch_executor.map(_fill, pieces))
     release_memory()
     written = WrittenParts.joined(parts for parts, _ in results)
     return written, [batch for _, figures in results for batch in figures]

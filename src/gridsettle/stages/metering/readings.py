@@ -114,7 +114,8 @@ def month_of_readings(inputs: MonthInputs) -> MonthOfReadings:
     registers = inputs.once(month_registers)
     holders = _holders(inputs)
     changes = meter_changes(holders, inputs.period)
-    results = list(inputs.inbox.executor.map(sum_batch, _batches(inputs, holders, changes)))
+    batches = _batches(inputs, holders, changes)
+    results = list(inputs.inbox.batch_executor.map(sum_batch, batches))
     # The checks of this month and the next would otherwise go through the readings again.
     remember_totals(inputs, [sha256 for result in results for sha256 in result.totals])
 
