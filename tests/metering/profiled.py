@@ -42,8 +42,7 @@ class Metered:
     def __init__(self, site, month="2016-01"):
         with site.open() as workspace:
             run = workspace.begin(Month.parse(month))
-            intervals = run.output(IntervalsOutput)
-            self.rows = intervals.scan_intervals(intervals.interval_files).collect()
+            self.rows = run.output(IntervalsOutput).scan_intervals().collect()
             self.quarantine = run.output(ReadingsOutput).quarantine
             self.checks = {check.name: check for check in run.done["intervals"].checks}
             self.superseded = workspace.store.get(

@@ -137,9 +137,9 @@ class IntervalsOutput(StageOutput):
         """
         return list(self._stored.result.tables["metering.intervals"])
 
-    def scan_intervals(self, files: Sequence[str]) -> pl.LazyFrame:
-        """Open some of `interval_files`, to be filtered before they are read."""
-        rows = pl.scan_parquet(self._stored.store.tables(files), glob=False)
+    def scan_intervals(self, files: Sequence[str] = ()) -> pl.LazyFrame:
+        """Open some of `interval_files`, by default all, to be filtered before they are read."""
+        rows = pl.scan_parquet(self._stored.store.tables(files or self.interval_files), glob=False)
         # A run of an older version has no such column.
         has_profile = "profile" in rows.collect_schema()
         return rows if has_profile else rows.with_columns(profile=pl.lit(None, pl.String))
