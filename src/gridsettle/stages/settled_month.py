@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
+from gridsettle.engine.pieces import PieceExecutor
 from gridsettle.engine.stage import StageOutput, Stored
 from gridsettle.periods import Month, Period
 from gridsettle.stages.allocation.outputs import (
@@ -28,10 +29,14 @@ from gridsettle.warehouse.store import Store
 
 @dataclass(frozen=True, eq=False)
 class SettledMonth:
-    """The outputs of a run, by stage. Nothing is read from the store until it is used."""
+    """The outputs of a run, by stage. Nothing is read from the store until it is used.
+
+    `executor` works on its pieces, if not this process.
+    """
 
     store: Store
     run: RunRecord
+    executor: PieceExecutor | None = None
 
     @property
     def month(self) -> Month:
@@ -103,4 +108,4 @@ class SettledMonth:
 
     def _stored(self, output_class: type[StageOutput]) -> Stored:
         result = self.run.stages[output_class.stage_name]
-        return Stored(self.store, self.month, self.period, result)
+        return Stored(self.store, self.month, self.period, result, self.executor)

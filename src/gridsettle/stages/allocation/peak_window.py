@@ -1,6 +1,6 @@
 """The months that share their peaks: those of a tariff year under one tariff version."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gridsettle.digests import digest
 from gridsettle.engine.month_inputs import MonthInputs
@@ -25,7 +25,7 @@ class EarlierStretch(Stretch):
 
     def opened(self) -> SolvedMonth:
         """Return a fresh view of the month, so that a year's arrays do not pile up in memory."""
-        return SettledMonth(self.settled.store, self.settled.run).solved
+        return replace(self.settled).solved
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _stretch(inputs: MonthInputs, month: Month, part: TariffPart) -> EarlierStre
     parts = parts_of(period, inputs.snapshot.tariffs)
     covered = next(other for other in parts if other.tariff.id == tariff.id)
     applied = [(used.tariff_id, used.applies_from) for used in record.tariffs] if record else []
-    settled = SettledMonth(inputs.snapshot.store, record) if record else None
+    settled = SettledMonth(inputs.snapshot.store, record, inputs.inbox.executor) if record else None
     if (
         not settled
         or settled.period != period
