@@ -9,9 +9,10 @@ import polars as pl
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.grid.arrays import Flags, Indices
 from gridsettle.metering.findings import Flag
+from gridsettle.readers.network.columns import model_tables
 from gridsettle.stages.grid.cutting import Cut, cut_month, with_sections
 from gridsettle.stages.grid.device_positions import DevicePositions, measured_positions
-from gridsettle.stages.grid.network_parts import model_tables, month_parts
+from gridsettle.stages.grid.network_parts import month_parts
 from gridsettle.stages.grid.operation import Operation, has_brief_closings, outage_intervals
 from gridsettle.stages.grid.piece_energy import FIRST_ROW, IntervalFiles, is_scattered, regroup
 from gridsettle.stages.grid.recent import Recent

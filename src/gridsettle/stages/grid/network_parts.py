@@ -9,12 +9,10 @@ from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.model.rows import AnyNetwork, GridRows
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
-from gridsettle.readers.network.columns import SCHEMAS, NetworkColumns, model_tables, models_from
+from gridsettle.readers.network.columns import SCHEMAS, NetworkColumns
 from gridsettle.stages.grid.network_model import models_of, supply_buses_in, tap_changers_in
 from gridsettle.stages.grid.partition import Partition, find_parts
 from gridsettle.warehouse.store import Store
-
-__all__ = ["NetworkParts", "model_tables", "models_from", "month_parts"]
 
 # Few enough that cutting out some parts reads little of the others.
 ROW_GROUP_ROWS = 10_000

@@ -11,9 +11,9 @@ import polars as pl
 from gridsettle.grid.arrays import Floats
 from gridsettle.grid.solve.time_series import GridSeries
 from gridsettle.periods import Month, Period
+from gridsettle.readers.network.columns import models_from
 from gridsettle.stages.grid.conditions import Conditions
 from gridsettle.stages.grid.cutting import blocks_between
-from gridsettle.stages.grid.network_parts import models_from
 from gridsettle.stages.grid.piece_energy import IntervalFiles, block_energy, regrouped_energy
 from gridsettle.stages.grid.recent import PieceKey, Recent
 from gridsettle.stages.grid.section_grid import LoadedBlock, SectionGrid
