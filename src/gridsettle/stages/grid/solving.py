@@ -1,7 +1,7 @@
 """From a month's networks, SCADA and energy to solved power flows, or a refusal."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,13 +24,6 @@ from gridsettle.stages.grid.network_parts import month_parts
 from gridsettle.stages.grid.operation import ACTS_ON_GRID, Operation, outage_intervals, stranded
 from gridsettle.stages.grid.section_grid import LoadedBlock, SectionGrid
 from gridsettle.stages.metering.outputs import ConnectionEnergy, ScadaValues
-
-
-@dataclass(frozen=True, eq=False)
-class MonthSolution:
-    """A whole month's solved grid."""
-
-    grid: GridSeries
 
 
 def network_sources(inputs: MonthInputs) -> dict[str, str]:
@@ -104,7 +97,7 @@ def solve_block(month: Month, block: LoadedBlock) -> GridSeries:
     return grid
 
 
-def solve_month(inputs: MonthInputs, scada: ScadaValues, energy: ConnectionEnergy) -> MonthSolution:
+def solve_month(inputs: MonthInputs, scada: ScadaValues, energy: ConnectionEnergy) -> GridSeries:
     """Solve the month of `inputs` in one piece, for energy that is in memory. Nothing is stored."""
     parts = month_parts(inputs)
     networks = parts.models(parts.buses["part"].unique().to_list())
@@ -115,4 +108,4 @@ def solve_month(inputs: MonthInputs, scada: ScadaValues, energy: ConnectionEnerg
     conditions, _ = operate(section, operation, lambda: [energy])
     block = section.block(energy, conditions)
     require_solvable(block)
-    return MonthSolution(solve_block(inputs.month, block))
+    return solve_block(inputs.month, block)

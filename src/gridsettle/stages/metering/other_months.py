@@ -76,7 +76,7 @@ def residual_kwh(inputs: MonthInputs) -> Floats:
         solved = solve_month(
             inputs, scada, ConnectionEnergy(inputs.connections, period, kwh, kvarh)
         )
-        return solved.grid.system_flows().supply_mw * 1000 * period.interval_hours
+        return solved.system_flows().supply_mw * 1000 * period.interval_hours
 
     # It takes several power flows of the month, and `status` asks for it too.
     arrays = (guessed_kwh, guessed_kvarh, residual, supply_mw)
