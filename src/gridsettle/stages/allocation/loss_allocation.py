@@ -74,8 +74,9 @@ def _pots(
     of_losses, of_energy = site_sums(
         [loss_question(portion, method, tariff.losses.options), Question(portion, _energy_sums)]
     )
-    losses = recovery.with_shared_loss(of_losses, method, loss_cost(portion))
-    loss_pot = pot("losses", loss_cost(portion))
+    cost_of_losses = loss_cost(portion)
+    losses = recovery.with_shared_loss(of_losses, method, cost_of_losses)
+    loss_pot = pot("losses", cost_of_losses)
     if method.yields_surplus:
         surplus_cents = money.to_cents(total(losses)) - loss_pot.cost_cents
         loss_pot = replace(loss_pot, adjustment_cents=surplus_cents)
