@@ -121,7 +121,8 @@ def tracing(network, period, cost, generator_share, percent):
     )
 
 
-def vpx(network, period, cost, percent):
+def vpx(network, period, cost, percent, side=1):
+    """The loads' side, or with -1 the generators'."""
     chosen, buses = busiest(period, percent), len(network.buses)
     sources = sorted({0, *period.point_of_connection[(period.kwh[:, chosen] < 0).any(axis=1)]})
     admittance, fault = series_admittance(network), np.zeros((buses, buses))
@@ -166,11 +167,16 @@ def vpx(network, period, cost, percent):
         forward = standing.from_mw > to_mw(standing)
         slope = np.where(forward, up.from_mw - down.from_mw, to_mw(up) - to_mw(down)) / 2e-3
         slope *= np.minimum(standing.from_mw, to_mw(standing)) < -1e-9
-        for bus in np.flatnonzero(load):
-            added = slope[:, bus] * load[bus] - slope @ (allocation[bus] * factor[bus] / factor)
+        power = load if side == 1 else generation
+        for bus in np.flatnonzero(power):
+            pairs = [(bus, other)[::side] for other in range(buses)]
+            added = sum(
+                allocation[to, by] * (slope[:, to] - slope[:, by] * factor[to] / factor[by])
+                for to, by in pairs
+            )
             added = np.where(added > 1e-9, added, 0)
             total += added
             summed += np.outer(
-                added, np.maximum(mw, 0) * (period.point_of_connection == bus) / load[bus]
+                added, np.maximum(side * mw, 0) * (period.point_of_connection == bus) / power[bus]
             )
     return cost.sum(axis=1)[:, None] * summed / np.maximum(total, 1e-30)[:, None]

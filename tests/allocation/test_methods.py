@@ -49,7 +49,21 @@ def test_methods_agree_with_their_slow_twins(seed, loops):
         assert found == pytest.approx(slow.tracing(network, period, cost, share, percent), abs=1e-6)
     found = by_branch("vpx", period, cost, top_hours_percent=50)
     assert found == pytest.approx(slow.vpx(network, period, cost, 50), rel=1e-4, abs=1e-3)
+    both = by_branch("vpx", period, cost, top_hours_percent=50, generator_share=0.3)
+    of_generators = slow.vpx(network, period, cost, 50, side=-1)
+    assert of_generators.any()
+    assert both == pytest.approx(0.7 * found + 0.3 * of_generators, rel=1e-4, abs=1e-3)
     by_branch("amp_mile_hourly", period, cost), by_branch("commons", period, cost)
+
+
+def test_vpx_with_half_on_generators_and_twice_the_costs_bills_loads_as_before():
+    _, period, cost = random_period(3, loops=1)
+    only_loads = (period.kwh >= 0).all(axis=1)
+    before = by_branch("vpx", period, cost)
+    shared = by_branch("vpx", period, 2 * cost, generator_share=0.5)
+    assert before[:, only_loads].any()
+    assert shared[:, only_loads] == pytest.approx(before[:, only_loads])
+    assert shared[:, ~only_loads].sum() > before[:, ~only_loads].sum()
 
 
 @pytest.mark.parametrize(("seed", "loops"), SEEDS[:4])

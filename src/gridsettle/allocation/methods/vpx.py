@@ -1,9 +1,11 @@
 """The Victorian Power Exchange's method (Rodriguez 2000, 4.3).
 
 Each load is matched with generators by electrical distance, and pays for the flows that this
-transfer adds to. Every load reaches every branch, so the work is dense.
+transfer adds to. Generators pay likewise for theirs (3.3.1). Every load reaches every branch, so
+the work is dense.
 """
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,11 @@ import scipy
 from pydantic import Field
 
 from gridsettle.allocation.inputs import SolvedPeriod
-from gridsettle.allocation.method import Options, from_branches
+from gridsettle.allocation.method import from_branches
 from gridsettle.allocation.methods.flow_graph import NOISE_MW
+from gridsettle.allocation.methods.tracing import GENERATORS, LOADS, SideOptions
 from gridsettle.errors import SettlementError
-from gridsettle.grid.arrays import Complexes, Floats, Indices
+from gridsettle.grid.arrays import Complexes, Floats, Indices, divide_or_zero
 from gridsettle.grid.linear import Factorised
 from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.solve.power_flow import OperatingPoints
@@ -26,7 +29,7 @@ MAX_PAIRS = 50_000_000
 UNSEEN = 1e-9
 
 
-class VpxOptions(Options):
+class VpxOptions(SideOptions):
     """`top_hours_percent` is the part of the intervals that count: those of highest demand."""
 
     top_hours_percent: float = Field(default=10.0, gt=0, le=100)
@@ -80,6 +83,19 @@ def participation(
     return np.where(added > NOISE_MW, added, 0)
 
 
+def generator_participation(
+    by_load: Floats,
+    by_generator: Floats,
+    allocation: Floats,
+    load_factor: Floats,
+    generator_factor: Floats,
+) -> Floats:
+    """Return the same as branches by generators, from the columns of the same allocation."""
+    referred = allocation * load_factor[:, None] / generator_factor
+    added = by_load @ allocation - by_generator * referred.sum(axis=0)
+    return np.where(added > NOISE_MW, added, 0)
+
+
 def _interval(
     points: OperatingPoints,
     column: int,
@@ -88,8 +104,9 @@ def _interval(
     fault: Floats,
     generators: Indices,
     loss_factors: Complexes,
-) -> tuple[Indices, Floats]:
-    """Return the load nodes, and their participation per MW of demand as branches by loads."""
+    sides: Iterable[int],
+) -> Iterator[tuple[int, Indices, Floats]]:
+    """Yield each side, its nodes, and their participation in MW as branches by those nodes."""
     topology = points.topology
     from_mw, to_mw = np.split(points.side_power_mva[:, column].real, 2)
     flowing = np.flatnonzero(np.minimum(from_mw, to_mw) < -NOISE_MW)
@@ -109,15 +126,13 @@ def _interval(
             )
     sensitivity = flow_sensitivities(points, column, sending, np.concatenate([loads, sources]))
     factor = 1 + loss_factors[:, column].real
-    added = np.zeros((len(from_mw), loads.size))
-    added[flowing] = participation(
-        sensitivity[:, : loads.size],
-        sensitivity[:, loads.size :],
-        allocation,
-        factor[loads],
-        factor[sources],
-    )
-    return loads, added / load_mw[loads]
+    by_load, by_generator = np.split(sensitivity, [loads.size], axis=1)
+    for side in sides:
+        nodes = loads if side == LOADS else sources
+        find = participation if side == LOADS else generator_participation
+        added = np.zeros((len(from_mw), nodes.size))
+        added[flowing] = find(by_load, by_generator, allocation, factor[loads], factor[sources])
+        yield side, nodes, added
 
 
 def _require_supported(period: SolvedPeriod, branch_count: int) -> None:
@@ -154,8 +169,10 @@ def _by_branch(
     """Share each branch's cost by participation in its flow: branches by `connections`."""
     _require_supported(period, len(branch_cost))
     period = period.most_loaded(options.top_hours_percent)
-    summed = np.zeros((connections.size, len(branch_cost)))
-    total = np.zeros(len(branch_cost))
+    parts = {LOADS: 1 - options.generator_share, GENERATORS: options.generator_share}
+    sides = [side for side, part in parts.items() if part]
+    summed = {side: np.zeros((connections.size, len(branch_cost))) for side in sides}
+    total = {side: np.zeros(len(branch_cost)) for side in sides}
     faults: dict[Topology, tuple[Indices, Floats]] = {}
     for columns, points in period.grid.blocks():
         topology = points.topology
@@ -168,23 +185,21 @@ def _by_branch(
         mw = period.mva(columns).real
         load_mw, generation_mw = _node_powers(points, nodes, mw)
         factors = period.loss_factors[np.ix_(topology.terminal_of_node, columns)]
+        node_mw = {LOADS: load_mw, GENERATORS: generation_mw}
         for column in range(columns.size):
-            loads, per_mw = _interval(
-                points,
-                column,
-                load_mw[:, column],
-                generation_mw[:, column],
-                fault,
-                generators,
-                factors,
-            )
-            total += per_mw @ load_mw[loads, column]
-            demand_mw = np.maximum(mw[connections, column], 0)
-            drawing = np.flatnonzero(demand_mw)
-            load_of_drawing = np.searchsorted(loads, nodes[connections[drawing]])
-            summed[drawing] += per_mw.T[load_of_drawing] * demand_mw[drawing, None]
-    summed *= np.divide(branch_cost.sum(axis=1), total, out=np.zeros_like(total), where=total > 0)
-    return scipy.sparse.csc_array(summed.T)
+            powers = (load_mw[:, column], generation_mw[:, column])
+            found = _interval(points, column, *powers, fault, generators, factors, sides)
+            for side, paying, added in found:
+                total[side] += added.sum(axis=1)
+                own_mw = np.maximum(side * mw[connections, column], 0)
+                active = np.flatnonzero(own_mw)
+                at_node = nodes[connections[active]]
+                part_of_node = own_mw[active] / node_mw[side][at_node, column]
+                place = np.searchsorted(paying, at_node)
+                summed[side][active] += added.T[place] * part_of_node[:, None]
+    cost = branch_cost.sum(axis=1)
+    amounts = sum(summed[side] * divide_or_zero(parts[side] * cost, total[side]) for side in sides)
+    return scipy.sparse.csc_array(np.transpose(amounts))
 
 
 VPX = from_branches(_by_branch, VpxOptions)
