@@ -108,6 +108,18 @@ NETWORK_COMPONENTS = (
         "Network refund",
         "loss surplus beyond the cost, refunded in proportion to energy",
     ),
+    MethodComponent(
+        "network_own_peak",
+        "cost shared by each meter's own highest demand",
+        "Network, on your own peak",
+        "for your meter's highest power in any interval, split among those who held it",
+    ),
+    MethodComponent(
+        "network_energy",
+        "the part of the cost that energy_share puts on energy",
+        "Network, on energy",
+        "the part of its cost that is shared in proportion to energy",
+    ),
     *(component for method in NETWORK_METHODS.values() for component in method.components),
 )
 

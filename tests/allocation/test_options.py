@@ -24,7 +24,8 @@ def network_rule(method, more=""):
     [
         ("tracing", "generator_share = 1", {"generator_share": 1, "top_hours_percent": 100}),
         ("commons", "", {"top_hours_percent": 100}),
-        ("vpx", "", {"top_hours_percent": 10}),
+        ("vpx", "", {"generator_share": 0, "top_hours_percent": 10}),
+        ("own_peak", "", {"energy_share": 0}),
         ("long_term", "robustness = 0.65", {"robustness": 0.65}),
         ("dam", "", {}),
     ],
@@ -43,6 +44,13 @@ def test_a_method_has_its_own_options_and_defaults(method, more, expected):
         ("tracing", "generator_shar = 1", "Did you mean 'generator_share'"),
         ("commons", "generator_share = 1", "commons has no generator_share"),
         ("dam", "robustness = 1", "dam has no robustness"),
+        ("own_peak", "energy_share = 1.5", "less than or equal to 1"),
+        (
+            "own_peak",
+            "peak_count = 2",
+            "peak_count needs a method that bills at the network's peak",
+        ),
+        ("dam", '[pools.common_service]\nmethod = "own_peak"\nenergy_share = 0.5', "as one line"),
         ("long_term", "", "long_term needs a robustness"),
         ("dam", "[pools.common_service]\ntop_hours_percent = 5", "postage_energy has no top_hours"),
     ],

@@ -49,7 +49,7 @@ def test_a_change_in_mid_month_splits_it_and_each_part_recovers_its_share(site):
         (
             "2016-03-01",
             tariff(network="postage_energy", id="u", start="2016-03-01", more=YEAR),
-            "needs a method that bills at the peak",
+            "needs a method that bills at the network's peak",
         ),
     ],
     ids=range(4),

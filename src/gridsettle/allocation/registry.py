@@ -52,6 +52,7 @@ LOSS_OPTIONS: dict[str, type[Options]] = {
 }
 NETWORK_OPTIONS: dict[str, type[Options]] = {
     **{name: method.options for name, method in NETWORK_METHODS.items()},
+    postage.OWN_PEAK: postage.MixOptions,
     long_term.LONG_TERM: long_term.LongTermOptions,
 }
 

@@ -138,8 +138,8 @@ class NetworkRule(_NetworkKeys):
             if is_given:
                 with_peak = [name for name, known in NETWORK_METHODS.items() if known.has_peak]
                 raise ValueError(
-                    f"{key} needs a method that bills at the peak, not {self.method}. Remove it, "
-                    f"or choose one of {', '.join(with_peak)}"
+                    f"{key} needs a method that bills at the network's peak, not {self.method}. "
+                    f"Remove it, or choose one of {', '.join(with_peak)}"
                 )
         return self
 
@@ -147,4 +147,12 @@ class NetworkRule(_NetworkKeys):
 class PostageRule(NetworkRule):
     """How a pool without a location is shared."""
 
-    method: Literal["postage_energy", "postage_peak"] = "postage_energy"
+    method: Literal["postage_energy", "postage_peak", "own_peak"] = "postage_energy"
+
+    @model_validator(mode="after")
+    def _has_one_unit(self) -> Self:
+        if self._given_options().get("energy_share"):
+            raise ValueError(
+                "This pool is billed as one line, so it has no energy_share. Remove it"
+            )
+        return self

@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from gridsettle.allocation.methods.long_term import LONG_TERM
+from gridsettle.allocation.methods.postage import OWN_PEAK
 from gridsettle.billing.asset_register import BRANCH_POOLS, DIRECT_POOLS
 from gridsettle.billing.charges import Pot, pot_rows
 from gridsettle.billing.costs import total_cost
@@ -34,6 +35,7 @@ from gridsettle.stages.allocation.cost_steps import cost_steps, costs_digest, ta
 from gridsettle.stages.allocation.edition_effect import moved_by_latest_edition
 from gridsettle.stages.allocation.outputs import LossAllocationOutput, NetworkAllocationOutput
 from gridsettle.stages.allocation.own_assets import to_own_meters
+from gridsettle.stages.allocation.own_peaks import by_own_peaks
 from gridsettle.stages.allocation.peak_window import Window, window_of, window_sources
 from gridsettle.stages.allocation.pool_billing import by_energy, by_method
 from gridsettle.stages.allocation.set_prices import at_set_prices, prices_of
@@ -133,6 +135,8 @@ def _bill_pool(inputs: MonthInputs, pool: Pool) -> BilledPool:
         return to_own_meters(pool)
     if pool.pot.pot == "carry_over":
         return by_energy(pool)
+    if pool.rule.method == OWN_PEAK:
+        return by_own_peaks(pool)
     if pool.rule.method == LONG_TERM:
         (part,) = (part for part in inputs.tariff_parts if part.tariff.id == pool.tariff.id)
         priced, rows = at_set_prices(inputs, pool.window.current, part, pool.pot)

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from gridsettle.allocation import recovery, residuals
+from gridsettle.allocation.methods.postage import MixOptions
 from gridsettle.allocation.residuals import Measure, Use
 from gridsettle.allocation.shares import total
 from gridsettle.allocation.sums import Sums
@@ -41,24 +42,42 @@ def by_method(pool: Pool, every: int = 1) -> BilledPool:
     method = pool.method
     if window.closes and method.at_peak:
         pot, steps, required_cents = _whole_year(window, pot, steps)
-    required = pot.money.to_amount(max(required_cents, 0))
+    stretches = window.billed if method.at_peak else [window.current]
+    on_energy, required = energy_part(pool, stretches, required_cents)
     assessment = _assess(pool, steps, required)
-    refund = []
-    if required_cents < 0:
-        stretches = window.billed if method.at_peak else [window.current]
-        refund.append(_energy_lines(pool, stretches, "network_refund", required_cents))
     if method.has_peak:
-        return _with_peaks(pool, pot, assessment, required, refund, every)
+        return _with_peaks(pool, pot, assessment, required, on_energy, every)
 
     sums = _all_intervals(assessment, every, method.residual)
     sharing = pool.sharing(window.current.hours_held)
     shares = recovery.with_residual(sums, method, required, sharing)
     lines = Lines(shares, window.current.solved.connections)
-    return replace(BilledPool.of(pool, pot, [lines, *refund]), assessment=assessment)
+    return replace(BilledPool.of(pool, pot, [lines, *on_energy]), assessment=assessment)
+
+
+def energy_part(
+    pool: Pool, stretches: Sequence[Stretch], required_cents: int
+) -> tuple[list[Lines], float]:
+    """Return the lines that go by energy whatever the method, and the amount that they leave it.
+
+    Those are the refund of a surplus beyond the cost, or else the tariff's `energy_share`.
+    """
+    if required_cents < 0:
+        return [_energy_lines(pool, stretches, "network_refund", required_cents)], 0
+    options = pool.rule.options
+    energy_share = options.energy_share if isinstance(options, MixOptions) else 0
+    energy_cents = round(required_cents * energy_share)
+    lines = [_energy_lines(pool, stretches, "network_energy", energy_cents)] if energy_share else []
+    return lines, pool.pot.money.to_amount(required_cents - energy_cents)
 
 
 def _with_peaks(
-    pool: Pool, pot: Pot, assessment: Assessment, required: float, refund: list[Lines], every: int
+    pool: Pool,
+    pot: Pot,
+    assessment: Assessment,
+    required: float,
+    on_energy: list[Lines],
+    every: int,
 ) -> BilledPool:
     """Bill a method that sets all its charges at peaks, or only its residual."""
     window = pool.window
@@ -76,7 +95,7 @@ def _with_peaks(
     charges = peak_charges(pool, assessment, amount)
     months = {*assessment.months, *(peak.month for peak in assessment.peaks)}
     return replace(
-        BilledPool.of(pool, pot, [*lines, charges.lines, *refund]),
+        BilledPool.of(pool, pot, [*lines, charges.lines, *on_energy]),
         assessment=assessment,
         billed_before=billed_before,
         notes=too_few_days(assessment, rule),
