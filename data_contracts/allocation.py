@@ -54,6 +54,19 @@ class CostSteps(Contract):
         unique = ["tariff_id", "pool", "element_id", "first"]
 
 
+class OwnerCosts(Contract):
+    """One row per tariff version, pot of network cost and owner. Each pot has a null owner too."""
+
+    tariff_id: str = column("The tariff version.")
+    pot: str = one_of("The cost.", POTS)
+    owner: str = optional("Who owns the assets.")
+    cost: float = column("What they cost, unrounded and before any offset.")
+
+    class Config:
+        name = "owner_costs"
+        unique = ["tariff_id", "pot", "owner"]
+
+
 class AssessedCosts(CostSteps):
     """The cost steps that a network method was given, after any surplus offset.
 

@@ -69,3 +69,20 @@ class GeneratorRevenue(Monthly):
 
     class Config:
         name = "analysis.generator_revenue"
+
+
+class ZoneCharges(Monthly):
+    """One row per month and zone of meters.csv. They add up to billing.charges.
+
+    A meter that changes zone within a month, and stays in its account, counts in the later one.
+    """
+
+    zone: str = optional("The zone. Null for the meters without one.")
+    meters: int = column("How many of its meters have a charge line.")
+    energy: Decimal = money("Energy, with unaccounted energy.")
+    losses: Decimal = money("The loss_ components.")
+    network: Decimal = money("The network_ components.")
+    total: Decimal = money("All of its lines.")
+
+    class Config:
+        name = "analysis.zone_charges"

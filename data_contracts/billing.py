@@ -167,3 +167,31 @@ class Reconciliation(PotBalances):
 
     class Config:
         name = "billing.reconciliation"
+
+
+class OwnerBalances(Monthly):
+    """The owners' revenue in one calculation, before a run claims it."""
+
+    pot: str = one_of("The pot of network cost.", POTS)
+    owner: str = optional("As in costs.csv or assets.csv. Null for costs that have none.")
+    cost: Decimal = money("What its assets in the pot cost in the month.")
+    adjustment: Decimal = money("Its part of the loss surplus that was taken off the pot.")
+    collected: Decimal = money("Its part of the pot's charge lines.")
+    currency: str = column("The site's currency.")
+
+    class Config:
+        name = "billing.owner_revenue"
+        unique = ["month", "pot", "owner"]
+
+
+class OwnerRevenue(OwnerBalances):
+    """One row per month, pot and owner of assets, for the latest calculation.
+
+    A pot's row in billing.reconciliation is split by its owners' costs, to the cent. A month that
+    was settled by a release without this table has no rows.
+    """
+
+    run_id: str = column(RUN_ID)
+
+    class Config:
+        name = "billing.owner_revenue"

@@ -171,6 +171,10 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
         "collected": ("billing.charges:amount", "billing.charges:component"),
         "difference": ("billing.reconciliation:collected", "billing.reconciliation:required"),
     },
+    "billing.owner_revenue": {
+        name: (f"billing.reconciliation:{name}", "costs.csv:owner", *ASSET_COSTS)
+        for name in ("cost", "adjustment", "collected")
+    },
 }
 
 

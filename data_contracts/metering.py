@@ -137,6 +137,7 @@ class Connections(Monthly):
     phases: str = optional("As in meters.csv.")
     profile: str = optional("As in meters.csv.")
     class_: str = optional("As in meters.csv.", alias="class")
+    zone: str = optional("As in meters.csv.")
 
     class Config:
         name = "metering.meters"

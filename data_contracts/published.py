@@ -21,6 +21,7 @@ COPIED: tuple[type[Contract], ...] = (
     billing.Issues,
     billing.Closings,
     billing.Reconciliation,
+    billing.OwnerRevenue,
     billing.Components,
     lineage.Runs,
     lineage.Tariffs,
@@ -64,6 +65,7 @@ DERIVED: tuple[type[Contract], ...] = (
     analysis.EstimatedShare,
     analysis.BranchLoading,
     analysis.GeneratorRevenue,
+    analysis.ZoneCharges,
 )
 PUBLISHED = (*COPIED, *VIEWED, *DERIVED)
 

@@ -56,7 +56,12 @@ class Meters(Contract):
         "What an unmetered supply is deemed to use in a year, or the estimate for a profiled "
         "meter's time that no reading covers yet. Injection is negative."
     )
-    class_: str = lenient("Free text, by which meters are grouped.", alias="class")
+    class_: str = lenient(
+        "Free text, by which loss factors and rates are grouped. Blank: its bus's nominal voltage, "
+        "like 20 kV.",
+        alias="class",
+    )
+    zone: str = lenient("Free text, by which analysis.zone_charges adds up the charges.")
 
     class Config:
         name = "meters.csv"
@@ -91,12 +96,16 @@ class DatedProfile(Contract):
         name = "profiles/dated.csv"
 
 
+OWNER = "Free text, by which billing.owner_revenue splits what is collected."
+
+
 class Costs(Contract):
     """One row for each branch, and one more each time its cost changes."""
 
     branch_id: str = column("The branch in the network model.")
     annual_cost: float = column("A full year's cost, in the site's currency.", ge=0, lt=1e13)
     valid_from: datetime = instant("When this cost starts. Blank: always.", nullable=True)
+    owner: str = lenient(OWNER)
 
     class Config:
         name = "costs.csv"
@@ -134,6 +143,7 @@ class Assets(Contract):
     meter_id: str = optional("Who pays for an entry or exit asset.")
     valid_from: datetime = instant("When the row starts to hold. Blank: always.", nullable=True)
     valid_to: datetime = instant("When it stops, excluded. Blank: never.", nullable=True)
+    owner: str = lenient(OWNER)
 
     class Config:
         name = "assets.csv"

@@ -18,6 +18,7 @@ COLUMNS = (
     "meter_id",
     "valid_from",
     "valid_to",
+    "owner",
 )
 
 

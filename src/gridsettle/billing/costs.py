@@ -44,7 +44,7 @@ def split_among_branches(parts: pl.DataFrame) -> pl.DataFrame:
 
 
 def annual_costs(register: Register, assets: pl.DataFrame, moment: Moment) -> pl.DataFrame:
-    """Return pool, element_id and annual_cost, for the `assets` that are in force."""
+    """Return pool, element_id, owner and annual_cost, for the `assets` that are in force."""
     parts = _on_branches(register, assets, moment)
     located = pl.col("pool").is_in(BRANCH_POOLS)
     in_model = pl.col("asset_id").is_in(parts["asset_id"].implode())
@@ -65,14 +65,14 @@ def annual_costs(register: Register, assets: pl.DataFrame, moment: Moment) -> pl
     )
     rows = pl.concat(
         [
-            on_branches.select("pool", "annual_cost", element_id="branch_id"),
-            assets.filter(~located).select("pool", "annual_cost", element_id="meter_id"),
+            on_branches.select("pool", "owner", "annual_cost", element_id="branch_id"),
+            assets.filter(~located).select("pool", "owner", "annual_cost", element_id="meter_id"),
         ]
     )
     return (
-        rows.group_by("pool", "element_id")
+        rows.group_by("pool", "element_id", "owner")
         .agg(pl.col("annual_cost").sort().sum())
-        .sort("pool", "element_id")
+        .sort("pool", "element_id", "owner")
     )
 
 
@@ -163,3 +163,17 @@ def cost_matrix(steps: pl.DataFrame, ids: list[str], intervals: slice) -> Floats
 def total_cost(steps: pl.DataFrame) -> float:
     """Return the cost of all steps over all their intervals."""
     return float((steps["cost"] * (steps["stop"] - steps["first"])).to_numpy().sum())
+
+
+def without_owners(owned: pl.DataFrame) -> pl.DataFrame:
+    """Add up the steps of an element's owners, to `STEPS`."""
+    key = [name for name in STEPS if name != "cost"]
+    return owned.group_by(key, maintain_order=True).agg(pl.col("cost").sum()).select(*STEPS)
+
+
+def by_owner(owned: pl.DataFrame) -> pl.DataFrame:
+    """Return each owner's cost in some steps. There is always a row for the null owner."""
+    whole = owned.select("owner", cost=pl.col("cost") * (pl.col("stop") - pl.col("first")))
+    nobody = pl.DataFrame([(None, 0.0)], whole.schema, orient="row")
+    summed = pl.concat([nobody, whole]).group_by("owner").agg(pl.col("cost").sort().sum())
+    return summed.sort("owner")

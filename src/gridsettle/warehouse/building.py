@@ -18,6 +18,7 @@ from gridsettle.data_contracts.billing import (
     Components,
     Issues,
     Ledger,
+    OwnerRevenue,
     Reconciliation,
     component_rows,
 )
@@ -111,7 +112,7 @@ class Builder:
         rows: dict[type[Contract], pl.DataFrame | _Change] = {**self._lineage_rows(held)}
         if Studies in rows:
             rows |= {contract: self._study_rows(contract) for contract in OF_THE_LATEST}
-        for contract in (Charges, Reconciliation):
+        for contract in (Charges, Reconciliation, OwnerRevenue):
             rows[contract] = self._change_of_runs(describe(contract).name, held)
         new_issues = catalog.issues[len(held.issues) if held else 0 :]
         rows[Ledger] = _Change([from_files([file_of(self.store, issue)]) for issue in new_issues])
@@ -147,7 +148,8 @@ class Builder:
         added = []
         for run in self._latest:
             hashes = run.tables(name)
-            if run.run_id not in held_runs and self._are_intact(hashes, f"{name} of {run.month}"):
+            is_new = bool(hashes) and run.run_id not in held_runs
+            if is_new and self._are_intact(hashes, f"{name} of {run.month}"):
                 source = from_files(map(self.store.table_path, hashes))
                 added.append(f"SELECT *, {sql.literal(run.run_id)} AS run_id {source}")
         return _Change(added, sorted(held_runs - set(self.catalog.latest.values())))

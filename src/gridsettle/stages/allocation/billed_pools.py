@@ -24,12 +24,16 @@ from gridsettle.stages.allocation.stretches import Stretch
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """A pot of network cost under one tariff version, and the cost steps that make it up."""
+    """A pot of network cost under one tariff version, and the cost steps that make it up.
+
+    `owners` has each owner, and the cost of its assets among those.
+    """
 
     tariff: Tariff
     window: Window
     pot: Pot
     steps: pl.DataFrame
+    owners: pl.DataFrame
 
     @property
     def rule(self) -> NetworkRule:

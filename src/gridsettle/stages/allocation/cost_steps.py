@@ -28,8 +28,11 @@ def _in_force(inputs: MonthInputs) -> tuple[pl.DataFrame, pl.DataFrame]:
 
 
 def costs_digest(inputs: MonthInputs) -> str:
-    """Hash the month's part of the asset register."""
-    return digest([frame_digest(frame) for frame in inputs.once(_in_force)])
+    """Hash the month's part of the asset register. One without owners keeps its earlier hash."""
+    assets, branches = inputs.once(_in_force)
+    if not assets["owner"].count():
+        assets = assets.drop("owner")
+    return digest([frame_digest(assets), frame_digest(branches)])
 
 
 def _legs(model: Model) -> pl.DataFrame:
@@ -83,7 +86,7 @@ def tariff_year(inputs: MonthInputs, part: TariffPart) -> Period:
 
 
 def cost_steps(inputs: MonthInputs, power_flow: PowerFlowOutput, part: TariffPart) -> pl.DataFrame:
-    """Return each element's cost per interval, with a new step wherever it may change."""
+    """Return `STEPS` for each element and `owner`, with a new one wherever a cost may change."""
     assets, _ = inputs.once(_in_force)
     period = inputs.period
     revenue = part.tariff.revenue
@@ -122,4 +125,4 @@ def cost_steps(inputs: MonthInputs, power_flow: PowerFlowOutput, part: TariffPar
     steps = pl.concat(frames, how="diagonal_relaxed").with_columns(
         cost=pl.col("annual_cost") / tariff_year(inputs, part).count
     )
-    return steps.select(pl.col(name).cast(dtype) for name, dtype in STEPS.items())
+    return steps.select(*(pl.col(name).cast(dtype) for name, dtype in STEPS.items()), "owner")

@@ -9,12 +9,13 @@ from gridsettle.allocation.methods.long_term import LONG_TERM
 from gridsettle.allocation.methods.postage import OWN_PEAK
 from gridsettle.billing.asset_register import BRANCH_POOLS, DIRECT_POOLS
 from gridsettle.billing.charges import Pot, pot_rows
-from gridsettle.billing.costs import total_cost
+from gridsettle.billing.costs import by_owner, total_cost, without_owners
 from gridsettle.billing.money import Money
 from gridsettle.data_contracts.allocation import (
     AssessedCosts,
     BilledBefore,
     CostSteps,
+    OwnerCosts,
     Pots,
     Shares,
 )
@@ -116,8 +117,8 @@ def _pools(
     for part in inputs.tariff_parts:
         tariff = part.tariff
         window = window_of(inputs, solved, part)
-        steps = cost_steps(inputs, solved.power_flow, part)
-        steps = steps.with_columns(tariff_id=pl.lit(tariff.id))
+        owned = cost_steps(inputs, solved.power_flow, part)
+        steps = without_owners(owned).with_columns(tariff_id=pl.lit(tariff.id))
         cost_so_far = _year_so_far(inputs, part, steps) | cost_so_far
         cents = _pool_cents(steps, window, cost_so_far, money)
         surplus_cents = loss_allocation.pot("losses", tariff.id).adjustment_cents
@@ -126,7 +127,8 @@ def _pools(
             pot = Pot(tariff.id, name, cost_cents, -offsets.get(name, 0), decimals=money.decimals)
             on_the_year = name != "carry_over" and tariff.rule_of(name).peak_window == "year"
             own_window = window if on_the_year else window.month_alone
-            yield Pool(tariff, own_window, pot, steps.filter(pool=name))
+            owners = by_owner(owned.filter(pool=name))
+            yield Pool(tariff, own_window, pot, steps.filter(pool=name), owners)
 
 
 def _bill_pool(inputs: MonthInputs, pool: Pool) -> BilledPool:
@@ -170,6 +172,12 @@ def _tables(pools: list[BilledPool]) -> dict[type[Contract] | str, pl.DataFrame]
         Shares: pl.concat(rows for billed in pools for rows in billed.shares),
         Pots: pot_rows(billed.pot for billed in pools),
         CostSteps: pl.concat(billed.pool.steps for billed in pools),
+        OwnerCosts: pl.concat(
+            billed.pool.owners.with_columns(
+                tariff_id=pl.lit(billed.pot.tariff_id), pot=pl.lit(billed.pot.pot)
+            )
+            for billed in pools
+        ),
         AssessedCosts: pl.concat(assessed) if assessed else pl.DataFrame(),
         BilledBefore: pl.concat(billed_before) if billed_before else pl.DataFrame(),
     }
@@ -203,6 +211,6 @@ STAGE = Stage(
     "Each meter's unrounded share of each pool of network cost, net of any loss surplus.",
     compute_network_allocation,
     _sources,
-    contracts=(Shares, Pots, CostSteps, AssessedCosts, BilledBefore),
+    contracts=(Shares, Pots, CostSteps, OwnerCosts, AssessedCosts, BilledBefore),
     own_checks=CHECKS,
 )

@@ -55,6 +55,12 @@ class NetworkAllocationOutput(AllocationOutput):
         return self._stored.table("costs")
 
     @property
+    def owner_costs(self) -> pl.DataFrame | None:
+        """The rows of `OwnerCosts`, which a run of an older version lacks."""
+        stored = self._stored
+        return stored.table("owner_costs") if stored.has_table("owner_costs") else None
+
+    @property
     def moved_by_edition(self) -> int | None:
         """What the latest edition would move between accounts, in whole units, if material."""
         return self._stored.facts.get("moved_by_edition")

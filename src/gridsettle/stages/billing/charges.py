@@ -9,7 +9,13 @@ import polars as pl
 
 from gridsettle import sql
 from gridsettle.billing.charges import Pot, listed_parts, pot_rows, rounded_shares
-from gridsettle.data_contracts.billing import ChargeLines, PotBalances, component_rows
+from gridsettle.billing.owners import owner_revenue
+from gridsettle.data_contracts.billing import (
+    ChargeLines,
+    OwnerBalances,
+    PotBalances,
+    component_rows,
+)
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Check, Computed, Stage
 from gridsettle.engine.table_parts import write_parts
@@ -63,8 +69,12 @@ def compute_reconciliation(
         f"{pot} requires {required} and collects {collected}"
         for pot, required, collected in balances.select("pot", "required", "collected").iter_rows()
     )
+    currency = pl.lit(inputs.settings.currency)
+    owners = pl.DataFrame()
+    if (owner_costs := network_allocation.owner_costs) is not None:
+        owners = owner_revenue(balances, owner_costs, pots[0].money).with_columns(currency=currency)
     return Computed(
-        {PotBalances: balances.with_columns(currency=pl.lit(inputs.settings.currency))},
+        {PotBalances: balances.with_columns(currency=currency), OwnerBalances: owners},
         checks={RECOVERY: (is_recovered(balances, pots), f"{detail}.")},
     )
 
@@ -98,8 +108,9 @@ CHARGES = Stage(
 )
 RECONCILIATION = Stage(
     ReconciliationOutput,
-    "Each cost pot, required against collected, summed from the stored charge lines.",
+    "Each cost pot, required against collected, summed from the stored charge lines, and split "
+    "among the owners of its assets.",
     compute_reconciliation,
-    contracts=(PotBalances,),
+    contracts=(PotBalances, OwnerBalances),
     own_checks=(RECOVERY,),
 )
