@@ -151,7 +151,8 @@ class PotBalances(Monthly):
     required: Decimal = money("cost plus adjustment.")
     collected: Decimal = money("The sum of its charge lines.")
     difference: Decimal = money(
-        "collected less required. Zero, except under long_term, whose prices are set in advance."
+        "collected less required. Zero, except under long_term, factors and rates, which are set "
+        "in advance."
     )
     currency: str = column("The site's currency.")
 

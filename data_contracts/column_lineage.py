@@ -37,6 +37,8 @@ SCADA = "metering.scada_intervals:value"
 SUPPLY = "grid.system_intervals:supply_mw"
 MEASURED_SUPPLY = "metering.supply_readings:kwh"
 LOSS = "grid.system_intervals:loss_mw"
+# The table, and what gives the classes and the bands.
+PUBLISHED_RATES = ("rates/*:*", "meters.csv:class", NETWORK, SETTINGS)
 LONG_TERM = "planning.long_term_prices"
 BUS_FACTORS = ("grid.bus_intervals:loss_factor_p", "grid.bus_intervals:loss_factor_q")
 FACTORS = (*BUS_FACTORS, "grid.meter_intervals:loss_factor_p", "grid.meter_intervals:loss_factor_q")
@@ -116,6 +118,7 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
             "grid.system_intervals:unaccounted_mw",
             *ASSET_COSTS,
             TARIFF,
+            *PUBLISHED_RATES,
         ),
         "amount": (
             *ENERGY,
@@ -131,6 +134,7 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
             "asset_branches.csv:*",
             TARIFF,
             "planning/prices.csv:*",
+            *PUBLISHED_RATES,
         ),
     },
     "planning.long_term_prices": {

@@ -61,7 +61,7 @@ LOSS_COMPONENTS = (
     ),
     MethodComponent(
         "loss_use",
-        "locational losses by Z-bus or tracing",
+        "losses by Z-bus, by tracing or at published factors",
         "Losses",
         "your part of what the lines and transformers lose",
         locational=True,
@@ -119,6 +119,24 @@ NETWORK_COMPONENTS = (
         "the part of the cost that energy_share puts on energy",
         "Network, on energy",
         "the part of its cost that is shared in proportion to energy",
+    ),
+    MethodComponent(
+        "network_rate_withdrawal",
+        "withdrawal at published rates",
+        "Network, on withdrawal",
+        "at the published rate of each time band",
+    ),
+    MethodComponent(
+        "network_rate_injection",
+        "injection at published rates",
+        "Network, on injection",
+        "at the published rate of each time band",
+    ),
+    MethodComponent(
+        "network_rate_reactive",
+        "reactive energy at published rates",
+        "Network, on reactive energy",
+        "at the published rate of each time band",
     ),
     *(component for method in NETWORK_METHODS.values() for component in method.components),
 )

@@ -9,6 +9,7 @@ from gridsettle.data_contracts import (
     network_files,
     planning,
     planning_files,
+    rates,
     registry,
     usage,
 )
@@ -77,6 +78,7 @@ SITE_FILES: tuple[type[Contract], ...] = (
     registry.Assets,
     registry.AssetBranches,
     registry.ScadaTags,
+    rates.RateTable,
     *network_files.NETWORK_TABLES.values(),
     planning_files.Periods,
     planning_files.Branches,

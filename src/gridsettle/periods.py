@@ -112,6 +112,10 @@ class Period:
             day = following
         return numbers
 
+    def local_starts(self) -> list[datetime]:
+        """Return the start of each interval on the local clock."""
+        return [self.instant(index).astimezone(self.zone) for index in range(self.count)]
+
     def instant(self, index: SupportsInt) -> datetime:
         """Return the start of an interval, in UTC."""
         return self.start + int(index) * self.step

@@ -9,6 +9,7 @@ from gridsettle.allocation.methods import (
     long_term,
     marginal,
     postage,
+    published,
     tracing,
     vpx,
     zbus,
@@ -48,12 +49,14 @@ REVISED_NETWORK_METHODS: dict[str, NetworkMethod[Any]] = {
 
 # Every name that a tariff may give, with the options that it may then set.
 LOSS_OPTIONS: dict[str, type[Options]] = {
-    name: method.options for name, method in LOSS_METHODS.items()
+    **{name: method.options for name, method in LOSS_METHODS.items()},
+    published.FACTORS: published.TableOptions,
 }
 NETWORK_OPTIONS: dict[str, type[Options]] = {
     **{name: method.options for name, method in NETWORK_METHODS.items()},
     postage.OWN_PEAK: postage.MixOptions,
     long_term.LONG_TERM: long_term.LongTermOptions,
+    published.RATES: published.RatesOptions,
 }
 
 

@@ -13,6 +13,7 @@ from gridsettle.errors import SettlementError
 from gridsettle.metering.connections import connections_in
 from gridsettle.metering.scada import Tag, tags_in
 from gridsettle.periods import Month, Period
+from gridsettle.site.bands import MonthBands
 from gridsettle.site.settings import Settings
 from gridsettle.site.tariffs import TariffPart, parts_of
 from gridsettle.warehouse.catalog import RunRecord
@@ -61,6 +62,11 @@ class MonthInputs:
                 f"No meter is registered in {self.month}.", "Add its meters.", "meters.csv"
             )
         return connections
+
+    @cached_property
+    def bands(self) -> MonthBands:
+        """The time band of each interval."""
+        return self.settings.bands_in(self.period)
 
     @cached_property
     def tags(self) -> list[Tag]:

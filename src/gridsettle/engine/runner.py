@@ -13,6 +13,7 @@ from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.stage import Stage, StageOutput, Stored, upstream_of
 from gridsettle.engine.storing import store_result
 from gridsettle.errors import SettlementError
+from gridsettle.site.folder import RATES_FOLDER
 from gridsettle.site.study import PRICE_LIST
 from gridsettle.warehouse.catalog import AppliedTariff, RunRecord, Severity, StageResult
 
@@ -132,7 +133,7 @@ class MonthRun:
                 for name, file in snapshot.files.items()
                 if name in inputs.consulted
                 or name == PRICE_LIST
-                or not name.startswith(("inbox/", "planning/"))
+                or not name.startswith(("inbox/", "planning/", f"{RATES_FOLDER}/"))
             },
             notes={
                 name: list(dict.fromkeys(notes))

@@ -143,6 +143,10 @@ class Snapshot:
         """Return the rows of a table that the site must have, and its file's name."""
         if not (name := self.table_name(stem)):
             raise SettlementError(f"There is no {stem}.csv.", "Add it to the site's folder.")
+        return self.records_in(name, contract), name
+
+    def records_in(self, name: str, contract: type[Contract]) -> pl.DataFrame:
+        """Return the checked rows of a table that people type."""
         file = self.open(name)
         # Importing pandera takes longer than all the rest of `status`, so a pass is remembered.
         content = (name, self.files[name].sha256, self.files[SETTINGS].sha256, file.as_issued)
@@ -151,14 +155,14 @@ class Snapshot:
         known = self.store.recall(memo)
         if known and known["tables"] and self.store.can_reuse(known["tables"], name):
             self.notes[name] = known["notes"]
-            return self.store.get(known["tables"]), name
+            return self.store.get(known["tables"])
         records = read_records(file, contract, passed=bool(known))
         if self.files[name].size_bytes >= LARGE_TABLE_BYTES:
             self.store.remember(memo, {"tables": [self.store.put(records)], "notes": file.notes})
             release_memory()
         elif not known:
             self.store.remember(memo, {"tables": []})
-        return records, name
+        return records
 
     @cached_property
     def meters(self) -> pl.DataFrame:

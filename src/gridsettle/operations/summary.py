@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from gridsettle.allocation.methods.long_term import LONG_TERM
 from gridsettle.allocation.peaks import PeakRule
 from gridsettle.allocation.registry import LATEST_EDITION
 from gridsettle.billing.carry_over import carry_over_warnings
@@ -51,16 +52,25 @@ def summarise(store: Store, run: RunRecord) -> Summary:
     pots = balances.select(
         "pot", "cost", pl.col("adjustment").alias("loss_surplus"), "required", "collected"
     )
-    remarks = [
-        f"The long-term prices {'over' if difference > 0 else 'under'}-recover by "
-        f"{abs(difference):,}."
-        for difference in balances["difference"]
-        if difference
-    ]
+    remarks = _recovery_remarks(settled)
     if settled.usage and not settled.usage.computed:
         remarks.append("The usage tables are large here; `run --usage` computes them.")
     remarks += warnings_of(store, run)
     return Summary(_overview(settled), run.currency, pots, [f"  {line}" for line in remarks])
+
+
+def _recovery_remarks(settled: SettledMonth) -> list[str]:
+    """Return a sentence for each pot that prices which were set in advance do not meet."""
+    remarks = []
+    for pot, difference in settled.reconciliation.balances.select("pot", "difference").rows():
+        if not difference:
+            continue
+        prices = "loss factors" if pot == "losses" else f"rates of {pot}"
+        if pot == "network" and LONG_TERM in settled.network_allocation.method.split(", "):
+            prices = "long-term prices"
+        way = "over" if difference > 0 else "under"
+        remarks.append(f"The {prices} {way}-recover by {abs(difference):,}.")
+    return remarks
 
 
 def _overview(settled: SettledMonth) -> list[str]:

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -55,7 +55,8 @@ def _explain(model: type[Section], error: dict[str, Any], text: str, name: str) 
     path = ".".join(keys)
     where = f"{name}{_line(text, keys)}"
     if error["type"] == "extra_forbidden":
-        known = _section_at(model, keys[:-1]).model_fields
+        fields = _section_at(model, keys[:-1]).model_fields
+        known = [field.alias or name for name, field in fields.items()]
         return SettlementError(f"Unknown key '{path}'.", suggest(keys[-1], known), where)
     if error["type"] == "missing":
         return SettlementError(f"The key '{path}' is missing.", "Add it.", name)
@@ -67,8 +68,11 @@ def _explain(model: type[Section], error: dict[str, Any], text: str, name: str) 
 
 def _section_at(model: type[Section], keys: list[str]) -> type[Section]:
     """Return the model of the table that a path of keys leads to."""
-    for key in keys:
+    path = iter(keys)
+    for key in path:
         annotation = model.model_fields[key].annotation
+        if get_origin(annotation) is dict:  # the next key is a name of the user's own
+            next(path, None)
         while not (isinstance(annotation, type) and issubclass(annotation, Section)):
             annotation = next(arg for arg in reversed(get_args(annotation)) if _holds_section(arg))
         model = annotation

@@ -18,7 +18,8 @@ SETTINGS = "site.toml"
 # DAGSTER_HOME itself, which may be set for a project that has nothing to do with the site.
 HOME_VARIABLE = "GRIDSETTLE_DAGSTER_HOME"
 INBOXES = ("inbox/meter", "inbox/prices", "inbox/scada")
-INPUT_FOLDERS = ("tariffs", "network", "profiles", "planning", "inbox")
+RATES_FOLDER = "rates"
+INPUT_FOLDERS = ("tariffs", "network", "profiles", "planning", RATES_FOLDER, "inbox")
 INPUT_TABLES = ("meters", "costs", "assets", "asset_branches", "scada_tags")
 TABLE_SUFFIXES = (".csv", ".xlsx", ".parquet")
 # These count only for a table that has none of the above: they are often its original.

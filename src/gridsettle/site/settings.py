@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 from pydantic import Field, model_validator
 
 from gridsettle.periods import Month, Period
+from gridsettle.site.bands import BandTimes, MonthBands, check_bands
 from gridsettle.site.documents import Section
 from gridsettle.site.holidays import check_region, public_holidays
 from gridsettle.site.layouts import Layout, ZoneName
@@ -91,6 +92,7 @@ class Settings(Section):
     country: str | None = None
     subdivision: str | None = None
     sources: tuple[Layout, ...] = ()
+    bands: dict[str, BandTimes] = Field(default_factory=dict)
     validation: Validation = Validation()
     limits: Limits = Limits()
     schedule: Schedule = Schedule()
@@ -103,6 +105,15 @@ class Settings(Section):
         elif self.subdivision:
             raise ValueError("Give the country of the subdivision")
         return self
+
+    @model_validator(mode="after")
+    def _bands_can_be_billed(self) -> Self:
+        check_bands(self.bands, self.interval_minutes)
+        return self
+
+    def bands_in(self, period: Period) -> MonthBands:
+        """Return the time band of each of a month's intervals."""
+        return MonthBands.of(self.bands, period, self.holidays_in)
 
     def holidays_in(self, year: int) -> frozenset[date]:
         """Return a year's public holidays in the region, and those listed under [validation]."""

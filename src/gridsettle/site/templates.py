@@ -24,6 +24,10 @@ interval_minutes = 60  # or 30, 15
 # pattern = "inbox/meter/provider_*.csv"
 # date_order = "day_first"
 
+# Time bands, for published loss factors and rates. The first that matches holds.
+# [bands]
+# peak = {{ months = [11, 12, 1, 2], days = "weekday", from = "16:00", to = "19:00" }}
+
 # The defaults:
 # [validation]
 {validation}

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from gridsettle.allocation import recovery
-from gridsettle.allocation.registry import LATEST_EDITION, loss_method
+from gridsettle.allocation.registry import LATEST_EDITION, REVISED_LOSS_METHODS, loss_method
 from gridsettle.stages.allocation.billed_pools import BilledPool, Pool
 from gridsettle.stages.allocation.fallbacks import sharing_for
 from gridsettle.stages.allocation.pool_billing import by_method
@@ -73,10 +73,10 @@ def _network_changes(billed: BilledPool) -> Iterator[pl.DataFrame]:
 def _loss_changes(pool: Pool) -> Iterator[pl.DataFrame]:
     """Yield the same for the losses under a pool's tariff version."""
     tariff = pool.tariff
+    if tariff.losses.method not in REVISED_LOSS_METHODS:
+        return
     present = loss_method(tariff.losses.method, tariff.edition)
     latest = loss_method(tariff.losses.method, LATEST_EDITION)
-    if latest is present:
-        return
     stretch = pool.window.current
     intervals = np.arange(stretch.intervals.start, stretch.intervals.stop)
     sample = intervals[:: _step(stretch)]

@@ -7,12 +7,11 @@ import polars as pl
 
 from gridsettle.allocation import recovery
 from gridsettle.allocation.inputs import KWH_PER_MWH
+from gridsettle.allocation.methods.published import TableOptions
 from gridsettle.allocation.registry import loss_method
-from gridsettle.allocation.residuals import Sharing
 from gridsettle.allocation.shares import Share, total
 from gridsettle.allocation.sums import Sums
 from gridsettle.billing.charges import Pot, pot_rows, share_rows
-from gridsettle.billing.money import Money
 from gridsettle.data_contracts.allocation import Pots, Shares
 from gridsettle.data_contracts.base import USUAL_DECIMALS
 from gridsettle.engine.month_inputs import MonthInputs
@@ -24,6 +23,7 @@ from gridsettle.stages.allocation.outputs import (
     LossAllocationOutput,
 )
 from gridsettle.stages.allocation.portions import Given, Portion, Question, site_sums
+from gridsettle.stages.allocation.published_rates import at_loss_factors, table_sources
 from gridsettle.stages.allocation.questions import loss_cost, loss_question
 from gridsettle.stages.allocation.stretches import Stretch
 from gridsettle.stages.allocation.tariff_digests import loss_rules_digest
@@ -41,6 +41,8 @@ from gridsettle.stages.metering.outputs import (
 
 def _sources(inputs: MonthInputs) -> dict[str, str]:
     sources = {f"tariff: {part.tariff.id}": loss_rules_digest(part) for part in inputs.tariff_parts}
+    for part in inputs.tariff_parts:
+        sources |= table_sources(inputs, part.tariff.losses.options)
     decimals = inputs.snapshot.money.decimals
     if decimals != USUAL_DECIMALS:
         sources["the currency's decimals"] = str(decimals)
@@ -62,24 +64,32 @@ def _unaccounted_per_hour(month: SolvedMonth, balance: EnergyBalanceOutput) -> F
 
 
 def _pots(
-    portion: Portion, tariff: Tariff, sharing: Sharing, unaccounted_per_hour: Floats, money: Money
+    inputs: MonthInputs, stretch: Stretch, tariff: Tariff, unaccounted_per_hour: Floats
 ) -> dict[Pot, list[Share]]:
     """Return the pots of one tariff version, each with its shares."""
+    money = inputs.snapshot.money
 
     def pot(name: str, cost: float) -> Pot:
         return Pot(tariff.id, name, money.to_cents(cost), decimals=money.decimals)
 
-    month = portion.holder
-    method = replace(loss_method(tariff.losses.method, tariff.edition), sharing=sharing)
-    of_losses, of_energy = site_sums(
-        [loss_question(portion, method, tariff.losses.options), Question(portion, _energy_sums)]
-    )
+    month = stretch.solved
+    portion = Portion(month, stretch.intervals)
+    sharing = sharing_for(tariff.losses.residual, stretch.hours_held, money)
+    options = tariff.losses.options
+    energy_question = Question(portion, _energy_sums)
     cost_of_losses = loss_cost(portion)
-    losses = recovery.with_shared_loss(of_losses, method, cost_of_losses)
     loss_pot = pot("losses", cost_of_losses)
-    if method.yields_surplus:
-        surplus_cents = money.to_cents(total(losses)) - loss_pot.cost_cents
-        loss_pot = replace(loss_pot, adjustment_cents=surplus_cents)
+    if isinstance(options, TableOptions):
+        (of_energy,) = site_sums([energy_question])
+        losses = at_loss_factors(inputs, stretch, options)
+        loss_pot = replace(loss_pot, priced_cents=money.to_cents(total(losses)))
+    else:
+        method = replace(loss_method(tariff.losses.method, tariff.edition), sharing=sharing)
+        of_losses, of_energy = site_sums([loss_question(portion, method, options), energy_question])
+        losses = recovery.with_shared_loss(of_losses, method, cost_of_losses)
+        if method.yields_surplus:
+            surplus_cents = money.to_cents(total(losses)) - loss_pot.cost_cents
+            loss_pot = replace(loss_pot, adjustment_cents=surplus_cents)
     pots = {loss_pot: losses}
     if tariff.energy.enabled:
         # Summed interval by interval, where the lines are summed meter by meter.
@@ -108,13 +118,10 @@ def compute_loss_allocation(
     """Share out the cost of losses, energy and unaccounted energy under each tariff version."""
     month = SolvedMonth(intervals, prices, power_flow, sensitivities)
     unaccounted = _unaccounted_per_hour(month, energy_balance)
-    money = inputs.snapshot.money
     pots: dict[Pot, list[Share]] = {}
     for part in inputs.tariff_parts:
-        hours_held = Stretch(month, part.intervals).hours_held
-        sharing = sharing_for(part.tariff.losses.residual, hours_held, money)
-        portion = Portion(month, part.intervals)
-        pots |= _pots(portion, part.tariff, sharing, unaccounted[part.intervals], money)
+        stretch = Stretch(month, part.intervals)
+        pots |= _pots(inputs, stretch, part.tariff, unaccounted[part.intervals])
     rows = pl.concat(share_rows(shares, month.connections, pot) for pot, shares in pots.items())
     methods = ", ".join(part.tariff.losses.method for part in inputs.tariff_parts)
     notes = [note for pot, shares in pots.items() for note in fallback_notes(shares, pot)]

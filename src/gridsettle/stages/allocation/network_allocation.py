@@ -7,6 +7,7 @@ import polars as pl
 
 from gridsettle.allocation.methods.long_term import LONG_TERM
 from gridsettle.allocation.methods.postage import OWN_PEAK
+from gridsettle.allocation.methods.published import RATES
 from gridsettle.billing.asset_register import BRANCH_POOLS, DIRECT_POOLS
 from gridsettle.billing.charges import Pot, pot_rows
 from gridsettle.billing.costs import by_owner, total_cost, without_owners
@@ -39,6 +40,7 @@ from gridsettle.stages.allocation.own_assets import to_own_meters
 from gridsettle.stages.allocation.own_peaks import by_own_peaks
 from gridsettle.stages.allocation.peak_window import Window, window_of, window_sources
 from gridsettle.stages.allocation.pool_billing import by_energy, by_method
+from gridsettle.stages.allocation.published_rates import at_rates, table_sources
 from gridsettle.stages.allocation.set_prices import at_set_prices, prices_of
 from gridsettle.stages.allocation.tariff_digests import network_rules_digest
 from gridsettle.stages.grid.outputs import PowerFlowOutput, SensitivitiesOutput
@@ -55,6 +57,8 @@ def _sources(inputs: MonthInputs) -> dict[str, str]:
         tariff = part.tariff
         sources[f"tariff: {tariff.id}"] = network_rules_digest(part, inputs.month)
         sources |= window_sources(inputs, part)
+        for pool in BRANCH_POOLS:
+            sources |= table_sources(inputs, tariff.rule_of(pool).options)
         if tariff.network.method == LONG_TERM:
             sources[f"long-term prices: {tariff.id}"] = digest(prices_of(inputs, part))
     return sources
@@ -137,6 +141,8 @@ def _bill_pool(inputs: MonthInputs, pool: Pool) -> BilledPool:
         return to_own_meters(pool)
     if pool.pot.pot == "carry_over":
         return by_energy(pool)
+    if pool.rule.method == RATES:
+        return at_rates(inputs, pool)
     if pool.rule.method == OWN_PEAK:
         return by_own_peaks(pool)
     if pool.rule.method == LONG_TERM:
