@@ -5,7 +5,7 @@ A meter of P kW alone on its line uses P / 10,000 of it.
 
 import polars as pl
 
-from gridsettle.analysis.compare import BILLING_STAGES
+from gridsettle.analysis.unpublished import BILLING_STAGES
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.runner import MonthRun
 from gridsettle.operations.status import scan_charges

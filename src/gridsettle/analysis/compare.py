@@ -1,9 +1,8 @@
 """Settle the same months under other tariffs, or without a meter. Nothing is published."""
 
 from collections.abc import Sequence
-from copy import copy
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -12,26 +11,18 @@ import polars as pl
 
 from gridsettle.allocation.inputs import KWH_PER_MWH
 from gridsettle.allocation.registry import LATEST_EDITION
+from gridsettle.analysis.unpublished import find_tariff, settle, settle_in_edition
 from gridsettle.engine.deliveries import Inbox
 from gridsettle.engine.month_inputs import MonthInputs
-from gridsettle.engine.runner import MonthRun
 from gridsettle.errors import SettlementError, first_few
 from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
-from gridsettle.site.documents import parse_document
 from gridsettle.site.tariff_rules import LossRule, NetworkRule
-from gridsettle.site.tariffs import Pools, Tariff, TariffFile
+from gridsettle.site.tariffs import Pools, Tariff
 from gridsettle.stages.allocation.portions import Given, Portion, Question, answers
-from gridsettle.stages.graph import STAGES
-from gridsettle.stages.grid.outputs import (
-    EnergyBalanceOutput,
-)
 from gridsettle.stages.settled_month import SettledMonth
-from gridsettle.text import decode
-from gridsettle.warehouse.catalog import RunRecord
 
 EDITIONS = range(1, LATEST_EDITION + 1)
-BILLING_STAGES = {name: stage for name, stage in STAGES.items() if stage.needed_for_bills}
 # From averaged to cost-causality tariffs, one change at a time (Vignolo 2007, chapter 5).
 STEPS = {
     "averaged": ("average", "postage_energy"),
@@ -72,23 +63,23 @@ def compare(
             f"There is no edition {edition!r}.", f"Use one of: {first_few(EDITIONS)}."
         )
     inbox = workspace.inbox()
-    candidates = [_find_tariff(workspace, inbox, name) for name in tariffs]
-    base = _settle(workspace, inbox, months)
+    candidates = [find_tariff(workspace, inbox, name) for name in tariffs]
+    base = settle(workspace, inbox, months)
     ids = [tariff.id for tariff in candidates]
     cases = {}
     for name, tariff in zip(tariffs, candidates, strict=True):
         is_unique = ids.count(tariff.id) == 1 and tariff.id != f"edition {edition}"
         label = tariff.id if is_unique else str(name)
-        cases[label] = _settle(workspace, inbox, months, tariff)
+        cases[label] = settle(workspace, inbox, months, tariff)
     if edition is not None:
-        cases[f"edition {edition}"] = _settle_in_edition(workspace, inbox, months, edition)
+        cases[f"edition {edition}"] = settle_in_edition(workspace, inbox, months, edition)
     effects = pl.DataFrame()
     if without is not None:
         if not any(without in run.intervals.connections["meter_id"] for run in base):
             raise SettlementError(
                 f"There is no meter '{without}' in these months.", "Check the id in meters.csv."
             )
-        absent = _settle(workspace, inbox, months, without=(without, base))
+        absent = settle(workspace, inbox, months, without=(without, base))
         cases[f"without {without}"] = absent
         effects = _effects(base, absent, without)
 
@@ -118,81 +109,6 @@ def compare(
     )
 
 
-def _find_tariff(workspace: Workspace, inbox: Inbox, name: str | Path) -> Tariff:
-    """Return the tariff in the file of that name, or else the site's version with that id."""
-    for path in (Path(name), workspace.site.root / name):
-        if path.is_file():
-            return parse_document(Tariff, decode(path.read_bytes(), str(name))[0], str(name))
-    by_id = {file.tariff.id: file.tariff for file in inbox.snapshot.tariffs}
-    if name not in by_id:
-        raise SettlementError(
-            f"'{name}' is neither a tariff file nor a tariff's id.",
-            f"The site has {first_few(by_id)}.",
-        )
-    return by_id[str(name)]
-
-
-def _settle(
-    workspace: Workspace,
-    inbox: Inbox,
-    months: Sequence[Month],
-    tariff: Tariff | None = None,
-    without: tuple[str, list[SettledMonth]] | None = None,
-) -> list[SettledMonth]:
-    """Settle the months without publishing them.
-
-    A `tariff` holds throughout them, whatever its own dates. `without` is a meter to switch off,
-    with the months as they were settled with it.
-    """
-    if tariff:
-        dated = tariff.model_copy(
-            update={"effective_from": months[0].first_day, "effective_to": None}
-        )
-        inbox = _with_tariffs(inbox, [TariffFile(tariff.id, "", dated)])
-    records: dict[Month, RunRecord] = {}
-    runs = []
-    for index, month in enumerate(months):
-        inputs = MonthInputs(
-            inbox, month, lambda other: records.get(other) or workspace.latest(other)
-        )
-        run = MonthRun(BILLING_STAGES, inputs)
-        if without:
-            inputs.switched_off, base = without
-            # SCADA saw the grid as it was, so unaccounted energy stays what it was.
-            run.adopt(base[index].run.stages[EnergyBalanceOutput.stage_name])
-        records[month] = run.record(f"comparison-{month}")
-        runs.append(SettledMonth(workspace.store, records[month]))
-    return runs
-
-
-def _settle_in_edition(
-    workspace: Workspace, inbox: Inbox, months: Sequence[Month], edition: int
-) -> list[SettledMonth]:
-    """Settle the months with every tariff version in an edition, without publishing them.
-
-    So are the earlier months of a year's window, or a true-up would bear the whole year's change.
-    """
-    versions = inbox.snapshot.tariffs
-    inbox = _with_tariffs(
-        inbox, [replace(file, tariff=file.tariff.in_edition(edition)) for file in versions]
-    )
-
-    @cache
-    def record(month: Month) -> RunRecord:
-        inputs = MonthInputs(inbox, month, record)
-        return MonthRun(BILLING_STAGES, inputs).record(f"comparison-{month}")
-
-    return [SettledMonth(workspace.store, record(month)) for month in months]
-
-
-def _with_tariffs(inbox: Inbox, versions: list[TariffFile]) -> Inbox:
-    """Return a copy of the site's files with other tariff versions."""
-    inbox = copy(inbox)
-    inbox.snapshot = copy(inbox.snapshot)
-    inbox.snapshot.tariffs = versions
-    return inbox
-
-
 def _amounts(inbox: Inbox, runs: Sequence[SettledMonth], name: str) -> pl.DataFrame:
     """Return the total of each account and kind of meter, in a column called `name`."""
     kinds = inbox.snapshot.meters.unique("meter_id", keep="last").select("meter_id", "kind")
@@ -219,7 +135,7 @@ def _decomposition(
             "pools": Pools(),
         }
         frames.append(
-            _amounts(inbox, _settle(workspace, inbox, months, like.model_copy(update=rules)), step)
+            _amounts(inbox, settle(workspace, inbox, months, like.model_copy(update=rules)), step)
         )
     bills = pl.concat(frames, how="diagonal").group_by("account_id").agg(pl.col(STEPS).sum())
     return bills.select(
