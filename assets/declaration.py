@@ -19,7 +19,7 @@ from gridsettle.engine.stage import Stage, StageOutput
 from gridsettle.errors import SettlementError
 from gridsettle.warehouse.catalog import Severity
 
-AssetFunction = Callable[[dg.AssetExecutionContext, OpenSite], dg.MaterializeResult[None]]
+AssetFunction = Callable[[dg.AssetExecutionContext, OpenSite], dg.MaterializeResult[None] | None]
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,17 @@ class Namespace:
 
 @dataclass(frozen=True, eq=False)
 class SiteAsset:
-    """An asset of any site. Its name is its function's, and its group is its module's."""
+    """An asset of any site. Its name is its function's, and its group is its module's.
+
+    One that has a `config` may return nothing when it is run without any.
+    """
 
     function: AssetFunction
     deps: Sequence["SiteAsset"]
     stage: Stage[StageOutput] | None
     metadata: Mapping[str, Any]
     kinds: set[str] | None
+    config: type[dg.Config] | None
 
     @property
     def name(self) -> str:
@@ -95,13 +99,16 @@ class SiteAsset:
             code_version=stage_code_digest(stage.module)[:12] if stage else None,
             metadata={**(stage_metadata(stage) if stage else {}), **self.metadata},
             kinds=self.kinds,
+            config_schema=self.config.to_fields_dict() if self.config else None,
+            output_required=not self.config,
             required_resource_keys={names.resource_key},
         )
         def compute(context: dg.AssetExecutionContext) -> Iterator[dg.MaterializeResult[None]]:
             site: OpenSite = getattr(context.resources, names.resource_key)
             with site.working_on(context):
                 result = self.function(context, site)
-            yield result
+            if result:
+                yield result
 
         return compute
 
@@ -112,6 +119,7 @@ def site_asset(
     stage: Stage[StageOutput] | None = None,
     metadata: Mapping[str, Any] | None = None,
     kinds: set[str] | None = None,
+    config: type[dg.Config] | None = None,
 ) -> Callable[[AssetFunction], SiteAsset]:
     """Declare an asset. `stage` gives it a description, checks, tables and a code version."""
-    return lambda function: SiteAsset(function, deps, stage, metadata or {}, kinds)
+    return lambda function: SiteAsset(function, deps, stage, metadata or {}, kinds, config)

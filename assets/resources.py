@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import dagster as dg
 from pydantic import Field
@@ -21,13 +22,17 @@ from gridsettle.periods import Month
 from gridsettle.site.folder import Site
 from gridsettle.stages.planning.run import StudyRun
 
+if TYPE_CHECKING:
+    from gridsettle.analysis.factors import Factors
+
 USAGE_TAG = "gridsettle/usage"
 
 
 class OpenSite:
     """A site, opened for one run. Its assets all see the same snapshot of the files.
 
-    `errors` keeps what each failed asset raised, by name, for the command line to show.
+    `errors` keeps what each failed asset raised, by name, and `factors` any table that the run
+    made. Both are for the command line to show.
     """
 
     def __init__(
@@ -41,6 +46,7 @@ class OpenSite:
         tracker: Tracker = UNTRACKED,
     ) -> None:
         self.errors: dict[str, BaseException] = {}
+        self.factors: Factors | None = None
         self._scheduler = scheduler
         self._cluster = cluster
         self._wants_usage = wants_usage

@@ -37,8 +37,8 @@ SCADA = "metering.scada_intervals:value"
 SUPPLY = "grid.system_intervals:supply_mw"
 MEASURED_SUPPLY = "metering.supply_readings:kwh"
 LOSS = "grid.system_intervals:loss_mw"
-# The table, and what gives the classes and the bands.
-PUBLISHED_RATES = ("rates/*:*", "meters.csv:class", NETWORK, SETTINGS)
+# The table, and what gives the classes and the bands, beside the network's voltages.
+PUBLISHED_RATES = ("rates/*:*", "meters.csv:class", SETTINGS)
 LONG_TERM = "planning.long_term_prices"
 BUS_FACTORS = ("grid.bus_intervals:loss_factor_p", "grid.bus_intervals:loss_factor_q")
 FACTORS = (*BUS_FACTORS, "grid.meter_intervals:loss_factor_p", "grid.meter_intervals:loss_factor_q")
@@ -134,6 +134,7 @@ FEEDS: dict[str, dict[str, tuple[str, ...]]] = {
             "asset_branches.csv:*",
             TARIFF,
             "planning/prices.csv:*",
+            NETWORK,
             *PUBLISHED_RATES,
         ),
     },

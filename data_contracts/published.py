@@ -34,6 +34,9 @@ COPIED: tuple[type[Contract], ...] = (
     planning.Studies,
     planning.StudyFiles,
     *planning.OF_THE_LATEST,
+    rates.RateTables,
+    rates.RateTableRuns,
+    rates.Rates,
 )
 
 # Views over the store's Parquet files.

@@ -1,4 +1,4 @@
-"""A site's assets and its two jobs. The command line and the UI both run these."""
+"""A site's assets and its jobs. The command line and the UI both run these."""
 
 import warnings
 from datetime import date, datetime
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import dagster as dg
 
-from gridsettle.assets import allocation, billing, grid, metering, planning, publication
+from gridsettle.assets import allocation, billing, grid, metering, planning, publication, rates
 from gridsettle.assets.declaration import Namespace
 from gridsettle.assets.resources import SiteResource
 from gridsettle.periods import Month
@@ -14,6 +14,7 @@ from gridsettle.site.study import STUDY
 
 SETTLE_JOB = "settle_month"
 PLAN_JOB = "plan"
+FACTORS_JOB = "factors"
 MONTHLY_ASSETS = (
     *metering.ASSETS,
     *grid.ASSETS,
@@ -42,6 +43,7 @@ def assets_and_jobs(
     unused = () if (root / STUDY).exists() else planning.ASSETS
     monthly_assets = [asset.define(names, months, unused) for asset in MONTHLY_ASSETS]
     planning_assets = [asset.define(names, None) for asset in planning.ASSETS]
+    rate_assets = [asset.define(names, None) for asset in rates.ASSETS]
     jobs = [
         # A process for each asset would cost ten times the work itself.
         dg.define_asset_job(
@@ -50,10 +52,11 @@ def assets_and_jobs(
         for name, assets, description in (
             (SETTLE_JOB, monthly_assets, "Settle one month and publish it."),
             (PLAN_JOB, planning_assets, "Search expansion plans and publish long-term prices."),
+            (FACTORS_JOB, rate_assets, "Publish loss factors and rates from settled months."),
         )
     ]
     return dg.Definitions(
-        assets=[*monthly_assets, *planning_assets],
+        assets=[*monthly_assets, *planning_assets, *rate_assets],
         jobs=jobs,
         resources={names.resource_key: SiteResource(path=str(root))},
     )

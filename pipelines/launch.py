@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from datetime import date
+from typing import TYPE_CHECKING, Any
 
 import dagster as dg
 
-from gridsettle.assets import publication
+from gridsettle.assets import publication, rates
 from gridsettle.assets.declaration import Namespace
 from gridsettle.assets.resources import USAGE_TAG, OpenSite
 from gridsettle.errors import SettlementError
@@ -18,10 +19,13 @@ from gridsettle.pipelines.instance import (
     recording_instance,
     team_home,
 )
-from gridsettle.pipelines.jobs import PLAN_JOB, SETTLE_JOB, assets_and_jobs, monthly
+from gridsettle.pipelines.jobs import FACTORS_JOB, PLAN_JOB, SETTLE_JOB, assets_and_jobs, monthly
 from gridsettle.pipelines.quick_history import kept_open
 from gridsettle.site.folder import Site
 from gridsettle.stages.graph import STAGES
+
+if TYPE_CHECKING:
+    from gridsettle.analysis.factors import Factors
 
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 NOT_FOR_BILLS = {name for name, stage in STAGES.items() if not stage.needed_for_bills}
@@ -93,6 +97,20 @@ def settle(
 
 def plan(workspace: Workspace) -> None:
     """Run the planning study, and publish its prices."""
+    _run_unpartitioned(workspace, PLAN_JOB, {})
+
+
+def factors(workspace: Workspace, config: dict[str, Any]) -> "Factors":
+    """Publish a table of loss factors and rates. `config` has the fields of `FactorsConfig`."""
+    key = Namespace(prefix_from_environment()).key(rates.factors_and_rates)
+    ops = {key.to_python_identifier(): {"config": config}}
+    opened = _run_unpartitioned(workspace, FACTORS_JOB, {"ops": ops})
+    assert opened.factors
+    return opened.factors
+
+
+def _run_unpartitioned(workspace: Workspace, job: str, run_config: dict[str, Any]) -> OpenSite:
+    """Run a job that is of no one month, and return the site that it had open."""
     workspace.require_writable()
     site = workspace.site
     names = Namespace(prefix_from_environment())
@@ -102,10 +120,14 @@ def plan(workspace: Workspace) -> None:
         recording_instance(site) as instance,
         OpenSite(site, progress=workspace.progress) as opened,
     ):
-        result = definitions.resolve_job_def(names.name(PLAN_JOB)).execute_in_process(
-            QUIET, instance, raise_on_error=False, resources={names.resource_key: opened}
+        result = definitions.resolve_job_def(names.name(job)).execute_in_process(
+            QUIET | run_config,
+            instance,
+            raise_on_error=False,
+            resources={names.resource_key: opened},
         )
     _require_success(result, opened, set())
+    return opened
 
 
 def _require_success(

@@ -17,6 +17,8 @@ from gridsettle.analysis import export as _export
 from gridsettle.analysis.calculation import Calculation
 from gridsettle.analysis.compare import Comparison
 from gridsettle.analysis.explain import Explanation
+from gridsettle.analysis.factors import Factors, derive_factors
+from gridsettle.stages.rates.choices import LARGE_INJECTION_KW, LARGE_KW, Choices
 from gridsettle.errors import SettlementError
 from gridsettle.operations.issue import Approval, issue_month
 from gridsettle.operations.workspace import Workspace, open_workspace
@@ -27,12 +29,14 @@ from gridsettle.warehouse.store import notes
 __all__ = [
     "Comparison",
     "Explanation",
+    "Factors",
     "SettlementError",
     "bus_rates",
     "charges",
     "compare",
     "explain",
     "export",
+    "factors",
     "issue",
     "query",
     "report",
@@ -136,6 +140,34 @@ def compare(
     """
     with _opened(site) as workspace:
         return _compare.compare(workspace, month_range(month, to), tariffs, without, edition)
+
+
+def factors(
+    site: str | Path,
+    month: str,
+    to: str | None = None,
+    *,
+    out: str | Path | None = None,
+    method: str = "allocated",
+    cap: float | None = None,
+    large_kw: float = LARGE_KW,
+    large_injection_kw: float = LARGE_INJECTION_KW,
+    meters: Sequence[str] = (),
+    tariff: str | Path | None = None,
+) -> Factors:
+    """Average settled months into loss factors and network rates.
+
+    With `out` the table is published with its lineage, and written with its statement.
+    """
+    from gridsettle.report.rates_statement import publish_factors  # only this needs jinja2
+
+    named = (meters,) if isinstance(meters, str) else tuple(meters)
+    choices = Choices(method, cap, float(large_kw), float(large_injection_kw), named)
+    months = month_range(month, to)
+    with _opened(site) as workspace:
+        if out is None:
+            return derive_factors(workspace, months, choices, tariff).factors
+        return publish_factors(workspace, months, choices, tariff, out)[0]
 
 
 def report(

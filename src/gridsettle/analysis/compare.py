@@ -63,7 +63,7 @@ def compare(
             f"There is no edition {edition!r}.", f"Use one of: {first_few(EDITIONS)}."
         )
     inbox = workspace.inbox()
-    candidates = [find_tariff(workspace, inbox, name) for name in tariffs]
+    candidates = [find_tariff(workspace, inbox, name).tariff for name in tariffs]
     base = settle(workspace, inbox, months)
     ids = [tariff.id for tariff in candidates]
     cases = {}

@@ -92,6 +92,7 @@ def write_database(workspace: Workspace, path: Path, months: Sequence[Month] | N
         issues=[issue for issue in whole.issues if issue.month in wanted],
         closings=[closing for closing in whole.closings if closing.month in wanted],
         studies=whole.studies,
+        rate_tables=whole.rate_tables,
     )
     for month_name in catalog.latest:
         workspace.restore(Month.parse(month_name))

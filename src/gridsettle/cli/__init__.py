@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import typer
 
-from gridsettle.cli import analyse, audit, inspect, ledger, operate, plan, settle
+from gridsettle.cli import analyse, audit, factors, inspect, ledger, operate, plan, settle
 from gridsettle.cli.console import showing_notes
 from gridsettle.cli.terminal import safe_for
 from gridsettle.errors import SettlementError
@@ -39,6 +39,7 @@ for command in (
     analyse.compare,
     analyse.report,
     analyse.export,
+    factors.factors,
     plan.plan,
     settle.ui,
 ):

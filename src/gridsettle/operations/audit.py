@@ -110,6 +110,9 @@ def _named_files(store: Store, catalog: Catalog) -> dict[Path, str]:
         inputs = map(store.input_path, [study.prices_sha256, *study.files.values()])
         paths = [*inputs, *map(store.table_path, study.tables.values())]
         named |= dict.fromkeys(paths, f"It is of the study {study.study_id}. {FROM_A_BACKUP}")
+    for rates in catalog.rate_tables:
+        paths = [*map(store.input_path, rates.input_files), store.table_path(rates.rows)]
+        named |= dict.fromkeys(paths, f"It is of the rates in {rates.path}. {FROM_A_BACKUP}")
     for issue in catalog.issues:
         role = f"It holds the ledger's lines of {issue.label}. {FROM_A_BACKUP}"
         named[store.table_path(issue.lines)] = role

@@ -33,7 +33,7 @@ class Pruned:
 
 
 def prune_store(workspace: Workspace, dry_run: bool = False, intervals: bool = False) -> Pruned:
-    """Delete what no latest run, issue or study needs. Refuse while another command runs.
+    """Delete what no latest run, issue, study or table of rates needs. Refuse beside a command.
 
     With `intervals`, closed months also lose the tables that `restore_tables` can make again.
     """
@@ -44,7 +44,13 @@ def prune_store(workspace: Workspace, dry_run: bool = False, intervals: bool = F
                 "Another command is using the site.", "Prune when it has finished."
             )
         catalog = workspace.catalog
-        runs = runs_behind(store, [*catalog.latest.values(), *catalog.vouched_runs])
+        rated = {run_id for table in catalog.rate_tables for run_id in table.runs.values()}
+        needed_runs = [
+            *catalog.latest.values(),
+            *catalog.vouched_runs,
+            *rated & catalog.runs.keys(),
+        ]
+        runs = runs_behind(store, needed_runs)
         pruning = Pruning.of(store)
         closed = [run for run in runs.values() if intervals and run.month in catalog.closed]
         months, kept = _mark_as_pruned(workspace, pruning, closed, dry_run)
@@ -117,12 +123,13 @@ def _delete(paths: list[Path]) -> None:
 def _needed_files(
     workspace: Workspace, catalog: Catalog, runs: list[RunRecord], pruning: Pruning
 ) -> set[Path]:
-    """Return the stored files of these runs, the ledger, the studies and the site as it is."""
+    """Return the stored files of these runs, of the other records, and of the site as it is."""
     store = workspace.store
     inbox = workspace.inbox()
     tables = [sha256 for run in runs for sha256 in pruning.files_of_run(run)]
     tables += [issue.lines for issue in catalog.issues]
     tables += [sha256 for study in catalog.studies for sha256 in study.tables.values()]
+    tables += [table.rows for table in catalog.rate_tables]
     names = [KNOWN_HASHES]
     names += [run_name(run.run_id) for run in runs]
     names += [
@@ -137,6 +144,7 @@ def _needed_files(
         tables += [sha256 for part in inbox.remembered(name) or () for sha256 in part.tables]
     inputs = [sha256 for file in inbox.snapshot.files.values() for sha256 in file.hashes]
     inputs += [sha256 for run in runs for sha256 in run.input_files]
+    inputs += [sha256 for table in catalog.rate_tables for sha256 in table.input_files]
     for study in catalog.studies:
         inputs += [study.prices_sha256, *study.files.values()]
     return {

@@ -1,11 +1,8 @@
-"""Fill the templates. Jinja escapes every value, and the script writes only text."""
+"""The month's report and an account's statement. The report's script writes only text."""
 
-import math
 from decimal import Decimal
-from functools import cache
 from typing import Any
 
-import jinja2
 import polars as pl
 
 from gridsettle.analysis.bus_rates import bus_rates
@@ -18,6 +15,7 @@ from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.report import figures
 from gridsettle.report.statement import MOST_BRANCHES, statement_of
+from gridsettle.report.templates import templates
 from gridsettle.stages.allocation.assessments import Assessment
 
 LARGEST_CHANGES = 10
@@ -26,35 +24,12 @@ MOST_BRANCH_PEAKS = 15
 MOST_ACCOUNTS = 50_000
 
 
-@cache
-def _templates() -> jinja2.Environment:
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("gridsettle.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    templates.filters["number"] = lambda value, digits=2: (
-        "" if value is None else f"{value:,.{digits}f}"
-    )
-    templates.filters["share"] = _percent
-    return templates
-
-
-def _percent(share: float | None) -> str:
-    """Write a share in percent, with two significant digits however small it is."""
-    if share is None:
-        return ""
-    percent = 100 * share
-    decimals = max(2, 1 - math.floor(math.log10(abs(percent)))) if percent else 2
-    return f"{percent:,.{decimals}f}%"
-
-
 def _render(name: str, calculation: Calculation, **values: Any) -> str:
     """Fill a template with `values`, and with what every page's head shows."""
     site = calculation.workspace.site.settings().name
     month = Month.parse(calculation.run.month).first_day
     return (
-        _templates()
+        templates()
         .get_template(name)
         .render(
             site=site,

@@ -25,10 +25,11 @@ from gridsettle.data_contracts.billing import (
 from gridsettle.data_contracts.lineage import Columns
 from gridsettle.data_contracts.planning import OF_THE_LATEST, Studies
 from gridsettle.data_contracts.published import COPIED, DERIVED, VIEWED
+from gridsettle.data_contracts.rates import Rates, RateTables
 from gridsettle.periods import Month
 from gridsettle.warehouse.catalog import Catalog, Link, RunRecord
 from gridsettle.warehouse.ledger import file_of
-from gridsettle.warehouse.lineage import column_rows, run_tables, study_tables
+from gridsettle.warehouse.lineage import column_rows, rate_table_lineage, run_tables, study_tables
 from gridsettle.warehouse.parquet import is_whole
 from gridsettle.warehouse.pruning import Pruning
 from gridsettle.warehouse.store import DamagedTable, Store, notes
@@ -112,6 +113,8 @@ class Builder:
         rows: dict[type[Contract], pl.DataFrame | _Change] = {**self._lineage_rows(held)}
         if Studies in rows:
             rows |= {contract: self._study_rows(contract) for contract in OF_THE_LATEST}
+        if RateTables in rows:
+            rows[Rates] = self._rate_rows()
         for contract in (Charges, Reconciliation, OwnerRevenue):
             rows[contract] = self._change_of_runs(describe(contract).name, held)
         new_issues = catalog.issues[len(held.issues) if held else 0 :]
@@ -121,7 +124,7 @@ class Builder:
         return {contract: rows[contract] for contract in COPIED if not held or contract in rows}
 
     def _lineage_rows(self, held: Catalog | None) -> dict[type[Contract], pl.DataFrame]:
-        """Return the validated tables that describe the release, the runs and the studies."""
+        """Return the validated tables that describe the release, runs, studies and rates."""
         catalog = self.catalog
         frames: dict[type[Contract], pl.DataFrame] = {}
         if not held:
@@ -130,6 +133,8 @@ class Builder:
             frames |= run_tables(catalog, list(self.runs.values()))
         if not held or held.studies != catalog.studies:
             frames |= study_tables(catalog)
+        if not held or held.rate_tables != catalog.rate_tables:
+            frames |= rate_table_lineage(catalog)
         for contract, frame in frames.items():
             require_valid(contract, frame)
         return frames
@@ -141,6 +146,15 @@ class Builder:
         if hashes and self._are_intact(hashes, name):
             return self.store.get(hashes)
         return pl.DataFrame()
+
+    def _rate_rows(self) -> pl.DataFrame:
+        """Read the rows of every table of factors and rates that is intact."""
+        hashes = [
+            table.rows
+            for table in self.catalog.rate_tables
+            if self._are_intact([table.rows], f"the rates of {table.path}")
+        ]
+        return self.store.get(hashes) if hashes else pl.DataFrame()
 
     def _change_of_runs(self, name: str, held: Catalog | None) -> _Change:
         """Return the change that gives a table the latest runs' rows, each with its run_id."""

@@ -262,6 +262,39 @@ class StudyRecord(BaseModel):
         return store.get([self.tables[describe(contract).name]])
 
 
+class RateTableRecord(BaseModel):
+    """A published table of factors and rates, with the columns of planning.rate_tables.
+
+    `rows` is its stored table, and `runs` has the id of each month's run.
+    """
+
+    table_id: str
+    path: str
+    sha256: str
+    method: str
+    options: str
+    made_at: datetime
+    code_version: str
+    settings_sha256: str
+    meters_sha256: str
+    tariff_text: str | None
+    rows: str
+    runs: dict[str, str]
+
+    @property
+    def file_name(self) -> str:
+        return f"rates/{self.table_id}.json"
+
+    @property
+    def input_files(self) -> list[str]:
+        """The hashes of its archived file, and of those that gave its bands and classes."""
+        return [self.sha256, self.settings_sha256, self.meters_sha256]
+
+    def sealed(self) -> Sealed:
+        """Return the file that makes the table count."""
+        return Sealed.of(self.file_name, self.model_dump(mode="json"))
+
+
 class Catalog(BaseModel):
     """An index of the store's records. `runs` is by id, in the order of publication."""
 
@@ -270,6 +303,7 @@ class Catalog(BaseModel):
     issues: list[Issue] = []
     closings: list[Closing] = []
     studies: list[StudyRecord] = []
+    rate_tables: list[RateTableRecord] = []
 
     @property
     def is_empty(self) -> bool:

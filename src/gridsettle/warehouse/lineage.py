@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from gridsettle.data_contracts import lineage, planning
+from gridsettle.data_contracts import lineage, planning, rates
 from gridsettle.data_contracts.base import Contract, describe
 from gridsettle.data_contracts.column_lineage import edges
 from gridsettle.periods import Month
@@ -73,6 +73,22 @@ def study_tables(catalog: Catalog) -> dict[type[Contract], pl.DataFrame]:
         ),
         planning.StudyFiles: (
             (study.study_id, *file) for study in catalog.studies for file in study.files.items()
+        ),
+    }
+    return _frames(rows)
+
+
+def rate_table_lineage(catalog: Catalog) -> dict[type[Contract], pl.DataFrame]:
+    """Return the tables that describe the tables of factors and rates, by contract."""
+    columns = describe(rates.RateTables).dtypes
+    rows: Rows = {
+        rates.RateTables: (
+            tuple(getattr(table, name) for name in columns) for table in catalog.rate_tables
+        ),
+        rates.RateTableRuns: (
+            (Month.parse(month).first_day, table.table_id, run_id)
+            for table in catalog.rate_tables
+            for month, run_id in table.runs.items()
         ),
     }
     return _frames(rows)

@@ -12,6 +12,7 @@ from gridsettle.warehouse.catalog import (
     Closing,
     Issue,
     Link,
+    RateTableRecord,
     RunEntry,
     StudyRecord,
     run_name,
@@ -71,6 +72,7 @@ def _from_records(store: Store, known: Catalog) -> Catalog:
         closings=read_chain(store, Closing, known.closings),
         runs=_run_entries(store, known),
         studies=_studies(store, known),
+        rate_tables=_rate_tables(store, known),
     )
     records: list[Link] = [*catalog.issues, *catalog.closings]
     for record in records:
@@ -111,3 +113,10 @@ def _studies(store: Store, known: Catalog) -> list[StudyRecord]:
     records = (store.record(name, "The record of a planning study") for name in sorted(names))
     studies = [StudyRecord.model_validate(record.fields) for record in records]
     return sorted(studies, key=lambda study: study.sequence)
+
+
+def _rate_tables(store: Store, known: Catalog) -> list[RateTableRecord]:
+    """Return the tables of factors and rates, in order of id."""
+    names = {*store.names_in("rates"), *(table.file_name for table in known.rate_tables)}
+    records = (store.record(name, "The record of a table of rates") for name in sorted(names))
+    return [RateTableRecord.model_validate(record.fields) for record in records]

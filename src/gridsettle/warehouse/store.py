@@ -6,6 +6,7 @@ ledger/NUMBER.json      the record of an issue, which holds the digest of the on
 closings/NUMBER.json    likewise, of a month that was closed or reopened
 runs/RUN_ID.json        a run's record; writing it publishes the run
 studies/STUDY_ID.json   a planning study's record
+rates/TABLE_ID.json     that of a table of loss factors and rates
 inputs/SHA256           a copy of each input file
 tables/SHA256.parquet   the ledger's lines, and what the stages wrote
 
@@ -40,7 +41,17 @@ from gridsettle.errors import SettlementError
 from gridsettle.warehouse.parquet import write_parquet
 from gridsettle.warehouse.sealed import Sealed
 
-KEPT_FOLDERS = ("ledger", "closings", "runs", "studies", "inputs", "tables", "memos", "attempts")
+KEPT_FOLDERS = (
+    "ledger",
+    "closings",
+    "runs",
+    "studies",
+    "rates",
+    "inputs",
+    "tables",
+    "memos",
+    "attempts",
+)
 COPY_BLOCK_BYTES = 2**20
 HASHING_THREADS = 4
 RESTORE = "Restore it from a backup. `gridsettle audit` names all that is damaged."

@@ -14,7 +14,7 @@ RATES = "rates"
 TO_REVENUE = "revenue"
 # No network loses or saves half of what it carries, so a factor beyond these is a slip.
 LOWEST_FACTOR = 0.5
-HIGHEST_FACTOR = 2
+HIGHEST_FACTOR = 2.0
 MOST_SCALE = 1000
 
 

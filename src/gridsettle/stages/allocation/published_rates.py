@@ -91,7 +91,7 @@ def at_loss_factors(inputs: MonthInputs, stretch: Stretch, options: TableOptions
         raise table.refusal(
             row,
             f"A loss factor cannot be {row['loss_factor']:g}.",
-            f"It is from {LOWEST_FACTOR} to {HIGHEST_FACTOR}. For losses of 4%, write 1.04.",
+            f"It is from {LOWEST_FACTOR} to {HIGHEST_FACTOR:g}. For losses of 4%, write 1.04.",
         )
     return [_share("loss_use", stretch, cells, pl.col("kwh_times_price") * (factor - 1))]
 

@@ -1,0 +1,1 @@
+"""From settled months to a table of loss factors and network rates."""
