@@ -1,7 +1,7 @@
 """Where each connection meets the month's networks, and the refusals that name a meter."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -35,12 +35,12 @@ def points_of(connections: pl.DataFrame, networks: Sequence[AnyNetwork]) -> list
 
 
 @dataclass(frozen=True, eq=False)
-class MeterPoints:
-    """`points` has the point of each of the connections."""
+class ConnectionPlaces:
+    """Where a section's connections are, which is the same in all its blocks."""
 
-    energy: ConnectionEnergy
     points: list[Point]
     rows: GridRows
+    _lacking_phases: dict[int, Flags] = field(default_factory=dict)
 
     @cached_property
     def point_of_connection(self) -> Indices:
@@ -54,6 +54,42 @@ class MeterPoints:
     def is_in_network(self) -> Flags:
         """For each connection, whether some model of the month has its bus."""
         return np.array([point in self.rows.row_of_point for point in self.points])
+
+    def lacking_phases(self, number: int, network: UnbalancedNetwork) -> Flags:
+        """Say which connections are on a phase that their bus lacks in the month's nth model."""
+        if number not in self._lacking_phases:
+            nodes_of_bus = network.nodes_of_bus
+            self._lacking_phases[number] = np.array(
+                [
+                    bus_id in nodes_of_bus and bool(missing_phases(phases, nodes_of_bus[bus_id]))
+                    for bus_id, phases in self.points
+                ]
+            )
+        return self._lacking_phases[number]
+
+
+@dataclass(frozen=True, eq=False)
+class MeterPoints:
+    """The connections' energy in some intervals, and their places."""
+
+    energy: ConnectionEnergy
+    places: ConnectionPlaces
+
+    @property
+    def points(self) -> list[Point]:
+        return self.places.points
+
+    @property
+    def rows(self) -> GridRows:
+        return self.places.rows
+
+    @property
+    def point_of_connection(self) -> Indices:
+        return self.places.point_of_connection
+
+    @property
+    def is_in_network(self) -> Flags:
+        return self.places.is_in_network
 
     @cached_property
     def carrying(self) -> Flags:
@@ -89,6 +125,8 @@ class MeterPoints:
     def check_buses(self) -> list[Flag]:
         """Refuse energy on a bus that no model has, and flag a meter there that has none."""
         lost = ~self.is_in_network
+        if not lost.any():
+            return []
         if (loaded := lost & self.carrying.any(axis=1)).any():
             hint = "" if self.rows.is_balanced else " OpenDSS's bus ids are read in lower case."
             raise SettlementError(
@@ -104,15 +142,12 @@ class MeterPoints:
             ].rows()
         ]
 
-    def check_phases(self, network: UnbalancedNetwork, in_force: Flags) -> list[Flag]:
-        """Do the same for a phase that the bus lacks, in the intervals in which a model holds."""
+    def check_phases(self, number: int, network: UnbalancedNetwork, in_force: Flags) -> list[Flag]:
+        """Do the same for a phase that the bus lacks, while the month's nth model is in force."""
         nodes_of_bus = network.nodes_of_bus
-        lacking = np.array(
-            [
-                bus_id in nodes_of_bus and bool(missing_phases(phases, nodes_of_bus[bus_id]))
-                for bus_id, phases in self.points
-            ]
-        )
+        lacking = self.places.lacking_phases(number, network)
+        if not lacking.any():
+            return []
 
         def problem(connection: int) -> str:
             bus_id, phases = self.points[connection]

@@ -25,10 +25,9 @@ def _fed_by(network: UnbalancedNetwork, bus_id: str) -> str:
 
 
 def require_return_paths(
-    meters: MeterPoints, network: UnbalancedNetwork, topology: Topology, during: Flags
+    meters: MeterPoints, network: UnbalancedNetwork, topology: Topology, loaded: Flags
 ) -> None:
-    """Refuse a meter whose current has no way back, in the intervals of one topology."""
-    loaded = np.asarray(meters.carrying[:, during].any(axis=1))
+    """Refuse any of the `loaded` connections whose current has no way back in a topology."""
     wanted = np.isin(np.arange(len(meters.rows.points)), meters.point_of_connection[loaded])
     floating = loaded & faults.floating_points(topology, wanted)[meters.point_of_connection]
     if floating.any():

@@ -9,13 +9,13 @@ import polars as pl
 from gridsettle.grid.arrays import Complexes, Flags, Indices
 from gridsettle.grid.model.ports import Point
 from gridsettle.grid.model.rows import AnyNetwork, GridRows
-from gridsettle.grid.model.switching import StateTable
+from gridsettle.grid.model.switching import State, StateTable
 from gridsettle.grid.model.topology import Topology
 from gridsettle.grid.solve.kernel_choice import is_worth_compiling
 from gridsettle.grid.solve.time_series import GridSeries, held_voltages, solve_series
 from gridsettle.periods import Period
 from gridsettle.stages.grid.conditions import Conditions
-from gridsettle.stages.grid.meter_points import MeterPoints, points_of
+from gridsettle.stages.grid.meter_points import ConnectionPlaces, MeterPoints, points_of
 from gridsettle.stages.grid.regulating_meters import RegulatingMeters
 from gridsettle.stages.metering.outputs import ConnectionEnergy
 
@@ -43,6 +43,15 @@ class SectionGrid:
         return GridRows.of(self.networks, self.points, self.measured_devices)
 
     @cached_property
+    def places(self) -> ConnectionPlaces:
+        return ConnectionPlaces(self.points, self.rows)
+
+    @cached_property
+    def with_return_paths(self) -> set[tuple[State, bytes]]:
+        """Each state, with its loaded connections as bits, in which none was found to float."""
+        return set()
+
+    @cached_property
     def states(self) -> StateTable:
         """Finds the section's states, and keeps their topologies."""
         return StateTable(self.networks, self.rows)
@@ -51,7 +60,7 @@ class SectionGrid:
         """Put the energy of a block of intervals on the grid."""
         first = self.period.index(energy.period.start)
         intervals = slice(first, first + energy.period.count)
-        meters = MeterPoints(energy, self.points, self.rows)
+        meters = MeterPoints(energy, self.places)
         return LoadedBlock(self, intervals, meters, of_month.select(intervals))
 
 

@@ -70,7 +70,7 @@ def require_solvable(block: LoadedBlock) -> list[Flag]:
     flags = meters.check_buses()
     for index, network in enumerate(networks):
         if isinstance(network, UnbalancedNetwork):
-            flags += meters.check_phases(network, block.conditions.network_index == index)
+            flags += meters.check_phases(index, network, block.conditions.network_index == index)
     if (without_supply := stranded(block)).any():
         at = int(without_supply.any(axis=0).argmax())
         raise SettlementError(
@@ -81,11 +81,21 @@ def require_solvable(block: LoadedBlock) -> list[Flag]:
             "zero readings, so that none are estimated.",
             "meters.csv",
         )
-    for index, state in enumerate(block.conditions.states):
-        if isinstance(network := networks[state.network], UnbalancedNetwork):
-            during = block.topology_index == index
-            refusals.require_return_paths(meters, network, block.topologies[index], during)
+    _require_return_paths(block)
     return flags
+
+
+def _require_return_paths(block: LoadedBlock) -> None:
+    """Refuse a meter whose current has no way back. Most blocks pose the same case again."""
+    section = block.section
+    for index, state in enumerate(block.conditions.states):
+        if isinstance(network := section.networks[state.network], UnbalancedNetwork):
+            loaded = block.meters.carrying.any(axis=1, where=block.topology_index == index)
+            case = (state, np.packbits(loaded).tobytes())
+            if case not in section.with_return_paths:
+                topology = block.topologies[index]
+                refusals.require_return_paths(block.meters, network, topology, np.asarray(loaded))
+                section.with_return_paths.add(case)
 
 
 def solve_block(month: Month, block: LoadedBlock) -> GridSeries:
