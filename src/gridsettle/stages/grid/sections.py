@@ -130,7 +130,16 @@ class GridPiece:
     def _values(self, store: Store, connections: pl.DataFrame) -> Floats:
         section = self.section
         if section.interval_files:
-            return section.interval_files.read(store, connections, self.intervals)
+            return self._from_files(store, section.interval_files, connections)
         edges = section.files.edges
         blocks = slice(edges.index(self.intervals.start), edges.index(self.intervals.stop))
         return regrouped_energy(store, section.files.energy[blocks], connections.height)
+
+    def _from_files(self, store: Store, files: IntervalFiles, connections: pl.DataFrame) -> Floats:
+        """Read its values. A block's are kept, since it takes decoding the whole month."""
+        recent = self.section.recent
+        if (values := recent.kept(self._key, "energy")) is None:
+            values = files.read(store, connections, self.intervals)
+            if self.intervals != self.section.whole.intervals:
+                recent.keep(store, self._key, "energy", values)
+        return values
