@@ -4,9 +4,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from gridsettle.grid.arrays import NO_NODE, Indices
 from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.model.ports import EVERY_PHASE, Point
-from gridsettle.grid.model.unbalanced import UnbalancedNetwork
+from gridsettle.grid.model.unbalanced import NEUTRAL, PHASES, UnbalancedNetwork
 
 AnyNetwork = Network | UnbalancedNetwork
 
@@ -88,6 +91,16 @@ class GridRows:
     def row_of_terminal(self) -> dict[tuple[str, int], int]:
         """The rows of the buses' terminals. The sources' follow them."""
         return {terminal: row for row, terminal in enumerate(self.bus_terminals)}
+
+    @cached_property
+    def phase_terminals(self) -> Indices:
+        """The rows of the three phases and the neutral, by buses. NO_NODE is one that is absent."""
+        return np.array(
+            [
+                [self.row_of_terminal.get((bus_id, node), NO_NODE) for bus_id in self.bus_ids]
+                for node in (*PHASES, NEUTRAL)
+            ]
+        )
 
 
 def _devices(network: UnbalancedNetwork, measured: set[str]) -> set[str]:

@@ -8,10 +8,9 @@ import numpy as np
 
 from gridsettle.engine.stage import Check
 from gridsettle.errors import SettlementError
-from gridsettle.grid.arrays import NO_NODE, Floats, Indices
+from gridsettle.grid.arrays import NO_NODE, Floats, Indices, as_slice
 from gridsettle.grid.linear import selection
 from gridsettle.grid.model.rows import GridRows
-from gridsettle.grid.model.unbalanced import PHASES
 from gridsettle.grid.solve.bus_voltages import BusVoltages
 from gridsettle.periods import Period
 from gridsettle.stages.long_tables import in_parts
@@ -24,7 +23,8 @@ POSSIBLE_PU = 0.35
 BETWEEN_PHASES_PU = (math.sqrt(3), 2)
 # That of the far phase of a delta which is earthed at the middle of one winding.
 HIGH_LEG_PU = 1.5
-BLOCK_INTERVALS = 64
+# Their temporaries then stay in the cache.
+PORTS_AT_ONCE = 512
 
 VOLTAGES = Check(
     "voltages_plausible",
@@ -100,40 +100,42 @@ def _at_buses(
 
 
 def _at_loaded_ports(voltages: BusVoltages, period: Period) -> Iterator[Extreme]:
-    """Yield, for blocks of intervals, the extreme voltage across which meters draw power."""
+    """Yield, for runs of ports, the extreme voltage across which meters draw power."""
     grid = voltages.grid
     terminals = voltages.rows.bus_terminals
     for index, topology in enumerate(grid.topologies):
         loaded = topology.ports.used_by(grid.loaded_points)
-        if not loaded.size:
+        during = np.flatnonzero(grid.topology_index == index)
+        if not (loaded.size and during.size):
             continue
         terminal_of_node = topology.terminal_of_node
         across = topology.ports.incidence[loaded] @ selection(
             terminal_of_node, len(grid.voltage_pu)
         )
-        bus_ids = [terminals[row][0] for row in terminal_of_node[topology.ports.phase_node[loaded]]]
-        nominal_pu = np.array(
-            [
-                _nominal_range_pu(voltages.rows, bus_id, node, terminal_of_node)
-                for bus_id, node in zip(bus_ids, topology.ports.return_node[loaded], strict=True)
-            ]
-        )
-        during = np.flatnonzero(grid.topology_index == index)
-        for first in range(0, during.size, BLOCK_INTERVALS):
-            intervals = during[first : first + BLOCK_INTERVALS]
-            vm_pu = np.abs(across @ grid.voltage_pu.take(intervals, axis=1))
-            vm_pu /= np.clip(vm_pu, nominal_pu[:, :1], nominal_pu[:, 1:])
+        on_terminal = terminal_of_node[topology.ports.phase_node[loaded]]
+        return_node = topology.ports.return_node[loaded]
+        returns_by = np.where(return_node == NO_NODE, NO_NODE, terminal_of_node[return_node])
+        least_pu, most_pu = _nominal_range_pu(voltages.rows, on_terminal, returns_by)
+        voltage_pu = np.ascontiguousarray(grid.voltage_pu[:, as_slice(during)])
+        for first in range(0, loaded.size, PORTS_AT_ONCE):
+            ports = slice(first, first + PORTS_AT_ONCE)
+            vm_pu = np.abs(across[ports] @ voltage_pu)
+            vm_pu /= np.clip(vm_pu, least_pu[ports, None], most_pu[ports, None])
             port, column = _place_of_furthest(vm_pu)
-            yield Extreme(
-                float(vm_pu[port, column]), bus_ids[port], period.label(intervals[column])
-            )
+            bus_id, _ = terminals[on_terminal[first + port]]
+            yield Extreme(float(vm_pu[port, column]), bus_id, period.label(during[column]))
 
 
 def _nominal_range_pu(
-    rows: GridRows, bus_id: str, return_node: int, terminal_of_node: Indices
-) -> tuple[float, float]:
-    """Return the least and the most that a port's nominal voltage can be."""
-    if return_node != NO_NODE and rows.bus_terminals[terminal_of_node[return_node]][1] in PHASES:
-        return BETWEEN_PHASES_PU
-    has_three_phases = all((bus_id, phase) in rows.row_of_terminal for phase in PHASES)
-    return 1, HIGH_LEG_PU if has_three_phases else 1
+    rows: GridRows, on_terminal: Indices, returns_by: Indices
+) -> tuple[Floats, Floats]:
+    """Return the least and the most that each port's nominal voltage can be, by its terminals."""
+    phases = rows.phase_terminals[:3]
+    is_between_phases = np.isin(returns_by, phases[phases != NO_NODE])
+    three_phase_buses = (phases != NO_NODE).all(axis=0)
+    has_three_phases = np.isin(on_terminal, rows.phase_terminals[:, three_phase_buses])
+    least_pu, most_pu = BETWEEN_PHASES_PU
+    return (
+        np.where(is_between_phases, least_pu, 1),
+        np.select([is_between_phases, has_three_phases], [most_pu, HIGH_LEG_PU], 1),
+    )
