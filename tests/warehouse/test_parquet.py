@@ -78,3 +78,12 @@ def test_each_row_group_has_the_range_of_its_own_text():
     metadata = pq.read_metadata(io.BytesIO(written(frame)))
     ranges = [metadata.row_group(group).column(0).statistics for group in range(3)]
     assert [(ids.min, ids.max) for ids in ranges] == [("m2", "m2"), ("m1", "m3"), ("m2", "m2")]
+
+
+def test_text_in_long_runs_has_the_bytes_that_it_would_have_row_by_row(monkeypatch):
+    frame = pl.DataFrame({"meter_id": list("bbaaacb"), "channel": "net", "with_null": IDS})
+    row_by_row = written(frame)
+    monkeypatch.setattr(parquet, "FEWEST_ROWS_TO_CODE", 1)
+    monkeypatch.setattr(parquet, "SHORTEST_MEAN_RUN", 1)
+    assert parquet._runs_as_codes(frame["channel"]).dtype == pl.Enum(["net"])
+    assert written(frame) == row_by_row

@@ -19,6 +19,8 @@ ROW_GROUP_ROWS = 250_000
 ZSTD_LEVEL = 1
 # A row group's column is one page, so that zstd sees what neighbouring elements have in common.
 PAGE_BYTES = 2**23
+FEWEST_ROWS_TO_CODE = 50_000
+SHORTEST_MEAN_RUN = 100
 OLDER_ROW_GROUP_ROWS = 500_000
 LAST_BYTES = b"PAR1"
 
@@ -33,6 +35,9 @@ def write_parquet(table: pl.DataFrame | Iterable[pl.DataFrame], stream: BinaryIO
 
     parts = iter([table] if isinstance(table, pl.DataFrame) else table)
     frame = next(parts)
+    with_statistics = [series.name for series in frame if _has_statistics(series)]
+    if frame is table and frame.height >= FEWEST_ROWS_TO_CODE:
+        frame = pl.DataFrame(map(_runs_as_codes, frame))
     plain = with_plain_text(frame.clear()).to_arrow().schema
     schema = pa.schema(
         pa.field(
@@ -51,7 +56,7 @@ def write_parquet(table: pl.DataFrame | Iterable[pl.DataFrame], stream: BinaryIO
         compression_level=ZSTD_LEVEL,
         use_dictionary=[field.name for field in plain if pa.types.is_large_string(field.type)],
         column_encoding={name: encoding for name, encoding in encodings.items() if encoding},
-        write_statistics=[series.name for series in frame if _has_statistics(series)],
+        write_statistics=with_statistics,
         data_page_size=PAGE_BYTES,
         max_rows_per_page=ROW_GROUP_ROWS,
         write_batch_size=ROW_GROUP_ROWS,
@@ -92,6 +97,19 @@ def _encoding(dtype: pl.DataType) -> str | None:
 def _has_statistics(series: pl.Series) -> bool:
     """Say whether a column's range is stored. Labels would take twice the time with it."""
     return series.name.endswith("_id") or not is_coded(series.dtype)
+
+
+def _runs_as_codes(series: pl.Series) -> pl.Series:
+    """Code text that comes in long runs. The bytes are the same, without a look-up for each row."""
+    import numpy as np
+
+    if series.dtype != pl.String or series.has_nulls():
+        return series
+    lengths, texts = series.rle().struct.unnest()
+    if lengths.len() * SHORTEST_MEAN_RUN > series.len():
+        return series
+    run = np.repeat(np.arange(lengths.len(), dtype=np.uint32), lengths.to_numpy())
+    return texts.cast(pl.Enum(texts.unique())).gather(run).alias(series.name)
 
 
 def _arrow_column(series: pl.Series) -> "pa.Array":

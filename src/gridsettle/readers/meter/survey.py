@@ -216,12 +216,19 @@ def _look_at(outline: Outline, full: frozenset[int], _store: object, block: Bloc
         is_first = block.start == outline.source.skipped_bytes
         cells = (outline if is_first else replace(outline, first_row=1)).rows_of(block, trimmed)
     distinct = {
-        int(column.name): column.unique(maintain_order=True).head(SAMPLE_DISTINCT)
+        int(column.name): _first_distinct(column, int(column.name) == outline.meter_column)
         for column in cells.drop(ROW)
         if int(column.name) not in full
     }
     meters = _meters_in(outline.meter_keys(cells), cells[ROW])
     return _Seen(trimmed.height, meters, distinct)
+
+
+def _first_distinct(cells: pl.Series, come_in_runs: bool) -> pl.Series:
+    """Return a column's first distinct cells. Of a run, only the first need be looked up."""
+    if come_in_runs:
+        cells = cells.rle().struct["value"].alias(cells.name)
+    return cells.unique(maintain_order=True).head(SAMPLE_DISTINCT)
 
 
 def _meters_in(keys: pl.Series, rows: pl.Series) -> pl.DataFrame:
