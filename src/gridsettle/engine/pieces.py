@@ -3,7 +3,7 @@
 import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -11,6 +11,7 @@ from gridsettle.warehouse.store import Store
 
 PieceT = TypeVar("PieceT")
 ResultT = TypeVar("ResultT")
+TaskT = TypeVar("TaskT")
 # One piece computes while another waits for its file. Each further one would take its memory.
 THREADS = 2
 
@@ -51,13 +52,20 @@ class OnThreads:
         self, work: Callable[[Store, PieceT], ResultT], pieces: Iterable[PieceT]
     ) -> Iterator[ResultT]:
         """Yield `work(store, piece)` for each piece, in their order."""
+        # Copies, as a worker would get, so that no two threads change the same object.
+        copies = (pickle.loads(pickle.dumps((work, piece))) for piece in pieces)
         with ThreadPoolExecutor(THREADS) as pool:
-            tasks: deque[Future[ResultT]] = deque()
-            for piece in pieces:
-                # A copy, as a worker would get, so that no two threads change the same object.
-                own_work, own_piece = pickle.loads(pickle.dumps((work, piece)))
-                tasks.append(pool.submit(own_work, self.store, own_piece))
-                if len(tasks) > THREADS:
-                    yield tasks.popleft().result()
-            while tasks:
-                yield tasks.popleft().result()
+            tasks = (pool.submit(own_work, self.store, piece) for own_work, piece in copies)
+            for task in started_ahead(tasks, THREADS + 1):
+                yield task.result()
+
+
+def started_ahead(tasks: Iterable[TaskT], most: int) -> Iterator[TaskT]:
+    """Yield tasks in order, with up to `most` under way. Taking one from `tasks` starts it."""
+    under_way: deque[TaskT] = deque()
+    for task in tasks:
+        under_way.append(task)
+        if len(under_way) >= most:
+            yield under_way.popleft()
+    while under_way:
+        yield under_way.popleft()

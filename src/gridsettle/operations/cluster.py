@@ -6,7 +6,6 @@ hashes and sums pass through the scheduler: tables go through the store.
 
 import pickle
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
@@ -18,6 +17,7 @@ from typing import Any, TypeVar
 from gridsettle.engine.code_version import code_version
 from gridsettle.engine.deliveries import Inbox
 from gridsettle.engine.month_inputs import MonthInputs
+from gridsettle.engine.pieces import started_ahead
 from gridsettle.engine.runner import MonthRun
 from gridsettle.engine.snapshot import Snapshot
 from gridsettle.errors import SettlementError, missing_extra
@@ -134,14 +134,10 @@ class _Workers:
 
         client = self.cluster.client
         most = PIECES_PER_THREAD * max(sum(client.nthreads().values()), 1)
-        tasks: deque[Any] = deque()
-        for piece in pieces:
-            pickled = cloudpickle.dumps((work, piece))
-            tasks.append(client.submit(_run_piece, self.shared, pickled, pure=False))
-            if len(tasks) >= most:
-                yield pickle.loads(self.cluster.wait(tasks.popleft()))
-        while tasks:
-            yield pickle.loads(self.cluster.wait(tasks.popleft()))
+        pickled = (cloudpickle.dumps((work, piece)) for piece in pieces)
+        tasks = (client.submit(_run_piece, self.shared, piece, pure=False) for piece in pickled)
+        for task in started_ahead(tasks, most):
+            yield pickle.loads(self.cluster.wait(task))
 
 
 @dataclass
