@@ -79,10 +79,6 @@ class Stored:
         """Return the files of one of the result's tables, once they are found intact."""
         return self.store.tables(self.result.tables[name])
 
-    def row_count(self, name: str) -> int:
-        """Return a table's number of rows, without reading it."""
-        return pl.scan_parquet(self.paths(name), glob=False).select(pl.len()).collect().item()
-
     def matrix(self, name: str, column: str) -> "Floats":
         """Read a column as elements by intervals. Nulls become zeros.
 

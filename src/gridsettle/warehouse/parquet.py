@@ -75,6 +75,11 @@ def write_as_older_releases(frame: pl.DataFrame, stream: BinaryIO) -> None:
     frame.write_parquet(stream, compression="snappy", row_group_size=OLDER_ROW_GROUP_ROWS)
 
 
+def row_count(*paths: Path) -> int:
+    """Return the number of rows in some files of one table, from their footers."""
+    return pl.scan_parquet(list(paths), glob=False).select(pl.len()).collect().item()
+
+
 def is_whole(path: Path) -> bool:
     """Say whether a file is there and ends as Parquet does, which takes far less than a hash."""
     try:

@@ -18,6 +18,7 @@ from gridsettle.metering.connections import active
 from gridsettle.periods import Period
 from gridsettle.stages.grid.cutting import blocks_between
 from gridsettle.stages.metering.outputs import ConnectionEnergy
+from gridsettle.warehouse.parquet import row_count
 from gridsettle.warehouse.store import Store
 
 UNITS = ("kwh", "kvarh")
@@ -39,11 +40,11 @@ class IntervalFiles:
     def of(cls, store: Store, hashes: list[str], connections: pl.DataFrame) -> "IntervalFiles":
         """Count the files' rows. They are hashed only if the counts are not as they must be."""
         try:
-            rows = [_row_count(store.table_path(sha256)) for sha256 in hashes]
+            rows = [row_count(store.table_path(sha256)) for sha256 in hashes]
         except (OSError, pl.exceptions.PolarsError):
             rows = []
         if not rows or sum(rows) != connections.select(HELD.sum()).item():
-            rows = [_row_count(store.table(sha256)) for sha256 in hashes]
+            rows = [row_count(store.table(sha256)) for sha256 in hashes]
         return cls(hashes, np.cumsum([0, *rows[:-1]]))
 
     def file_of(self, connections: pl.DataFrame) -> Indices:
@@ -68,10 +69,6 @@ class IntervalFiles:
         partial = np.flatnonzero(spans.select(width > HELD).to_series())
         energy[:, partial] = np.where(active(spans[partial], width), energy[:, partial], 0)
         return energy
-
-
-def _row_count(path: Path) -> int:
-    return pl.scan_parquet(path, glob=False).select(pl.len()).collect().item()
 
 
 def _within(connections: pl.DataFrame, intervals: slice) -> pl.DataFrame:

@@ -18,6 +18,7 @@ from gridsettle.stages.grid.piece_energy import FIRST_ROW
 from gridsettle.stages.grid.section_grid import LoadedBlock, SectionGrid
 from gridsettle.stages.grid.sections import Section
 from gridsettle.warehouse.catalog import StageResult
+from gridsettle.warehouse.parquet import row_count
 from gridsettle.warehouse.store import Store
 
 
@@ -47,7 +48,7 @@ class SectionWithVoltages(Section):
     def solved(self, store: Store, block: LoadedBlock) -> GridSeries:
         """Read the voltages, with one stored part in memory at a time."""
         stored = self._stored(store)
-        voltage_pu = np.empty(stored.row_count("voltages"), complex)
+        voltage_pu = np.empty(row_count(*stored.paths("voltages")), complex)
         first = 0
         for part in stored.parts("voltages"):
             own = voltage_pu[first : first + part.height]
