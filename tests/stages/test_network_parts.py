@@ -98,7 +98,6 @@ def test_a_months_models_are_cut_down_with_every_kind_of_element(site, monkeypat
         assert [bus.bus_id for bus in parts.models([0, 2])[0].buses] == list("acdf")
     assert parts.is_balanced
     assert parts.supply_buses == [list("abc")] * 2
-    assert parts.tap_changer_ids == [[], ["i"]]
 
 
 def test_an_unbalanced_network_is_one_part_with_a_terminal_for_each_node(village_site):

@@ -10,7 +10,7 @@ from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.model.rows import AnyNetwork, GridRows
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
 from gridsettle.readers.network.columns import SCHEMAS, NetworkColumns
-from gridsettle.stages.grid.network_model import models_of, supply_buses_in, tap_changers_in
+from gridsettle.stages.grid.network_model import models_of, supply_buses_in
 from gridsettle.stages.grid.partition import Partition, find_parts
 from gridsettle.warehouse.store import Store
 
@@ -54,13 +54,12 @@ class NetworkParts:
 
     buses: bus_id, part, and `terminals`, its number of rows of voltages. In order of id.
     branches: branch_id and part, in order of id.
-    supply_buses, tap_changer_ids: sorted ids for each model, in order of time.
+    supply_buses: sorted ids for each model, in order of time.
     """
 
     buses: pl.DataFrame
     branches: pl.DataFrame
     supply_buses: list[list[str]]
-    tap_changer_ids: list[list[str]]
     _models: Sequence[_ModelByPart | UnbalancedNetwork]
 
     @property
@@ -83,14 +82,13 @@ def month_parts(inputs: MonthInputs) -> NetworkParts:
 def _month_parts(inputs: MonthInputs) -> NetworkParts:
     models = models_of(inputs)
     supply_buses = [supply_buses_in(model).to_list() for model in models]
-    tap_changers = [tap_changers_in(model).sort().to_list() for model in models]
     if unbalanced := [model for model in models if isinstance(model, UnbalancedNetwork)]:
-        return NetworkParts(*_as_one_part(unbalanced), supply_buses, tap_changers, unbalanced)
+        return NetworkParts(*_as_one_part(unbalanced), supply_buses, unbalanced)
     balanced = [model for model in models if isinstance(model, NetworkColumns)]
     partition = find_parts(balanced)
     placed = [_ModelByPart.write(inputs.snapshot.store, model, partition) for model in balanced]
     buses = partition.buses.with_columns(terminals=pl.lit(1, pl.UInt32))
-    return NetworkParts(buses, partition.branches, supply_buses, tap_changers, placed)
+    return NetworkParts(buses, partition.branches, supply_buses, placed)
 
 
 def _as_one_part(networks: Sequence[UnbalancedNetwork]) -> tuple[pl.DataFrame, pl.DataFrame]:
