@@ -65,7 +65,8 @@ ODD_IDS = ("a", "c", "d", "é\\", "1", "t", "s", "nowhere")
 
 
 def test_stored_models_come_back_equal():
-    assert models_from(model_tables([SMALL, EVERY_KIND])) == [SMALL, EVERY_KIND]
+    tables = model_tables([NetworkColumns.of(SMALL), NetworkColumns.of(EVERY_KIND)])
+    assert models_from(tables) == [SMALL, EVERY_KIND]
 
 
 def test_columns_give_the_same_network_with_its_tap_changers_and_windings():

@@ -121,23 +121,23 @@ class NetworkColumns:
 Model = NetworkColumns | UnbalancedNetwork
 
 
-def model_tables(networks: Sequence[AnyNetwork]) -> dict[str, pl.DataFrame]:
+def model_tables(models: Sequence[Model]) -> dict[str, pl.DataFrame]:
     """Return the tables in which models are stored. A kind that none of them has gets none."""
-    unbalanced = [network for network in networks if isinstance(network, UnbalancedNetwork)]
-    if unbalanced:
+    if unbalanced := [model for model in models if isinstance(model, UnbalancedNetwork)]:
         return {"unbalanced": pl.DataFrame({"content": list(map(to_bytes, unbalanced))})}
-    return {
+    balanced = [model for model in models if isinstance(model, NetworkColumns)]
+    tables = {
         kind: pl.concat(
-            element_table(kind, getattr(network, kind)).with_columns(model=pl.lit(index, pl.UInt32))
-            for index, network in enumerate(networks)
+            model.read(kind).with_columns(model=pl.lit(index, pl.UInt32))
+            for index, model in enumerate(balanced)
         )
         for kind in SCHEMAS
-        if any(getattr(network, kind) for network in networks)
     }
+    return {kind: table for kind, table in tables.items() if table.height}
 
 
 def models_from(tables: Mapping[str, pl.DataFrame]) -> list[AnyNetwork]:
-    """Return the models that `model_tables` was given."""
+    """Return the models that `model_tables` was given, with an object for each element."""
     if "unbalanced" in tables:
         return list(map(from_bytes, tables["unbalanced"]["content"]))
     return [

@@ -14,6 +14,7 @@ from gridsettle.grid.solve.control_run import ControlRun, ControlWalk
 from gridsettle.grid.solve.power_flow import no_positions
 from gridsettle.metering.findings import Flag, interval_starts
 from gridsettle.periods import Period
+from gridsettle.readers.network.columns import Model
 from gridsettle.stages.grid.conditions import Conditions
 from gridsettle.stages.grid.section_grid import LoadedBlock, SectionGrid
 from gridsettle.stages.metering.outputs import ScadaValues
@@ -34,7 +35,7 @@ class DevicePositions:
 
 
 def measured_positions(
-    period: Period, scada: ScadaValues, networks: Sequence[AnyNetwork]
+    period: Period, scada: ScadaValues, networks: Sequence[AnyNetwork | Model]
 ) -> dict[str, Floats]:
     """Return SCADA's position of each device that it has a point on, NaN where it has no value.
 
@@ -55,7 +56,7 @@ def measured_positions(
     return measured
 
 
-def _elements(networks: Sequence[AnyNetwork], ids: set[str]) -> Iterator[Element]:
+def _elements(networks: Sequence[AnyNetwork | Model], ids: set[str]) -> Iterator[Element]:
     for network in networks:
         if isinstance(network, UnbalancedNetwork):
             yield from (

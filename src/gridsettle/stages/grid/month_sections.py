@@ -82,11 +82,11 @@ def _without_conditions(
     recent = Recent()
     sections = []
     for number, parts in enumerate(cut.parts):
-        networks = month_parts(inputs).models(parts)
+        models = month_parts(inputs).cut_down(parts)
         own = SectionFiles(
-            models={kind: store.put(table) for kind, table in model_tables(networks).items()},
+            models={kind: store.put(table) for kind, table in model_tables(models).items()},
             connections=store.put(by_section[number,]),
-            measured_devices=list(measured_positions(inputs.period, scada, networks)),
+            measured_devices=list(measured_positions(inputs.period, scada, models)),
             edges=cut.edges[number],
             energy=energy[number],
         )

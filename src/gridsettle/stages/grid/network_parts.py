@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import polars as pl
 
 from gridsettle.engine.month_inputs import MonthInputs
-from gridsettle.grid.model.balanced import Network
 from gridsettle.grid.model.rows import AnyNetwork, GridRows
 from gridsettle.grid.model.unbalanced import UnbalancedNetwork
-from gridsettle.readers.network.columns import SCHEMAS, NetworkColumns
+from gridsettle.readers.network.columns import SCHEMAS, Model, NetworkColumns
 from gridsettle.stages.grid.network_model import models_of, supply_buses_in
 from gridsettle.stages.grid.partition import Partition, find_parts
 from gridsettle.warehouse.store import Store
@@ -36,7 +35,7 @@ class _ModelByPart:
                 tables[kind] = pl.scan_parquet(path, glob=False)
         return cls(tables)
 
-    def cut_down(self, parts: Sequence[int]) -> Network:
+    def cut_down(self, parts: Sequence[int]) -> NetworkColumns:
         """Return the network of some parts."""
         part = pl.col("part")
         # A range is what lets the reader skip row groups.
@@ -45,7 +44,7 @@ class _ModelByPart:
             kind: table.filter(is_wanted).sort("row").collect()
             for kind, table in self.tables.items()
         }
-        return NetworkColumns.of_frames(frames).network()
+        return NetworkColumns.of_frames(frames)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +65,18 @@ class NetworkParts:
     def is_balanced(self) -> bool:
         return isinstance(self._models[0], _ModelByPart)
 
-    def models(self, parts: Sequence[int]) -> list[AnyNetwork]:
+    def cut_down(self, parts: Sequence[int]) -> list[Model]:
         """Return each of the month's models in order of time, cut down to some parts."""
         return [
             model.cut_down(parts) if isinstance(model, _ModelByPart) else model
             for model in self._models
+        ]
+
+    def models(self, parts: Sequence[int]) -> list[AnyNetwork]:
+        """Return the same with an object for each element."""
+        return [
+            model.network() if isinstance(model, NetworkColumns) else model
+            for model in self.cut_down(parts)
         ]
 
 
