@@ -3,7 +3,9 @@
 import errno
 import gzip
 import lzma
+import math
 import re
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -24,6 +26,9 @@ from gridsettle.text import decode, marked_encoding
 MEGABYTE = 2**20
 MAX_MEMBERS = 20_000
 MAX_ARCHIVE_DEPTH = 3
+# Readings unpack to some 6 times their size, or 15 if all are zero. Empty filler does 1,000.
+MAX_EXPANSION = 200
+SPARE_DISK_BYTES = 1024 * MEGABYTE
 HEAD_BYTES = 4096
 DAMAGED = "Check that the file is complete, or ask for it again."
 
@@ -203,16 +208,42 @@ class _Budget:
         self.file = file
         name = "" if held_whole else file.name
         self.key, self.limit_mb = file.settings.limits.on(name, "max_unpacked_mb")
-        self.left = self.limit_mb * MEGABYTE
+        self.spent_bytes = 0
         self.members = 0
+
+    @cached_property
+    def plausible_bytes(self) -> float:
+        """The most that real data of the file's size unpacks to, unless the site says otherwise."""
+        limits = self.file.settings.limits
+        if self.key in limits.model_fields_set or self.file.as_issued:
+            return math.inf
+        by_size = MAX_EXPANSION * self.file.path.stat().st_size
+        return max(by_size, limits.max_unpacked_mb * MEGABYTE)
 
     def spend(self, size: int) -> None:
         """Count so many unpacked bytes, and refuse the file once they pass its limit."""
-        self.left -= size
-        if self.left < 0:
+        self.spent_bytes += size
+        if self.spent_bytes > self.limit_mb * MEGABYTE:
             raise self.file.error(
                 f"It unpacks to more than {self.limit_mb:,} MB.",
                 f"Split it, or raise {self.key} under [limits] in site.toml.",
+            )
+        if self.spent_bytes > self.plausible_bytes:
+            raise self.file.error(
+                f"It unpacks to more than {self.plausible_bytes // MEGABYTE:,} MB, which is over "
+                f"{MAX_EXPANSION} times its own size. Readings hardly ever pack so well.",
+                f"If it is what you expect, unpack it, or set {self.key} under [limits] in "
+                "site.toml.",
+            )
+
+    def require_room(self, written_bytes: int) -> None:
+        """Refuse a member that would fill the disk. A small one needs only a little to spare."""
+        free_bytes = shutil.disk_usage(self.file.scratch).free
+        if free_bytes < min(written_bytes, SPARE_DISK_BYTES) and not self.file.as_issued:
+            raise self.file.error(
+                f"Unpacking it would fill the disk, which has {free_bytes // MEGABYTE:,} MB left "
+                f"after its first {written_bytes // MEGABYTE:,} MB.",
+                "Make room on the disk that holds the site's store, or split the file.",
             )
 
     def extract(self, stream: IO[bytes] | gzip.GzipFile, name: str) -> InputFile:
@@ -226,6 +257,7 @@ class _Budget:
             while block := stream.read(MEGABYTE):
                 self.spend(len(block))
                 out.write(block)
+                self.require_room(out.tell())
         return replace(self.file, name=name, path=path, notes=[], account=FileAccount())
 
 
