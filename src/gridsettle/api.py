@@ -11,19 +11,18 @@ import duckdb
 import polars as pl
 
 from gridsettle.analysis import bus_rates as _bus_rates
-from gridsettle.analysis import compare as _compare
 from gridsettle.analysis import explain as _explain
 from gridsettle.analysis import export as _export
 from gridsettle.analysis.calculation import Calculation
 from gridsettle.analysis.compare import Comparison
 from gridsettle.analysis.explain import Explanation
 from gridsettle.analysis.factors import Factors, derive_factors
-from gridsettle.stages.rates.choices import LARGE_INJECTION_KW, LARGE_KW, Choices
 from gridsettle.errors import SettlementError
 from gridsettle.operations.issue import Approval, issue_month
 from gridsettle.operations.workspace import Workspace, open_workspace
 from gridsettle.periods import Month, month_range
 from gridsettle.site.folder import Site
+from gridsettle.stages.rates.choices import LARGE_INJECTION_KW, LARGE_KW, Choices
 from gridsettle.warehouse.store import notes
 
 __all__ = [
@@ -133,13 +132,19 @@ def compare(
     tariffs: Sequence[str | Path] = (),
     without: str | None = None,
     edition: int | None = None,
+    additions: str | Path | None = None,
+    out: str | Path | None = None,
 ) -> Comparison:
-    """Settle under other tariffs (files, or ids), in another edition, or without a meter.
+    """Settle under other tariffs (files, or ids), in another edition, or with other meters.
 
-    Billing is not touched.
+    `additions` is a file of new meters, and `out` an HTML page to write of its cases. Billing is
+    not touched.
     """
+    from gridsettle.report.sweep_page import compare_and_plot  # only this needs jinja2
+
+    months = month_range(month, to)
     with _opened(site) as workspace:
-        return _compare.compare(workspace, month_range(month, to), tariffs, without, edition)
+        return compare_and_plot(workspace, months, tariffs, without, edition, additions, out)
 
 
 def factors(

@@ -1,7 +1,7 @@
-"""Settle the same months under other tariffs, or without a meter. Nothing is published."""
+"""Settle the same months under other tariffs, or with or without meters. Nothing is published."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -11,6 +11,7 @@ import polars as pl
 
 from gridsettle.allocation.inputs import KWH_PER_MWH
 from gridsettle.allocation.registry import LATEST_EDITION
+from gridsettle.analysis.additions import NO_CASES, case_rows, existing_meter, read_additions, study
 from gridsettle.analysis.unpublished import find_tariff, settle, settle_in_edition
 from gridsettle.engine.deliveries import Inbox
 from gridsettle.engine.month_inputs import MonthInputs
@@ -19,6 +20,10 @@ from gridsettle.operations.workspace import Workspace
 from gridsettle.periods import Month
 from gridsettle.site.tariff_rules import LossRule, NetworkRule
 from gridsettle.site.tariffs import Pools, Tariff
+from gridsettle.stages.additions.cases import cases_of
+from gridsettle.stages.additions.draws import GROUPS
+from gridsettle.stages.additions.newcomers import Newcomers
+from gridsettle.stages.allocation.classes import classes_of
 from gridsettle.stages.allocation.portions import Given, Portion, Question, answers
 from gridsettle.stages.settled_month import SettledMonth
 
@@ -35,16 +40,19 @@ STEPS = {
 
 @dataclass(frozen=True)
 class Comparison:
-    """Bills in each `case`, a tariff, an edition or a meter less, against the tariff in force.
+    """Bills in each `case`, a tariff, an edition, or other meters, against the tariff in force.
 
     `decomposition` has each account's averaged bill, the four steps, and their sum as `change`.
-    `effects` is empty unless a meter is left out.
+    `effects` is empty unless a meter is left out. `additions` has a row for each case of new
+    meters, and for that one.
     """
 
     by_account: pl.DataFrame
     by_kind: pl.DataFrame
     decomposition: pl.DataFrame
     effects: pl.DataFrame
+    by_class: pl.DataFrame = field(default_factory=pl.DataFrame)
+    additions: pl.DataFrame = field(default_factory=NO_CASES.clone)
 
 
 def compare(
@@ -53,17 +61,25 @@ def compare(
     tariffs: Sequence[str | Path] = (),
     without: str | None = None,
     edition: int | None = None,
+    additions: str | Path | None = None,
 ) -> Comparison:
     """Settle the months in each case, and compare the bills.
 
-    The cases are each of `tariffs`, the site's own in another `edition`, and `without` a meter.
+    The cases are each of `tariffs`, the site's own in another `edition`, `without` a meter, and
+    those of a file of `additions`.
     """
     if edition is not None and edition not in EDITIONS:
         raise SettlementError(
             f"There is no edition {edition!r}.", f"Use one of: {first_few(EDITIONS)}."
         )
+    added = None if additions is None else read_additions(additions, workspace.site.root)
     inbox = workspace.inbox()
     candidates = [find_tariff(workspace, inbox, name).tariff for name in tariffs]
+    case_count = len(tariffs) + (without is not None) + (edition is not None)
+    # A study of new meters alone is not about the tariff, and is spared those settlements.
+    step_count = len(STEPS) if case_count or not added else 0
+    added_count = len(cases_of(added)) if added else 0
+    workspace.tracker.expect(len(months) * (1 + case_count + step_count) + added_count)
     base = settle(workspace, inbox, months)
     ids = [tariff.id for tariff in candidates]
     cases = {}
@@ -74,6 +90,7 @@ def compare(
     if edition is not None:
         cases[f"edition {edition}"] = settle_in_edition(workspace, inbox, months, edition)
     effects = pl.DataFrame()
+    rows = []
     if without is not None:
         if not any(without in run.intervals.connections["meter_id"] for run in base):
             raise SettlementError(
@@ -82,46 +99,72 @@ def compare(
         absent = settle(workspace, inbox, months, without=(without, base))
         cases[f"without {without}"] = absent
         effects = _effects(base, absent, without)
+        rows.append(existing_meter(base, absent, without))
 
-    baseline = _amounts(inbox, base, "baseline")
-    changes = pl.concat(
-        pl.concat([baseline, _amounts(inbox, runs, "amount")], how="diagonal").with_columns(
-            case=pl.lit(label)
-        )
-        for label, runs in (cases or {"in force": base}).items()
-    )
+    inputs = MonthInputs(inbox, months[0], workspace.latest)
+    meters = _labelled(inputs, inbox.snapshot.meters)
+    amounts = {label: _amounts(meters, runs) for label, runs in cases.items()}
+    money = inbox.snapshot.money
+    if added:
+        for case in study(Newcomers(added, str(additions), inbox, base), workspace.latest):
+            rows.append(case.row)
+            if case.bills is not None and case.registry is not None:
+                expected = pl.sum_horizontal(GROUPS).round(money.decimals).cast(money.dtype)
+                everyone = pl.concat([meters, _labelled(inputs, case.registry)])
+                amounts[case.row["case"]] = _summed(
+                    everyone, case.bills.with_columns(amount=expected)
+                )
 
-    def summed(key: str) -> pl.DataFrame:
-        """Return each case's baseline, amount and change for each value of the column `key`."""
-        totals = changes.group_by("case", key, maintain_order=True).agg(
-            pl.col("baseline", "amount").sum()
-        )
-        return totals.with_columns(change=pl.col("amount") - pl.col("baseline")).sort(
-            "case", "change", key
-        )
-
-    first_tariff = MonthInputs(inbox, months[0], workspace.latest).tariff_parts[0].tariff
+    baseline = _amounts(meters, base)
+    changes = _changes(baseline, amounts or {"in force": baseline})
+    decomposition = pl.DataFrame()
+    if step_count:
+        first_tariff = inputs.tariff_parts[0].tariff
+        decomposition = _decomposition(workspace, inbox, months, first_tariff, meters)
     return Comparison(
-        summed("account_id"),
-        summed("kind"),
-        _decomposition(workspace, inbox, months, first_tariff),
+        _changes_by(changes, "account_id"),
+        _changes_by(changes, "kind"),
+        decomposition,
         effects,
+        _changes_by(changes, "class"),
+        case_rows(rows, money.decimals),
     )
 
 
-def _amounts(inbox: Inbox, runs: Sequence[SettledMonth], name: str) -> pl.DataFrame:
-    """Return the total of each account and kind of meter, in a column called `name`."""
-    kinds = inbox.snapshot.meters.unique("meter_id", keep="last").select("meter_id", "kind")
-    lines = pl.concat(run.charges.lines for run in runs)
-    return (
-        lines.join(kinds, on="meter_id")
-        .group_by("account_id", "kind")
-        .agg(pl.col("amount").sum().alias(name))
+def _labelled(inputs: MonthInputs, registry: pl.DataFrame) -> pl.DataFrame:
+    """Return each meter_id with its last kind and class."""
+    meters = registry.unique("meter_id", keep="last", maintain_order=True)
+    return meters.select("meter_id", "kind", classes_of(inputs, meters))
+
+
+def _amounts(meters: pl.DataFrame, runs: Sequence[SettledMonth]) -> pl.DataFrame:
+    """Return what some months come to for each account, kind and class of meter."""
+    return _summed(meters, pl.concat(run.charges.lines for run in runs))
+
+
+def _summed(meters: pl.DataFrame, lines: pl.DataFrame) -> pl.DataFrame:
+    labelled = lines.join(meters, on="meter_id")
+    return labelled.group_by("account_id", "kind", "class").agg(pl.col("amount").sum())
+
+
+def _changes(baseline: pl.DataFrame, amounts: dict[str, pl.DataFrame]) -> pl.DataFrame:
+    """Put the `_amounts` of the tariff in force beside those of each case."""
+    before = baseline.rename({"amount": "baseline"})
+    return pl.concat(
+        pl.concat([before, own], how="diagonal").with_columns(case=pl.lit(label))
+        for label, own in amounts.items()
     )
+
+
+def _changes_by(changes: pl.DataFrame, key: str) -> pl.DataFrame:
+    """Return each case's baseline, amount and change for each value of the column `key`."""
+    totals = changes.group_by("case", key).agg(pl.col("baseline", "amount").sum())
+    change = pl.col("amount") - pl.col("baseline")
+    return totals.with_columns(change=change).sort("case", "change", key)
 
 
 def _decomposition(
-    workspace: Workspace, inbox: Inbox, months: Sequence[Month], like: Tariff
+    workspace: Workspace, inbox: Inbox, months: Sequence[Month], like: Tariff, meters: pl.DataFrame
 ) -> pl.DataFrame:
     """Return each account's averaged bill, and what each of STEPS then adds to it.
 
@@ -134,9 +177,8 @@ def _decomposition(
             "network": NetworkRule(method=network),
             "pools": Pools(),
         }
-        frames.append(
-            _amounts(inbox, settle(workspace, inbox, months, like.model_copy(update=rules)), step)
-        )
+        runs = settle(workspace, inbox, months, like.model_copy(update=rules))
+        frames.append(_amounts(meters, runs).rename({"amount": step}))
     bills = pl.concat(frames, how="diagonal").group_by("account_id").agg(pl.col(STEPS).sum())
     return bills.select(
         "account_id",

@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import typer
 
-from gridsettle.cli import analyse, audit, factors, inspect, ledger, operate, plan, settle
+from gridsettle.cli import analyse, audit, compare, factors, inspect, ledger, operate, plan, settle
 from gridsettle.cli.console import showing_notes
 from gridsettle.cli.terminal import safe_for
 from gridsettle.errors import SettlementError
@@ -36,7 +36,7 @@ for command in (
     audit.audit,
     operate.prune,
     analyse.explain,
-    analyse.compare,
+    compare.compare,
     analyse.report,
     analyse.export,
     factors.factors,

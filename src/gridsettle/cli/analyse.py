@@ -1,22 +1,17 @@
 """Commands that look into settled months. Each imports what it needs when it runs."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from gridsettle.cli.console import MOST_ROWS, LastMonth, OneMonth, SitePath, opened, say, show
-from gridsettle.periods import month_range
-
-if TYPE_CHECKING:
-    from gridsettle.api import Comparison
+from gridsettle.cli.console import AsJson, LastMonth, OneMonth, SitePath, say, show
 
 Out = Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")]
 Account = Annotated[str | None, typer.Option(metavar="ID", help="An account.")]
 Version = Annotated[
     int | None, typer.Option(help="An issued version. Default: the latest calculation.")
 ]
-AsJson = Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")]
 
 
 def explain(
@@ -36,60 +31,6 @@ def explain(
         say(bill.to_json())
     else:
         show_bill(bill)
-
-
-def compare(
-    site: SitePath,
-    month: OneMonth,
-    tariffs: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="[TARIFF]...", help="Tariff files, or ids of the site's."),
-    ] = None,
-    to: LastMonth = None,
-    without: Annotated[
-        str | None, typer.Option(metavar="METER", help="Also settle as if it had been off.")
-    ] = None,
-    edition: Annotated[
-        int | None, typer.Option(help="Also settle with the site's tariffs in this edition.")
-    ] = None,
-    as_json: AsJson = False,
-) -> None:
-    """Settle under other tariffs and show who wins and loses. Billing is not touched."""
-    import json
-
-    from gridsettle.analysis.compare import STEPS, compare
-
-    case_count = len(tariffs or ()) + (without is not None) + (edition is not None)
-    with opened(site) as workspace:
-        months = month_range(month, to)
-        # The tariff in force, each case, and each step from averaged to cost-causality charges.
-        workspace.tracker.expect(len(months) * (1 + case_count + len(STEPS)))
-        comparison = compare(workspace, months, tariffs or (), without, edition)
-    if as_json:
-        tables = {name: frame.to_dicts() for name, frame in vars(comparison).items()}
-        say(json.dumps(tables, indent=2, default=str))
-        return
-    show("What the meter did", comparison.effects, prose=["compared_with"])
-    if case_count:
-        _show_cases(comparison)
-    show(
-        "From averaged to cost-causality charges: the four steps add up to the change",
-        comparison.decomposition,
-        MOST_ROWS,
-    )
-
-
-def _show_cases(comparison: "Comparison") -> None:
-    """Print who wins and who loses in each case, by kind of meter and by account."""
-    for (case,), accounts in comparison.by_account.group_by("case", maintain_order=True):
-        winners = (accounts["change"] < 0).sum()
-        losers = (accounts["change"] > 0).sum()
-        title = (
-            f"{case}, against the tariff in force: {winners:,} accounts pay less and "
-            f"{losers:,} pay more"
-        )
-        show(title, comparison.by_kind.filter(case=case).drop("case"))
-        show("By account", accounts.drop("case"), MOST_ROWS)
 
 
 def report(

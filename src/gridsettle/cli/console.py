@@ -25,7 +25,7 @@ OneMonth = Annotated[str, typer.Option("--month", metavar="YYYY-MM", help="The m
 LastMonth = Annotated[
     str | None, typer.Option("--to", metavar="YYYY-MM", help="The last month, for several.")
 ]
-
+AsJson = Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, in place of site.toml's.")
 ]

@@ -15,7 +15,7 @@ CACHED_VALUES = 8_000
 
 @dataclass(frozen=True, eq=False)
 class BusVoltages:
-    """Each method takes some of the buses, and returns those by intervals."""
+    """A method that takes some of the buses returns those by intervals."""
 
     grid: GridSeries
     rows: GridRows
@@ -43,6 +43,21 @@ class BusVoltages:
         phases, live = self._phases(self.rows.phase_terminals[:, buses])
         positive, negative = _sequences(phases)
         return np.where(live.all(axis=0), 100 * np.abs(divide_or_zero(negative, positive)), np.nan)
+
+    def range_pu(self) -> tuple[Floats, Floats]:
+        """Return every bus's lowest and highest voltage, of any live phase against the neutral.
+
+        They are infinite at a bus that is never energised.
+        """
+        lowest, highest = np.empty((2, len(self.rows.bus_ids)))
+        for some in self._few_at_a_time(np.ones(lowest.size, bool)):
+            if self.rows.is_balanced:
+                vm_pu = np.abs(self.grid.voltage_pu[None, some])
+            else:
+                vm_pu = np.abs(self._phases(self.rows.phase_terminals[:, some])[0])
+            lowest[some] = vm_pu.min(axis=(0, 2), where=vm_pu > 0, initial=np.inf)
+            highest[some] = vm_pu.max(axis=(0, 2), where=vm_pu > 0, initial=-np.inf)
+        return lowest, highest
 
     def _few_at_a_time(self, wanted: Flags) -> list[Indices]:
         """Return the places of some buses, in runs whose temporaries stay in the cache."""

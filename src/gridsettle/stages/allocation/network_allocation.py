@@ -162,13 +162,27 @@ def compute_network_allocation(
 ) -> Computed[NetworkAllocationOutput]:
     """Share out each pool of network cost by its method, and judge the month's shares."""
     solved = SolvedMonth(intervals, prices, power_flow, sensitivities)
-    pools = [_bill_pool(inputs, pool) for pool in _pools(inputs, solved, loss_allocation)]
+    pools = _bill_pools(inputs, solved, loss_allocation)
     rules = inputs.settings.validation
     return Computed(
         _tables(pools),
         _facts(pools) | _edition_facts(pools, material_amount(pools, loss_allocation, rules)),
         judge_bills(pools, loss_allocation, rules),
     )
+
+
+def allocate_network(
+    inputs: MonthInputs, solved: SolvedMonth, loss_allocation: LossAllocationOutput
+) -> tuple[dict[type[Contract] | str, pl.DataFrame], dict[str, Any]]:
+    """Return the stage's tables and facts, without its checks or a trial of the latest edition."""
+    pools = _bill_pools(inputs, solved, loss_allocation)
+    return _tables(pools), _facts(pools)
+
+
+def _bill_pools(
+    inputs: MonthInputs, solved: SolvedMonth, loss_allocation: LossAllocationOutput
+) -> list[BilledPool]:
+    return [_bill_pool(inputs, pool) for pool in _pools(inputs, solved, loss_allocation)]
 
 
 def _tables(pools: list[BilledPool]) -> dict[type[Contract] | str, pl.DataFrame]:

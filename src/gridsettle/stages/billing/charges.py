@@ -34,18 +34,24 @@ RECOVERY = Check(
 )
 
 
+def rounded_lines(
+    loss_allocation: LossAllocationOutput, network_allocation: NetworkAllocationOutput
+) -> list[pl.LazyFrame]:
+    """Return every pot's lines in cents, and those that a true-up takes back."""
+    billed_before = network_allocation.billed_before
+    return [
+        *rounded_shares(loss_allocation.shares, loss_allocation.pots),
+        *rounded_shares(network_allocation.shares, network_allocation.pots, billed_before),
+    ]
+
+
 def compute_charges(
     inputs: MonthInputs,
     loss_allocation: LossAllocationOutput,
     network_allocation: NetworkAllocationOutput,
 ) -> Computed[ChargesOutput]:
     """Round each pot's shares to cents that add up to the pot."""
-    lines = [
-        *rounded_shares(loss_allocation.shares, loss_allocation.pots),
-        *rounded_shares(
-            network_allocation.shares, network_allocation.pots, network_allocation.billed_before
-        ),
-    ]
+    lines = rounded_lines(loss_allocation, network_allocation)
     currency = pl.lit(inputs.settings.currency)
     store = inputs.snapshot.store
     parts = (part.with_columns(currency=currency) for part in listed_parts(lines))

@@ -47,9 +47,11 @@ class PowerFlowOutput(StageOutput):
         if not self.is_in_pieces:
             return [self._with_voltages()]
         files = [SectionFiles(**facts) for facts in self._stored.facts["sections"]]
-        source = None if files[0].energy else self._interval_files()
+        source = None if all(own.energy for own in files) else self._interval_files()
         return [
-            Section(number, self.month, self.period, own, source, self._recent)
+            Section(
+                number, self.month, self.period, own, None if own.energy else source, self._recent
+            )
             for number, own in enumerate(files)
         ]
 

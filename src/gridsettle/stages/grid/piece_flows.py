@@ -9,7 +9,7 @@ import polars as pl
 from gridsettle.data_contracts.grid import BranchIntervals, NodeIntervals
 from gridsettle.engine.table_parts import WrittenParts, write_parts
 from gridsettle.grid.model.ports import LETTER_OF_NODE
-from gridsettle.grid.solve.time_series import BranchFlows
+from gridsettle.grid.solve.time_series import BranchFlows, SystemFlows
 from gridsettle.metering.findings import Flag
 from gridsettle.stages.grid.sections import GridPiece
 from gridsettle.stages.grid.solved_piece import SolvedPiece
@@ -48,28 +48,33 @@ def solve_piece(refuses_voltages: bool, store: Store, piece: GridPiece) -> Piece
     furthest = furthest_voltage(solved.bus_voltages, solved.period, refuses_voltages)
     system = grid.system_flows()
     branches = grid.branch_flows()
-    kwh = solved.meters.energy.kwh
     month = piece.section.month
     return PieceFlows(
         piece.intervals,
         write_parts(store, month, BranchIntervals, _branch_rows(solved, branches)),
         write_parts(store, month, NodeIntervals, _node_rows(solved)),
-        pl.DataFrame(
-            {
-                "supply_mw": system.supply_mw,
-                "supply_mvar": system.supply_mvar,
-                "loss_mw": system.loss_mw,
-                "no_load_loss_mw": grid.no_load_loss_mw(),
-                "demand_kwh": kwh.sum(axis=0, where=kwh > 0),
-                "generation_kwh": np.abs(kwh.sum(axis=0, where=kwh < 0)),
-                "net_kwh": kwh.sum(axis=0),
-            }
-        ),
+        system_sums(solved, system),
         branch_summary(solved, branches),
         meter_flags,
         block.regulating.flags,
         furthest,
         unmetered_demand(block.section.networks, grid, system, solved.period),
+    )
+
+
+def system_sums(solved: SolvedPiece, system: SystemFlows) -> pl.DataFrame:
+    """Return a row for each interval, of the quantities that add up over the sections."""
+    kwh = solved.meters.energy.kwh
+    return pl.DataFrame(
+        {
+            "supply_mw": system.supply_mw,
+            "supply_mvar": system.supply_mvar,
+            "loss_mw": system.loss_mw,
+            "no_load_loss_mw": solved.grid.no_load_loss_mw(),
+            "demand_kwh": kwh.sum(axis=0, where=kwh > 0),
+            "generation_kwh": np.abs(kwh.sum(axis=0, where=kwh < 0)),
+            "net_kwh": kwh.sum(axis=0),
+        }
     )
 
 

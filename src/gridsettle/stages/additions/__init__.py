@@ -1,0 +1,1 @@
+"""Settle a month again with new meters, in memory."""
