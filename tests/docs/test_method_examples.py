@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from gridsettle.allocation.registry import LOSS_METHODS, NETWORK_METHODS
+from gridsettle.allocation.registry import LOSS_OPTIONS, NETWORK_OPTIONS
 from gridsettle.planning.prices import long_term_prices
 from tests.docs.pages import page, table_rows
 from tests.sites import Folder, instants
@@ -19,6 +19,8 @@ MONTHS_IN_A_YEAR = 8760 / 720
 KV = 20
 # The page's figure. The feeder's voltage drops by up to 0.05%, which the examples ignore.
 TOLERANCE = 0.003
+ON_TABLE = 'table = "rates/example.csv"'
+OPTIONS = {"long_term": "robustness = 1.0", "factors": ON_TABLE, "rates": ON_TABLE}
 AMOUNTS = (
     "SELECT meter_id, sum(amount)::DOUBLE FROM billing.charges WHERE component LIKE ? GROUP BY 1"
 )
@@ -76,12 +78,13 @@ def feeder(tmp_path_factory):
         "robustness,first_year,last_year,consumer_price_per_mwh,generator_price_per_mwh\n"
         f"1,2025,2025,{plans['consumer_price_per_mwh']},{plans['generator_price_per_mwh']}\n",
     )
+    site.write("rates/example.csv", re.search(r"```csv\n(.*?)```", PAGE, re.DOTALL)[1])
     return site
 
 
 def test_every_method_has_an_example():
-    assert set(LOSSES) == set(LOSS_METHODS)
-    assert set(NETWORK) == {*NETWORK_METHODS, "long_term"}
+    assert set(LOSSES) == set(LOSS_OPTIONS)
+    assert set(NETWORK) == set(NETWORK_OPTIONS)
 
 
 # One settlement serves a method of each kind.
@@ -89,12 +92,11 @@ def test_every_method_has_an_example():
 def test_the_product_bills_what_the_page_works_out(feeder, losses, network):
     losses = losses or "average"
     network = network or "postage_energy"
-    option = "robustness = 1.0" if network == "long_term" else ""
     feeder.write(
         "tariffs/t.toml",
         'id = "t"\neffective_from = 2025-01-01\nedition = 2\n'
-        f'[losses]\nmethod = "{losses}"\noffset_surplus = false\n'
-        f'[network]\nmethod = "{network}"\n{option}',
+        f'[losses]\nmethod = "{losses}"\noffset_surplus = false\n{OPTIONS.get(losses, "")}\n'
+        f'[network]\nmethod = "{network}"\n{OPTIONS.get(network, "")}',
     )
     feeder.settle(MONTH)
     no_lines = {meter: 0.0 for meter, *_ in table_rows(PAGE, "Meter")}

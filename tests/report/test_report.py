@@ -120,3 +120,21 @@ def test_the_report_shows_the_plans(browser, drafts, tmp_path):
     )
     assert texts(browser, "#chosen td:last-child") == ["now: <i>new", "nothing"]
     assert "2.50" in texts(browser, "#long-term td")
+
+
+def test_the_page_of_a_sweep(browser, settled, tmp_path):
+    unit = f'[[add]]\nmeter_id = "{MARKUP}"\nkind = "constant"\nbus_id = [3, 2]\n'
+    path = tmp_path / "sweep.toml"
+    path.write_text(unit + "kw = [500, 1000, 6000, 900000]")
+    page = tmp_path / "sweep.html"
+    output = settled.ok("compare", "--month", "2016-01", "--with", path, "--out", page)
+    assert "passes max_loading_percent = 100" in output
+    browser.get(page.as_uri())
+    assert " ".join(texts(browser, "#cases .badge")) == "ok ok limit failed ok ok ok failed"
+    assert texts(browser, "#best-sizes td:nth-child(2)") == ["1,000.0", "1,000.0"]
+    assert texts(browser, "#best-buses td:first-child") == ["3", "3", "2"]
+    assert texts(browser, "#sweep .legendtext") == ["3", "2"]
+    # Six that could be solved, and marks on the two best, the one past a limit and two failures.
+    assert len(texts(browser, "#sweep .scatterlayer .point")) == 6 + 2 + 1 + 2
+    Select(browser.find_element("id", "measure")).select_by_value("total")
+    assert "the newcomer's bill, EUR" in texts(browser, "#sweep .ytitle")

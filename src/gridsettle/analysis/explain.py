@@ -1,7 +1,7 @@
 """Why a meter or an account owes what it does."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from decimal import Decimal
 from typing import Any
 
@@ -9,6 +9,7 @@ import polars as pl
 
 from gridsettle.allocation.peaks import PeakRule
 from gridsettle.analysis.calculation import Calculation
+from gridsettle.analysis.published_figures import published_figures
 from gridsettle.billing.money import Money, total_of
 from gridsettle.data_contracts.components import locational_names
 from gridsettle.errors import SettlementError
@@ -49,7 +50,8 @@ class Explanation:
 
     `lines` add up to `total`, and `branches` to the locational network lines among them. `branches`
     has a null meter_id where an account has too many meters to take one at a time. `peaks` has
-    the network's, with a null branch_id, and any own peaks of those branches.
+    the network's, with a null branch_id, and any own peaks of those branches. `bands` has the
+    published factors and rates that were billed, each with its energy.
     """
 
     month: str
@@ -63,6 +65,7 @@ class Explanation:
     branches: pl.DataFrame
     quality: pl.DataFrame
     source_files: pl.DataFrame
+    bands: pl.DataFrame = field(default_factory=pl.DataFrame)
 
     def to_json(self) -> str:
         """Return it as JSON. Money is text, so that no reader turns it into a float unasked."""
@@ -102,6 +105,7 @@ def explain(
         branches=pl.concat([_no_branches(calculation.money), *branches]),
         quality=_quality(intervals),
         source_files=_source_files(calculation, intervals),
+        bands=published_figures(calculation, intervals),
     )
 
 

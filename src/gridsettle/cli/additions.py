@@ -21,11 +21,16 @@ def show_additions(cases: pl.DataFrame) -> None:
         _show_sweep(added)
 
 
+def _to_decimals(decimals: int, *names: str) -> pl.Expr:
+    """Have some columns shown with so many decimals."""
+    return pl.col(names).round(decimals).cast(pl.Decimal(18, decimals))
+
+
 def _as_money(frame: pl.DataFrame) -> pl.DataFrame:
     """Give amounts two decimals, and leave out the columns that are empty."""
     shown = frame.select(column.name for column in frame if column.count())
     amounts = [name for name in MONEY if name in shown.columns]
-    return shown.with_columns(pl.col(amounts).round(2).cast(pl.Decimal(18, 2)))
+    return shown.with_columns(_to_decimals(2, *amounts))
 
 
 def _show_case(case: dict[str, Any]) -> None:
@@ -51,17 +56,17 @@ def _show_sweep(cases: pl.DataFrame) -> None:
     best = [pl.when(column).then(pl.lit(name)) for name, column in is_best.items()]
     table = cases.select(
         "bus_id",
-        pl.col("kw").round(1).cast(pl.Decimal(18, 1)),
-        "loss_mwh",
-        *EXTREMES,
+        _to_decimals(1, "kw"),
+        _to_decimals(3, "loss_mwh", "min_vm_pu", "max_vm_pu"),
+        _to_decimals(1, "max_loading_percent"),
         total.alias("total"),
         "others_change",
         "status",
         best=pl.concat_str(best, separator=", ", ignore_nulls=True),
     )
     title = (
-        f"The sweep. Without it the losses are {cases['baseline_loss_mwh'][0]:,.3f} MWh. The best "
-        "size at a bus, and the best bus for a size, have the least losses within the limits."
+        f"The sweep, against losses of {cases['baseline_loss_mwh'][0]:,.3f} MWh. The best case has "
+        "the least losses within the limits."
     )
     show(title, _as_money(table), keys=2)
     say(

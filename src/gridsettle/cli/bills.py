@@ -22,6 +22,7 @@ def show_bill(bill: Explanation) -> None:
     else:
         show(f"{title} Amount = quantity x rate.", bill.lines, keys=4)
     _show_peaks(bill.peaks)
+    show("The published factors and rates", bill.bands, MOST_ROWS if in_brief else None, keys=7)
     _show_branches(_by_branch(bill.branches) if in_brief else bill.branches)
     quality = _by_quality(bill.quality) if in_brief else bill.quality
     if not quality["profile"].count():

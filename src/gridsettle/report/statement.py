@@ -23,6 +23,7 @@ class Statement:
     meter_ids: list[str]
     lines: list[dict[str, Any]]
     branches: pl.DataFrame
+    bands: pl.DataFrame
     readings: pl.DataFrame
     by_meter: pl.DataFrame
     peak_notes: list[str]
@@ -48,6 +49,7 @@ def statement_of(calculation: Calculation, account: str) -> Statement:
         meter_ids=meter_ids,
         lines=[line | _words(line["component"]) for line in lines.to_dicts()],
         branches=_with_own_peaks(branches, bill.peaks),
+        bands=_summed_bands(bill.bands) if added_up else bill.bands,
         readings=_summed_readings(bill.quality) if added_up else bill.quality,
         by_meter=_by_meter(bill) if added_up else pl.DataFrame(),
         peak_notes=peak_notes(calculation, bill.lines, account),
@@ -87,6 +89,12 @@ def _summed_branches(branches: pl.DataFrame) -> pl.DataFrame:
             maintain_order=True,
         )
     )
+
+
+def _summed_bands(bands: pl.DataFrame) -> pl.DataFrame:
+    """Add up the energy of the meters that have the same figure."""
+    key = pl.exclude("meter_id", "quantity")
+    return bands.group_by(key, maintain_order=True).agg(pl.col("quantity").sum())
 
 
 def _summed_readings(quality: pl.DataFrame) -> pl.DataFrame:

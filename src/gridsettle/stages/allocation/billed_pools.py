@@ -74,6 +74,7 @@ class BilledPool:
     fallbacks: a sentence for each residual that nobody could bear in the tariff's way.
     peak_power: each billed meter's kW at each of the assessment's peaks.
     rests_on: the stretches whose readings decide the shares. It is empty if none do.
+    rate_scale: what published rates were multiplied by, if it was billed on those.
     """
 
     pool: Pool
@@ -85,6 +86,7 @@ class BilledPool:
     notes: list[str] = field(default_factory=list)
     peak_power: list[Use] = field(default_factory=list)
     rests_on: list[Stretch] = field(default_factory=list)
+    rate_scale: float | None = None
 
     @classmethod
     def of(cls, pool: Pool, pot: Pot, lines: Sequence[Lines]) -> "BilledPool":

@@ -14,6 +14,11 @@ from gridsettle.stages.allocation.stretches import PieceEnergy, Stretch
 ENERGY_SUMS = ("kwh", "kvarh", "absolute_kvarh", "kwh_times_price")
 
 
+def is_injection(kwh: Floats, is_generator: Flags) -> Flags:
+    """Say which energies inject. An idle interval may have kvarh, and a generator's then does."""
+    return np.where(kwh == 0, is_generator, kwh < 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """Which cell each value of a matrix of connections by intervals is in."""
@@ -26,12 +31,9 @@ class Cells:
     def of(
         cls, bands: MonthBands, intervals: slice | Indices, connections: pl.DataFrame, kwh: Floats
     ) -> "Cells":
-        """Place the `kwh` of some intervals of a month.
-
-        An idle interval may still have reactive energy. A generator's counts as injection.
-        """
+        """Place the `kwh` of some intervals of a month."""
         is_generator = (connections["kind"] == "generator").to_numpy()
-        injects = np.where(kwh == 0, is_generator[:, None], kwh < 0)
+        injects = is_injection(kwh, is_generator[:, None])
         return cls(bands.index[intervals], injects, len(bands.names))
 
     def sums(self, values: Floats) -> Floats:

@@ -207,7 +207,12 @@ def _facts(pools: list[BilledPool]) -> dict[str, Any]:
     assessments = [billed.assessment for billed in pools if billed.assessment]
     methods = [billed.pool.tariff.network.method for billed in pools]
     methods += [assessment.method_name for assessment in assessments]
+    rate_scales: dict[str, dict[str, float]] = {}
+    for billed in pools:
+        if billed.rate_scale is not None:
+            rate_scales.setdefault(billed.pot.tariff_id, {})[billed.pot.pot] = billed.rate_scale
     return {
+        "rate_scales": rate_scales,
         "assessments": [assessment.facts() for assessment in assessments],
         "method": ", ".join(dict.fromkeys(methods)),
         "peaks": sorted({peak.interval_start for used in assessments for peak in used.peaks}),

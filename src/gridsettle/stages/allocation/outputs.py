@@ -61,6 +61,11 @@ class NetworkAllocationOutput(AllocationOutput):
         return stored.table("owner_costs") if stored.has_table("owner_costs") else None
 
     @property
+    def rate_scales(self) -> dict[str, dict[str, float]]:
+        """By tariff version and pool, what published rates were multiplied by."""
+        return self._stored.facts.get("rate_scales", {})
+
+    @property
     def moved_by_edition(self) -> int | None:
         """What the latest edition would move between accounts, in whole units, if material."""
         return self._stored.facts.get("moved_by_edition")

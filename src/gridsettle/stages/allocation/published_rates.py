@@ -32,7 +32,7 @@ def table_sources(inputs: MonthInputs, options: Options) -> dict[str, str]:
     """Hash the table and the month's bands, if these are the options of a method that has one."""
     if not isinstance(options, TableOptions):
         return {}
-    table = inputs.once(_table, options.table)
+    table = published_table(inputs, options)
     bands = inputs.bands
     return {
         table.name: frame_digest(table.rows.drop("source_row")),
@@ -40,8 +40,12 @@ def table_sources(inputs: MonthInputs, options: Options) -> dict[str, str]:
     }
 
 
-def _table(inputs: MonthInputs, name: str) -> PublishedRates:
-    """Read and check a table, and note it for the lineage."""
+def published_table(inputs: MonthInputs, options: TableOptions) -> PublishedRates:
+    """Read and check a method's table, and note it for the lineage."""
+    return inputs.once(_read_table, options.table)
+
+
+def _read_table(inputs: MonthInputs, name: str) -> PublishedRates:
     snapshot = inputs.snapshot
     if name not in snapshot.files:
         tables = [other for other in snapshot.under(RATES_FOLDER) if not other.endswith(".html")]
@@ -83,7 +87,7 @@ def _share(
 
 def at_loss_factors(inputs: MonthInputs, stretch: Stretch, options: TableOptions) -> list[Share]:
     """Charge price x kWh x (factor - 1)."""
-    table = inputs.once(_table, options.table)
+    table = published_table(inputs, options)
     cells = _cells(inputs, stretch)
     cells = cells.hstack(table.required(cells, "loss_factor"))
     factor = pl.col("loss_factor")
@@ -102,7 +106,7 @@ def at_rates(inputs: MonthInputs, pool: Pool) -> BilledPool:
     assert isinstance(options, RatesOptions)
     stretch = pool.window.current
     name = pool.pot.pot
-    table = inputs.once(_table, options.table)
+    table = published_table(inputs, options)
     cells = _cells(inputs, stretch)
     cells = cells.with_columns(
         table.required(cells, "rate_per_mwh", name)["rate_per_mwh"],
@@ -120,7 +124,7 @@ def at_rates(inputs: MonthInputs, pool: Pool) -> BilledPool:
     pot = replace(pool.pot, priced_cents=pool.pot.money.to_cents(total(shares)))
     billed = BilledPool.of(pool, pot, [Lines(shares, stretch.solved.connections)])
     scaled = f"Tariff {pot.tariff_id} scales the rates of {name} by {scale:.6f}."
-    return replace(billed, notes=[scaled] if scale != 1 else [])
+    return replace(billed, notes=[scaled] if scale != 1 else [], rate_scale=scale)
 
 
 def _to_revenue(table: PublishedRates, pool: Pool) -> float:
