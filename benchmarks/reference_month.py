@@ -15,7 +15,7 @@ import numba
 import numpy as np
 import polars as pl
 
-from benchmarks import peers
+from benchmarks import floor, peers
 from benchmarks.cluster import on_workers
 from benchmarks.copies import copy_of, copy_site
 from benchmarks.sites import (
@@ -45,6 +45,12 @@ from gridsettle.site.folder import Site
 COPIES = 10
 PARTS = ("kernel", "run", "csv", "scale", "dask", "history")
 READINGS = "inbox/meter/2016-01.parquet"
+INTERVAL_TABLES = (
+    "metering.intervals",
+    "grid.branch_intervals",
+    "grid.bus_intervals",
+    "grid.meter_intervals",
+)
 
 
 def fastest(work, repeats=5):
@@ -124,6 +130,43 @@ def bare_sum_seconds(path, kwh):
     return seconds
 
 
+def floor_steps(site, delivery):
+    """Time each step of the floor under a settled site's first run."""
+    with open_workspace(Site.at(site)) as workspace:
+        tables = [
+            floor.read_coded(workspace.store.table(sha256))
+            for stage in workspace.settled(JANUARY).stages.values()
+            for name, hashes in stage.tables.items()
+            if name in INTERVAL_TABLES
+            for sha256 in hashes
+        ]
+    rows = sum(table.num_rows for table in tables)
+    with tempfile.TemporaryDirectory(dir=site.parent) as name:
+        folder = Path(name)
+        return {
+            "imports and an empty Dagster run": floor.timed(floor.start_up),
+            "a hashed copy": floor.timed(lambda: floor.keep_copy(delivery, folder / "copy")),
+            "parsing each value": floor.timed(lambda: floor.parse(delivery)),
+            f"writing {rows / 1e6:.1f} million published rows": floor.timed(
+                lambda: floor.write_tables(tables, folder)
+            ),
+        }
+
+
+def report_floor(steps, run, peer_seconds):
+    """Print the floor under a run, as a ratio to the run's own peer."""
+    in_turn = sum(step.wall for step in steps.values())
+    cpu_seconds = sum(step.cpu for step in steps.values())
+    listed = ", ".join(f"{name} {step.wall:.1f} s" for name, step in steps.items())
+    report(
+        f"its floor: {listed}",
+        f"{run.seconds / in_turn:.1f} times the floor; {run.cpu_seconds / cpu_seconds:.1f} in CPU",
+        f"the floor: {in_turn:.1f} s, {cpu_seconds:.1f} s of CPU",
+        f"the floor is {in_turn / peer_seconds:.2f} of the same peer, or "
+        f"{cpu_seconds / floor.CORES / peer_seconds:.2f} with no core ever idle",
+    )
+
+
 def meter_hours_of(site):
     return len(meter_ids_of(site)) * JANUARY_HOURS
 
@@ -144,6 +187,7 @@ def whole_run(site, grid, network, kwh, kvarh, mva):
         f"pandapower's loop: {theirs:.1f} s",
         f"{first.seconds / theirs:.2f} of it; target 0.4, and 4 GB",
     )
+    report_floor(floor_steps(site, site / READINGS), first, theirs)
     bare = bare_sum_seconds(site / READINGS, kwh)
     report(
         "the same run",
@@ -186,6 +230,7 @@ def from_csv(site, kwh):
         f"DuckDB's bare hourly sum: {bare:.1f} s",
         f"{cost.seconds / bare:.1f} times it; target 3, and 4 GB",
     )
+    report_floor(floor_steps(other, path), cost, bare)
     shutil.rmtree(other)
 
 
