@@ -12,6 +12,8 @@ from gridsettle.warehouse.store import Store
 
 # A published table's contract, or the name of one that only later stages read.
 TableKey = type[Contract] | str
+# Writing a part takes twice as long as making and validating it.
+WRITERS = 2
 
 
 @dataclass(frozen=True)
@@ -46,14 +48,15 @@ def write_parts(
     writing: list[Future[str]] = []
     rows = 0
     broken = []
-    # A part is written while it is validated, and no more than one waits in memory.
-    with ThreadPoolExecutor(1) as writer:
+    # A part is written while it is validated, and no more than one waits for a writer.
+    with ThreadPoolExecutor(WRITERS) as writers:
         for frame in frames:
             if contract:
                 dated = frame.with_columns(month=month.first_day) if frame.height else frame
                 frame = conform(contract, dated)
-            wait(writing)
-            writing.append(writer.submit(store.put, frame))
+            if len(writing) >= WRITERS:
+                wait([writing[-WRITERS]])
+            writing.append(writers.submit(store.put, frame))
             rows += frame.height
             if contract:
                 broken += [f"{table_name(key)}: {found}" for found in violations(contract, frame)]
