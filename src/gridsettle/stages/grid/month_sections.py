@@ -92,6 +92,9 @@ def _without_conditions(
         )
         source = None if own.energy else files
         sections.append(Section(number, inputs.month, inputs.period, own, source, recent))
+    if not month_parts(inputs).is_balanced:
+        # The only section's models are objects already, and take a second to read back.
+        sections[0].open_with(store, month_parts(inputs).models(cut.parts[0]))
     return sections
 
 

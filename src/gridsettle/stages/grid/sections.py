@@ -3,12 +3,13 @@
 Voltages are not stored. They would be a third of the store, and a piece is soon solved again.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import polars as pl
 
 from gridsettle.grid.arrays import Floats
+from gridsettle.grid.model.rows import AnyNetwork
 from gridsettle.grid.solve.time_series import GridSeries
 from gridsettle.periods import Month, Period
 from gridsettle.readers.network.columns import models_from
@@ -68,6 +69,10 @@ class Section:
             self.recent.grids = {self.number: self._read_grid(store)}
         return self.recent.grids[self.number]
 
+    def open_with(self, store: Store, networks: Sequence[AnyNetwork]) -> None:
+        """Have `grid` use its models as they are at hand, in place of the stored ones."""
+        self.recent.grids = {self.number: self._grid_of(store, networks)}
+
     def connections(self, store: Store) -> pl.DataFrame:
         """Read its connections, with `CONNECTION_COLUMNS` and their first_row."""
         return store.get([self.files.connections])
@@ -86,8 +91,11 @@ class Section:
 
     def _read_grid(self, store: Store) -> SectionGrid:
         tables = {kind: store.get([sha256]) for kind, sha256 in self.files.models.items()}
+        return self._grid_of(store, models_from(tables))
+
+    def _grid_of(self, store: Store, networks: Sequence[AnyNetwork]) -> SectionGrid:
         measured = self.files.measured_devices
-        return SectionGrid(models_from(tables), self.connections(store), self.period, measured)
+        return SectionGrid(networks, self.connections(store), self.period, measured)
 
 
 @dataclass(frozen=True, eq=False)
