@@ -8,6 +8,7 @@ import dagster as dg
 from filelock import FileLock
 
 from gridsettle.errors import SettlementError
+from gridsettle.pipelines.quick_history import kept_open
 from gridsettle.site.folder import HOME_VARIABLE, Site
 
 PREFIX_VARIABLE = "GRIDSETTLE_PREFIX"
@@ -67,7 +68,7 @@ def open_instance(site: Site) -> dg.DagsterInstance:
             shutil.rmtree(new, ignore_errors=True)
             new.mkdir()
             (new / "dagster.yaml").write_text(CONFIG, encoding="utf-8")
-            with dg.DagsterInstance.from_config(str(new)) as instance:
+            with kept_open(new), dg.DagsterInstance.from_config(str(new)) as instance:
                 instance.get_runs_count()
             new.rename(home)
         return dg.DagsterInstance.from_config(str(home))

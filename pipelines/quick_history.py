@@ -1,44 +1,78 @@
-"""Keep Dagster's SQLite files open during a run.
+"""Keep Dagster's connections to its SQLite files for the length of a run.
 
-Dagster connects anew for each of a month's 200 events. As the last connection closes, SQLite folds
-its log into the file and waits for the disk, which was a fifth of a small month.
+For each of a month's 600 reads and writes, Dagster makes a new SQLAlchemy engine, which connects
+and compiles the statement anew. As the last connection closes, SQLite folds its log into the file
+and waits for the disk. All that took longer than settling a small month.
 """
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+from weakref import WeakSet
 
-from sqlalchemy import event
-from sqlalchemy.pool import Pool
+import sqlalchemy as sa
+from dagster._core.storage.event_log.sqlite import sqlite_event_log
+from dagster._core.storage.runs.sqlite import sqlite_run_storage
+from dagster._core.storage.schedules.sqlite import sqlite_schedule_storage
+
+# No setting gives these an engine, so their name for `create_engine` is replaced.
+STORAGE_MODULES = (sqlite_event_log, sqlite_run_storage, sqlite_schedule_storage)
 
 
 @contextmanager
 def kept_open(home: Path) -> Iterator[None]:
-    """Meanwhile hold an idle connection to each database in `home` that Dagster connects to.
+    """Meanwhile give Dagster one lasting engine for each database in `home`.
 
     A power cut may then lose the last events, but cannot damage the files. Bills are not in them.
     """
-    held: set[Path] = set()
     real_home = home.resolve()
+    engines: dict[str, sa.engine.Engine] = {}
 
-    def on_connect(connection: object, record: object) -> None:
-        if not isinstance(connection, sqlite3.Connection):
-            return
-        (_, _, file_name), *_ = connection.execute("PRAGMA database_list").fetchall()
-        path = Path(file_name)
-        if not path.is_relative_to(real_home):
-            return
-        if connection.execute("PRAGMA journal_mode").fetchall() != [("wal",)]:
-            return
-        connection.execute("PRAGMA synchronous = NORMAL")
-        if path not in held:
-            held.add(path)
-            idle = stack.enter_context(closing(sqlite3.connect(path, check_same_thread=False)))
-            # A connection joins the log with its first read.
-            idle.execute("PRAGMA schema_version").fetchall()
+    def engine_for(url: str, **options: Any) -> sa.engine.Engine:
+        if url not in engines:
+            if not Path(url.removeprefix("sqlite:///")).resolve().is_relative_to(real_home):
+                return sa.create_engine(url, **options)
+            engines[url] = _lasting_engine(url, options.get("connect_args", {}))
+        return engines[url]
 
-    with ExitStack() as stack:
-        event.listen(Pool, "connect", on_connect)
-        stack.callback(event.remove, Pool, "connect", on_connect)
+    usual = [vars(module)["create_engine"] for module in STORAGE_MODULES]
+    for module in STORAGE_MODULES:
+        vars(module)["create_engine"] = engine_for
+    try:
         yield
+    finally:
+        for module, create_engine in zip(STORAGE_MODULES, usual, strict=True):
+            vars(module)["create_engine"] = create_engine
+        for engine in engines.values():
+            engine.pool.dispose()
+
+
+def _lasting_engine(url: str, connect_args: dict[str, Any]) -> sa.engine.Engine:
+    """Return an engine that keeps its connections, also when Dagster disposes of it."""
+    engine = sa.create_engine(
+        url, poolclass=sa.pool.QueuePool, connect_args=connect_args | {"check_same_thread": False}
+    )
+    engine.dispose = lambda close=True: None  # type: ignore[method-assign]
+    sa.event.listen(engine, "connect", _wait_less_for_the_disk)
+    sa.event.listen(engine, "before_cursor_execute", _note_cursor)
+    sa.event.listen(engine, "checkin", _close_cursors)
+    return engine
+
+
+def _wait_less_for_the_disk(connection: sqlite3.Connection, record: object) -> None:
+    # Dagster turns the log on too, but only after it has made a new file's tables.
+    if connection.execute("PRAGMA journal_mode = WAL").fetchall() == [("wal",)]:
+        connection.execute("PRAGMA synchronous = NORMAL")
+
+
+def _note_cursor(connection: sa.engine.Connection, cursor: sqlite3.Cursor, *rest: object) -> None:
+    connection.info.setdefault("cursors", WeakSet()).add(cursor)
+
+
+def _close_cursors(connection: sqlite3.Connection | None, record: Any) -> None:
+    """End any query that was not read to its end. It would hide what other processes write."""
+    for cursor in record.info.pop("cursors", []):
+        if connection:
+            cursor.close()
