@@ -42,31 +42,31 @@ HASHED_BY_VALUE = {
     "site/tariff_rules.py": ("allocation/",),
 }
 
-FROM_IMPORT = re.compile(
-    r"^[ \t]*from ((?:gridsettle\b|\.)[\w.]*) import (\((?:#.*\n|[^)#])*\)|.*)", re.MULTILINE
-)
+# A pattern that starts with plain text is found five times as fast. A match in a comment only adds
+# a file, and since the names are not consumed it cannot hide the next.
+FROM_IMPORT = re.compile(r"from ((?:gridsettle\b|\.)[\w.]*) import (?=(\((?:#.*\n|[^)#])*\)|.*))")
 PLAIN_IMPORT = re.compile(r"import(?: |_module\(\s*\")(gridsettle[\w.]*)")
 # A statement's folder and name in quotes, or the start of one in an f-string.
 SQL_NAME = re.compile(r"[\"'](\w+/[\w/]*)([\"'{])")
 
 
 @cache
-def _files() -> dict[str, Path]:
+def _files() -> dict[str, str]:
     """Find every source file, by its path within the package. Some folders are links."""
     top = Path(gridsettle.__file__).parent
     found = {}
     for folder, subfolders, names in os.walk(top, followlinks=True):
         subfolders[:] = [name for name in subfolders if name != "__pycache__"]
-        within = Path(folder).relative_to(top)
+        within = "".join(f"{part}/" for part in Path(folder).relative_to(top).parts)
         for name in names:
             if name.endswith((".py", ".sql")) and not name.startswith("."):
-                found[(within / name).as_posix()] = Path(folder, name)
+                found[within + name] = f"{folder}/{name}"
     return found
 
 
 @cache
 def _text(file: str) -> str:
-    return _files()[file].read_text(encoding="utf-8")
+    return Path(_files()[file]).read_text(encoding="utf-8")
 
 
 @cache
@@ -78,8 +78,9 @@ def _file_digest(file: str) -> str:
 def _files_of(module: str) -> list[str]:
     """Return the files that importing a module runs: its own, and those of its packages."""
     parts = module.split(".")[1:]
-    packages = ["/".join([*parts[:depth], "__init__.py"]) for depth in range(len(parts) + 1)]
-    return [file for file in (*packages, "/".join(parts) + ".py") if file in _files()]
+    own = ("/".join([*parts, "__init__.py"]), "/".join(parts) + ".py")
+    of_packages = _files_of(module.rpartition(".")[0]) if parts else []
+    return [*of_packages, *(file for file in own if file in _files())]
 
 
 def _imported_modules(file: str) -> Iterator[str]:
@@ -93,6 +94,8 @@ def _imported_modules(file: str) -> Iterator[str]:
 
 
 def _named_statements(file: str) -> Iterator[str]:
+    if not any(folder in _text(file) for folder in _statement_folders()):
+        return
     for name, ending in SQL_NAME.findall(_text(file)):
         start = f"sql/{name}" if ending == "{" else f"sql/{name}.sql"
         yield from (other for other in _statements() if other.startswith(start))
@@ -101,6 +104,11 @@ def _named_statements(file: str) -> Iterator[str]:
 @cache
 def _statements() -> list[str]:
     return [file for file in _files() if file.startswith("sql/")]
+
+
+@cache
+def _statement_folders() -> set[str]:
+    return {f"{file.split('/')[1]}/" for file in _statements() if file.count("/") > 1}
 
 
 @cache
