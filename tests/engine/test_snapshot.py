@@ -60,7 +60,8 @@ def test_a_model_that_was_read_as_issued_is_still_refused_for_a_new_run(site):
             now.model(NETWORK)
 
 
-def test_a_large_table_is_parsed_once_and_keeps_its_rows_and_notes(site, monkeypatch):
+@pytest.mark.parametrize("large_bytes", [0, snapshots.LARGE_TABLE_BYTES])
+def test_a_table_is_parsed_once_and_keeps_its_rows_and_notes(site, monkeypatch, large_bytes):
     def meters():
         with site.open() as workspace:
             snapshot = workspace.inbox().snapshot
@@ -70,7 +71,7 @@ def test_a_large_table_is_parsed_once_and_keeps_its_rows_and_notes(site, monkeyp
         "meters.csv",
         'meter_id,account_id,bus_id,kind,valid_from,phase\n"=""007""",mill,3,load,2016-01-05,a\n',
     )
-    monkeypatch.setattr(snapshots, "LARGE_TABLE_BYTES", 0)
+    monkeypatch.setattr(snapshots, "LARGE_TABLE_BYTES", large_bytes)
     parsed, notes = meters()
     assert parsed.select("meter_id", "valid_from").row(0) == (
         "007",

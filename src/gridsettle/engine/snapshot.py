@@ -3,6 +3,7 @@
 import os
 import re
 import time
+from base64 import b64decode, b64encode
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from functools import cached_property
@@ -45,7 +46,7 @@ from gridsettle.warehouse.store import Store
 KNOWN_HASHES = "memos/known-hashes.json"
 # A file changed this recently could change again within the same tick of its clock.
 SETTLED_NS = 2 * 10**9
-# From this size on, a table's checked rows are stored, since reading them back is far quicker.
+# From this size on, a table's checked rows are stored in a file. Fewer fit into their memo.
 LARGE_TABLE_BYTES = 2 * MEGABYTE
 
 
@@ -148,20 +149,24 @@ class Snapshot:
     def records_in(self, name: str, contract: type[Contract]) -> pl.DataFrame:
         """Return the checked rows of a table that people type."""
         file = self.open(name)
-        # Importing pandera takes longer than all the rest of `status`, so a pass is remembered.
+        # Starting DuckDB and pandera takes as long as the rest of `status`, so the rows are kept.
         content = (name, self.files[name].sha256, self.files[SETTINGS].sha256, file.as_issued)
         code = (code_digest(__name__), *map(library_version, ("pandera", "tzdata")), pl.__version__)
         memo = f"memos/{digest(content, contract.__name__, code)}.json"
         known = self.store.recall(memo)
-        if known and known["tables"] and self.store.can_reuse(known["tables"], name):
+        if known and "rows" in known:
+            self.notes[name] = known["notes"]
+            return pl.read_ipc(b64decode(known["rows"]))
+        if known and self.store.can_reuse(known["tables"], name):
             self.notes[name] = known["notes"]
             return self.store.get(known["tables"])
         records = read_records(file, contract, passed=bool(known))
         if self.files[name].size_bytes >= LARGE_TABLE_BYTES:
             self.store.remember(memo, {"tables": [self.store.put(records)], "notes": file.notes})
             release_memory()
-        elif not known:
-            self.store.remember(memo, {"tables": []})
+        else:
+            rows = b64encode(records.write_ipc(None, compression="zstd").getvalue()).decode()
+            self.store.remember(memo, {"rows": rows, "notes": file.notes})
         return records
 
     @cached_property
