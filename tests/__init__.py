@@ -1,0 +1,3 @@
+from gridsettle.interpreter import let_blas_threads_sleep
+
+let_blas_threads_sleep()

@@ -23,11 +23,20 @@ NUMPY_TOOLS = {"f2py", "testing"}
 
 def tune_for_start_up() -> None:
     """Spare the imports that follow the work that no command needs."""
+    let_blas_threads_sleep()
     _put_off_garbage_collection()
     _compile_dataclass_methods_on_first_use()
     _unlist_numpy_tools()
     # Where it is installed pandera imports it, which is slow and serves only tests.
     sys.modules["hypothesis"] = None  # type: ignore[assignment]
+
+
+def let_blas_threads_sleep() -> None:
+    """Have OpenBLAS's idle threads sleep sooner. Call it before numpy is imported.
+
+    They spin for a tenth of a second as they start and after each task, on cores that others need.
+    """
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")  # 2**20 clock cycles
 
 
 def _put_off_garbage_collection() -> None:
