@@ -78,7 +78,8 @@ class Builder:
         `keeps_views` says that nothing was pruned or restored since.
         """
         queries = {contract: self._query_of_files(describe(contract)) for contract in VIEWED}
-        queries |= {contract: derived_query(self._described(contract)) for contract in DERIVED}
+        if not held:  # these name no file, so they never change
+            queries |= {contract: derived_query(self._described(contract)) for contract in DERIVED}
         if held and held.latest == self.catalog.latest and keeps_views and not self.lacking:
             queries = {}
         new_rows = self._new_rows(held)
