@@ -5,7 +5,8 @@ import shutil
 import subprocess
 import sys
 import uuid
-from contextlib import redirect_stdout
+from contextlib import contextmanager, redirect_stdout
+from functools import cache
 from pathlib import Path
 
 import duckdb
@@ -18,6 +19,7 @@ from gridsettle.operations.status import statuses
 from gridsettle.operations.workspace import open_workspace
 from gridsettle.periods import Month
 from gridsettle.site.folder import Site
+from gridsettle.sql import literal
 
 REPOSITORY = Path(__file__).parent.parent
 SAMPLES = REPOSITORY.parent / "shared" / "samples"
@@ -81,6 +83,24 @@ def prices(month="2016-01", minutes=60, zone="Europe/Berlin"):
     hour = pl.col("interval_start").dt.hour().cast(pl.Float64)
     frame = instants(month, minutes, zone).to_frame("interval_start")
     return frame.with_columns(price_per_mwh=2.5 * hour - 4)
+
+
+@cache
+def _duckdb():
+    """Start DuckDB once, since that takes ten times as long as most queries."""
+    return duckdb.connect(config={"enable_external_file_cache": False})
+
+
+@contextmanager
+def attached(path):
+    """Open a database read-only meanwhile, as it is on disk now."""
+    with _duckdb().cursor() as connection:
+        connection.execute(f"ATTACH {literal(str(path))} AS settlement (READ_ONLY)")
+        try:
+            connection.execute("USE settlement; SET TimeZone = 'UTC'")
+            yield connection
+        finally:
+            connection.execute("USE memory; DETACH settlement")
 
 
 class Folder:
@@ -164,8 +184,7 @@ class Folder:
         return Folder(shutil.copytree(self.root, root))
 
     def frame(self, query, *parameters):
-        with duckdb.connect(self.root / "settlement.duckdb", read_only=True) as connection:
-            connection.execute("SET TimeZone = 'UTC'")
+        with attached(self.root / "settlement.duckdb") as connection:
             return connection.sql(query, params=parameters or None).pl()
 
     def rows(self, query, *parameters):

@@ -13,9 +13,8 @@ import uuid
 from pathlib import Path
 
 from gridsettle import cli
-from gridsettle.operations.workspace import open_workspace
+from gridsettle.interpreter import tune_for_start_up
 from gridsettle.periods import Month
-from gridsettle.site.folder import Site
 
 site, fault, point = sys.argv[1:]
 real_replace = Path.replace
@@ -34,12 +33,16 @@ def replace(source, target):
 
 
 def settle(*arguments, **options):
+    from gridsettle.operations.workspace import open_workspace
+    from gridsettle.site.folder import Site
+
     with open_workspace(Site.at(site), strike) as workspace:
         run = workspace.begin(Month(2016, 1)).record(uuid.uuid4().hex)
         strike("publication")
         workspace.publish(run)
 
 
+tune_for_start_up()
 Path.replace = replace
 cli.app = settle
 cli.main()
