@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
-from gridsettle.errors import SettlementError, missing_extra
+from gridsettle.demo.simbench_loading import load_simbench
 from gridsettle.grid.arrays import Floats
 from gridsettle.metering.findings import interval_starts
 from gridsettle.periods import Month, Period
@@ -37,15 +37,7 @@ class SimBench:
     @classmethod
     def load(cls, code: str) -> "SimBench":
         """Load the grid with this SimBench code from the simbench package."""
-        try:
-            import simbench
-        except ImportError:
-            raise missing_extra("simbench", "A SimBench grid") from None
-        if code not in simbench.collect_all_simbench_codes():
-            raise SettlementError(
-                f"'{code}' is not a SimBench code.", "Use one like 1-MV-rural--2-sw."
-            )
-        return cls(simbench.get_simbench_net(code))
+        return cls(load_simbench(code))
 
     @property
     def meters(self) -> pl.DataFrame:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from gridsettle.demo import faults, simbench_grid, synthetic_scada, uruguay
+from gridsettle.demo.simbench_loading import import_pandapower_uncompiled
 from gridsettle.engine.deliveries import Progress
 from gridsettle.periods import Month
 from gridsettle.site.templates import require_empty
@@ -35,6 +36,7 @@ def write_demo(root: Path, grid_code: str | None, progress: Progress) -> str:
 
 def _write_simbench(root: Path, code: str, progress: Progress) -> None:
     progress(f"loading {code}")
+    import_pandapower_uncompiled()
     grid = simbench_grid.SimBench.load(code)
     taps = synthetic_scada.prepare_tap(grid.net)
     grid.write(root, f"SimBench {code}")
