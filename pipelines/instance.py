@@ -1,10 +1,13 @@
 """The Dagster instance that keeps the history of a site's runs: its own, or a team's."""
 
+import glob
 import os
 import shutil
 from pathlib import Path
 
 import dagster as dg
+from dagster._core.instance import config as instance_config
+from dagster_shared.yaml_utils import load_yaml_from_globs
 from filelock import FileLock
 
 from gridsettle.errors import SettlementError
@@ -35,6 +38,20 @@ def team_home() -> Path | None:
     return Path(home).expanduser().resolve() if home else None
 
 
+def take_homes_literally() -> None:
+    """Have Dagster read dagster.yaml in a folder like "a [copy]", which it takes for a glob."""
+
+    def load(path: str) -> object:
+        return load_yaml_from_globs(glob.escape(path))
+
+    vars(instance_config)["load_yaml_from_globs"] = load
+
+
+def _instance_in(home: Path) -> dg.DagsterInstance:
+    take_homes_literally()
+    return dg.DagsterInstance.from_config(str(home))
+
+
 def recording_instance(site: Site) -> dg.DagsterInstance:
     """Open the instance in which the command line records its runs."""
     if not (home := team_home()):
@@ -44,7 +61,7 @@ def recording_instance(site: Site) -> dg.DagsterInstance:
             f"There is no folder {home}.", "Name the folder of your dagster.yaml.", HOME_VARIABLE
         )
     try:
-        instance = dg.DagsterInstance.from_config(str(home))
+        instance = _instance_in(home)
         instance.get_runs_count()  # storage is opened on first use
     except Exception as error:  # each kind of storage has its own
         raise SettlementError(
@@ -68,10 +85,10 @@ def open_instance(site: Site) -> dg.DagsterInstance:
             shutil.rmtree(new, ignore_errors=True)
             new.mkdir()
             (new / "dagster.yaml").write_text(CONFIG, encoding="utf-8")
-            with kept_open(new), dg.DagsterInstance.from_config(str(new)) as instance:
+            with kept_open(new), _instance_in(new) as instance:
                 instance.get_runs_count()
             new.rename(home)
-        return dg.DagsterInstance.from_config(str(home))
+        return _instance_in(home)
 
 
 def close_abandoned_runs(instance: dg.DagsterInstance) -> None:

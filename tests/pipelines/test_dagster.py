@@ -153,6 +153,11 @@ def test_a_sensor_waits_for_a_file_that_is_still_being_copied(drafts):
     assert tick() == []
 
 
+def test_the_instance_of_a_site_with_brackets_in_its_path_has_its_settings(drafts):
+    with open_instance(Site.at(drafts.root)) as instance:
+        assert instance.get_settings("telemetry") == {"enabled": False}
+
+
 def until(condition, what, pause=0.5):
     deadline = time.monotonic() + 240
     while time.monotonic() < deadline:
@@ -193,7 +198,7 @@ def dagster_ui(site):
 
 def test_the_schedule_sensors_and_a_backfill_under_the_real_daemon(tmp_path):
     last_month = str(Month.of(datetime.now(UTC)).plus(-1))
-    site = Folder.small(tmp_path / "site", ["2016-01", "2016-02", last_month], zone="UTC")
+    site = Folder.small(tmp_path / "a [site]", ["2016-01", "2016-02", last_month], zone="UTC")
     site.append(
         "site.toml", '[schedule]\ncron = "* * * * *"\npoll_seconds = 1\nquiet_seconds = 1\n'
     )
@@ -209,6 +214,8 @@ def test_the_schedule_sensors_and_a_backfill_under_the_real_daemon(tmp_path):
         }
 
     with dagster_ui(site) as graphql:
+        queue = graphql("{instance {runQueueConfig {tagConcurrencyLimitsYaml}}}")
+        assert "dagster/backfill" in str(queue)
         site.write("inbox/meter/fix.csv", "meter_id,interval_start,kwh\nshop,2016-01-13 12:00,5\n")
         until(
             lambda: "2016-01" in succeeded("dagster/sensor_name", "files_arrived"),

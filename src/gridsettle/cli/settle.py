@@ -212,8 +212,7 @@ def ui(site: SitePath, port: Annotated[int, typer.Option(min=1, max=65535)] = 30
     # Python imports from its working folder, so that must not be one that receives files.
     os.chdir(folder.dagster_home)
     environment = {"GRIDSETTLE_SITE": str(folder.root), "DAGSTER_HOME": str(folder.dagster_home)}
-    # Dagster takes its home for a glob, and so misses its settings in a folder like "a [copy]".
+    # Also if the site's dagster.yaml was edited or lost.
     environment["DAGSTER_DISABLE_TELEMETRY"] = "1"
-    os.execve(
-        sys.executable, [sys.executable, "-m", "dagster", *arguments], os.environ | environment
-    )
+    command = [sys.executable, "-m", "gridsettle.pipelines.serve", *arguments]
+    os.execve(sys.executable, command, os.environ | environment)
