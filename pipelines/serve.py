@@ -6,4 +6,4 @@ from gridsettle.pipelines.instance import take_homes_literally
 
 if __name__ == "__main__":
     take_homes_literally()
-    main()
+    main()  # type: ignore[no-untyped-call]
