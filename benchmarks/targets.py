@@ -26,6 +26,13 @@ def report_commands(rows):
             f"`{row.peer_code}`: {row.peer.wall:.2f} s",
             f"{row.own.wall / row.peer.wall:.1f} times it; target {row.target}",
         )
+        for title, floor in row.floors.items():
+            report(
+                f"its floor: {title}",
+                f"{row.own.wall / floor.wall:.1f} times the floor",
+                f"the floor: {floor.wall:.2f} s",
+                f"the floor is {floor.wall / row.peer.wall:.1f} times the same peer",
+            )
 
 
 def main():
