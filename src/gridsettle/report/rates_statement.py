@@ -49,6 +49,8 @@ def _statement(derived: Derivation, record: RateTableRecord) -> str:
     revenue = (mwh * pl.col("rate_per_mwh"), pl.col("mvarh") * pl.col("rate_per_mvarh"))
     of_meters = table.drop_nulls("meter_id")
     listed = pl.concat([table.drop_nulls("class"), of_meters.head(MOST_METER_ROWS)])
+    # Marginal shares could not add up to the losses, so reconciled ones stand in for them.
+    allocating = months["loss_method"].str.replace_all("marginal", "reconciled")
     return (
         templates()
         .get_template("rates.html")
@@ -59,7 +61,7 @@ def _statement(derived: Derivation, record: RateTableRecord) -> str:
             record=record,
             tariff_id=derived.tariff.tariff.id if derived.tariff else None,
             months=months.to_dicts(),
-            loss_methods=months["loss_method"].unique(maintain_order=True).to_list(),
+            loss_methods=allocating.unique(maintain_order=True).to_list(),
             network_methods=months["network_method"].unique(maintain_order=True).to_list(),
             totals=totals.row(0, named=True),
             supply_mwh=months["supply_mwh"].sum(),
