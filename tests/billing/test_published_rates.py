@@ -155,6 +155,25 @@ def test_reactive_energy_has_its_own_rate(site):
     assert sums(lines, component="network_rate_reactive") == pytest.approx(reactive)
 
 
+def test_a_space_of_any_kind_is_a_space_in_a_class(site):
+    site.edit("rates/t.csv", "20 kV,,evening", "20\u00a0 kV,,evening")
+    lines, _ = unpublished(site, ["2016-01"])
+    assert sums(lines, component="network_rate_withdrawal")["house"] == 12.4 * 30 + 62 * 10
+
+
+def test_rows_that_are_not_used_are_named(site):
+    site.edit("rates/t.csv", "1.1,30", "#N/A,30")
+    site.append("rates/t.csv", "110 kV,,evening,withdrawal,1.001,1,\n")
+    lines, run = unpublished(site, ["2016-01"])
+    assert sums(lines, component="loss_use")["house"] == pytest.approx(
+        (12.4 * 200 + 62 * 50) * 0.04
+    )
+    said = warnings(site, run)
+    assert "rates/t.csv has no loss_factor in row 3, so a more general row holds" in said
+    assert "rates/t.csv has no rate_per_mwh in row 5, so" in said
+    assert "has a loss_factor for classes that no meter has: 110 kV." in said
+
+
 @pytest.mark.parametrize(("scale", "factor"), [("1.5", 1.5), ('"revenue"', 87_840 / 43_920)])
 def test_rates_are_scaled_by_a_number_or_to_the_years_revenue(site, scale, factor):
     site.write("rates/t.csv", "class,loss_factor,rate_per_mwh,mwh\n20 kV,1.0,10,4392\n")
@@ -176,7 +195,9 @@ def test_rates_are_scaled_by_a_number_or_to_the_years_revenue(site, scale, facto
         ("rates/t.csv", ",injection,", ",export,", "Use one of: withdrawal, injection"),
         ("rates/t.csv", ",injection,", ",,", "row 4: An earlier row already gives"),
         ("rates/t.csv", "20 kV,,,,1.04,10", "20 kV,,,,1.04,", "no rate_per_mwh for the withdrawal"),
-        ("rates/t.csv", "20 kV", "20kV", "class '20 kV' in the band Evening, which meter house"),
+        ("rates/t.csv", "20 kV", "10 kV", "class '20 kV' in the band Evening, which meter house"),
+        ("rates/t.csv", "20 kV,,evening", "20kv,,evening", "row 3: No meter has the class '20kv'"),
+        ("rates/t.csv", "20 kV,,evening", "20 kVV,,evening", "Did you mean '20 kV'"),
         ("tariffs/t.toml", "rates/t.csv", "../t.csv", "where there is rates/t.csv"),
         ("tariffs/t.toml", '"rates"', '"rates"\nscale = "revenue"', "row 2: .* needs the mwh"),
         ("tariffs/t.toml", '"rates"', '"rates"\nscale = "yes"', "Give a factor such as 1.05"),

@@ -1,7 +1,9 @@
 """A table of published loss factors and rates, and which of its rows holds for some energy."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from itertools import product
 
 import polars as pl
@@ -10,8 +12,16 @@ from gridsettle.errors import SettlementError, first_few, suggest
 
 KEY = ("class", "meter_id", "band", "direction", "pool")
 VALUES = ("loss_factor", "rate_per_mwh", "rate_per_mvarh")
+HAS_ENERGY = pl.col("kwh") != 0
 # In a CSV file that gridsettle wrote, this keeps a spreadsheet from running the text.
 APOSTROPHE = r"^'([=+\-@])"
+# How alike two names of classes are, from 0 to 1, if one is taken for a slip.
+NEAR_MISS = 0.8
+
+
+def with_plain_spaces(names: pl.Expr) -> pl.Expr:
+    """Return names with one plain space for each run of blanks, which all look the same."""
+    return names.str.replace_all(r"\s+", " ")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,7 @@ class PublishedRates:
             pl.col("class", "meter_id", "band").str.replace(APOSTROPHE, "$1"),
             pl.col("pool").fill_null("network"),
         )
+        rows = rows.with_columns(with_plain_spaces(pl.col("class")))
         spelling = {band.lower(): band for band in bands}
         band = pl.col("band").str.to_lowercase()
         table = cls(name, rows)
@@ -74,6 +85,43 @@ class PublishedRates:
             for row in self.rows.filter(broken).iter_rows(named=True):
                 raise self.refusal(row, problem.format(meter_id=row["meter_id"]), remedy)
 
+    def refuse_misspelt_classes(self, classes: Sequence[str]) -> None:
+        """Refuse a row whose class is nearly one of `classes`, if that has no such row itself.
+
+        A table may well have classes that the site does not, but those have rows of the same kinds.
+        """
+        of_classes = self.rows.drop_nulls("class")
+        present = set(of_classes.select(KEY).rows())
+        for row in of_classes.filter(~pl.col("class").is_in(classes)).iter_rows(named=True):
+            meant = _probably_meant(row["class"], classes)
+            if meant and (meant, *(row[name] for name in KEY[1:])) not in present:
+                raise self.refusal(
+                    row,
+                    f"No meter has the class '{row['class']}'.",
+                    f"Did you mean '{meant}'? If not, give that a row like this, or remove this.",
+                )
+
+    def notes_on_unused_rows(
+        self, cells: pl.DataFrame, classes: Sequence[str], value: str, pool: str = "network"
+    ) -> list[str]:
+        """Name the classes that are none of `classes`, and rows that fit but lack the `value`."""
+        notes = []
+        listed = self.rows.filter(pool=pool).drop_nulls([value, "class"])["class"]
+        if unused := listed.filter(~listed.is_in(classes)).unique(maintain_order=True).to_list():
+            notes.append(
+                f"{self.name} has a {value} for classes that no meter has: {first_few(unused)}."
+            )
+        merged = self.rows.group_by(KEY).agg(
+            pl.col("source_row").min(), is_blank=pl.col(value).count() == 0
+        )
+        nearest = replace(self, rows=merged).look_up(cells.filter(HAS_ENERGY), "is_blank", pool)
+        if passed_over := nearest.filter("is_blank")["source_row"].unique().sort().to_list():
+            notes.append(
+                f"{self.name} has no {value} in row {first_few(passed_over)}, so a more general "
+                "row holds in its place."
+            )
+        return notes
+
     def refusal(self, row: dict[str, object], problem: str, remedy: str) -> SettlementError:
         """Return the refusal of a row that has a source_row."""
         return SettlementError(problem, remedy, f"{self.name}, row {row['source_row']}")
@@ -103,7 +151,7 @@ class PublishedRates:
     def required(self, cells: pl.DataFrame, value: str, pool: str = "network") -> pl.DataFrame:
         """Return what `look_up` does, and refuse a cell that has `kwh` and no value."""
         found = self.look_up(cells, value, pool)
-        lacking = cells.filter(found[value].is_null() & (cells["kwh"] != 0))
+        lacking = cells.filter(found[value].is_null() & HAS_ENERGY)
         if lacking.is_empty():
             return found
         first = lacking.row(0, named=True)
@@ -118,3 +166,15 @@ class PublishedRates:
             f"their own. The table's classes: {first_few(classes, 10) or 'none'}.",
             self.name,
         )
+
+
+def _probably_meant(name: str, classes: Sequence[str]) -> str | None:
+    """Return the class that is spelt nearly as `name`. One with other digits is another level."""
+    digits = re.findall(r"\d", name)
+    alike = {_letters(other): other for other in classes if re.findall(r"\d", other) == digits}
+    nearest = get_close_matches(_letters(name), alike, n=1, cutoff=NEAR_MISS)
+    return alike[nearest[0]] if nearest else None
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())

@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from gridsettle.billing.rate_table import with_plain_spaces
 from gridsettle.engine.month_inputs import MonthInputs
 from gridsettle.engine.snapshot import Snapshot
 from gridsettle.errors import SettlementError
@@ -26,6 +27,7 @@ def bus_voltages_kv(inputs: MonthInputs) -> pl.DataFrame:
 
 def classes_of(inputs: MonthInputs, connections: pl.DataFrame) -> pl.Series:
     """Return the class of each of a month's connections. It is null only on an unknown bus."""
+    connections = connections.with_columns(with_plain_spaces(pl.col("class")))
     if not connections["class"].has_nulls():
         return connections["class"]
     buses = inputs.once(bus_voltages_kv)

@@ -65,8 +65,8 @@ def _unaccounted_per_hour(month: SolvedMonth, balance: EnergyBalanceOutput) -> F
 
 def _pots(
     inputs: MonthInputs, stretch: Stretch, tariff: Tariff, unaccounted_per_hour: Floats
-) -> dict[Pot, list[Share]]:
-    """Return the pots of one tariff version, each with its shares."""
+) -> tuple[dict[Pot, list[Share]], list[str]]:
+    """Return the pots of one tariff version, each with its shares, and notes on its table."""
     money = inputs.snapshot.money
 
     def pot(name: str, cost: float) -> Pot:
@@ -79,9 +79,10 @@ def _pots(
     energy_question = Question(portion, _energy_sums)
     cost_of_losses = loss_cost(portion)
     loss_pot = pot("losses", cost_of_losses)
+    notes: list[str] = []
     if isinstance(options, TableOptions):
         (of_energy,) = site_sums([energy_question])
-        losses = at_loss_factors(inputs, stretch, options)
+        losses, notes = at_loss_factors(inputs, stretch, options)
         loss_pot = replace(loss_pot, priced_cents=money.to_cents(total(losses)))
     else:
         method = replace(loss_method(tariff.losses.method, tariff.edition), sharing=sharing)
@@ -100,7 +101,7 @@ def _pots(
         cost = float(np.nansum(unaccounted_per_hour)) * month.period.interval_hours
         share = sharing.share("unaccounted_energy", cost, of_energy.energy)
         pots[pot("unaccounted_energy", cost)] = [share]
-    return pots
+    return pots, notes
 
 
 def _energy_sums(given: Given) -> Sums:
@@ -119,12 +120,15 @@ def compute_loss_allocation(
     month = SolvedMonth(intervals, prices, power_flow, sensitivities)
     unaccounted = _unaccounted_per_hour(month, energy_balance)
     pots: dict[Pot, list[Share]] = {}
+    notes = []
     for part in inputs.tariff_parts:
         stretch = Stretch(month, part.intervals)
-        pots |= _pots(inputs, stretch, part.tariff, unaccounted[part.intervals])
+        own_pots, on_table = _pots(inputs, stretch, part.tariff, unaccounted[part.intervals])
+        pots |= own_pots
+        notes += on_table
     rows = pl.concat(share_rows(shares, month.connections, pot) for pot, shares in pots.items())
     methods = ", ".join(part.tariff.losses.method for part in inputs.tariff_parts)
-    notes = [note for pot, shares in pots.items() for note in fallback_notes(shares, pot)]
+    notes += [note for pot, shares in pots.items() for note in fallback_notes(shares, pot)]
     return Computed({Shares: rows, Pots: pot_rows(pots)}, {"method": methods, "notes": notes})
 
 

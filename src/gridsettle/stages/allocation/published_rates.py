@@ -60,13 +60,22 @@ def _read_table(inputs: MonthInputs, name: str) -> PublishedRates:
     return PublishedRates.of(name, records, inputs.bands.names, snapshot.meters["meter_id"])
 
 
-def _cells(inputs: MonthInputs, stretch: Stretch) -> pl.DataFrame:
-    """Return the stretch's `energy_by_cell`, with each connection's meter_id and class."""
+def _cells_with(
+    inputs: MonthInputs, stretch: Stretch, table: PublishedRates, value: str, pool: str = "network"
+) -> tuple[pl.DataFrame, list[str]]:
+    """Return the stretch's `energy_by_cell`, and notes on the table's rows that it does not use.
+
+    Each cell has its meter_id and class, and the table's `value` with its source_row.
+    """
     require_class_column(inputs.snapshot)
     connections = stretch.solved.connections
     labels = connections.select("user_index", "meter_id", classes_of(inputs, connections))
+    classes = labels["class"].drop_nulls().unique(maintain_order=True).to_list()
+    table.refuse_misspelt_classes(classes)
     cells = energy_by_cell(stretch, inputs.bands)
-    return cells.join(labels, on="user_index", maintain_order="left")
+    cells = cells.join(labels, on="user_index", maintain_order="left")
+    found = table.required(cells, value, pool)
+    return cells.hstack(found), table.notes_on_unused_rows(cells, classes, value, pool)
 
 
 def _share(
@@ -85,11 +94,12 @@ def _share(
     )
 
 
-def at_loss_factors(inputs: MonthInputs, stretch: Stretch, options: TableOptions) -> list[Share]:
-    """Charge price x kWh x (factor - 1)."""
+def at_loss_factors(
+    inputs: MonthInputs, stretch: Stretch, options: TableOptions
+) -> tuple[list[Share], list[str]]:
+    """Charge price x kWh x (factor - 1). Return the shares, and notes on the table."""
     table = published_table(inputs, options)
-    cells = _cells(inputs, stretch)
-    cells = cells.hstack(table.required(cells, "loss_factor"))
+    cells, notes = _cells_with(inputs, stretch, table, "loss_factor")
     factor = pl.col("loss_factor")
     for row in cells.filter(~factor.is_between(LOWEST_FACTOR, HIGHEST_FACTOR)).head(1).to_dicts():
         raise table.refusal(
@@ -97,7 +107,7 @@ def at_loss_factors(inputs: MonthInputs, stretch: Stretch, options: TableOptions
             f"A loss factor cannot be {row['loss_factor']:g}.",
             f"It is from {LOWEST_FACTOR} to {HIGHEST_FACTOR:g}. For losses of 4%, write 1.04.",
         )
-    return [_share("loss_use", stretch, cells, pl.col("kwh_times_price") * (factor - 1))]
+    return [_share("loss_use", stretch, cells, pl.col("kwh_times_price") * (factor - 1))], notes
 
 
 def at_rates(inputs: MonthInputs, pool: Pool) -> BilledPool:
@@ -107,11 +117,8 @@ def at_rates(inputs: MonthInputs, pool: Pool) -> BilledPool:
     stretch = pool.window.current
     name = pool.pot.pot
     table = published_table(inputs, options)
-    cells = _cells(inputs, stretch)
-    cells = cells.with_columns(
-        table.required(cells, "rate_per_mwh", name)["rate_per_mwh"],
-        table.look_up(cells, "rate_per_mvarh", name)["rate_per_mvarh"],
-    )
+    cells, notes = _cells_with(inputs, stretch, table, "rate_per_mwh", name)
+    cells = cells.with_columns(table.look_up(cells, "rate_per_mvarh", name)["rate_per_mvarh"])
     scale = options.scale if isinstance(options.scale, float) else _to_revenue(table, pool)
     active = scale * pl.col("kwh") * pl.col("rate_per_mwh")
     shares = [
@@ -123,8 +130,9 @@ def at_rates(inputs: MonthInputs, pool: Pool) -> BilledPool:
     shares.append(_share("network_rate_reactive", stretch, priced, reactive, "kvarh"))
     pot = replace(pool.pot, priced_cents=pool.pot.money.to_cents(total(shares)))
     billed = BilledPool.of(pool, pot, [Lines(shares, stretch.solved.connections)])
-    scaled = f"Tariff {pot.tariff_id} scales the rates of {name} by {scale:.6f}."
-    return replace(billed, notes=[scaled] if scale != 1 else [], rate_scale=scale)
+    if scale != 1:
+        notes.append(f"Tariff {pot.tariff_id} scales the rates of {name} by {scale:.6f}.")
+    return replace(billed, notes=notes, rate_scale=scale)
 
 
 def _to_revenue(table: PublishedRates, pool: Pool) -> float:
