@@ -16,6 +16,7 @@ from gridsettle.cli import app
 from gridsettle.data_contracts.base import describe
 from gridsettle.data_contracts.published import SITE_FILES
 from gridsettle.pipelines.definitions import site_definitions
+from gridsettle.site.additions import Additions
 from gridsettle.site.settings import Settings
 from gridsettle.site.study import StudySettings
 from gridsettle.site.tariffs import Tariff
@@ -49,7 +50,13 @@ def site_files():
 
 def documents():
     found = {}
-    for name, model in (("site.toml", Settings), ("tariff", Tariff), ("study.toml", StudySettings)):
+    models = {
+        "site.toml": Settings,
+        "tariff": Tariff,
+        "study.toml": StudySettings,
+        "additions": Additions,
+    }
+    for name, model in models.items():
         schema = model.model_json_schema()
         found |= _sections(name, schema, schema.get("$defs", {}))
     found["loss methods"] = list(LOSS_OPTIONS)
@@ -114,12 +121,13 @@ def api_signatures():
 def api_results(site):
     explanation = api.explain(site.root, "2016-01", meter="shop")
     comparison = api.compare(site.root, "2016-01", without="pv")
+    factors = api.factors(site.root, "2016-01")
     frames = {
         "charges": api.charges(site.root, "2016-01"),
         "bus_rates": api.bus_rates(site.root, "2016-01"),
     }
     found = {}
-    for result in (explanation, comparison):
+    for result in (explanation, comparison, factors):
         name = type(result).__name__
         values = {field.name: getattr(result, field.name) for field in fields(result)}
         found[name] = [f"{field} {type(value).__name__}" for field, value in values.items()]
