@@ -36,7 +36,7 @@ def test_the_workspace_file_loads_a_described_graph():
         "plans_with_generation",
         "long_term_prices",
     }
-    assert set(specs) == {*STAGES, "lineage", "settlement", *planning}
+    assert set(specs) == {*STAGES, "lineage", "settlement", "factors_and_rates", *planning}
     assert all(spec.description for spec in specs.values())
     assert "amount" in [
         column.name for column in specs["charges"].metadata["dagster/column_schema"].columns
