@@ -2,12 +2,15 @@
 
 import json
 import math
+from decimal import Decimal
 
 import polars as pl
 import pytest
 
 from gridsettle import api
+from gridsettle.analysis.additions import Outcome
 from gridsettle.errors import SettlementError
+from gridsettle.stages.additions.draws import added_bills, bills_by_meter
 from gridsettle.stages.grid import cutting
 from tests.billing.stars import HOUR, LINES, during, star, sums, unpublished
 from tests.demo.test_uruguay import YEAR, feeder
@@ -273,3 +276,15 @@ def test_what_cannot_be_added_is_refused(site, solved, entry, more, message):
     unit = {"meter_id": "new", "bus_id": 3, "kind": "constant", "kw": 10}
     with pytest.raises(SettlementError, match=message):
         compare(site, unit | entry, more=more)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_mean_on_half_a_cent_does_not_depend_on_the_order_of_the_bills(seed):
+    # 1,000.01 + 1,000.02 + ... + 1,010.00 is 1,005,005.00, and an eighth of that ends in a half.
+    amounts = [Decimal(100_000 + cents) / 100 for cents in range(1, 1001)]
+    lines = pl.DataFrame({"amount": amounts}, {"amount": pl.Decimal(18, 2)}).with_columns(
+        account_id=pl.lit("a"), meter_id=pl.int_range(1000) % 97, component=pl.lit("energy")
+    )
+    halves = lines.sample(fraction=1, shuffle=True, seed=seed).iter_slices(500)
+    bills = added_bills([bills_by_meter(half) for half in halves])
+    assert Outcome(None, bills, draws=8).total == 125_625.625

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from gridsettle.allocation.inputs import KWH_PER_MWH
+from gridsettle.billing.money import total_of
 from gridsettle.errors import SettlementError
 from gridsettle.grid.arrays import Floats
 from gridsettle.site.additions import MOST_DRAWS, ROOFTOP, Additions
@@ -60,10 +61,11 @@ MOST_FILE_BYTES = 4_000_000
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Some months' grid, and their `bills_by_meter`."""
+    """Some months' grid, and their `bills_by_meter`, summed over `draws`."""
 
     figures: GridFigures
     bills: pl.DataFrame
+    draws: int = 1
 
     @classmethod
     def of(cls, months: Sequence[SettledMonth]) -> "Outcome":
@@ -75,7 +77,8 @@ class Outcome:
 
     @property
     def total(self) -> float:
-        return float(self.bills.select(GROUPS).to_numpy().sum())
+        """What everyone pays in a mean draw."""
+        return float(sum(total_of(self.bills[group]) for group in GROUPS) / self.draws)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,8 +156,8 @@ def _settled(newcomers: Newcomers, case: Case, draws: Draws, baseline: Outcome) 
     """Describe a case by the means of its draws. Its extremes are those of any draw."""
     losses = np.array(draws.loss_mwh)
     assert draws.bills is not None and draws.figures
-    bills = draws.bills.with_columns(pl.col(GROUPS) / draws.count)
-    outcome = Outcome(replace(draws.figures, loss_mwh=float(losses.mean())), bills)
+    figures = replace(draws.figures, loss_mwh=float(losses.mean()))
+    outcome = Outcome(figures, draws.bills, draws.count)
     hours = _hours(newcomers.months)
     own = np.array(draws.own)
     meters = [
@@ -180,7 +183,8 @@ def _settled(newcomers: Newcomers, case: Case, draws: Draws, baseline: Outcome) 
         "loss_error_mwh": draws.error(losses),
     }
     described = _place(newcomers, case) | row | _changes(baseline, outcome, meters)
-    return StudiedCase(described, bills, newcomers.registry(case))
+    expected_bills = draws.bills.with_columns(pl.col(GROUPS).cast(pl.Float64) / draws.count)
+    return StudiedCase(described, expected_bills, newcomers.registry(case))
 
 
 def _hours(months: Sequence[SettledMonth]) -> float:

@@ -34,8 +34,12 @@ FindRun = Callable[[Month], RunRecord | None]
 
 
 def bills_by_meter(lines: pl.DataFrame) -> pl.DataFrame:
-    """Return account_id, meter_id and each of `GROUPS`, as floats."""
-    amount = pl.col("amount").cast(pl.Float64)
+    """Return account_id, meter_id and each of `GROUPS`.
+
+    Amounts stay decimals. A mean of draws can fall on half a cent, where the order of a sum of
+    floats would decide which way it is rounded.
+    """
+    amount = pl.col("amount")
     return lines.group_by("account_id", "meter_id").agg(
         amount.filter(pl.col("component").is_in(names_in_group(group))).sum().alias(group.value)
         for group in BillGroup
@@ -44,7 +48,8 @@ def bills_by_meter(lines: pl.DataFrame) -> pl.DataFrame:
 
 def bill_of(bills: pl.DataFrame, meter_ids: Sequence[str]) -> Floats:
     """Return what some meters owe in each of `GROUPS`."""
-    return bills.filter(pl.col("meter_id").is_in(meter_ids)).select(GROUPS).sum().to_numpy()[0]
+    owed = bills.filter(pl.col("meter_id").is_in(meter_ids)).select(GROUPS).sum()
+    return owed.cast(pl.Float64).to_numpy()[0]
 
 
 def added_bills(frames: list[pl.DataFrame]) -> pl.DataFrame:
