@@ -22,6 +22,16 @@ JANUARY = Month(2016, 1)
 JANUARY_HOURS = 744
 REFERENCE_GRID = "1-MVLV-rural-all-0-sw"
 HEADER = "| Work | gridsettle | Compared with | Ratio |\n|---|---|---|---|"
+# Not an exit handler: a command ends without those that were registered before it began.
+WITH_PEAK_MEMORY = r"""
+import re
+from gridsettle.__main__ import main
+try:
+    main()
+finally:
+    with open("/proc/self/status") as status:
+        print(re.search(r"VmHWM:\s*(\d+)", status.read())[1])
+"""
 
 
 @dataclass(frozen=True)
@@ -104,16 +114,10 @@ def children_cpu_seconds():
 
 def command(*arguments):
     """In a process of its own, which reports its own peak memory."""
-    script = (
-        "import atexit, re, sys; from gridsettle.__main__ import main; "
-        "atexit.register(lambda: print(re.findall(r'VmHWM:\\s*(\\d+)', "
-        "open('/proc/self/status').read())[0])); "
-        "main()"
-    )
     cpu_before = children_cpu_seconds()
     started = time.perf_counter()
     result = subprocess.run(
-        [sys.executable, "-c", script, *map(os.fspath, arguments)],
+        [sys.executable, "-c", WITH_PEAK_MEMORY, *map(os.fspath, arguments)],
         capture_output=True,
         text=True,
         check=False,

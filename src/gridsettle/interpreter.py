@@ -81,7 +81,8 @@ def _unlist_numpy_tools() -> None:
 def quick_exit() -> Iterator[None]:
     """If the block ends in success, end the process without taking every module apart.
 
-    Threads are still waited for, and exit handlers that the block registers still run.
+    Threads are still waited for, and exit handlers that the block registers still run. Those
+    registered before it do not.
     """
     succeeded = False
 
