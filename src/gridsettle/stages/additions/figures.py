@@ -85,5 +85,5 @@ def limits_passed(before: GridFigures, after: GridFigures, limits: Additions) ->
         )
         if passed.height:
             element_id, value = passed.select(key, name).row(0)
-            others = f", and so do {counted(passed.height - 1, 'other')}" * (passed.height > 1)
+            others = f", along with {counted(passed.height - 1, 'other')}" * (passed.height > 1)
             yield f"At {form.format(value)}, {noun} {element_id} passes {name} = {limit:g}{others}."
