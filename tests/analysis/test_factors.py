@@ -137,6 +137,20 @@ def test_a_charge_falls_in_the_band_in_which_it_arose(tmp_path):
     assert "has changed since 2016-01 was settled" in found.notes[0]
 
 
+def test_a_generators_rounded_cent_does_not_fall_on_its_standby_draw(tmp_path):
+    meters = {
+        "plant": ("a", during(at("01-03 03"), 0.01, -1234.567)),
+        "town": ("b", during(at("01-05 12"), 5000, 2000)),
+    }
+    site = star(tmp_path, meters, {"a": 6, "b": 4})
+    site.write("tariffs/t.toml", "edition = 2\n" + tariff("average", "amp_mile_peak"))
+    site.settle()
+    table = api.factors(site.root, JANUARY).table.filter(meter_id="plant")
+    # It uses 12.34567% of its line. Its 10 Wh are at no peak, so they cost nothing.
+    expected = {"injection": -4464 * 0.1234567 / (743 * 1.234567), "withdrawal": 0}
+    assert dict(table["direction", "rate_per_mwh"].rows()) == pytest.approx(expected, abs=1e-3)
+
+
 def test_a_years_true_up_and_a_second_pool_are_returned_too(tmp_path):
     months = [JANUARY, "2016-02"]
     site = Folder.small(tmp_path, months)

@@ -14,7 +14,12 @@ from gridsettle.allocation.method import NetworkMethod, Options
 from gridsettle.allocation.methods.long_term import LONG_TERM
 from gridsettle.allocation.methods.published import RATES
 from gridsettle.billing.costs import total_cost
-from gridsettle.data_contracts.components import METHOD_POTS, name_in_pot, names_in
+from gridsettle.data_contracts.components import (
+    METHOD_POTS,
+    locational_names,
+    name_in_pot,
+    names_in,
+)
 from gridsettle.errors import SettlementError
 from gridsettle.periods import Month
 from gridsettle.site.bands import MonthBands
@@ -80,6 +85,7 @@ def _by_meter(month: BaseMonth, version: Version, pool: str) -> pl.DataFrame:
         return [(bearing, ["meter_id"]), (weights, ["meter_id"])]
 
     by_energy = ways(_with_meter_ids(version.energy, version.stretch.solved))
+    by_any_energy = by_energy[-1]
     lines = _billed(month, version, pool)
     parts = [located]
     if assessment and assessment.peaks:
@@ -88,11 +94,13 @@ def _by_meter(month: BaseMonth, version: Version, pool: str) -> pl.DataFrame:
         residual = lines.filter(is_residual).select("meter_id", "active")
         parts.append(spread(residual, "active", [*at_peaks, *by_energy]))
         lines = lines.filter(~is_residual)
+    is_locational = pl.col("component").is_in(locational_names(pool))
     for name in AMOUNTS:
-        left = pl.concat(
-            [lines.select("meter_id", name), located.select("meter_id", -pl.col(name))]
-        )
-        parts.append(spread(left, name, by_energy))
+        parts.append(spread(lines.filter(~is_locational).select("meter_id", name), name, by_energy))
+        billed = lines.filter(is_locational).select("meter_id", name)
+        left = pl.concat([billed, located.select("meter_id", -pl.col(name))])
+        # On withdrawals alone, a generator's rounded cent would make a rate of its standby draw.
+        parts.append(spread(left, name, [by_any_energy]))
     return pl.concat(parts, how="diagonal")
 
 
